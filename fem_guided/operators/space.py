@@ -1,0 +1,254 @@
+"""A function space, seen as rows of blocks, with the matrices that every operator shares."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+import ufl
+
+from ..runtime.parallel import digest, everywhere, total
+from .compiled import Compiled, collapsed, is_compilable
+from .geometry import Geometry
+from .linear import Diagonal, Linear, Solve, Sparse, product
+
+
+def coefficients(field: Any) -> np.ndarray:
+    """A copy of the owned values of a Function or Cofunction, in the order of PETSc's rows."""
+    return np.concatenate([part.data_ro.ravel() for part in field.dat])
+
+
+def filled(field: Any, values: np.ndarray) -> Any:
+    start = 0
+    for part in field.dat:
+        data = part.data_wo
+        data[...] = values[start : start + data.size].reshape(data.shape)
+        start += data.size
+    return field
+
+
+def scalar_parts(expression: Any) -> list[Any]:
+    return [expression[index] for index in np.ndindex(expression.ufl_shape)]
+
+
+def check_space(V: Any) -> None:
+    if not isinstance(V, fd.functionspaceimpl.WithGeometry):
+        raise TypeError(f"V must be a Firedrake function space, not {type(V).__name__}")
+
+
+@dataclass(frozen=True)
+class Component:
+    """One scalar component: its own space, and the local row of each of its owned nodes."""
+
+    space: Any
+    rows: np.ndarray
+
+
+class Space:
+    """With `compiled=False`, PETSc does all the work."""
+
+    def __init__(self, V: Any, solver_parameters: Mapping[str, Any] | None = None, compiled: bool = True):
+        check_space(V)
+        self.V, self.mesh, self.comm = V, V.mesh().unique(), V.comm
+        self.solver_parameters = solver_parameters
+        self.compiled = compiled and self.comm.size == 1
+        self.size = sum(part.dof_dset.size * part.block_size for part in V)
+        self.first_row = self.comm.scan(self.size) - self.size
+        self.degree = max(int(np.max(part.ufl_element().degree())) for part in V)
+        self.u, self.v = fd.TrialFunction(V), fd.TestFunction(V)
+        self._quadratures: dict[int, Quadrature] = {}
+        self._bounds: dict[bool, float] = {}
+
+    def function(self, values: np.ndarray, name: str | None = None) -> fd.Function:
+        return filled(fd.Function(self.V, name=name), values)
+
+    def cofunction(self, values: np.ndarray) -> fd.Cofunction:
+        return filled(fd.Cofunction(self.V.dual()), values)
+
+    def read(self, name: str, value: Any) -> np.ndarray:
+        """The coefficients of a number, a UFL expression or a Function."""
+        if isinstance(value, fd.Function) and value.function_space() == self.V:
+            result = coefficients(value)
+        elif isinstance(value, (numbers.Real, fd.Constant)) and not getattr(value, "ufl_shape", ()):
+            result = np.full(self.size, float(value))
+        else:
+            result = coefficients(fd.Function(self.V).interpolate(self.expression(name, value)))
+        if not everywhere(self.comm, np.isfinite(result).all()):
+            raise ValueError(f"{name} has values that are not finite")
+        return result
+
+    def expression(self, name: str, value: Any) -> Any:
+        """A number, an expression, or a list of them, as an expression with this space's shape."""
+        try:
+            value = ufl.as_tensor(value) if isinstance(value, (list, tuple)) else ufl.as_ufl(value)
+            shape = value.ufl_shape
+        except (ValueError, AttributeError):
+            message = f"{name} must be a number, a UFL expression or a Function, not {type(value).__name__}"
+            raise TypeError(message) from None
+        if isinstance(value, ufl.classes.Zero):
+            return ufl.zero(self.u.ufl_shape)
+        if shape != self.u.ufl_shape:
+            raise ValueError(f"{name} has shape {shape}, but the state has shape {self.u.ufl_shape}")
+        return value
+
+    def matrix(self, form: ufl.Form) -> Sparse:
+        return Sparse(fd.assemble(form, mat_type="aij").petscmat)
+
+    def from_rows(self, rows: Any) -> Sparse:
+        """A matrix that acts on this space, from this rank's rows with global column numbers."""
+        return Sparse.from_rows(rows, self.size, self.comm)
+
+    def selection(self, rows: np.ndarray, values: np.ndarray | None = None) -> Sparse:
+        """The matrix that picks these local rows, and multiplies them by `values`."""
+        entries = (
+            np.ones(len(rows)) if values is None else values,
+            self.first_row + rows,
+            np.arange(len(rows) + 1),
+        )
+        return self.from_rows(sp.csr_array(entries, shape=(len(rows), self.V.dim())))
+
+    def assembled(self, operator: Linear) -> Sparse:
+        if isinstance(operator, Diagonal):
+            return self.selection(np.arange(self.size), operator.values)
+        assert isinstance(operator, Sparse)
+        return operator
+
+    def inverse(self, matrix: Sparse) -> Solve:
+        return Solve(matrix, self.solver_parameters)
+
+    def fast(self, operator: Linear) -> Linear:
+        """The same operator, compiled if its structure allows."""
+        if not (self.compiled and is_compilable(operator)) or isinstance(operator, Compiled):
+            return operator
+        return Compiled(operator) if self.ring is None else collapsed(Compiled(operator), self.ring)
+
+    @cached_property
+    def _consistent(self) -> tuple[Linear, Linear]:
+        mass = self.matrix(fd.inner(self.u, self.v) * fd.dx)
+        return mass, self.inverse(mass)
+
+    @cached_property
+    def _lumped(self) -> tuple[Linear, Linear]:
+        weights = self.node_weights
+        if not everywhere(
+            self.comm, np.all(weights > 1e-8 * (self.assembled(self.mass()).matrix.getDiagonal().array))
+        ):
+            raise ValueError(
+                "lumped=True needs basis functions with positive integrals; CG2 on triangles has none"
+            )
+        return Diagonal(weights), Diagonal(1 / weights)
+
+    def mass(self, lumped: bool = False) -> Linear:
+        return (self._lumped if lumped else self._consistent)[0]
+
+    def inverse_mass(self, lumped: bool = False) -> Linear:
+        return (self._lumped if lumped else self._consistent)[1]
+
+    @cached_property
+    def node_weights(self) -> np.ndarray:
+        """The integral of each basis function."""
+        return self.mass() @ np.ones(self.size)
+
+    @cached_property
+    def laplacian(self) -> Sparse:
+        return self.matrix(fd.inner(fd.grad(self.u), fd.grad(self.v)) * fd.dx)
+
+    def laplacian_bound(self, lumped: bool) -> float:
+        """Twice the power method's estimate of the largest eigenvalue of the discrete `−Δ`."""
+        if lumped not in self._bounds:
+            operator = self.fast(product(self.inverse_mass(lumped), self.laplacian))
+            x = np.cos((self.first_row + np.arange(self.size)) ** 2.0)[:, None]
+            for _ in range(30):
+                x = operator @ (x / np.sqrt(self.inner(x, x)))
+            self._bounds[lumped] = 2 * np.sqrt(self.inner(x, x).item())
+        return self._bounds[lumped]
+
+    def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """`leftᵀ right`, summed over the ranks."""
+        return total(self.comm, left.T @ right)
+
+    def quadrature(self, degree: int) -> "Quadrature":
+        if degree not in self._quadratures:
+            self._quadratures[degree] = Quadrature(self, degree)
+        return self._quadratures[degree]
+
+    @cached_property
+    def mass_root(self) -> Linear:
+        """A matrix `R` with `R Rᵀ` the consistent mass matrix, and a column for each quadrature point."""
+        rule = self.quadrature(2 * self.degree + (0 if self.mesh.ufl_cell().is_simplex else 1))
+        return self.fast(rule.sampling(scalar_parts(self.u), weight_power=0.5).T)
+
+    @cached_property
+    def components(self) -> list[Component]:
+        result, start = [], 0
+        for part in self.V:
+            element = part.ufl_element()
+            if element.mapping() != "identity" or part.block_size != part.value_size:
+                raise ValueError(f"this needs a space of point values, such as CG or DG, not {element}")
+            scalar = fd.FunctionSpace(self.mesh, element.sub_elements[0] if part.value_shape else element)
+            nodes = start + part.block_size * np.arange(part.dof_dset.size)
+            result += [Component(scalar, nodes + offset) for offset in range(part.block_size)]
+            start += part.block_size * len(nodes)
+        return result
+
+    def component(self, index: int | None) -> int:
+        count = len(scalar_parts(self.u))
+        if index is None and count == 1:
+            return 0
+        if index is None or index not in range(count):
+            raise ValueError(f"component must be one of 0 to {count - 1} on this space, not {index}")
+        return index
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry(self.mesh)
+
+    def nodes(self, component: int = 0) -> np.ndarray:
+        """The coordinates of a component's owned nodes."""
+        vectors = fd.VectorFunctionSpace(self.mesh, self.components[component].space.ufl_element())
+        field = fd.Function(vectors).interpolate(fd.SpatialCoordinate(self.mesh))
+        return field.dat.data_ro.reshape(-1, self.geometry.dimension).copy()
+
+    @cached_property
+    def ring(self) -> np.ndarray | None:
+        """On a uniform periodic interval with CG1, and compiled: the rows in the order of their nodes."""
+        if not (
+            self.compiled and self.mesh.geometric_dimension == 1 and self.size == len(self.geometry.cells)
+        ):
+            return None
+        period, widths = self.geometry.periods[0], self.geometry.upper - self.geometry.lower
+        if self.degree != 1 or not np.allclose(widths * self.size, period, rtol=1e-10, atol=0):
+            return None
+        return np.argsort(self.nodes()[:, 0]).astype(np.int32)
+
+    def layout(self) -> str:
+        """A digest of which cells this rank holds, and of how it numbers their nodes."""
+        return digest(
+            self.geometry.cells, *(part.cell_node_map().values for part in self.V if part.cell_node_map())
+        )
+
+
+class Quadrature:
+    """The quadrature points of this rank's cells."""
+
+    def __init__(self, space: Space, degree: int) -> None:
+        self.space, self.dx = space, fd.dx(domain=space.mesh, degree=degree)
+        element = fd.FiniteElement("Quadrature", space.mesh.ufl_cell(), degree, quad_scheme="default")
+        self._test = fd.TestFunction(fd.FunctionSpace(space.mesh, element))
+        self.weights = coefficients(fd.assemble(self._test * self.dx))
+
+    def values(self, expression: Any) -> np.ndarray:
+        return coefficients(fd.assemble(expression * self._test * self.dx)) / self.weights
+
+    def sampling(self, expressions: list[Any], weight_power: float = 0) -> Sparse:
+        """Maps a state to these expressions of the trial function at every point, one after the other,
+        times a power of the weights."""
+        scale = sp.diags_array(self.weights ** (weight_power - 1))
+        blocks = [scale @ self.space.matrix(part * self._test * self.dx).rows() for part in expressions]
+        rows = sp.vstack(blocks, format="csr") if blocks else sp.csr_array((0, self.space.V.dim()))
+        rows.eliminate_zeros()
+        return self.space.from_rows(rows)

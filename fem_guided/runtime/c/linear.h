@@ -1,0 +1,146 @@
+/* Linear operators on tiles. operators/compiled.py builds the `Op` trees and sizes their scratch. */
+enum { SCALE, DIAGONAL, SPARSE, SOLVE, STENCIL, SPECTRAL, PRODUCT, SUM };
+
+typedef struct Op {
+  int64_t kind, rows, columns, count, shift;
+  const double *values, *twiddles;
+  const int32_t *starts, *index, *gather, *scatter;
+  const struct Op *const *parts;
+} Op;
+
+INLINE lane row_product(const Op *op, int64_t row, const lane *x) {
+  const double *values = op->values;
+  const int32_t *index = op->index;
+  int64_t k = op->starts[row];
+  const int64_t end = op->starts[row + 1];
+  lane a = ZERO, b = ZERO, c = ZERO, d = ZERO;
+  for (; k + 4 <= end; k += 4) {
+    a += values[k] * x[index[k]];
+    b += values[k + 1] * x[index[k + 1]];
+    c += values[k + 2] * x[index[k + 2]];
+    d += values[k + 3] * x[index[k + 3]];
+  }
+  for (; k < end; k++) a += values[k] * x[index[k]];
+  return (a + b) + (c + d);
+}
+
+/* The inverse of a permuted L D U, with unit triangles in `parts` and 1/D in `values`. */
+static void solve(const Op *op, const lane *x, lane *y, lane *work) {
+  const Op lower = *op->parts[0], upper = *op->parts[1];
+  for (int64_t i = 0; i < op->rows; i++) work[i] = x[op->gather[i]] - row_product(&lower, i, work);
+  for (int64_t i = op->rows - 1; i >= 0; i--)
+    y[op->scatter[i]] = work[i] = op->values[i] * work[i] - row_product(&upper, i, work);
+}
+
+/* `length` rows of x around the ring, from position `shift`. */
+static void unroll_ring(const Op *op, const lane *x, lane *line, int64_t length) {
+  for (int64_t i = 0, j = op->shift; i < length; j = 0) {
+    const int64_t run = MIN(length - i, op->rows - j);
+    for (int64_t k = 0; k < run; k++) line[i + k] = x[op->gather[j + k]];
+    i += run;
+  }
+}
+
+/* y[i] = sum over k of values[k] x[i + shift + k], around the ring. */
+static void stencil(const Op *op, const lane *x, lane *y, lane *work) {
+  const int64_t n = op->rows;
+  lane *out = work, *line = work + PADDED(n) + 64;
+  unroll_ring(op, x, line, n + op->count + 64 / W);
+  for (int64_t e = 0; e < n * W; e += 64) {
+    vec8 sum[8] = {0};
+    for (int64_t k = 0; k < op->count; k++)
+      for (int b = 0; b < 8; b++) sum[b] += op->values[k] * *(const vec8 *)((double *)line + e + k * W + 8 * b);
+    for (int b = 0; b < 8; b++) *(vec8 *)((double *)out + e + 8 * b) = sum[b];
+  }
+  for (int64_t i = 0; i < n; i++) y[op->gather[i]] = out[i];
+}
+
+/* The same by radix-2 FFTs of length `count`. `values` is the complex symbol in bit-reversed order, and
+   the twiddles of the stage with half-length h start at h. */
+static void spectral(const Op *op, const lane *x, lane *y, lane *work) {
+  const int64_t n = op->count;
+  const double *cosine = op->twiddles, *sine = op->twiddles + n;
+  lane *restrict re = work, *restrict im = work + n + 8;
+  unroll_ring(op, x, re, n);
+  memset(im, 0, n * sizeof(lane));
+  for (int64_t h = n / 2; h >= 1; h /= 2)
+    for (int64_t s = 0; s < n; s += 2 * h)
+      for (int64_t k = 0; k < h; k++) {
+        const int64_t i = s + k, j = i + h;
+        const lane a = re[i] - re[j], b = im[i] - im[j];
+        re[i] += re[j], im[i] += im[j];
+        re[j] = a * cosine[h + k] + b * sine[h + k], im[j] = b * cosine[h + k] - a * sine[h + k];
+      }
+  for (int64_t i = 0; i < n; i++) {
+    const lane a = re[i], b = im[i];
+    re[i] = a * op->values[i] - b * op->values[n + i], im[i] = a * op->values[n + i] + b * op->values[i];
+  }
+  for (int64_t h = 1; h < n; h *= 2)
+    for (int64_t s = 0; s < n; s += 2 * h)
+      for (int64_t k = 0; k < h; k++) {
+        const int64_t i = s + k, j = i + h;
+        const lane a = re[j] * cosine[h + k] - im[j] * sine[h + k];
+        const lane b = im[j] * cosine[h + k] + re[j] * sine[h + k];
+        re[j] = re[i] - a, im[j] = im[i] - b;
+        re[i] += a, im[i] += b;
+      }
+  for (int64_t i = 0; i < op->rows; i++) y[op->gather[i]] = re[i];
+}
+
+/* y = op x, where y is not x. */
+static void apply(const Op *op, const lane *restrict x, lane *restrict y, lane *work) {
+  const int64_t n = op->rows;
+  switch (op->kind) {
+  case SCALE: {
+    const double factor = op->values[0];
+    for (int64_t i = 0; i < n; i++) y[i] = factor * x[i];
+    break;
+  }
+  case DIAGONAL:
+    for (int64_t i = 0; i < n; i++) y[i] = op->values[i] * x[i];
+    break;
+  case SPARSE: {
+    const Op matrix = *op;
+    for (int64_t i = 0; i < n; i++) y[i] = row_product(&matrix, i, x);
+    break;
+  }
+  case SOLVE: solve(op, x, y, work); break;
+  case STENCIL: stencil(op, x, y, work); break;
+  case SPECTRAL: spectral(op, x, y, work); break;
+  case PRODUCT: { /* `parts` in the order of application; `shift` rows hold any intermediate */
+    const lane *in = x;
+    for (int64_t k = 0; k < op->count; k++) {
+      lane *out = k == op->count - 1 ? y : work + (k % 2) * op->shift;
+      apply(op->parts[k], in, out, work + 2 * op->shift);
+      in = out;
+    }
+    break;
+  }
+  case SUM:
+    apply(op->parts[0], x, y, work);
+    for (int64_t k = 1; k < op->count; k++) {
+      apply(op->parts[k], x, work, work + PADDED(n));
+      for (int64_t i = 0; i < n; i++) y[i] += work[i];
+    }
+  }
+}
+
+INLINE int is_identity(const Op *op) { return op->kind == SCALE && op->values[0] == 1; }
+
+/* op x, which is x itself for the identity and otherwise lands in y. */
+INLINE const lane *applied(const Op *op, const lane *x, lane *y, lane *work) {
+  if (is_identity(op)) return x;
+  apply(op, x, y, work);
+  return y;
+}
+
+void apply_block(const Op *op, const double *x, double *y, int64_t columns, lane *work) {
+  FLUSH_DENORMALS;
+  lane *in = work, *out = in + PADDED(op->columns);
+  for (int64_t first = 0; first < columns; first += W) {
+    load_tile(in, x, op->columns, columns, first);
+    apply(op, in, out, out + PADDED(op->rows));
+    store_tile(out, y, op->rows, columns, first);
+  }
+  RESTORE_DENORMALS;
+}

@@ -1,0 +1,135 @@
+/* The guided time loop. stepping/advance.py states the formulas, and is the general counterpart. */
+typedef void (*Pointwise)(int64_t points, int64_t width, const double *in, double *out, const double *fields,
+                          const double *constants, double t);
+typedef struct {
+  const Op *gather, *scatter;
+  Pointwise function;
+  const double *fields, *constants;
+  int64_t points;
+} Term;
+typedef struct {
+  const Op *explicit, *noise, *solve;
+  const double *lift;
+  double drift_weight;
+} Scheme;
+typedef struct {
+  const Scheme *scheme;
+  int64_t rank;
+  double time, constant;
+  const double *basis, *pushed, *gains, *target;
+} Step;
+
+#if W == 1
+/* The product below for 8 * `vectors` columns, less the first `done`. */
+INLINE void add_columns(const double *A, int64_t rows, int64_t stride, const lane *x, lane *y, int vectors, int done) {
+  vec8 even[4] = {0}, odd[4] = {0};
+  int64_t i = 0;
+  for (; i + 2 <= rows; i += 2)
+    for (int b = 0; b < vectors; b++) {
+      even[b] += x[i] * *(const vec8 *)(A + i * stride + 8 * b);
+      odd[b] += x[i + 1] * *(const vec8 *)(A + (i + 1) * stride + 8 * b);
+    }
+  for (int b = 0; b < vectors; b++) {
+    if (i < rows) even[b] += x[i] * *(const vec8 *)(A + i * stride + 8 * b);
+    even[b] += odd[b];
+  }
+  for (int j = done; j < 8 * vectors; j++) y[j] += even[j / 8][j % 8];
+}
+#else
+INLINE void add_columns(const double *A, int64_t rows, int64_t stride, const lane *x, lane *y, int vectors, int done) {
+  for (int b = 0; b < 8 * vectors; b += 8)
+    for (int l = 0; l < W; l += 8) {
+      vec8 sum[8] = {0};
+      for (int64_t i = 0; i < rows; i++)
+        for (int j = 0; j < 8; j++) sum[j] += A[i * stride + b + j] * *(const vec8 *)&AT(x[i], l);
+      for (int j = 0; j < 8; j++)
+        if (j >= done) *(vec8 *)&AT(y[b + j], l) += sum[j];
+    }
+}
+#endif
+
+/* y += transpose(A) x, for a row-major A. */
+static void add_product(const double *A, int64_t rows, int64_t columns, const lane *x, lane *y) {
+  for (int64_t i = 0; i < rows; i += 128, A += 128 * columns) {
+    const int64_t count = MIN(128, rows - i);
+    int64_t j = 0;
+    for (; j + 32 <= columns; j += 32) add_columns(A + j, count, columns, x + i, y + j, 4, 0);
+    for (; j + 8 <= columns; j += 8) add_columns(A + j, count, columns, x + i, y + j, 1, 0);
+    if (j < columns && j > 0)
+      add_columns(A + columns - 8, count, columns, x + i, y + columns - 8, 1, 8 - (columns - j));
+    else
+      for (; j < columns; j++)
+        for (int64_t k = 0; k < count; k++) y[j] += A[k * columns + j] * x[i + k];
+  }
+}
+
+static void add_drift(const Term *term, double t, double weight, const lane *x, lane *u, lane *work) {
+  const int64_t n = term->scatter->rows;
+  lane *in = work, *out = in + PADDED(term->gather->rows), *load = out + PADDED(term->scatter->columns);
+  work = load + PADDED(n);
+  term->function(term->points, W, (const double *)applied(term->gather, x, in, work), (double *)out, term->fields,
+                 term->constants, t);
+  const lane *drift = applied(term->scatter, out, load, work);
+  for (int64_t i = 0; i < n; i++) u[i] += weight * drift[i];
+}
+
+/* Adds the guiding term to u and the step's share to the log weight. */
+static void add_guide(const Step *step, int64_t n, lane *u, const lane *eta, lane *log_weight, lane *work) {
+  const int64_t r = step->rank;
+  lane *a = work, *p = a + r, *k = p + r;
+  memset(a, 0, 2 * r * sizeof(lane));
+  for (int64_t i = 0; i < n; i += 128) {
+    add_product(step->basis + i * r, MIN(128, n - i), r, u + i, a);
+    add_product(step->basis + i * r, MIN(128, n - i), r, eta + i, p);
+  }
+  for (int64_t j = 0; j < r; j++) k[j] = ZERO + step->target[j];
+  add_product(step->gains, 2 * r, r, a, k);
+  add_product(step->gains + 2 * r * r, r, r, k, p);
+  lane sum = ZERO + step->constant;
+  for (int64_t j = 0; j < r; j++) sum -= k[j] * p[j];
+  *log_weight += sum;
+  add_product(step->pushed, r, n, k, u);
+}
+
+static void take_step(const Step *step, const Term *terms, int64_t term_count, const lane *source, lane *x,
+                      lane *log_weight, lane *work) {
+  const Scheme *scheme = step->scheme;
+  const int64_t n = scheme->solve->rows;
+  lane *restrict u = work, *restrict eta = u + PADDED(n);
+  work = eta + PADDED(n);
+  apply(scheme->explicit, x, u, work);
+  for (int64_t j = 0; j < term_count; j++) add_drift(terms + j, step->time, scheme->drift_weight, x, u, work);
+  apply(scheme->noise, source, eta, work);
+  if (step->rank) add_guide(step, n, u, eta, log_weight, work);
+  if (is_identity(scheme->solve))
+    for (int64_t i = 0; i < n; i++) x[i] = u[i] + eta[i];
+  else {
+    for (int64_t i = 0; i < n; i++) u[i] += eta[i];
+    apply(scheme->solve, u, x, work);
+  }
+  if (scheme->lift)
+    for (int64_t i = 0; i < n; i++) x[i] += scheme->lift[i];
+}
+
+/* Takes `count` steps from `start`. After step k, if slots[k] is not negative, the states and the log weights
+   so far are written to that slot. `group` tiles go through time together, to share the guide while it is in cache. */
+void advance(const Step *steps, int64_t count, const Term *terms, int64_t term_count, const int64_t *slots,
+             const double *start, int64_t particles, int64_t group, const float *noise, int64_t noise_stride,
+             double *states, double *log_weights, lane *work) {
+  FLUSH_DENORMALS;
+  const int64_t n = steps->scheme->solve->rows, m = steps->scheme->noise->columns, tile = PADDED(n + 1);
+  lane *tiles = work, *source = tiles + group * tile;
+  for (int64_t from = 0; from < particles; from += group * W)
+    for (int64_t k = 0; k < count; k++)
+      for (int64_t first = from; first < MIN(particles, from + group * W); first += W) {
+        lane *x = tiles + (first - from) / W * tile, *log_weight = x + n;
+        if (k == 0) load_tile(x, start, n, particles, first), *log_weight = ZERO;
+        load_noise(source, noise + first * noise_stride + k * m, m, noise_stride, MIN(W, particles - first));
+        take_step(steps + k, terms, term_count, source, x, log_weight, source + PADDED(m));
+        if (slots[k] >= 0) {
+          store_tile(x, states + slots[k] * n * particles, n, particles, first);
+          store_tile(log_weight, log_weights + slots[k] * particles, 1, particles, first);
+        }
+      }
+  RESTORE_DENORMALS;
+}

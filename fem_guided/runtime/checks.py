@@ -1,0 +1,73 @@
+"""Checks of arguments. Each returns the value in its plain form, or raises an error that names it."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+
+def number(name: str, value: Any) -> float:
+    try:
+        result = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number, not {value!r}") from None
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, not {result}")
+    return result
+
+
+def positive(name: str, value: Any) -> float:
+    if (result := number(name, value)) <= 0:
+        raise ValueError(f"{name} must be positive, not {result}")
+    return result
+
+
+def fraction(name: str, value: Any, *, zero: bool = True, one: bool = True) -> float:
+    result = number(name, value)
+    if not (0 < result < 1 or (zero and result == 0) or (one and result == 1)):
+        raise ValueError(f"{name} must lie in {'[' if zero else '('}0, 1{']' if one else ')'}, not {result}")
+    return result
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def choice(name: str, value: str, options: Collection[str]) -> str:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {example}, not {type(value).__name__}")
+
+
+def array(name: str, value: Any) -> np.ndarray:
+    """A copy as floats, with NaN for masked entries."""
+    try:
+        return np.array(np.ma.asarray(value, dtype=float).filled(np.nan))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def increasing(name: str, value: Any) -> np.ndarray:
+    if np.asarray(value).dtype.kind in "mM":
+        raise TypeError(f"{name} must be numbers in the model's unit of time, not dates")
+    times = np.atleast_1d(array(name, value))
+    if times.ndim != 1 or not np.isfinite(times).all():
+        raise ValueError(f"{name} must be a one-dimensional array of finite numbers")
+    for i in np.flatnonzero(np.diff(times) <= 0)[:1]:
+        fault = "repeated" if times[i] == times[i + 1] else "unsorted"
+        raise ValueError(
+            f"{name} must be strictly increasing, but are {fault}: "
+            f"{name}[{i}] = {times[i]} and {name}[{i + 1}] = {times[i + 1]}"
+        )
+    return times

@@ -1,0 +1,42 @@
+"""Small helpers over an MPI communicator."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+
+def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """The sum of an array over the ranks."""
+    if comm.size == 1:
+        return local
+    result = np.array(local, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def everywhere(comm: MPI.Comm, condition: Any) -> bool:
+    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LAND)
+
+
+def digest(*arrays: Any) -> str:
+    state = hashlib.sha256()
+    for array in arrays:
+        state.update(np.ascontiguousarray(array).tobytes())
+    return state.hexdigest()
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """If the block raises on any rank, it raises on all. The block itself must not communicate."""
+    try:
+        yield
+    except Exception as error:
+        comm.allgather(f"{type(error).__name__}: {error}")
+        raise
+    for rank, message in enumerate(comm.allgather(None) if comm.size > 1 else ()):
+        if message is not None:
+            raise RuntimeError(f"rank {rank} failed with {message}")
