@@ -1,0 +1,23 @@
+"""What the benchmarks share."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+import common  # noqa: E402
+
+__all__ = ["ENVIRONMENT", "common", "timed"]
+
+# For child processes: without what MPI added to this one's environment, which os.environ does not see.
+ENVIRONMENT = dict(os.environ)
+T = TypeVar("T")
+
+
+def timed(call: Callable[..., T], *arguments: object, **options: object) -> tuple[T, float]:
+    began = time.perf_counter()
+    return call(*arguments, **options), time.perf_counter() - began

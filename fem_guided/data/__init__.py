@@ -1,0 +1,1 @@
+"""Observations: their values, their likelihoods, and the tables that they come in."""

@@ -1,0 +1,119 @@
+"""Numbers and dates, as people write them. What could be read in two ways is refused."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none"}
+_NUMBER = re.compile(r"[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+−]?[0-9]+)?")
+_GROUPED = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_DATE = re.compile(
+    r"\d{4}-\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}\b.*|\d{4}-\d\d-\d\dT.*|(\d\d?[- ])?[A-Za-z]{3,9}[- ]\d[\d,: ]{3,}"
+)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def is_time(cell: str) -> bool:
+    return is_number(cell) or _DATE.fullmatch(cell) is not None
+
+
+def decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], delimiter: str) -> str:
+    """The one mark that the numbers use."""
+    first: dict[str, tuple[int, str]] = {}
+    certain = False
+    for column in columns:
+        for line, cell in zip(lines, column, strict=True):
+            mark = "," if "," in cell else "." if "." in cell else None
+            if mark and not (certain and mark in first) and is_number(cell):
+                first.setdefault(mark, (line, cell))
+                certain = certain or not _GROUPED.fullmatch(cell)
+    if len(first) == 2:
+        (a, x), (b, y) = first.values()
+        raise ValueError(
+            f"line {a} has {x!r} and line {b} has {y!r}: use one decimal mark, and no thousands separator"
+        )
+    for mark, (line, cell) in first.items():
+        if not certain and mark != ("," if delimiter == ";" else "."):
+            raise ValueError(
+                f"line {line}: the {mark!r} in {cell!r} may separate decimals or thousands; give decimal="
+            )
+    return next(iter(first), ".")
+
+
+def numbers(cells: Sequence[str], lines: Sequence[int], decimal: str, column: str) -> np.ndarray:
+    result, other = np.full(len(cells), np.nan), "," if decimal == "." else "."
+    for i, cell in enumerate(cells):
+        if is_number(cell) and other not in cell:
+            result[i] = float(cell.replace(",", ".").replace("−", "-"))
+        elif not is_missing(cell):
+            raise ValueError(
+                f"line {lines[i]}, {column}: {cell[:40]!r} is not a number with the decimal mark {decimal!r}"
+            )
+    for i in np.flatnonzero(np.isinf(result))[:1]:
+        raise ValueError(f"line {lines[i]}, {column}: {cells[i][:40]!r} is too large")
+    return result
+
+
+def dates(cells: Sequence[str], lines: Sequence[int], date_format: str | None) -> pd.DatetimeIndex:
+    formats = [date_format or "ISO8601"]
+    if date_format is None and not re.match(r"\d{4}-\d\d", cells[0]):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            orders = (
+                [False] if re.match(r"\d{4}", cells[0]) else [True] if "." in cells[0][:3] else [False, True]
+            )
+            guesses = {pd.tseries.api.guess_datetime_format(cells[0], dayfirst=order) for order in orders}
+        formats = sorted(guess for guess in guesses if guess) or formats
+    aware = [re.search(r":\d\d(\.\d*)?\s*(Z|UTC|[-+]\d\d:?(\d\d)?)$", cell) is not None for cell in cells]
+    if len(set(aware)) > 1:
+        raise ValueError(
+            f"line {lines[aware.index(not aware[0])]}: some dates have a time zone and others have none"
+        )
+    readings = [pd.to_datetime(list(cells), format=form, errors="coerce", utc=aware[0]) for form in formats]
+    complete = [reading for reading in readings if not reading.hasnans]
+    if not complete:
+        i = max(int(reading.isna().argmax()) for reading in readings)
+        raise ValueError(
+            f"line {lines[i]}: the time {cells[i][:40]!r} is not a date like the others; give date_format="
+        )
+    for i in np.flatnonzero(complete[0] != complete[-1])[:1]:
+        raise ValueError(
+            f"line {lines[i]}: {cells[i]!r} may have the day or the month first; give date_format=, one of {formats}"
+        )
+    return complete[0]
+
+
+def elapsed(when: Any, origin: Any, unit: Any) -> np.ndarray:
+    """Dates or durations, in units since the origin."""
+    durations = isinstance(when, pd.TimedeltaIndex)
+    if unit is None or (origin is None and not durations):
+        raise ValueError(
+            'the times are dates: give origin= and unit=, such as origin="2024-01-01", unit="days"'
+        )
+    try:
+        length = pd.Timedelta("1 " + unit if isinstance(unit, str) and not unit[:1].isdigit() else unit)
+        if not length > pd.Timedelta(0) or isinstance(unit, (int, float)):
+            raise ValueError
+    except ValueError:
+        raise ValueError(
+            f'unit must be a fixed duration, such as "days", "hours" or "30.4375 days", not {unit!r}'
+        ) from None
+    if not durations:
+        origin = pd.Timestamp(origin)
+        if (origin.tz is None) != (when.tz is None):
+            raise ValueError(
+                'either both the dates and the origin have a time zone, as in "2024-01-01T00:00Z", or neither'
+            )
+        when = when - origin
+    return np.asarray(when / length, dtype=float)

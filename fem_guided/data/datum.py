@@ -1,0 +1,82 @@
+"""What was seen at one time, with the missing sensors left out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from scipy.linalg import solve_triangular
+
+from ..runtime.parallel import total
+from .likelihoods import Likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Datum:
+    """`target` and `covariance` (a matrix, or its diagonal) describe a Gaussian observation of `rows @ x`.
+    It is the true likelihood unless `likelihood` is given, and then it is the stand-in."""
+
+    time: float
+    sensors: np.ndarray
+    rows: sp.csr_array
+    values: np.ndarray
+    target: np.ndarray
+    covariance: np.ndarray
+    likelihood: Likelihood | None
+
+    @cached_property
+    def whitener(self) -> sp.csr_array:
+        """`Σ^(−1/2)`, lower triangular."""
+        if self.covariance.ndim == 1:
+            count = len(self.covariance)
+            return sp.csr_array(
+                (self.covariance**-0.5, np.arange(count), np.arange(count + 1)), (count, count)
+            )
+        root = np.linalg.cholesky(self.covariance)
+        return sp.csr_array(solve_triangular(root, np.eye(len(root)), lower=True))
+
+    @cached_property
+    def log_normaliser(self) -> float:
+        return float(np.log(self.whitener.diagonal() / np.sqrt(2 * np.pi)).sum())
+
+    def dense_covariance(self) -> np.ndarray:
+        return np.diag(self.covariance) if self.covariance.ndim == 1 else self.covariance
+
+    def true_log_density(self, predicted: np.ndarray) -> np.ndarray:
+        """For a likelihood that is not Gaussian, and predictions of shape (sensor, particle)."""
+        assert self.likelihood is not None
+        logs = np.asarray(self.likelihood.log_density(self.values, predicted.T, self.sensors), dtype=float)
+        if logs.shape not in (predicted.T.shape, predicted.shape[1:]):
+            raise ValueError(
+                f"the log likelihood must return shape {predicted.shape[1:]} or {predicted.T.shape} for predictions "
+                f"of shape {predicted.T.shape} (particle, sensor), not {logs.shape}"
+            )
+        return logs if logs.ndim == 1 else logs.sum(axis=1)
+
+
+class Scorer:
+    """The log likelihoods of several observations at once."""
+
+    def __init__(self, data: Sequence[Datum], comm: MPI.Comm) -> None:
+        self.data, self.comm = data, comm
+        counts = [len(datum.values) for datum in data]
+        self._ends = np.cumsum([0, *counts])
+        self._rows = sp.block_diag([datum.rows for datum in data], format="csr")
+        self._whitener = sp.block_diag([datum.whitener for datum in data], format="csr")
+        self._target = np.concatenate([datum.target for datum in data])[:, None]
+        self._sums = sp.csr_array(
+            (np.full(sum(counts), -0.5), np.arange(sum(counts)), self._ends), (len(data), sum(counts))
+        )
+        self._constants = np.array([[datum.log_normaliser] for datum in data])
+        self._others = [i for i, datum in enumerate(data) if datum.likelihood is not None and counts[i]]
+
+    @np.errstate(all="ignore")
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        """From states of shape (observation, row, particle) to an array (observation, particle)."""
+        predicted = total(self.comm, self._rows @ states.reshape(-1, states.shape[2]))
+        logs = self._constants + self._sums @ (self._whitener @ (predicted - self._target)) ** 2
+        for i in self._others:
+            logs[i] = self.data[i].true_log_density(predicted[self._ends[i] : self._ends[i + 1]])
+        return logs

@@ -1,0 +1,110 @@
+"""Likelihoods that are not Gaussian. The guide follows a Gaussian stand-in, and the weights correct for it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from ..runtime import checks
+
+
+class Likelihood(ABC):
+    """The law of an observation given `L x`.
+
+    Methods see the sensors that are not missing: `values` has an entry for each, `sensors` holds their column
+    numbers, and `predicted` is `L x`, of shape (particle, sensor).
+    """
+
+    @abstractmethod
+    def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        """Of shape (particle,), or (particle, sensor) to be summed over the sensors."""
+
+    def stand_in(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The values and variances of a Gaussian observation of `L x` that says about as much.
+
+        A `covariance` given with the observations replaces these variances, and is needed if they are None.
+        """
+        return values, None
+
+    def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
+        """A value for every sensor, for `simulate`."""
+        raise TypeError("to simulate data, give a Likelihood that has a sample method")
+
+    def check(self, values: np.ndarray) -> None:
+        """Raise a ValueError if these values of all the sensors, some of them NaN, are impossible."""
+        return
+
+
+class FromFunction(Likelihood):
+    def __init__(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
+        self.function = function
+
+    def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        return self.function(values, predicted)
+
+
+class _PerSensor:
+    """A positive number, or one for each sensor."""
+
+    def __init__(self, name: str, value: Any) -> None:
+        self.name, self.array = name, checks.array(name, value)
+        if self.array.ndim > 1 or not np.all((self.array > 0) & np.isfinite(self.array)):
+            raise ValueError(f"{name} must be a positive number, or one for each sensor")
+
+    def __getitem__(self, sensors: np.ndarray) -> np.ndarray:
+        return self.array[sensors] if self.array.ndim else np.full(len(sensors), self.array)
+
+    def checked(self, count: int) -> np.ndarray:
+        if self.array.ndim and len(self.array) != count:
+            raise ValueError(f"{self.name} has {len(self.array)} entries, but there are {count} sensors")
+        return self.array
+
+
+class Poisson(Likelihood):
+    """Counts with the mean `exposure * exp(L x)`."""
+
+    def __init__(self, exposure: Any = 1.0) -> None:
+        self._exposure = _PerSensor("exposure", exposure)
+
+    def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        log_mean = predicted + np.log(self._exposure[sensors])
+        return values * log_mean - np.exp(log_mean) - gammaln(values + 1)
+
+    def stand_in(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Laplace approximation, with half a count added so that it exists at zero."""
+        return np.log((values + 0.5) / self._exposure[sensors]), 1 / (values + 0.5)
+
+    def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
+        return generator.poisson(self._exposure.checked(len(predicted)) * np.exp(predicted)).astype(float)
+
+    def check(self, values: np.ndarray) -> None:
+        self._exposure.checked(len(values))
+        for sensor in np.flatnonzero((values < 0) | (values % 1 > 0))[:1]:
+            raise ValueError(f"Poisson data must be counts, but sensor {sensor} has {values[sensor]}")
+
+
+class StudentT(Likelihood):
+    """`L x` plus `scale` times Student's t with `df` degrees of freedom."""
+
+    def __init__(self, df: float, scale: Any = 1.0) -> None:
+        self._df, self._scale = checks.positive("df", df), _PerSensor("scale", scale)
+
+    def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        df, scale = self._df, self._scale[sensors]
+        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(np.pi * df * scale**2) / 2
+        return constant - (df + 1) / 2 * np.log1p(((values - predicted) / scale) ** 2 / df)
+
+    def stand_in(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Wider than the Fisher information says, the more so the heavier the tails: a guide that is too narrow
+        costs far more than one that is too wide."""
+        return values, self._scale[sensors] ** 2 * ((self._df + 3) / (self._df + 1)) ** 3
+
+    def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
+        return predicted + self._scale.checked(len(predicted)) * generator.standard_t(
+            self._df, len(predicted)
+        )
+
+    def check(self, values: np.ndarray) -> None:
+        self._scale.checked(len(values))

@@ -1,0 +1,16 @@
+"""Guides steer particles towards the observations to come. Pass one as `guide=` to a filter or a sampler."""
+
+from .base import Guide, Unguided
+from .factors import Factors
+from .forms import covariance_form, information_form
+from .linear import Brownian, OrnsteinUhlenbeck
+
+__all__ = [
+    "Brownian",
+    "Factors",
+    "Guide",
+    "OrnsteinUhlenbeck",
+    "Unguided",
+    "covariance_form",
+    "information_form",
+]

@@ -1,0 +1,49 @@
+"""The paper's `(L_t, R_t, α_t)`, whitened. In reversed time τ, from `Y = Z`, `R = 0` and `α = 0`:
+
+    dY/dτ = A* Y,      dR/dτ = Y* Q Y,      dα/dτ = Y* a.
+
+This is the Riccati equation in a form that is linear, and not stiff however small `Σ` is.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..stepping.grid import step_sizes
+from ..stepping.schemes import Schemes, decayed_time
+from .factors import Factors, inverse_root
+
+Forcing = Callable[[float], np.ndarray] | None
+
+
+@dataclass(frozen=True)
+class Flow:
+    """`Zᵀ X` at the end of the interval, given `X_t = x`, is `N(scale Yᵀ x + alpha, R)`."""
+
+    Y: np.ndarray
+    scale: float
+    R: np.ndarray
+    alpha: np.ndarray
+
+    def factors(self, end: Factors) -> Factors:
+        _, inverse, log_determinant = inverse_root(self.R)
+        return Factors(
+            self.Y, inverse @ (end.z - self.alpha), end.s - log_determinant, self.scale * inverse.T
+        )
+
+
+def closed_form(
+    schemes: Schemes, rate: float, Z: np.ndarray, times: np.ndarray, forcing: Forcing
+) -> Iterator[Flow]:
+    """For `A = −rate I`, at each of `times` from the last. The forcing is held at its value at a step's start."""
+    space, primal = schemes.space, schemes.resolvent(0.0).T @ Z
+    gram, alpha = space.inner(primal, schemes.covariance @ primal), np.zeros(Z.shape[1])
+    scale = 1.0
+    yield Flow(Z, scale, 0 * gram, alpha)
+    for time, dt in zip(times[-2::-1], step_sizes(times)[::-1], strict=True):
+        if forcing is not None:
+            alpha = alpha + scale * decayed_time(rate, dt) * space.inner(primal, forcing(time))
+        scale = math.exp(-rate * (times[-1] - time))
+        yield Flow(Z, scale, decayed_time(2 * rate, times[-1] - time) * gram, alpha)

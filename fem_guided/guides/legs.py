@@ -1,0 +1,66 @@
+"""A path, cut at the observations."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..data.datum import Datum
+from ..runtime import checks
+from ..stepping.grid import grid
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """The grid up to an observation, if any. `marks` are indices into it, of times that the user asked for."""
+
+    times: np.ndarray
+    datum: Datum | None
+    marks: np.ndarray
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
+    def pieces(self, steps: int) -> list["Leg"]:
+        """The same grid and marks, in legs of at most so many steps."""
+        pieces = []
+        for first in range(0, max(self.steps, 1), steps):
+            last = min(first + steps, self.steps)
+            marks = self.marks[(self.marks <= last) & (self.marks > (first or -1))] - first
+            pieces.append(
+                Leg(self.times[first : last + 1], self.datum if last == self.steps else None, marks)
+            )
+        return pieces
+
+
+def extra_times(times: Any, start: float, end: float = np.inf) -> np.ndarray:
+    times = checks.increasing("extra_times", [] if times is None else times)
+    slack = 1e-12 * abs(times)
+    if np.any((times < start - slack) | (times > end + slack)):
+        raise ValueError(
+            f"extra_times must lie between {start} and {end}, but reach from {times[0]} to {times[-1]}"
+        )
+    return times
+
+
+def leg(start: float, end: float, datum: Datum | None, dt: float, extra: np.ndarray) -> Leg:
+    times, marks = grid(start, end, dt, np.clip(extra, start, end))
+    return Leg(times, datum, marks)
+
+
+def split_times(extra: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """The times up to `end`, to rounding, and those after."""
+    count = np.searchsorted(extra, end + 1e-12 * abs(end), side="right")
+    return extra[:count], extra[count:]
+
+
+def cut(t0: float, data: Iterable[Datum], dt: float, extra: np.ndarray) -> list[Leg]:
+    """A leg for each observation, and one more if there are extra times after the last."""
+    legs = []
+    for datum in data:
+        inside, extra = split_times(extra, datum.time)
+        legs.append(leg(t0, datum.time, datum, dt, inside))
+        t0 = datum.time
+    return [*legs, leg(t0, extra[-1], None, dt, extra)] if len(extra) else legs

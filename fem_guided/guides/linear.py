@@ -1,0 +1,88 @@
+"""Guides from a linear auxiliary process, which ignores `F`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..runtime import checks
+from ..runtime.parallel import everywhere
+from ..stepping.grid import step_sizes
+from ..stepping.stepper import Stepper
+from .base import Guide
+from .factors import Factors
+from .flows import Flow, Forcing, closed_form
+from .recursion import recursion
+from .riccati import integrate
+
+
+class _Auxiliary(Guide):
+    drift: Any = None
+
+    def _forcing(self, stepper: Stepper) -> Forcing:
+        return None if self.drift is None else stepper.forcing(self.drift)
+
+    def _flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
+        return closed_form(stepper.schemes, 0.0, Z, times, self._forcing(stepper))
+
+    def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
+        return (flow.factors(end) for flow in self._flows(stepper, end.Z, times))
+
+
+class Brownian(_Auxiliary):
+    """The guide of `dZ = a dt + Q^½ dW`, which ignores `A` too: the paper's GPF-II. `drift` is `a`."""
+
+    def __init__(self, drift: Any = None, *, rank: int | None = None, tolerance: float = 1e-6) -> None:
+        super().__init__(rank=rank, tolerance=tolerance)
+        self.drift = drift
+
+
+class OrnsteinUhlenbeck(_Auxiliary):
+    """The paper's guide, that of `dZ = (A Z + a) dt + Q^½ dW`.
+
+    drift: `a`; a number, an expression or a Function, or a function of the symbol `t` that returns one.
+    solver: "ts" for PETSc TS; "closed_form" if `A` is a multiple of the identity; "discrete" for the recursion
+        that is exact for the stepped model; or "auto", which takes the closed form if it can and otherwise TS.
+    solver_parameters: options for TS, which also reads them from the command line under `options_prefix`.
+        By default it takes the model's θ-method and the model's steps.
+    """
+
+    def __init__(
+        self,
+        drift: Any = None,
+        *,
+        solver: str = "auto",
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str = "riccati_",
+        rank: int | None = None,
+        tolerance: float = 1e-6,
+    ) -> None:
+        super().__init__(rank=rank, tolerance=tolerance)
+        self.drift, self.solver = (
+            drift,
+            checks.choice("solver", solver, ("auto", "ts", "closed_form", "discrete")),
+        )
+        self.solver_parameters, self.options_prefix = dict(solver_parameters or {}), options_prefix
+
+    def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
+        if self.solver != "discrete":
+            return super().pull_back(stepper, end, times)
+        forcing = self._forcing(stepper)
+        return recursion(stepper, end, times, None if forcing is None else lambda t, Z: (None, forcing(t)))
+
+    def _flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
+        schemes, forcing = stepper.schemes, self._forcing(stepper)
+        if schemes.rate is not None and self.solver in ("auto", "closed_form"):
+            return closed_form(schemes, schemes.rate, Z, times, forcing)
+        if self.solver == "closed_form":
+            raise ValueError(
+                "the closed form needs A to be a multiple of the identity, with no Dirichlet condition"
+            )
+        # A filter with fixed sensors and regular times meets the same equation on every interval.
+        key = (id(self), step_sizes(times), None if forcing is None else times[-1])
+        known_key, flows = schemes.memo.pop("flows", (None, []))
+        if not everywhere(stepper.space.comm, known_key == key and np.array_equal(flows[0].Y, Z)):
+            del flows
+            flows = list(integrate(schemes, Z, times, forcing, self.solver_parameters, self.options_prefix))
+        schemes.memo["flows"] = key, flows
+        return flows

@@ -1,0 +1,192 @@
+"""Guided paths: the map from (states, noise) to (states, log weights) that all inference rests on."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..data.datum import Scorer
+from ..runtime.events import logged
+from ..stepping.advance import Steps
+from ..stepping.grid import step_sizes
+from ..stepping.schemes import Scheme
+from ..stepping.start import Start
+from ..stepping.stepper import Stepper
+from ..stepping.steps import Conditioning, Step
+from .base import Guide
+from .factors import Factors, absorb, condition
+from .legs import Leg
+
+GUIDE_MEMORY = 2e9  # bytes on each rank
+Record = Literal["ends", "marks", "all"]
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Arrays of states have the shape (time, row, particle)."""
+
+    ends: np.ndarray  # of the legs
+    log_weights: np.ndarray  # (leg, particle), the true likelihood included; −∞ for a particle that blew up
+    recorded: np.ndarray  # at the marks, or at all times; otherwise empty
+
+
+class Proposal:
+    """Paths over some legs, guided by all their observations.
+
+    `start` is given if they begin at `X₀`, whose draw is then guided too and weighted with the first leg.
+    The steps of the legs that do not fit in `memory` bytes are recomputed each time that they are needed.
+    """
+
+    @logged("guide")
+    def __init__(
+        self,
+        stepper: Stepper,
+        start: Start | None,
+        legs: Sequence[Leg],
+        guide: Guide,
+        memory: float = GUIDE_MEMORY,
+    ) -> None:
+        self.stepper, self.legs, self.guide, self.memory = stepper, legs, guide, memory
+        self.offsets = np.cumsum([0, *(leg.steps for leg in legs)])
+        self.following: list[Factors] = []  # g after each leg, without the observation that ends it
+        self._stored: list[list[Step] | None] = []
+        self._plans: dict[tuple[range, Record], _Plan] = {}
+        g, used = Factors.flat(stepper.space.size), 0
+        for leg in reversed(legs):
+            self.following.insert(0, g)
+            steps, g = self._pull_back(leg, g)
+            used += _size(steps, stepper)
+            self._stored.insert(0, steps if used <= memory or len(legs) == 1 else None)
+        self.first = g
+        self._begin(start)
+
+    def _begin(self, start: Start | None) -> None:
+        self.start, self._initial = start, None
+        if start is not None and start.scheme is not None:
+            g = self.first.copy()
+            self._initial = Steps([Step(self.legs[0].times[0], start.scheme, _conditioning(g, start.scheme))])
+
+    def _pull_back(self, leg: Leg, g: Factors) -> tuple[list[Step], Factors]:
+        """The leg's steps and the guide at its start, from the guide after it."""
+        stepper, guide, g = self.stepper, self.guide, g.copy()
+        if leg.datum is not None:
+            g = absorb(g, guide._stand_in(leg.datum), stepper.schemes, guide.rank, guide.tolerance)
+        schemes = [stepper.schemes.at(dt) for dt in step_sizes(leg.times)]
+        path = guide.pull_back(stepper, g, leg.times) if len(g.z) else [g] * len(leg.times)
+        steps, count = [], 0
+        for count, g in enumerate(path, 1):
+            _check(g, stepper, guide)
+            if (k := leg.steps - count) >= 0:
+                steps.append(Step(leg.times[k], schemes[k], _conditioning(g, schemes[k])))
+        if count != len(leg.times):
+            raise ValueError(
+                f"{type(guide).__name__}.pull_back gave {count} factors for {len(leg.times)} times"
+            )
+        return steps[::-1], g.copy()
+
+    def moved(self, stepper: Stepper, start: Start | None) -> "Proposal":
+        """The proposal for other parameter values. The guide is solved again only if `A` or `Q` has changed."""
+        if stepper.schemes is not self.stepper.schemes:
+            return Proposal(stepper, start, self.legs, self.guide, self.memory)
+        new = copy.copy(self)
+        new.stepper = stepper
+        if start is not self.start:
+            new._begin(start)
+        return new
+
+    def _groups(self, legs: range) -> Iterator[range]:
+        if all(self._stored[j] is not None for j in legs):
+            yield legs
+        else:
+            yield from (range(j, j + 1) for j in legs)
+
+    def _plan(self, legs: range, record: Record) -> tuple["_Plan", Steps]:
+        if (legs, record) not in self._plans:
+            stored = [self._stored[j] for j in legs]
+            steps = None if None in stored else Steps([step for part in stored for step in part or ()])
+            self._plans[legs, record] = _Plan([self.legs[j] for j in legs], record, steps, self.stepper)
+        plan = self._plans[legs, record]
+        return plan, plan.steps or Steps(self._pull_back(self.legs[legs[0]], self.following[legs[0]])[0])
+
+    def run(
+        self,
+        states: np.ndarray,
+        initial: np.ndarray,
+        noise: np.ndarray,
+        legs: range | None = None,
+        record: Record = "ends",
+    ) -> Trace:
+        """From a block of states at the start of `legs`. `initial` is the noise of `X₀`, and `noise` that of the
+        steps of these legs; it may go on beyond them."""
+        legs = range(len(self.legs)) if legs is None else legs
+        opening = None
+        if legs[0] == 0 and self.start is not None and self._initial is not None:
+            (states,), (opening,) = self._initial.advance(None, states, initial, np.ones(1, dtype=int))
+            opening += self.start.log_densities(states)
+        ends, logs, recorded = [], [], []
+        for group in self._groups(legs):
+            plan, steps = self._plan(group, record)
+            first, last = self.offsets[[group.start, group.stop]] - self.offsets[legs.start]
+            path, sums = steps.advance(self.stepper, states, noise[:, first:last], plan.record)
+            ends.append(path[plan.ends])
+            logs.append(plan.log_weights(ends[-1], sums[plan.ends]))
+            if record != "ends":
+                recorded.append(path[plan.marks] if record == "marks" else path[bool(recorded) :])
+            states = ends[-1][-1]
+        log_weights = _joined(logs)
+        if opening is not None:
+            log_weights[0] += opening
+        log_weights[~(log_weights < np.inf)] = -np.inf
+        return Trace(_joined(ends), log_weights, _joined(recorded or [ends[0][:0]]))
+
+
+class _Plan:
+    """After which steps of some legs to record the states, and how to weight them."""
+
+    def __init__(self, legs: Sequence[Leg], record: Record, steps: Steps | None, stepper: Stepper) -> None:
+        offsets = np.cumsum([0, *(leg.steps for leg in legs)])
+        marks = np.concatenate([offset + leg.marks for offset, leg in zip(offsets, legs, strict=False)])
+        wanted = {"ends": offsets[1:], "marks": marks, "all": np.arange(offsets[-1] + 1)}[record]
+        self.steps, self.record = steps, np.union1d(offsets[1:], wanted)
+        self.marks = np.searchsorted(self.record, marks)
+        ends = np.searchsorted(self.record, offsets[1:])
+        self.ends = slice(None) if len(ends) == len(self.record) and record == "ends" else ends
+        observed = [j for j, leg in enumerate(legs) if leg.datum is not None]
+        self._observed = slice(None) if len(observed) == len(legs) else observed
+        data = [leg.datum for leg in legs if leg.datum is not None]
+        self._scorer = Scorer(data, stepper.space.comm) if data else None
+
+    def log_weights(self, ends: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        logs = sums.copy()
+        with np.errstate(invalid="ignore"):
+            logs[1:] -= sums[:-1]
+            if self._scorer is not None:
+                logs[self._observed] += self._scorer(ends[self._observed])
+        return logs
+
+
+def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _conditioning(g: Factors, scheme: Scheme) -> Conditioning | None:
+    return condition(g, scheme)[0] if len(g.z) else None
+
+
+def _check(g: Factors, stepper: Stepper, guide: Guide) -> None:
+    if not isinstance(g, Factors):
+        raise TypeError(f"{type(guide).__name__}.pull_back must give Factors, not {type(g).__name__}")
+    inner = len(g.z) if g.mix is None else len(g.mix)
+    if g.Y.shape != (stepper.space.size, inner) or (g.mix is not None and g.mix.shape[1] != len(g.z)):
+        raise ValueError(
+            f"{type(guide).__name__}.pull_back gave Y of shape {g.Y.shape} with {len(g.z)} entries in z"
+        )
+
+
+def _size(steps: list[Step], stepper: Stepper) -> int:
+    """Bytes, averaged over the mesh's ranks so that all of them decide alike."""
+    space, used = stepper.space, [step.conditioning for step in steps if step.conditioning is not None]
+    columns = sum({id(c.basis): c.basis.shape[1] for c in used}.values())
+    return 16 * columns * space.V.dim() // space.comm.size + sum(c.gains.nbytes for c in used)

@@ -1,0 +1,134 @@
+"""The equations of `flows.py` for a general `A`, integrated by PETSc TS.
+
+TS holds the primal factor `P = M⁻¹ Y`, all its columns in one vector, and solves `M dP/dτ = Kᵀ P`. Its linear
+solves are block solves, which share the model's factorisation when the two take the same steps. `R` and `α` are
+integrals of `P`, summed over the steps that TS accepts.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+
+from ..stepping.grid import step_sizes
+from ..stepping.schemes import Schemes
+from .flows import Flow, Forcing
+
+_EXPLICIT = ("euler", "rk", "ssp")
+
+
+class _Adjoint:
+    """TS's callbacks. It is also the context of the matrix-free Jacobian and of its exact preconditioner."""
+
+    def __init__(self, schemes: Schemes, shape: tuple[int, ...]) -> None:
+        self.schemes, self.shape, self.shift = schemes, shape, 1.0
+        self.mass = schemes.space.fast(schemes.mass)
+        self.free = 1.0 if schemes.boundary is None else schemes.boundary[0][:, None]
+
+    def block(self, vector: PETSc.Vec) -> np.ndarray:
+        return vector.array_r.reshape(self.shape)
+
+    def residual(self, ts: PETSc.TS, tau: float, P: PETSc.Vec, slope: PETSc.Vec, out: PETSc.Vec) -> None:
+        residual = self.mass @ self.block(slope) - self.schemes.stiffness.T @ self.block(P)
+        out.array[:] = (self.free * residual).ravel()
+
+    def slope(self, ts: PETSc.TS, tau: float, P: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array[:] = (self.schemes.resolvent(0.0) @ (self.schemes.stiffness.T @ self.block(P))).ravel()
+
+    def jacobian(
+        self, ts: PETSc.TS, tau: float, P: PETSc.Vec, slope: PETSc.Vec, shift: float, *_: PETSc.Mat
+    ) -> None:
+        self.shift = shift
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        image = self.shift * (self.mass @ self.block(x)) - self.schemes.stiffness.T @ self.block(x)
+        y.array[:] = (self.free * image).ravel()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = (self.schemes.resolvent(1 / self.shift).T @ self.block(x)).ravel() / self.shift
+
+
+class _Integrals:
+    """`R` and `α`. With the θ-method they are taken at its stage, and otherwise at the midpoint of a step."""
+
+    def __init__(self, schemes: Schemes, P: np.ndarray, end: float, forcing: Forcing, theta: float) -> None:
+        self.schemes, self.P, self.end, self.forcing, self.theta, self.tau = (
+            schemes,
+            P,
+            end,
+            forcing,
+            theta,
+            0.0,
+        )
+        self.R, self.alpha = np.zeros((P.shape[1],) * 2), np.zeros(P.shape[1])
+        self.inflow = None if schemes.boundary is None else schemes.stiffness @ schemes.boundary[1]
+
+    def extend(self, ts: PETSc.TS) -> None:
+        P, h, space = (
+            ts.getSolution().array_r.reshape(self.P.shape).copy(),
+            ts.getTime() - self.tau,
+            self.schemes.space,
+        )
+        stage = self.theta * P + (1 - self.theta) * self.P
+        self.R = self.R + h * space.inner(stage, self.schemes.covariance @ stage)
+        if self.inflow is not None:
+            self.alpha = self.alpha + h * space.inner(stage, self.inflow)
+        if self.forcing is not None:
+            self.alpha = self.alpha + h * space.inner(
+                stage, self.forcing(self.end - self.tau - self.theta * h)
+            )
+        self.P, self.tau = P, ts.getTime()
+
+
+def integrate(
+    schemes: Schemes,
+    Z: np.ndarray,
+    times: np.ndarray,
+    forcing: Forcing,
+    parameters: Mapping[str, Any],
+    prefix: str,
+) -> Iterator[Flow]:
+    """The flow at each of `times`, from the last."""
+    comm, adjoint, P = schemes.space.comm, _Adjoint(schemes, Z.shape), schemes.resolvent(0.0) @ Z
+    defaults = {"ts_type": "theta", "snes_type": "ksponly", "ksp_type": "preonly"}
+    options = petsctools.OptionsManager({**defaults, **parameters}, prefix)
+    state, ts = (
+        PETSc.Vec().createWithArray(P.ravel().copy(), (P.size, None), comm=comm),
+        PETSc.TS().create(comm),
+    )
+    jacobian = PETSc.Mat().createPython([state.getSizes()] * 2, adjoint, comm=comm).setUp()
+    work = state.duplicate()
+    try:
+        if options.parameters["ts_type"] in _EXPLICIT:
+            ts.setRHSFunction(adjoint.slope, work)
+        else:
+            ts.setIFunction(adjoint.residual, work)
+            ts.setIJacobian(adjoint.jacobian, jacobian)
+            ts.getSNES().getKSP().getPC().setType("python")
+            ts.getSNES().getKSP().getPC().setPythonContext(adjoint)
+        sizes = step_sizes(times)[::-1]
+        ts.setType("theta")
+        ts.setTheta(schemes.theta)
+        ts.setTimeStep(max(sizes, default=1.0))
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        ts.setMaxSteps(2**31 - 1)
+        options.set_from_options(ts)
+        longest, theta = ts.getTimeStep(), ts.getTheta() if ts.getType() in ("theta", "beuler", "cn") else 0.5
+        integrals = _Integrals(schemes, P, times[-1], forcing, theta)
+        ts.setPostStep(integrals.extend)
+        yield Flow(Z, 1.0, integrals.R, integrals.alpha)
+        for dt in sizes:
+            ts.setMaxTime(ts.getTime() + dt)
+            ts.setTimeStep(dt / np.ceil(dt / longest - 1e-6))
+            with options.inserted_options():
+                ts.solve(state)
+            if ts.getConvergedReason() != PETSc.TS.ConvergedReason.CONVERGED_TIME:
+                raise RuntimeError(
+                    f"PETSc TS stopped short in the guide, with reason {ts.getConvergedReason()}"
+                )
+            yield Flow(adjoint.free * (adjoint.mass @ integrals.P), 1.0, integrals.R, integrals.alpha)
+    finally:
+        for item in (ts, jacobian, state, work):
+            item.destroy()

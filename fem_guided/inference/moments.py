@@ -1,0 +1,30 @@
+"""Weighted means and variances, accumulated in constant memory."""
+
+import numpy as np
+from mpi4py import MPI
+
+from ..runtime.parallel import total
+
+
+class Moments:
+    """By Chan's update, which keeps a small variance beside a large mean."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.weight, self.mean, self.squares = 0.0, np.zeros(shape), np.zeros(shape)
+
+    def add(self, samples: np.ndarray, weights: np.ndarray) -> None:
+        """Samples lie along the last axis."""
+        if (added := float(weights.sum())) > 0:
+            mean = samples @ (weights / added)
+            if len(weights) > 1:
+                self.squares += (samples - mean[..., None]) ** 2 @ weights
+            mean -= self.mean
+            self.squares += mean**2 * (self.weight * added / (self.weight + added))
+            self.weight += added
+            self.mean += mean * (added / self.weight)
+
+    def pooled(self, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance over all the ranks."""
+        weight = comm.allreduce(self.weight)
+        mean = total(comm, self.mean * (self.weight / weight))
+        return mean, total(comm, self.squares + self.weight * (self.mean - mean) ** 2) / weight

@@ -1,0 +1,64 @@
+"""The ranks that take part in a run."""
+
+import secrets
+import warnings
+from typing import Any
+
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..operators.space import Space
+from ..runtime import checks
+from ..runtime.parallel import everywhere
+
+
+class InferenceWarning(UserWarning):
+    """A run went on, but its result may be poor."""
+
+
+class Team:
+    """`members` joins the ranks that hold the same part of the mesh, one in each ensemble member."""
+
+    def __init__(self, space: Space, ensemble: Any) -> None:
+        self.ensemble, self.space = (
+            ensemble,
+            space,
+        )  # an Ensemble frees its communicators when it is collected
+        if ensemble is None:
+            self.members, self.world = MPI.COMM_SELF, space.comm
+        elif not hasattr(ensemble, "ensemble_comm"):
+            raise TypeError(f"ensemble must be a firedrake.Ensemble, not {type(ensemble).__name__}")
+        else:
+            self.members, self.world = ensemble.ensemble_comm, ensemble.global_comm
+            if not everywhere(
+                self.world, MPI.Comm.Compare(space.comm, ensemble.comm) in (MPI.IDENT, MPI.CONGRUENT)
+            ):
+                raise ValueError(
+                    "the mesh must be built on the ensemble's spatial communicator: comm=ensemble.comm"
+                )
+        if self.members.size > 1 and not everywhere(
+            self.world, len(set(self.members.allgather(space.layout()))) == 1
+        ):
+            raise ValueError(
+                "the ensemble members have different meshes, or have partitioned or numbered the mesh differently, "
+                "so their particles cannot be exchanged. Build it on each with the same distribution_parameters "
+                "and reorder, and with a deterministic partitioner, such as {'partitioner_type': 'simple'}"
+            )
+        self.leads = self.world.rank == 0
+
+    def agree(self, what: str, value: Any) -> None:
+        if self.world.size > 1 and any(other != value for other in self.world.allgather(value)):
+            raise ValueError(f"{what} must be the same on every rank")
+
+    def seed(self, seed: int | None) -> int:
+        self.agree("seed", seed)
+        return self.world.bcast(secrets.randbits(62)) if seed is None else checks.count("seed", seed, 0)
+
+    def warn(self, message: str) -> None:
+        """On every rank, so that a filter that turns it into an error cannot leave some waiting."""
+        warnings.warn(message, InferenceWarning, stacklevel=3)
+
+    def collect_garbage(self) -> None:
+        """In parallel, PETSc destroys objects only when asked."""
+        if self.space.comm.size > 1:
+            PETSc.garbage_cleanup(self.space.comm)

@@ -1,0 +1,124 @@
+"""The part of each particle's path that a filter can still change: its last few intervals.
+
+A particle is a fixed anchor, and the noise that drives it from there. When an observation arrives, the noise stays
+and the guide changes, which carries the whole window towards the new data. The weight is the ratio of the path's
+weights under the two guides. With one interval the old weight is 1, and this is the paper's filter.
+"""
+
+import numpy as np
+
+from ..guides.legs import Leg
+from ..guides.proposal import Proposal, Record, Trace
+from ..runtime.random import Stream
+from ..stepping.start import Start
+from ..stepping.stepper import Stepper
+from .cloud import Cloud
+from .moments import Moments
+
+
+class Window:
+    """The cloud holds `anchor`, `initial` (the noise of X₀), `noise`, `ends` and `log_weights` (for each leg), and
+    `before`: the log weight of the same noise under the old guide."""
+
+    def __init__(self, stepper: Stepper, start: Start, cloud: Cloud, lag: int, keeps_noise: bool) -> None:
+        self.stepper, self.cloud, self.lag, self.keeps_noise = stepper, cloud, lag, keeps_noise or lag > 1
+        self.start: Start | None = start  # None once the anchors have left X₀
+        self.legs: list[Leg] = []
+        self.proposal: Proposal | None = None
+        self._old: tuple[Proposal, range] | None = None
+        self._stream = Stream("")
+
+    def shift(self, leg: Leg) -> None:
+        """Make room for a leg, by moving the anchors on if the window is full."""
+        arrays, dropped = self.cloud.arrays, int(len(self.legs) == self.lag)
+        if dropped:
+            arrays["anchor"], arrays["initial"] = (
+                arrays["ends"][:, 0].copy(),
+                arrays["initial"][:, :, :0].copy(),
+            )
+            arrays["noise"], self.start = arrays["noise"][:, self.legs[0].steps :].copy(), None
+        kept = range(dropped, len(self.legs))
+        arrays["before"] = arrays["log_weights"][:, dropped:].sum(axis=1)
+        self._old = (self.proposal, kept) if kept and self.proposal else None
+        self.legs, self.proposal = [*self.legs[dropped:], leg], None
+
+    def propagate(self, proposal: Proposal, stream: Stream) -> None:
+        arrays, count = self.cloud.arrays, len(self.cloud.labels)
+        self.proposal, self._stream = proposal, stream
+        if self.keeps_noise:
+            fresh = self._fresh(slice(None))
+            arrays["noise"] = (
+                np.concatenate([arrays["noise"], fresh], axis=1) if len(self.legs) > 1 else fresh
+            )
+        arrays["ends"] = np.empty((count, len(self.legs), self.stepper.space.size))
+        arrays["log_weights"] = np.empty((count, len(self.legs)))
+        for rows in self._chunks():
+            trace = self._replay(rows, "ends")
+            arrays["ends"][rows], arrays["log_weights"][rows] = (
+                trace.ends.transpose(2, 0, 1),
+                trace.log_weights.T,
+            )
+
+    def _fresh(self, rows: slice) -> np.ndarray:
+        return self.stepper.source.draw(self._stream, self.cloud.labels[rows], range(self.legs[-1].steps))
+
+    def _chunks(self, marks: int = 0) -> list[slice]:
+        steps = sum(leg.steps for leg in self.legs)
+        return list(
+            self.cloud.chunks(4 * steps * self.stepper.source.size + 8 * marks * self.stepper.space.size)
+        )
+
+    def _replay(self, rows: slice, record: Record) -> Trace:
+        assert self.proposal is not None
+        arrays = self.cloud.arrays
+        noise = arrays["noise"][rows] if self.keeps_noise else self._fresh(rows)
+        return self.proposal.run(arrays["anchor"][rows].T, arrays["initial"][rows], noise, record=record)
+
+    def log_ratios(self) -> np.ndarray:
+        """Of the new target to the old, for all the particles."""
+        after, before = self.cloud.arrays["log_weights"].sum(axis=1), self.cloud.arrays["before"]
+        return self.cloud.gather(np.where(before > -np.inf, after - np.nan_to_num(before, neginf=0), -np.inf))
+
+    def move(self, stream: Stream, beta: float, temperature: float) -> int:
+        """One pCN step for each particle, and how many of this member's were accepted."""
+        assert self.proposal is not None
+        arrays, labels, accepted = self.cloud.arrays, self.cloud.labels, 0
+        thresholds = -stream.generator().standard_exponential(self.cloud.size)[labels]
+        for rows in self._chunks():
+            old = {name: array[rows] for name, array in arrays.items()}
+            noise = self.stepper.source.draw(
+                stream, labels[rows], range(old["noise"].shape[1]), old["noise"], beta
+            )
+            initial = (
+                self.start.noise(stream, labels[rows], old["initial"], beta) if self.start else old["initial"]
+            )
+            trace, before = self.proposal.run(old["anchor"].T, initial, noise), old["before"]
+            with np.errstate(invalid="ignore"):
+                gain = temperature * (trace.log_weights.sum(axis=0) - old["log_weights"].sum(axis=1))
+                if self._old is not None and temperature < 1:
+                    before = (
+                        self._old[0]
+                        .run(old["anchor"].T, initial, noise, self._old[1])
+                        .log_weights.sum(axis=0)
+                    )
+                    gain += (1 - temperature) * (before - old["before"])
+            new = {"noise": noise, "initial": initial, "before": before}
+            new |= {"ends": trace.ends.transpose(2, 0, 1), "log_weights": trace.log_weights.T}
+            taken = np.flatnonzero(thresholds[rows] < gain)
+            for row in taken:
+                old["noise"][row] = noise[row]
+            for name in new.keys() - {"noise"}:
+                old[name][taken] = new[name][taken]
+            accepted += len(taken)
+        return accepted
+
+    def moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance at the marks of the last leg, and then at its end."""
+        weights, size, marks = weights[self.cloud.labels], self.stepper.space.size, len(self.legs[-1].marks)
+        moments = Moments((marks + 1, size))
+        for rows in self._chunks(sum(len(leg.marks) for leg in self.legs)):
+            states = self.cloud.arrays["ends"][rows, -1].T[None]
+            if marks:
+                states = np.concatenate([self._replay(rows, "marks").recorded[-marks:], states])
+            moments.add(states, weights[rows])
+        return moments.pooled(self.cloud.comm)

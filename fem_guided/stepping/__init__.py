@@ -1,0 +1,1 @@
+"""Time steps, on blocks of particles. Nothing here knows of observations."""

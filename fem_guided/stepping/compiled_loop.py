@@ -1,0 +1,91 @@
+"""The arguments of the time loop in `runtime/c/steps.h`, and the call to it."""
+
+import ctypes
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..operators.compiled import Compiled, Node
+from ..operators.drift import PointTerm, Term
+from ..runtime.compiler import address, kernels, padded, scratch, tile_width
+from .steps import Step
+
+_TERM = np.dtype("u8, u8, u8, u8, u8, i8")
+_SCHEME = np.dtype("u8, u8, u8, u8, f8")
+_STEP = np.dtype("u8, i8, f8, f8, u8, u8, u8, u8")
+_CACHED_DOUBLES = 2**15  # the states that go through time together
+
+
+def _nodes(*operators: object) -> list[Node] | None:
+    nodes = [operator.node for operator in operators if isinstance(operator, Compiled)]
+    return nodes if len(nodes) == len(operators) else None
+
+
+class Terms:
+    def __init__(self, rows: list[tuple[int, ...]], work: int) -> None:
+        self.table, self.work = np.array(rows, dtype=_TERM), work
+
+    @classmethod
+    def of(cls, terms: Sequence[Term]) -> "Terms | None":
+        """None unless all of them are compiled. The terms must outlive the result."""
+        rows, work = [], 0
+        for term in terms:
+            if not (isinstance(term, PointTerm) and (nodes := _nodes(term.gather, term.output))):
+                return None
+            function = ctypes.cast(term.function.function, ctypes.c_void_p).value or 0
+            arrays = term.fields.ctypes.data, term.constants.ctypes.data
+            rows.append((nodes[0].address, nodes[1].address, function, *arrays, term.points))
+            sizes = (term.gather.shape[0], *term.output.shape)
+            work = max(work, sum(map(padded, sizes)) + max(node.work for node in nodes))
+        return cls(rows, work)
+
+
+class Table:
+    """The steps must outlive it."""
+
+    def __init__(self, steps: Sequence[Step]) -> None:
+        schemes = list(dict.fromkeys(step.scheme for step in steps))
+        self.schemes, self.work, self.usable = np.zeros(len(schemes), dtype=_SCHEME), 0, True
+        for j, scheme in enumerate(schemes):
+            if not (nodes := _nodes(scheme.explicit, scheme.noise, scheme.solve)):
+                self.usable = False
+                return
+            self.schemes[j] = (
+                *(node.address for node in nodes),
+                address(scheme.lift) or 0,
+                scheme.drift_weight,
+            )
+            self.work = max(self.work, *(node.work for node in nodes))
+        where = {scheme: self.schemes.ctypes.data + j * _SCHEME.itemsize for j, scheme in enumerate(schemes)}
+        rows = []
+        for step in steps:
+            if (c := step.conditioning) is None:
+                rows.append((where[step.scheme], 0, step.time, 0.0, 0, 0, 0, 0))
+            else:
+                arrays = (array.ctypes.data for array in (c.basis, c.pushed, c.gains, c.target))
+                rows.append((where[step.scheme], len(c.target), step.time, c.constant, *arrays))
+        self.steps = np.array(rows, dtype=_STEP)
+        self.work = max(self.work, 3 * int(self.steps["f1"].max(initial=0)))
+
+    def advance(
+        self,
+        terms: Terms,
+        start: np.ndarray,
+        noise: np.ndarray,
+        slots: np.ndarray,
+        states: np.ndarray,
+        logs: np.ndarray,
+    ) -> None:
+        (n, particles), m = start.shape, noise.shape[2]
+        if noise.strides[1:] != (4 * m, 4):
+            noise = np.ascontiguousarray(noise)
+        width = tile_width(particles)
+        group = max(1, min(_CACHED_DOUBLES // (n * width), -(-particles // width)))
+        work = scratch(
+            width * (group * padded(n + 1) + padded(m) + 2 * padded(n) + max(self.work, terms.work))
+        )
+        kernels(width).advance(
+            address(self.steps), len(self.steps), address(terms.table), len(terms.table), address(slots),
+            address(start), particles, group, address(noise), noise.strides[0] // 4,
+            address(states), address(logs), work,
+        )  # fmt: skip

@@ -1,0 +1,31 @@
+"""Time grids."""
+
+import itertools
+import math
+
+import numpy as np
+
+
+def rounded(step: float) -> float:
+    """Steps that differ by rounding alone share a factorisation."""
+    return float(f"{step:.9e}")
+
+
+def grid(start: float, end: float, dt: float, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Times from `start` to `end`, at most `dt` apart, and the index of each of the sorted `stops` among them.
+
+    The steps are equal, except that one with a stop inside it is split there.
+    """
+    count = 0 if end == start else max(math.ceil((end - start) / dt - 1e-6), 1)
+    times, slack = np.linspace(start, end, count + 1), 1e-6 * min(dt, end - start)
+    nearest = times[np.searchsorted(times, stops - slack)]
+    times = np.union1d(times, stops[abs(nearest - stops) > slack])
+    return times, np.searchsorted(times, stops - slack)
+
+
+def step_sizes(times: np.ndarray) -> list[float]:
+    sizes, noise = [], 8 * np.spacing(abs(times).max())
+    for before, after in itertools.pairwise(times.tolist()):
+        same = sizes and abs(after - before - sizes[-1]) <= noise + 1e-9 * sizes[-1]
+        sizes.append(sizes[-1] if same else rounded(after - before))
+    return sizes

@@ -1,0 +1,55 @@
+"""The law of `X₀`. A Gaussian is one more step, from its mean, so that it is guided and moved like any other."""
+
+from typing import Any
+
+import numpy as np
+
+from ..operators.linear import Diagonal, Scale
+from ..operators.model import Gaussian, is_sampler
+from ..runtime.random import Stream
+from .schemes import Scheme
+from .source import Source
+from .stepper import Stepper
+
+
+class Start:
+    def __init__(self, x0: Any, stepper: Stepper) -> None:
+        self.x0, self.space, self._boundary = x0, stepper.space, stepper.schemes.boundary
+        self.is_sampled = is_sampler(x0)
+        self.scheme: Scheme | None = None
+        self.source: Source | None = None
+        self.log_density = None
+        if not self.is_sampled:
+            self.mean = self._read("x0", x0.mean if isinstance(x0, Gaussian) else x0)
+        if isinstance(x0, Gaussian):
+            if x0.covariance.V != self.space.V:
+                raise ValueError("the covariance of x0 was made for another function space than the model's")
+            root, identity = x0.covariance.root(self.space), Scale(self.space.size)
+            mask, lift = (
+                (Diagonal(self._boundary[0]), self._boundary[1]) if self._boundary else (identity, None)
+            )
+            self.scheme = Scheme(self.space, identity, 0.0, root, mask, lift)
+            self.source, self.log_density = Source(root, self.space), x0.log_density
+
+    def _read(self, name: str, value: Any) -> np.ndarray:
+        x = self.space.read(name, value)
+        return x if self._boundary is None else self._boundary[0] * x + self._boundary[1]
+
+    def anchors(self, stream: Stream, labels: np.ndarray) -> np.ndarray:
+        """The states before any noise, a particle to a row."""
+        if not self.is_sampled:
+            return np.tile(self.mean, (len(labels), 1))
+        draws = [self._read("a draw of x0", self.x0(stream.child(label).generator())) for label in labels]
+        return np.array(draws).reshape(len(labels), self.space.size)
+
+    def noise(
+        self, stream: Stream, labels: np.ndarray, old: np.ndarray | None = None, beta: float = 1.0
+    ) -> np.ndarray:
+        if self.source is None:
+            return np.empty((len(labels), 1, 0), dtype=np.float32)
+        return self.source.draw(stream.child("x0"), labels, range(1), old, beta)
+
+    def log_densities(self, states: np.ndarray) -> np.ndarray:
+        if self.log_density is None:
+            return np.zeros(states.shape[1])
+        return np.array([float(self.log_density(self.space.function(column))) for column in states.T])

@@ -1,0 +1,67 @@
+"""A model at fixed parameter values, ready to be stepped."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..operators.drift import Term
+from ..operators.linear import Scale
+from ..operators.model import SPDE, Assembler
+from .compiled_loop import Terms
+from .schemes import Schemes
+from .source import Source
+
+
+class Stepper:
+    def __init__(self, model: SPDE) -> None:
+        self.assembler = assembler = Assembler(model)
+        self.model, self.space = model, assembler.space
+        self.schemes = self._schemes(assembler.stiffness(), model.Q.root(self.space), assembler.boundary())
+        self.source = Source(self.schemes.root, self.space)
+        self._assembled_terms = assembler.terms()
+        self.terms = [self._converted(term) for term in self._assembled_terms]
+
+    def _schemes(self, stiffness: Any, root: Any, boundary: Any) -> Schemes:
+        return Schemes(self.space, stiffness, root, boundary, self.model.lumped, self.model.theta)
+
+    def _converted(self, term: Term) -> Term:
+        """The term as the schemes take it: nodal values if they were divided by the mass matrix, or else loads."""
+        space, lumped, wants_nodal = self.space, self.model.lumped, self.schemes.rate is not None
+        if term.nodal == wants_nodal:
+            return term.followed_by(Scale(space.size), space)
+        return term.followed_by(space.inverse_mass(lumped) if wants_nodal else space.mass(lumped), space)
+
+    def after_change(self, changed: set[Any]) -> "Stepper":
+        """The stepper for the present values of these Constants. It shares whatever they do not touch."""
+        new, assembler, old = copy.copy(self), self.assembler, self.schemes
+        if changed & (assembler.in_A | assembler.in_Q | assembler.in_boundary):
+            new.schemes = self._schemes(
+                assembler.stiffness() if changed & assembler.in_A else old.assembled_stiffness,
+                self.model.Q.root(self.space) if changed & assembler.in_Q else old.primal_root,
+                assembler.boundary() if changed & assembler.in_boundary else old.boundary,
+            )
+        if changed & assembler.in_F or (new.schemes.rate is None) != (old.rate is None):
+            vars(new).pop("compiled_terms", None)
+            new._assembled_terms = [
+                t.refreshed(changed) if changed & t.depends_on else t for t in self._assembled_terms
+            ]
+            new.terms = [new._converted(term) for term in new._assembled_terms]
+        return new
+
+    @cached_property
+    def compiled_terms(self) -> Terms | None:
+        return Terms.of(self.terms) if self.space.compiled else None
+
+    def drift(self, t: float, states: np.ndarray) -> np.ndarray:
+        return sum((term(t, states) for term in self.terms), np.zeros_like(states))
+
+    def forcing(self, value: Any) -> Callable[[float], np.ndarray]:
+        """An auxiliary drift, as a function of time, discretised as `F` is."""
+        key = f"forcing {id(value)}"
+        if key not in self.schemes.memo:
+            self.schemes.memo[key] = self._converted(self.assembler.forcing(value)), value
+        term = self.schemes.memo[key][0]
+        return lambda t: term(t, np.zeros((self.space.size, 1)))[:, 0]

@@ -1,0 +1,30 @@
+"""Real processes, under mpiexec."""
+
+import os
+import subprocess
+import sys
+
+from problems import ROOT
+
+
+def command(script, *arguments, ranks=1):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, str(ROOT / script), *map(str, arguments)]
+
+
+def environment():
+    """Without what MPI added to this process's environment when it started, which os.environ does not see."""
+    return {
+        **os.environ,
+        "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
+        "MPLBACKEND": "agg",
+    }
+
+
+def launch(script, *arguments, ranks=1, check=True, cwd=None):
+    """A hang ends with SIGTERM, which mpiexec passes on to its ranks."""
+    line = ["timeout", "--kill-after=10", "240", *command(script, *arguments, ranks=ranks)]
+    done = subprocess.run(line, env=environment(), capture_output=True, text=True, cwd=cwd)
+    assert done.returncode not in (124, 137), f"it hung:\n{done.stdout}{done.stderr}"
+    assert not (check and done.returncode), done.stdout + done.stderr
+    return done

@@ -1,0 +1,141 @@
+"""Small problems, each with its dense twin."""
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import oracles
+from scipy import stats
+
+import fem_guided as fg
+
+ROOT = Path(__file__).parents[1]
+
+
+def graded_interval(cells, comm=fd.COMM_WORLD):
+    mesh = fd.UnitIntervalMesh(cells, comm=comm)
+    x = mesh.coordinates.dat.data
+    x[:] = x + 0.6 * x**2
+    return mesh
+
+
+def nodes(V):
+    mesh = V.mesh()
+    field = fd.Function(fd.VectorFunctionSpace(mesh, V.ufl_element())).interpolate(fd.SpatialCoordinate(mesh))
+    return field.dat.data_ro.reshape(-1, mesh.geometric_dimension).copy()
+
+
+def interpolation_rows(V, points):
+    x = nodes(V)[:, 0]
+    order = np.argsort(x)
+    return np.array([np.interp(points, x[order], unit[order]) for unit in np.eye(len(x))]).T
+
+
+@dataclass
+class Problem:
+    model: fg.SPDE
+    data: fg.Observations
+    x0: object
+    dt: float
+    twin: oracles.Dense
+    rows: np.ndarray
+    Sigma: np.ndarray
+    mean0: np.ndarray
+    covariance0: np.ndarray
+
+    @property
+    def arguments(self):
+        return self.model, self.data, self.x0
+
+    def kalman(self):
+        n = len(self.data)
+        data = self.data.times, self.data.values, [self.rows] * n, [self.Sigma] * n
+        return oracles.kalman(self.twin, self.mean0, self.covariance0, *data, self.dt)
+
+
+def advection_model(V, nu=0.05, sigma=2.0, forcing=0.0, **options):
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    p = {"nu": fd.Constant(nu), "sigma": fd.Constant(sigma), "forcing": fd.Constant(forcing)}
+    A = -(p["nu"] * u.dx(0) * v.dx(0) + 0.7 * u.dx(0) * v + 0.3 * u * v) * fd.dx
+    F = (lambda t, x: p["forcing"] * fd.cos(3 * t)) if forcing else None
+    return fg.SPDE(V, A, F, fg.Matern(V, p["sigma"], 3.0), [fd.DirichletBC(V, 0.4, 1)], p, **options)
+
+
+def advection_twin(V, nu=0.05, sigma=2.0, forcing=0.0, theta=0.5):
+    (M, K), u, v = oracles.mass_and_laplacian(V), fd.TrialFunction(V), fd.TestFunction(V)
+    K = -nu * K - 0.7 * oracles.dense(u.dx(0) * v * fd.dx) - 0.3 * M
+    fixed = (nodes(V)[:, 0].argmin(),)
+    return oracles.Dense(
+        M,
+        K,
+        oracles.matern(V, sigma, 3.0, 2),
+        theta,
+        fixed,
+        0.4,
+        lambda t, x: forcing * np.cos(3 * t) * M.sum(1),
+    )
+
+
+POINTS = [1.3, 0.25, 0.8]
+TIMES = [0.13, 0.3, 0.42, 0.71]
+VALUES = np.array([[np.nan, 0.35, 0.2], [0.3, 0.25, np.nan], [np.nan] * 3, [0.05, 0.5, 0.3]])
+SIGMA = 0.01 * np.array([[1, 0.4, 0], [0.4, 2, -0.3], [0, -0.3, 0.7]])
+
+
+def advection(gaussian=False, dt=0.05, forcing=0.0, theta=0.5, **options):
+    """Linear, with a graded mesh, an inflow value, irregular times, a full Σ and missing values."""
+    V = fd.FunctionSpace(graded_interval(9), "CG", 1)
+    model, twin = (
+        advection_model(V, forcing=forcing, theta=theta, **options),
+        advection_twin(V, forcing=forcing, theta=theta),
+    )
+    free = np.arange(V.dim()) != twin.fixed[0]
+    x0 = fg.Gaussian(0.2, fg.Matern(V, 1.0, 2.0)) if gaussian else 0.2
+    covariance = gaussian * oracles.matern(V, 1.0, 2.0, 2) * np.outer(free, free)
+    data = fg.Observations(TIMES, VALUES, fg.point_values(V, POINTS), SIGMA)
+    return Problem(
+        model, data, x0, dt, twin, interpolation_rows(V, POINTS), SIGMA, np.where(free, 0.2, 0.4), covariance
+    )
+
+
+LIKELIHOODS = {
+    "gaussian": (None, [[0.5, 0.1], [np.nan, 0.6], [0.9, 0.5]], lambda y, x: stats.norm.logpdf(y, x, 0.3)),
+    "poisson": (
+        fg.Poisson(3.0),
+        [[5, 0], [np.nan, 4], [9, 3]],
+        lambda y, x: stats.poisson.logpmf(y, 3 * np.exp(x)),
+    ),
+    "student": (
+        fg.StudentT(3, 0.25),
+        [[0.5, 0.1], [np.nan, 2.0], [0.9, 0.5]],
+        lambda y, x: stats.t.logpdf(y, 3, x, 0.25),
+    ),
+}
+
+
+@cache
+def bistable(noise="gaussian"):
+    """A small Allen–Cahn equation, and its answers by brute force: filter, smoother and their ESS."""
+    V, points, times = fd.FunctionSpace(graded_interval(4), "CG", 1), [0.3, 1.2], [0.2, 0.45, 0.6]
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    A = -(0.1 * u.dx(0) * v.dx(0) + 0.4 * u.dx(0) * v) * fd.dx
+    model = fg.SPDE(V, A, lambda t, x: 2 * (x - x**3), fg.Matern(V, 3.5, 2.0, lumped=True), lumped=True)
+    M, rows = oracles.mass_and_laplacian(V, lumped=True)[0], interpolation_rows(V, points)
+    twin = oracles.Dense(
+        M, oracles.dense(A), oracles.matern(V, 3.5, 2.0, 2, True), load=lambda t, x: 2 * M @ (x - x**3)
+    )
+    likelihood, ys, log_density = LIKELIHOODS[noise]
+    data = fg.Observations(
+        times, ys, fg.point_values(V, points), None if likelihood else 0.09, likelihood=likelihood
+    )
+    states = twin.simulate(np.full((V.dim(), 400_000), 0.1), times, 0.05, np.random.default_rng(0))
+    logs = np.nansum(log_density(data.values[..., None], rows @ states), axis=1)
+    return Problem(model, data, 0.1, 0.05, twin, rows, None, None, None), *oracles.importance(states, logs)
+
+
+def amari(case="waves", **options):
+    model = fg.models.amari(delta={"waves": 0.5, "turing": 0.0}[case], **options)
+    table = np.loadtxt(ROOT / "demos" / "data" / f"{case}_observations.csv", delimiter=",", skiprows=1)
+    return model, fg.Observations(table[:, 0], table[:, 1:], fg.models.amari_sensors(model.V), 0.01)
