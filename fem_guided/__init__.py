@@ -1,5 +1,7 @@
 """Bayesian filtering, smoothing and parameter estimation for semilinear SPDEs, on Firedrake."""
 
+from .inference.smoothing import smooth
+from .inference.smc import log_evidence, particle_smoother
 from . import guides, models, plot, scores
 from .data.likelihoods import Likelihood, Poisson, StudentT
 from .data.observations import Observations

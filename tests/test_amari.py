@@ -18,14 +18,18 @@ def test_waves_travel_only_if_the_kernel_is_shifted(delta, slowest, fastest):
     assert 10 <= mode <= 20 and slowest <= abs(speed) <= fastest and speed > -0.05
 
 
-def test_the_evidence_of_three_observations_agrees_with_the_reference():
+@pytest.mark.parametrize("method", [fg.log_evidence, fg.particle_filter])
+def test_the_evidence_of_three_observations_agrees_with_the_reference(method):
     """The reference, 16.14, is a mean of four runs of a separate spectral code, with a standard deviation of 0.1."""
     model, data = problems.amari()
-    options = {
-        "dt": 0.02,
-        "lag": 3,
-        "guide": fg.guides.OrnsteinUhlenbeck(),
-        "tempering": fg.Tempering(4, None),
-    }
-    logs = [fg.particle_filter(model, data[:3], 0.0, seed=seed, **options).log_evidence for seed in range(4)]
-    assert abs(np.mean(logs) + np.var(logs) / 2 - 16.14) < 3 * np.std(logs) / 2 + 0.15
+    mean, spread = fg.scores.evidence_spread(
+        method(model, data[:3], 0.0, dt=0.02, particles=200, seed=seed) for seed in range(6)
+    )
+    assert spread < 0.5 and abs(mean - 16.14) < 4 * np.hypot(spread / np.sqrt(6), 0.1 / 2)
+
+
+def test_the_linearised_guide_tames_the_whole_path():
+    model, data = problems.amari()
+    result = fg.particle_smoother(model, data, 0.0, dt=0.02, moves=0, seed=1)
+    assert result.log_weight_sd < 8 * (1 + 3 / np.sqrt(200))  # the paper's guide gives about 158
+    assert abs(result.log_evidence - 149.3) < 3 * 0.6

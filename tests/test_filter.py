@@ -5,7 +5,7 @@ import problems
 import pytest
 
 import fem_guided as fg
-from fem_guided.guides import Brownian, Factors, OrnsteinUhlenbeck, Unguided
+from fem_guided.guides import Brownian, Factors, Linearised, OrnsteinUhlenbeck, Unguided
 
 PAPER = {"guide": OrnsteinUhlenbeck(), "tempering": None}
 
@@ -24,6 +24,7 @@ def replicates(p, count=12, **options):
         (True, {"resampling": "residual", "ess_threshold": 1.0}),
         (True, {"tempering": fg.Tempering(moves=3, beta=0.5, ess=0.9), "resampling": "stratified"}),
         (True, {"lag": 2, "resampling": "multinomial"}),
+        (True, {"guide": Linearised(), "tempering": fg.Tempering(moves=1, beta=None)}),
         (True, {"lag": 3, "tempering": fg.Tempering(moves=3, beta=None, ess=0.9), "guide": Brownian()}),
     ],
 )
@@ -61,7 +62,17 @@ class Stale(fg.guides.Guide):
 
 
 @pytest.mark.parametrize(
-    "guide", [OrnsteinUhlenbeck(), OrnsteinUhlenbeck(1.0, rank=1), Brownian(), Unguided(), Stale()], ids=repr
+    "guide",
+    [
+        OrnsteinUhlenbeck(),
+        OrnsteinUhlenbeck(1.0, rank=1),
+        Brownian(),
+        Unguided(),
+        Stale(),
+        Linearised(),
+        Linearised(rank=1, pilot=2),
+    ],
+    ids=repr,
 )
 @pytest.mark.parametrize("tempering", [None, fg.Tempering(moves=2, beta=0.5)])
 def test_every_guide_agrees_with_brute_force(guide, tempering):
@@ -69,6 +80,25 @@ def test_every_guide_agrees_with_brute_force(guide, tempering):
     oracles.assert_replicates_agree(
         replicates(p, guide=guide, tempering=tempering, particles=2000), answer, ess
     )
+
+
+@pytest.mark.parametrize("noise", ["poisson", "student"])
+@pytest.mark.parametrize("guide", [OrnsteinUhlenbeck(), Linearised()], ids=["paper", "linearised"])
+def test_other_likelihoods_agree_with_brute_force(noise, guide):
+    p, answer, _, ess = problems.bistable(noise)
+    oracles.assert_replicates_agree(
+        replicates(p, guide=guide, tempering=fg.Tempering(moves=2, beta=0.5), particles=8000), answer, ess
+    )
+
+
+def test_a_likelihood_given_as_a_function():
+    p = problems.bistable("student")[0]
+    own = fg.Observations(
+        p.data.times, p.data.values, p.data.L, 0.2, likelihood=problems.LIKELIHOODS["student"][2]
+    )
+    ready = fg.Observations(p.data.times, p.data.values, p.data.L, 0.2, likelihood=p.data.likelihood)
+    logs = [fg.particle_filter(p.model, data, p.x0, dt=p.dt, seed=1).log_evidence for data in (own, ready)]
+    assert logs[0] == pytest.approx(logs[1])
 
 
 def test_the_papers_guide_is_stable_for_tiny_noise():

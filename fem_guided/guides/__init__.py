@@ -1,5 +1,6 @@
 """Guides steer particles towards the observations to come. Pass one as `guide=` to a filter or a sampler."""
 
+from .linearised import Linearised
 from .base import Guide, Unguided
 from .factors import Factors
 from .forms import covariance_form, information_form
@@ -9,6 +10,7 @@ __all__ = [
     "Brownian",
     "Factors",
     "Guide",
+    "Linearised",
     "OrnsteinUhlenbeck",
     "Unguided",
     "covariance_form",

@@ -18,7 +18,7 @@ class Guide(ABC):
     implement `pull_back`.
 
     rank: the most columns that the factors keep at an observation; by default 100 more than it has sensors.
-    tolerance: singular values below this fraction of the largest are dropped there.
+    tolerance: there, singular values of the later observations' factor below this fraction of the largest are dropped.
     """
 
     rank: int | None = None
@@ -38,6 +38,10 @@ class Guide(ABC):
 
     def _stand_in(self, datum: Datum) -> Datum:
         return datum
+
+    def _shift(self, stepper: Stepper) -> np.ndarray:
+        """How far the parameters that the guide follows are now from the values that it was made for."""
+        return np.zeros(0)
 
     def __repr__(self) -> str:
         settings = (

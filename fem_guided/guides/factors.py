@@ -11,18 +11,22 @@ from ..operators.space import Space
 from ..stepping.schemes import Scheme, Schemes
 from ..stepping.steps import Conditioning
 
+_CHEAP_RANK = 16  # so few columns are kept whatever the tolerance
+
 
 @dataclass(frozen=True, eq=False)
 class Factors:
     """`Z = Y @ mix`, or `Y` itself. `Y` holds this rank's rows of dual vectors; `z` and `s` are the same on all.
 
     Factors that share one `Y` share the work and the memory that go into it, so `Y` must never be changed.
+    `dz` has a column for each parameter that the guide follows: the derivative of `z` by it.
     """
 
     Y: np.ndarray
     z: np.ndarray
     s: float = 0.0
     mix: np.ndarray | None = None
+    dz: np.ndarray | None = None
     _conditioned: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -73,8 +77,10 @@ def condition(g: Factors, scheme: Scheme) -> tuple[Conditioning, Factors]:
         np.matmul(mix, negated, out=gains[0])
         np.matmul(damping.T, negated, out=gains[1])
         np.multiply(gram, 0.5, out=gains[2])
-        conditioning = Conditioning(projection.basis, projection.pushed, gains, mix @ z, -log_determinant)
-        g._conditioned[scheme] = conditioning, Factors(projection.basis, z, g.s - log_determinant, mix)
+        dz = None if g.dz is None else inverse @ g.dz
+        target = (z[None] if dz is None else np.vstack([z, dz.T])) @ mix.T
+        conditioning = Conditioning(projection.basis, projection.pushed, gains, target, -log_determinant)
+        g._conditioned[scheme] = conditioning, Factors(projection.basis, z, g.s - log_determinant, mix, dz)
     return g._conditioned[scheme]
 
 
@@ -89,17 +95,22 @@ def absorb(g: Factors, datum: Datum, schemes: Schemes, rank: int | None, toleran
     rank = rank or 100 + count
     if not len(g.z) and count <= rank:
         return Factors(Z, z, g.s + datum.log_normaliser)
-    joined = Factors(np.hstack([g.Z, Z]), np.concatenate([g.z, z]), g.s + datum.log_normaliser)
-    return compress(joined, schemes, rank, tolerance)
+    # Before the new sensors join: the L² norm of a point value grows as the mesh is refined.
+    if len(g.z) > _CHEAP_RANK:
+        g = compress(g, schemes, rank, tolerance)
+    dz = None if g.dz is None else np.pad(g.dz, ((0, count), (0, 0)))
+    joined = Factors(np.hstack([g.Z, Z]), np.concatenate([g.z, z]), g.s + datum.log_normaliser, dz=dz)
+    return compress(joined, schemes, rank, 0.0)
 
 
 def compress(g: Factors, schemes: Schemes, rank: int, tolerance: float) -> Factors:
-    """Keep at most `rank` singular values of `Z` in L², and none below `tolerance` times the largest."""
+    """Keep at most `rank` singular values of `Z` in L², and beyond the first few none below `tolerance` times the largest."""
     Z = g.Z
     squares, vectors = np.linalg.eigh(schemes.space.inner(Z, schemes.riesz @ Z))
-    kept = min(rank, np.count_nonzero(squares > max(tolerance**2, 1e-14) * squares[-1]))
+    significant, large = (np.count_nonzero(squares > level * squares[-1]) for level in (1e-14, tolerance**2))
+    kept = min(rank, significant, max(large, _CHEAP_RANK))
     vectors = vectors[:, ::-1][:, :kept]
     # Fixed signs, so that rounding does not decide which noise drives which path.
     vectors = vectors * np.where(np.cos(np.arange(len(vectors))) @ vectors < 0, -1, 1)
-    z = vectors.T @ g.z
-    return replace(g, Y=Z @ vectors, z=z, s=g.s - ((g.z - vectors @ z) ** 2).sum() / 2, mix=None)
+    z, dz = vectors.T @ g.z, None if g.dz is None else vectors.T @ g.dz
+    return Factors(Z @ vectors, z, g.s - ((g.z - vectors @ z) ** 2).sum() / 2, dz=dz)

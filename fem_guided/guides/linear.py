@@ -68,7 +68,9 @@ class OrnsteinUhlenbeck(_Auxiliary):
         if self.solver != "discrete":
             return super().pull_back(stepper, end, times)
         forcing = self._forcing(stepper)
-        return recursion(stepper, end, times, None if forcing is None else lambda t, Z: (None, forcing(t)))
+        return recursion(
+            stepper, end, times, None if forcing is None else lambda t, Z: (0.0, forcing(t)[:, None])
+        )
 
     def _flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
         schemes, forcing = stepper.schemes, self._forcing(stepper)

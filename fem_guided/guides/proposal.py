@@ -31,6 +31,11 @@ class Trace:
     log_weights: np.ndarray  # (leg, particle), the true likelihood included; −∞ for a particle that blew up
     recorded: np.ndarray  # at the marks, or at all times; otherwise empty
 
+    def states(self, observed: int | Sequence[int]) -> np.ndarray:
+        """At the ends of these legs, or of the first so many, and then at the marks."""
+        ends = self.ends[:observed] if isinstance(observed, int) else self.ends[observed]
+        return np.concatenate([ends, self.recorded])
+
 
 class Proposal:
     """Paths over some legs, guided by all their observations.
@@ -59,7 +64,7 @@ class Proposal:
             steps, g = self._pull_back(leg, g)
             used += _size(steps, stepper)
             self._stored.insert(0, steps if used <= memory or len(legs) == 1 else None)
-        self.first = g
+        self.first, self._shift = g, guide._shift(stepper)
         self._begin(start)
 
     def _begin(self, start: Start | None) -> None:
@@ -91,7 +96,7 @@ class Proposal:
         if stepper.schemes is not self.stepper.schemes:
             return Proposal(stepper, start, self.legs, self.guide, self.memory)
         new = copy.copy(self)
-        new.stepper = stepper
+        new.stepper, new._shift = stepper, self.guide._shift(stepper)
         if start is not self.start:
             new._begin(start)
         return new
@@ -123,13 +128,15 @@ class Proposal:
         legs = range(len(self.legs)) if legs is None else legs
         opening = None
         if legs[0] == 0 and self.start is not None and self._initial is not None:
-            (states,), (opening,) = self._initial.advance(None, states, initial, np.ones(1, dtype=int))
+            (states,), (opening,) = self._initial.advance(
+                None, self._shift, states, initial, np.ones(1, dtype=int)
+            )
             opening += self.start.log_densities(states)
         ends, logs, recorded = [], [], []
         for group in self._groups(legs):
             plan, steps = self._plan(group, record)
             first, last = self.offsets[[group.start, group.stop]] - self.offsets[legs.start]
-            path, sums = steps.advance(self.stepper, states, noise[:, first:last], plan.record)
+            path, sums = steps.advance(self.stepper, self._shift, states, noise[:, first:last], plan.record)
             ends.append(path[plan.ends])
             logs.append(plan.log_weights(ends[-1], sums[plan.ends]))
             if record != "ends":

@@ -4,15 +4,11 @@ A particle is known by its label, which names its random numbers, and not by whe
 each copy with its ancestor, and move only the surplus.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from mpi4py import MPI
 
 from ..runtime.events import logged
-from .team import Team
-
-_CHUNK_BYTES = 2**26
+from ..runtime.parallel import chunks
 
 
 def place(owners: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
@@ -30,8 +26,8 @@ def place(owners: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
 class Cloud:
     """`arrays` have a row for each of this member's particles, whose labels are `labels`."""
 
-    def __init__(self, team: Team, size: int) -> None:
-        self.comm, self.size, self._ranks = team.members, size, team.space.comm
+    def __init__(self, members: MPI.Comm, mesh_ranks: MPI.Comm, size: int) -> None:
+        self.comm, self.size, self._ranks = members, size, mesh_ranks
         if size < self.comm.size:
             raise ValueError(f"{size} particles cannot be shared over {self.comm.size} ensemble members")
         self.owners = np.arange(size) * self.comm.size // size
@@ -39,10 +35,8 @@ class Cloud:
         self.arrays: dict[str, np.ndarray] = {}
         self.bytes_sent = 0
 
-    def chunks(self, bytes_each: int) -> Iterator[slice]:
-        """Rows in groups of bounded memory, the same on all the ranks of a mesh."""
-        size = max(8, _CHUNK_BYTES // max(self._ranks.allreduce(bytes_each, op=MPI.MAX), 1) // 8 * 8)
-        return (slice(first, first + size) for first in range(0, len(self.labels), size))
+    def chunks(self, bytes_each: int) -> list[slice]:
+        return chunks(len(self.labels), bytes_each, self._ranks)
 
     @logged("communicate")
     def gather(self, local: np.ndarray) -> np.ndarray:

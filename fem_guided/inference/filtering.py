@@ -16,8 +16,8 @@ from ..data.datum import Datum
 from ..data.observations import AnyLikelihood, Observations, each_datum, fingerprint
 from ..guides import legs
 from ..guides.base import Guide
-from ..guides.linear import OrnsteinUhlenbeck
-from ..guides.proposal import Proposal
+from ..guides.linearised import Linearised, chosen_guide
+from ..guides.proposal import GUIDE_MEMORY
 from ..operators.model import SPDE
 from ..operators.sensors import Sensors
 from ..runtime import checks
@@ -35,6 +35,8 @@ from .tempering import Tempering
 from .window import Window
 
 _TARGET_ACCEPTANCE = 0.3
+_ADAPTIVE = Tempering(moves=2, beta=None, ess=0.5)
+_LINEARISED_LAG = 3
 
 
 class ParticleFilter:
@@ -61,17 +63,20 @@ class ParticleFilter:
         seed: int | None = None,
         ensemble: Any = None,
         guide: Guide | None = None,
-        tempering: Tempering | None = None,
+        tempering: Tempering | None = _ADAPTIVE,
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
-        lag: int = 1,
+        lag: int | None = None,
         t0: float = 0.0,
+        guide_memory: float = GUIDE_MEMORY,
     ) -> None:
         self._stepper = stepper = Stepper(model)
         self._team = team = Team(stepper.space, ensemble)
         self._dt, self.time = checks.positive("dt", dt), checks.number("t0", t0)
-        self._guide, self._tempering = guide or OrnsteinUhlenbeck(), tempering
-        checks.instance("guide", self._guide, Guide, "a guide, such as fg.guides.OrnsteinUhlenbeck()")
+        self._guide, self._tempering, guide = guide, tempering, chosen_guide(guide, model)
+        self._memory = checks.positive("guide_memory", guide_memory)
+        if lag is None:
+            lag = _LINEARISED_LAG if isinstance(guide, Linearised) else 1
         if tempering is not None:
             checks.instance("tempering", tempering, Tempering, "an fg.Tempering or None")
         self._resampler = weights.RESAMPLERS[checks.choice("resampling", resampling, weights.RESAMPLERS)]
@@ -80,12 +85,12 @@ class ParticleFilter:
         )
         self.settings = {
             "method": "particle filter", "seed": team.seed(seed), "dt": self._dt, "t0": self.time,
-            "particles": int(particles), "guide": repr(self._guide), "tempering": repr(tempering),
+            "particles": int(particles), "guide": repr(guide), "tempering": repr(tempering),
             "resampling": resampling, "ess_threshold": float(ess_threshold), "lag": checks.count("lag", lag),
         }  # fmt: skip
         team.agree("the filter's settings", self.settings)
         self._stream = Stream(f"{self.settings['seed']}/filter")
-        self._cloud = cloud = Cloud(team, particles)
+        self._cloud = cloud = Cloud(team.members, stepper.space.comm, particles)
         start = Start(x0, stepper)
         with together(team.members):
             anchors = start.anchors(self._stream.child("anchor"), cloud.labels)
@@ -164,7 +169,7 @@ class ParticleFilter:
             self._resample(ancestors)
         window.shift(legs.leg(self.time, datum.time, datum, self._dt, extra))
         self._stepper.schemes.retain(dt for leg in window.legs for dt in step_sizes(leg.times))
-        window.propagate(Proposal(self._stepper, window.start, window.legs, self._guide), stream)
+        window.propagate(chosen_guide(self._guide, self._stepper.model, [datum]), self._memory, stream)
         diagnostics = self._weigh(datum.time, stream)
         mean, variance = window.moments(weights.normalised(self._log_weights))
         space = self._stepper.space
@@ -195,7 +200,7 @@ class ParticleFilter:
 
     def _weigh(self, time: float, stream: Stream) -> Diagnostics:
         ratios, size = self._window.log_ratios(), self._cloud.size
-        check_survivors(self._team, self._log_weights, self._log_weights + ratios, time)
+        self._team.check_survivors(self._log_weights, self._log_weights + ratios, time)
         ess, origins = weights.ess(self._log_weights + ratios), np.arange(size)
         if (tempering := self._tempering) is None:
             evidence, ancestors = self._reweigh(ratios), self._due_resampling(self._count)
@@ -242,17 +247,6 @@ class ParticleFilter:
             )
 
 
-def check_survivors(team: Team, before: np.ndarray, after: np.ndarray, time: float) -> None:
-    """Given the log weights of all the particles."""
-    causes = "blew up, or met a likelihood of zero or NaN"
-    if not np.isfinite(after).any():
-        raise FloatingPointError(
-            f"every particle {causes}, by time {time:g}. F is explicit: try a smaller dt"
-        )
-    if lost := np.isfinite(before).sum() - np.isfinite(after).sum():
-        team.warn(f"{lost} of {len(after)} particles {causes}, by time {time:g}; they get zero weight")
-
-
 def particle_filter(
     model: SPDE,
     data: Observations,
@@ -263,12 +257,13 @@ def particle_filter(
     seed: int | None = None,
     ensemble: Any = None,
     guide: Guide | None = None,
-    tempering: Tempering | None = None,
+    tempering: Tempering | None = _ADAPTIVE,
     resampling: str = "systematic",
     ess_threshold: float = 0.5,
-    lag: int = 1,
+    lag: int | None = None,
     t0: float = 0.0,
     extra_times: Any = None,
+    guide_memory: float = GUIDE_MEMORY,
     progress: bool = False,
 ) -> FilterResult:
     """The law of the state at each observation time, given the data so far. See `ParticleFilter`.
@@ -277,6 +272,6 @@ def particle_filter(
     """
     online = ParticleFilter(
         model, x0, dt=dt, particles=particles, seed=seed, ensemble=ensemble, guide=guide, tempering=tempering,
-        resampling=resampling, ess_threshold=ess_threshold, lag=lag, t0=t0,
+        resampling=resampling, ess_threshold=ess_threshold, lag=lag, t0=t0, guide_memory=guide_memory,
     )  # fmt: skip
     return online.run(data, extra_times=extra_times, progress=progress)

@@ -18,10 +18,18 @@ class Moments:
             mean = samples @ (weights / added)
             if len(weights) > 1:
                 self.squares += (samples - mean[..., None]) ** 2 @ weights
-            mean -= self.mean
-            self.squares += mean**2 * (self.weight * added / (self.weight + added))
-            self.weight += added
-            self.mean += mean * (added / self.weight)
+            self._shift(added, mean)
+
+    def merge(self, other: "Moments") -> None:
+        if other.weight:
+            self.squares += other.squares
+            self._shift(other.weight, other.mean)
+
+    def _shift(self, added: float, mean: np.ndarray) -> None:
+        gap = mean - self.mean
+        self.squares += gap**2 * (self.weight * added / (self.weight + added))
+        self.weight += added
+        self.mean += gap * (added / self.weight)
 
     def pooled(self, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance over all the ranks."""

@@ -9,6 +9,16 @@ import numpy as np
 from ..operators.space import Space
 
 
+class Path(list):
+    """A list of Functions, one for each of `times`. `extra` is the same path at the extra times asked for."""
+
+    def __init__(self, times: np.ndarray, states: Iterable[Any], extra: "Path | None" = None) -> None:
+        super().__init__(states)
+        self.times = times
+        if extra is not None:
+            self.extra = extra
+
+
 @dataclass(repr=False)
 class Estimates:
     """The mean and the variance at each node, as Functions, at each of `times`."""

@@ -1,6 +1,6 @@
 """Twin data."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,15 +17,8 @@ from ..runtime.random import Stream
 from ..stepping.grid import step_sizes
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
+from .results import Path
 from .team import Team
-
-
-class Path(list):
-    """A list of Functions, one for each of `times`. `extra` is the same path at the extra times asked for."""
-
-    def __init__(self, times: np.ndarray, states: Iterable[Any], extra: "Path | None" = None) -> None:
-        super().__init__(states)
-        self.times, self.extra = times, extra
 
 
 def simulate(

@@ -4,6 +4,7 @@ import secrets
 import warnings
 from typing import Any
 
+import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -57,6 +58,14 @@ class Team:
     def warn(self, message: str) -> None:
         """On every rank, so that a filter that turns it into an error cannot leave some waiting."""
         warnings.warn(message, InferenceWarning, stacklevel=3)
+
+    def check_survivors(self, before: np.ndarray, after: np.ndarray, time: float) -> None:
+        """Given the log weights of all the particles."""
+        causes = f"blew up, or met a likelihood of zero or NaN, by time {time:g}"
+        if not np.isfinite(after).any():
+            raise FloatingPointError(f"every particle {causes}. F is explicit: try a smaller dt")
+        if lost := np.isfinite(before).sum() - np.isfinite(after).sum():
+            self.warn(f"{lost} of {len(after)} particles {causes}; they get zero weight")
 
     def collect_garbage(self) -> None:
         """In parallel, PETSc destroys objects only when asked."""

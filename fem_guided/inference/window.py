@@ -5,9 +5,14 @@ and the guide changes, which carries the whole window towards the new data. The 
 weights under the two guides. With one interval the old weight is 1, and this is the paper's filter.
 """
 
+from typing import Any
+
 import numpy as np
 
+from ..guides.base import Guide
 from ..guides.legs import Leg
+from ..guides.linearised import propose
+from ..guides.pilot import Pilot
 from ..guides.proposal import Proposal, Record, Trace
 from ..runtime.random import Stream
 from ..stepping.start import Start
@@ -42,8 +47,15 @@ class Window:
         self._old = (self.proposal, kept) if kept and self.proposal else None
         self.legs, self.proposal = [*self.legs[dropped:], leg], None
 
-    def propagate(self, proposal: Proposal, stream: Stream) -> None:
+    def _pilot_anchors(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.isin(self.cloud.labels, np.arange(size) * self.cloud.size // size)
+        return self.cloud.labels[rows], self.cloud.arrays["anchor"][rows]
+
+    def propagate(self, guide: Guide, memory: float, stream: Stream) -> None:
         arrays, count = self.cloud.arrays, len(self.cloud.labels)
+        pilot = Pilot(self._pilot_anchors, stream.child("pilot"), self.cloud.comm)
+        warm: dict[str, Any] = {"previous": self._old[0].guide, "refits": 1} if self._old else {}
+        proposal = propose(guide, self.stepper, self.start, self.legs, pilot, memory, **warm)
         self.proposal, self._stream = proposal, stream
         if self.keeps_noise:
             fresh = self._fresh(slice(None))
@@ -64,9 +76,7 @@ class Window:
 
     def _chunks(self, marks: int = 0) -> list[slice]:
         steps = sum(leg.steps for leg in self.legs)
-        return list(
-            self.cloud.chunks(4 * steps * self.stepper.source.size + 8 * marks * self.stepper.space.size)
-        )
+        return self.cloud.chunks(4 * steps * self.stepper.source.size + 8 * marks * self.stepper.space.size)
 
     def _replay(self, rows: slice, record: Record) -> Trace:
         assert self.proposal is not None

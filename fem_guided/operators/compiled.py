@@ -164,12 +164,17 @@ class Compiled(Linear):
     def apply(self, block: np.ndarray) -> np.ndarray:
         if block.shape[0] != self.shape[1]:
             raise ValueError(f"an operator of shape {self.shape} cannot act on {block.shape[0]} rows")
+        if isinstance(self.source, Scale):
+            return self.source.apply(block)
         block = np.ascontiguousarray(block, dtype=float)
         columns, width = block.shape[1], tile_width(block.shape[1])
         result = np.empty((self.shape[0], columns))
         work = scratch(width * (sum(map(padded, self.shape)) + self.node.work))
         kernels(width).apply_block(self.node.address, address(block), address(result), columns, work)
         return result
+
+    def view(self, block: np.ndarray) -> np.ndarray:
+        return self.source.view(block) if isinstance(self.source, Scale) else self.apply(block)
 
     def transposed(self) -> Linear:
         return Compiled(self.source.T)

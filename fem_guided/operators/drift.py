@@ -6,7 +6,7 @@ A term maps states to loads (dual vectors) or, if it is `nodal`, to values at th
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -47,6 +47,13 @@ class Term(ABC):
     def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The product of the Jacobian with these entries and a block."""
 
+    @abstractmethod
+    def slope_size(self) -> int: ...
+
+    def sums(self, times: Sequence[float], path: np.ndarray) -> np.ndarray:
+        """From states (time, row, particle), the term summed over the particles, as (time, row)."""
+        return np.array([self(t, states).sum(axis=1) for t, states in zip(times, path, strict=True)])
+
     def refreshed(self, changed: set[Any]) -> "Term":
         return self
 
@@ -77,18 +84,35 @@ class PointTerm(Term):
         return term
 
     def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
-        return self.output @ self.function(self.gather @ states, self.points, self.fields, self.constants, t)
+        return self.output @ self._at_points(self.function, t, states)
+
+    def _at_points(self, function: Pointwise, t: float, states: np.ndarray) -> np.ndarray:
+        return function(self.gather.view(states), self.points, self.fields, self.constants, t)
+
+    def sums(self, times: Sequence[float], path: np.ndarray) -> np.ndarray:
+        ones = np.ones(path.shape[2])
+        values = [
+            self._at_points(self.function, t, states) @ ones for t, states in zip(times, path, strict=True)
+        ]
+        return (self.output @ np.array(values).T).T
+
+    def slope_size(self) -> int:
+        return len(self.function.inputs) * self.function.outputs * self.points
 
     def slope(self, t: float, states: np.ndarray) -> np.ndarray:
-        slopes = self._derivative()(self.gather @ states, self.points, self.fields, self.constants, t)
-        return slopes @ np.ones(states.shape[1])
+        return self._at_points(self._derivative(), t, states) @ np.ones(states.shape[1])
 
     def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         slope = slope.reshape(len(self.function.inputs), self.function.outputs, self.points)
         first, last = (self.output.T, self.gather.T) if transposed else (self.gather, self.output)
         slope = slope if transposed else slope.swapaxes(0, 1)
-        values = (first @ block).reshape(slope.shape[1], self.points, block.shape[1])
-        return last @ np.einsum("ijp,jpc->ipc", slope, values).reshape(-1, block.shape[1])
+        values = first.view(block).reshape(slope.shape[1], self.points, block.shape[1])
+        values = (
+            slope[0, 0, :, None] * values[0]
+            if slope.shape[:2] == (1, 1)
+            else np.einsum("ijp,jpc->ipc", slope, values)
+        )
+        return last.view(values.reshape(-1, block.shape[1]))
 
 
 def at_nodes(
@@ -132,6 +156,9 @@ class FormTerm(Term):
             return assembler, matrix, Sparse(matrix.petscmat).rows()
 
         self._derivative = derivative
+
+    def slope_size(self) -> int:
+        return self._derivative()[2].nnz
 
     def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
         self.time.assign(t)

@@ -33,6 +33,10 @@ class Linear(ABC):
     def T(self) -> "Linear":
         return self.transposed()
 
+    def view(self, block: np.ndarray) -> np.ndarray:
+        """As `apply`, but the identity returns the block itself."""
+        return self.apply(block)
+
     def __matmul__(self, block: np.ndarray) -> np.ndarray:
         if block.ndim == 1:
             return self.apply(block[:, None])[:, 0]
@@ -45,6 +49,9 @@ class Scale(Linear):
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         return self.factor * block
+
+    def view(self, block: np.ndarray) -> np.ndarray:
+        return block if self.factor == 1 else self.apply(block)
 
     def transposed(self) -> Linear:
         return Scale(self.shape[0], self.factor)

@@ -68,7 +68,7 @@ class SPDE:
             raise TypeError(f"Q must be a covariance, such as fg.Matern(V, ...), not {type(Q).__name__}")
         self.Q = Q
         terms = [] if F is None else F if isinstance(F, (list, tuple)) else [F]
-        if not all(isinstance(term, Nonlocal) or (callable(term) and not terminals(term)) for term in terms):
+        if not all(isinstance(term, Nonlocal) or is_function(term) for term in terms):
             raise TypeError("F must be a function of (t, x), an fg.Nonlocal, or a list of these")
         self._terms = [term if isinstance(term, Nonlocal) else Local("F", term, space) for term in terms]
         for name, part in [("Q", Q), *(("a Nonlocal", term) for term in terms if isinstance(term, Nonlocal))]:
@@ -130,6 +130,8 @@ class Assembler:
         self.in_boundary = terminals(*(bc._original_arg for bc in model.bcs))
         self.in_Q = model.Q.depends_on
         self.in_F = set().union(*(term.depends_on for term in model._terms))
+        self.in_forcing: set[Any] = set()
+        self._forcings: dict[int, tuple[Term, Any]] = {}
 
     def stiffness(self) -> Sparse:
         return self.model._stiffness(self.space)
@@ -145,9 +147,13 @@ class Assembler:
 
     def forcing(self, value: Any) -> Term:
         """The term of an auxiliary drift: a field, or a function of the symbol `t` that returns one."""
-        constant = not callable(value) or isinstance(value, (ufl.classes.Expr, ufl.BaseForm))
-        term = Local("the auxiliary drift", lambda t, x: value if constant else value(t), self.space)
-        return term.assemble(self.space, self.model.lumped, self.model.quadrature_degree)
+        if id(value) not in self._forcings:
+            local = Local(
+                "the auxiliary drift", lambda t, x: value(t) if is_function(value) else value, self.space
+            )
+            term = local.assemble(self.space, self.model.lumped, self.model.quadrature_degree)
+            self._forcings[id(value)], self.in_forcing = (term, value), self.in_forcing | term.depends_on
+        return self._forcings[id(value)][0].refreshed(set(self.model.parameters.values()))
 
     def assign(self, values: Mapping[str, float]) -> None:
         for name, value in values.items():
@@ -179,8 +185,12 @@ class Gaussian:
             "the covariance of X₀", covariance, Covariance, "an operator, such as fg.Matern(V, ...)"
         )
         self.mean, self.covariance, self.log_density = mean, covariance, log_density
-        self.depends_on = terminals(mean) | covariance.depends_on
 
 
-def is_sampler(x0: Any) -> bool:
-    return callable(x0) and not isinstance(x0, (ufl.classes.Expr, ufl.BaseForm))
+def constants_of(x0: Any) -> set[Any]:
+    return terminals(x0.mean) | x0.covariance.depends_on if isinstance(x0, Gaussian) else terminals(x0)
+
+
+def is_function(value: Any) -> bool:
+    """A Python function. UFL's objects can be called too."""
+    return callable(value) and not isinstance(value, (ufl.classes.Expr, ufl.BaseForm))

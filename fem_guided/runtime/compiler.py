@@ -66,7 +66,7 @@ def kernels(width: int) -> ctypes.CDLL:
         "apply_block": "pppip",
         "fill_normals": "upiiiiipdp",
         "fill_coloured": "upiiippdpp",
-        "advance": "pipippiipippp",
+        "advance": "pipipppiipippp",
     }
     for name, signature in signatures.items():
         function = getattr(library, name)
@@ -79,8 +79,14 @@ def tile_width(columns: int) -> int:
     return 1 if columns <= 2 else 8
 
 
-def address(array: np.ndarray | None) -> int | None:
-    return None if array is None else array.ctypes.data
+def address(array: np.ndarray | None) -> int:
+    """Of the first entry. The buffer protocol is several times faster than `array.ctypes`, but is choosier."""
+    if array is None:
+        return 0
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return array.ctypes.data
 
 
 def padded(rows: int) -> int:
@@ -96,4 +102,4 @@ def scratch(doubles: int) -> int:
     global _scratch
     if _scratch.size < doubles + 8:
         _scratch = np.zeros(doubles + 8)
-    return -(-_scratch.ctypes.data // 64) * 64
+    return -(-address(_scratch) // 64) * 64

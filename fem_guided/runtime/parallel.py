@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+_CHUNK_BYTES = 2**26
+
 
 def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     """The sum of an array over the ranks."""
@@ -20,6 +22,12 @@ def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
 
 def everywhere(comm: MPI.Comm, condition: Any) -> bool:
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LAND)
+
+
+def chunks(count: int, bytes_each: int, comm: MPI.Comm) -> list[slice]:
+    """Particles in groups of bounded memory, the same on all the ranks of a mesh."""
+    size = max(8, _CHUNK_BYTES // max(comm.allreduce(bytes_each, op=MPI.MAX), 1) // 8 * 8)
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def digest(*arrays: Any) -> str:

@@ -27,7 +27,12 @@ class Steps:
     @logged("propagate")
     @np.errstate(all="ignore")
     def advance(
-        self, stepper: Stepper | None, start: np.ndarray, noise: np.ndarray, record: np.ndarray
+        self,
+        stepper: Stepper | None,
+        shift: np.ndarray,
+        start: np.ndarray,
+        noise: np.ndarray,
+        record: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The states (record, row, particle) and log weights (record, particle) after each number of steps in
         `record`, which increases strictly and may begin with 0. Without a stepper there is no drift.
@@ -45,9 +50,9 @@ class Steps:
         slots[record] = np.arange(len(record))
         if stepper is not None and stepper.compiled_terms is not None and self._table.usable:
             start = np.ascontiguousarray(start, dtype=float)
-            self._table.advance(stepper.compiled_terms, start, noise, slots[1:], states, logs)
+            self._table.advance(stepper.compiled_terms, shift, start, noise, slots[1:], states, logs)
         else:
-            self._general(stepper, start, noise, slots[1:], states, logs)
+            self._general(stepper, shift, start, noise, slots[1:], states, logs)
         dead = self._blown_up(states[-1]) | ~np.isfinite(logs[-1])
         if dead.any():
             states[:, :, dead], logs[:, dead] = 0, -np.inf
@@ -59,6 +64,7 @@ class Steps:
     def _general(
         self,
         stepper: Stepper | None,
+        shift: np.ndarray,
         x: np.ndarray,
         noise: np.ndarray,
         slots: np.ndarray,
@@ -73,7 +79,8 @@ class Steps:
                 u += scheme.drift_weight * stepper.drift(step.time, x)
             if c is not None:
                 a, p = total(scheme.space.comm, np.stack([c.basis.T @ u, c.basis.T @ eta]))
-                k = c.target[:, None] + c.gains[0].T @ a + c.gains[1].T @ p
+                target = c.target[0] + shift[: len(c.target) - 1] @ c.target[1:]
+                k = target[:, None] + c.gains[0].T @ a + c.gains[1].T @ p
                 log_weight += c.constant - (k * (p + c.gains[2].T @ k)).sum(axis=0)
                 u += c.pushed.T @ k
             u += eta

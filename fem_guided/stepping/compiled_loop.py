@@ -12,7 +12,7 @@ from .steps import Step
 
 _TERM = np.dtype("u8, u8, u8, u8, u8, i8")
 _SCHEME = np.dtype("u8, u8, u8, u8, f8")
-_STEP = np.dtype("u8, i8, f8, f8, u8, u8, u8, u8")
+_STEP = np.dtype("u8, i8, i8, f8, f8, u8, u8, u8, u8")
 _CACHED_DOUBLES = 2**15  # the states that go through time together
 
 
@@ -33,7 +33,7 @@ class Terms:
             if not (isinstance(term, PointTerm) and (nodes := _nodes(term.gather, term.output))):
                 return None
             function = ctypes.cast(term.function.function, ctypes.c_void_p).value or 0
-            arrays = term.fields.ctypes.data, term.constants.ctypes.data
+            arrays = address(term.fields), address(term.constants)
             rows.append((nodes[0].address, nodes[1].address, function, *arrays, term.points))
             sizes = (term.gather.shape[0], *term.output.shape)
             work = max(work, sum(map(padded, sizes)) + max(node.work for node in nodes))
@@ -52,7 +52,7 @@ class Table:
                 return
             self.schemes[j] = (
                 *(node.address for node in nodes),
-                address(scheme.lift) or 0,
+                address(scheme.lift),
                 scheme.drift_weight,
             )
             self.work = max(self.work, *(node.work for node in nodes))
@@ -60,16 +60,19 @@ class Table:
         rows = []
         for step in steps:
             if (c := step.conditioning) is None:
-                rows.append((where[step.scheme], 0, step.time, 0.0, 0, 0, 0, 0))
+                rows.append((where[step.scheme], 0, 0, step.time, 0.0, 0, 0, 0, 0))
             else:
-                arrays = (array.ctypes.data for array in (c.basis, c.pushed, c.gains, c.target))
-                rows.append((where[step.scheme], len(c.target), step.time, c.constant, *arrays))
+                arrays = map(address, (c.basis, c.pushed, c.gains, c.target))
+                rows.append(
+                    (where[step.scheme], c.target.shape[1], len(c.target) - 1, step.time, c.constant, *arrays)
+                )
         self.steps = np.array(rows, dtype=_STEP)
         self.work = max(self.work, 3 * int(self.steps["f1"].max(initial=0)))
 
     def advance(
         self,
         terms: Terms,
+        shift: np.ndarray,
         start: np.ndarray,
         noise: np.ndarray,
         slots: np.ndarray,
@@ -85,7 +88,7 @@ class Table:
             width * (group * padded(n + 1) + padded(m) + 2 * padded(n) + max(self.work, terms.work))
         )
         kernels(width).advance(
-            address(self.steps), len(self.steps), address(terms.table), len(terms.table), address(slots),
-            address(start), particles, group, address(noise), noise.strides[0] // 4,
+            address(self.steps), len(self.steps), address(terms.table), len(terms.table), address(shift),
+            address(slots), address(start), particles, group, address(noise), noise.strides[0] // 4,
             address(states), address(logs), work,
         )  # fmt: skip

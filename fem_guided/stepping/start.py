@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..operators.linear import Diagonal, Scale
-from ..operators.model import Gaussian, is_sampler
+from ..operators.model import Gaussian, constants_of, is_function
 from ..runtime.random import Stream
 from .schemes import Scheme
 from .source import Source
@@ -15,7 +15,8 @@ from .stepper import Stepper
 class Start:
     def __init__(self, x0: Any, stepper: Stepper) -> None:
         self.x0, self.space, self._boundary = x0, stepper.space, stepper.schemes.boundary
-        self.is_sampled = is_sampler(x0)
+        self.is_sampled = is_function(x0)
+        self.depends_on = constants_of(x0) | stepper.assembler.in_boundary
         self.scheme: Scheme | None = None
         self.source: Source | None = None
         self.log_density = None

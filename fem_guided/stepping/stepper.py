@@ -1,8 +1,8 @@
 """A model at fixed parameter values, ready to be stepped."""
 
 import copy
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,9 @@ class Stepper:
                 self.model.Q.root(self.space) if changed & assembler.in_Q else old.primal_root,
                 assembler.boundary() if changed & assembler.in_boundary else old.boundary,
             )
+        elif changed & assembler.in_forcing:
+            new.schemes = copy.copy(old)  # a guide is solved again when it meets other schemes
+            new.schemes.memo = {}
         if changed & assembler.in_F or (new.schemes.rate is None) != (old.rate is None):
             vars(new).pop("compiled_terms", None)
             new._assembled_terms = [
@@ -58,10 +61,19 @@ class Stepper:
     def drift(self, t: float, states: np.ndarray) -> np.ndarray:
         return sum((term(t, states) for term in self.terms), np.zeros_like(states))
 
+    def drift_sums(self, times: Sequence[float], path: np.ndarray) -> np.ndarray:
+        """From states (time, row, particle), the drift summed over the particles, as (time, row)."""
+        return sum((term.sums(times, path) for term in self.terms), np.zeros(path.shape[:2]))
+
+    def jacobian(
+        self, slopes: Sequence[np.ndarray], block: np.ndarray, transposed: bool = False
+    ) -> np.ndarray:
+        products = (
+            term.jacobian(slope, block, transposed) for term, slope in zip(self.terms, slopes, strict=True)
+        )
+        return reduce(np.add, products)
+
     def forcing(self, value: Any) -> Callable[[float], np.ndarray]:
         """An auxiliary drift, as a function of time, discretised as `F` is."""
-        key = f"forcing {id(value)}"
-        if key not in self.schemes.memo:
-            self.schemes.memo[key] = self._converted(self.assembler.forcing(value)), value
-        term = self.schemes.memo[key][0]
+        term = self._converted(self.assembler.forcing(value))
         return lambda t: term(t, np.zeros((self.space.size, 1)))[:, 0]

@@ -11,9 +11,11 @@ from .schemes import Scheme
 class Conditioning:
     """With `η = noise b`, `a = basisᵀ u` and `p = basisᵀ η`, a step becomes
 
-    k = target + gains[0]ᵀ a + gains[1]ᵀ p
+    k = target[0] + target[1:]ᵀ shift + gains[0]ᵀ a + gains[1]ᵀ p
     x⁺ = solve (u + η + pushedᵀ k) + lift
     log weight += constant − kᵀ (p + gains[2]ᵀ k)
+
+    `shift` is how far the parameters that the guide follows are from the values that it was made for.
     """
 
     basis: np.ndarray

@@ -14,7 +14,7 @@ typedef struct {
 } Scheme;
 typedef struct {
   const Scheme *scheme;
-  int64_t rank;
+  int64_t rank, followed;
   double time, constant;
   const double *basis, *pushed, *gains, *target;
 } Step;
@@ -74,7 +74,8 @@ static void add_drift(const Term *term, double t, double weight, const lane *x, 
 }
 
 /* Adds the guiding term to u and the step's share to the log weight. */
-static void add_guide(const Step *step, int64_t n, lane *u, const lane *eta, lane *log_weight, lane *work) {
+static void add_guide(const Step *step, const double *shift, int64_t n, lane *u, const lane *eta, lane *log_weight,
+                      lane *work) {
   const int64_t r = step->rank;
   lane *a = work, *p = a + r, *k = p + r;
   memset(a, 0, 2 * r * sizeof(lane));
@@ -83,6 +84,8 @@ static void add_guide(const Step *step, int64_t n, lane *u, const lane *eta, lan
     add_product(step->basis + i * r, MIN(128, n - i), r, eta + i, p);
   }
   for (int64_t j = 0; j < r; j++) k[j] = ZERO + step->target[j];
+  for (int64_t q = 0; q < step->followed; q++)
+    for (int64_t j = 0; j < r; j++) k[j] += shift[q] * step->target[(q + 1) * r + j];
   add_product(step->gains, 2 * r, r, a, k);
   add_product(step->gains + 2 * r * r, r, r, k, p);
   lane sum = ZERO + step->constant;
@@ -91,8 +94,8 @@ static void add_guide(const Step *step, int64_t n, lane *u, const lane *eta, lan
   add_product(step->pushed, r, n, k, u);
 }
 
-static void take_step(const Step *step, const Term *terms, int64_t term_count, const lane *source, lane *x,
-                      lane *log_weight, lane *work) {
+static void take_step(const Step *step, const Term *terms, int64_t term_count, const double *shift,
+                      const lane *source, lane *x, lane *log_weight, lane *work) {
   const Scheme *scheme = step->scheme;
   const int64_t n = scheme->solve->rows;
   lane *restrict u = work, *restrict eta = u + PADDED(n);
@@ -100,7 +103,7 @@ static void take_step(const Step *step, const Term *terms, int64_t term_count, c
   apply(scheme->explicit, x, u, work);
   for (int64_t j = 0; j < term_count; j++) add_drift(terms + j, step->time, scheme->drift_weight, x, u, work);
   apply(scheme->noise, source, eta, work);
-  if (step->rank) add_guide(step, n, u, eta, log_weight, work);
+  if (step->rank) add_guide(step, shift, n, u, eta, log_weight, work);
   if (is_identity(scheme->solve))
     for (int64_t i = 0; i < n; i++) x[i] = u[i] + eta[i];
   else {
@@ -113,7 +116,8 @@ static void take_step(const Step *step, const Term *terms, int64_t term_count, c
 
 /* Takes `count` steps from `start`. After step k, if slots[k] is not negative, the states and the log weights
    so far are written to that slot. `group` tiles go through time together, to share the guide while it is in cache. */
-void advance(const Step *steps, int64_t count, const Term *terms, int64_t term_count, const int64_t *slots,
+void advance(const Step *steps, int64_t count, const Term *terms, int64_t term_count, const double *shift,
+             const int64_t *slots,
              const double *start, int64_t particles, int64_t group, const float *noise, int64_t noise_stride,
              double *states, double *log_weights, lane *work) {
   FLUSH_DENORMALS;
@@ -125,7 +129,7 @@ void advance(const Step *steps, int64_t count, const Term *terms, int64_t term_c
         lane *x = tiles + (first - from) / W * tile, *log_weight = x + n;
         if (k == 0) load_tile(x, start, n, particles, first), *log_weight = ZERO;
         load_noise(source, noise + first * noise_stride + k * m, m, noise_stride, MIN(W, particles - first));
-        take_step(steps + k, terms, term_count, source, x, log_weight, source + PADDED(m));
+        take_step(steps + k, terms, term_count, shift, source, x, log_weight, source + PADDED(m));
         if (slots[k] >= 0) {
           store_tile(x, states + slots[k] * n * particles, n, particles, first);
           store_tile(log_weight, log_weights + slots[k] * particles, 1, particles, first);

@@ -1,0 +1,112 @@
+"""What the sampler returns."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .results import Estimates, Path
+
+RHAT_LIMIT = 1.05
+
+
+def arviz() -> Any:
+    """It takes seconds to import, and then announces its next version."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz as module
+    return module
+
+
+@dataclass(repr=False)
+class Posterior(Estimates):
+    """Estimates at the observation times, pooled over the chains. Every ensemble member has them.
+
+    history, log_weights: each parameter and the path's log weight, as arrays (chain, iteration) with the burn-in.
+    acceptance: after burn-in, for each chain; of "path", of "x0" if it is unknown, and of each parameter.
+    betas: the pCN step sizes of "path" and "x0", for each chain.
+    paths: with `thin`, the sample paths of this member's chains.
+    extra: estimates at `extra_times`.
+    """
+
+    history: dict[str, np.ndarray]
+    log_weights: np.ndarray
+    acceptance: dict[str, np.ndarray]
+    betas: dict[str, np.ndarray]
+    paths: list[Path]
+    extra: Estimates
+    settings: dict[str, Any]
+    _ensemble: Any = field(default=None, compare=False)
+
+    @property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The draws after burn-in, as arrays (chain, draw)."""
+        return {name: draws[:, self.settings["burn_in"] :] for name, draws in self.history.items()}
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData`, with the log weight among its sample statistics and the burn-in as its warm-up."""
+        burn_in = self.settings["burn_in"]
+        groups = {"posterior": self.parameters, "sample_stats": {"log_weight": self.log_weights[:, burn_in:]}}
+        if burn_in:
+            groups["warmup_posterior"] = {name: draws[:, :burn_in] for name, draws in self.history.items()}
+            groups["warmup_sample_stats"] = {"log_weight": self.log_weights[:, :burn_in]}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "More chains")
+            return arviz().from_dict(
+                **{name: group for name, group in groups.items() if group}, save_warmup=True
+            )
+
+    def _series(self) -> dict[str, np.ndarray]:
+        return {**self.parameters, "log weight": self.log_weights[:, self.settings["burn_in"] :]}
+
+    def rhat(self) -> dict[str, float]:
+        """ArviZ's rank-normalised R-hat of each parameter, and of the log weight. One chain is cut in halves."""
+        return {name: _statistic("rhat", draws) for name, draws in self._series().items()}
+
+    def ess(self) -> dict[str, float]:
+        """ArviZ's bulk effective sample size of the same."""
+        return {name: _statistic("ess", draws) for name, draws in self._series().items()}
+
+    def summary(self) -> str:
+        rhat, ess, settings = self.rhat(), self.ess(), self.settings
+        width = max(map(len, rhat))
+        lines = [
+            f"{len(self.log_weights)} chains of {self.log_weights.shape[1]} iterations, {settings['burn_in']} of them burn-in, seed {settings['seed']}",
+            f"{'':{width}} {'mean':>10} {'sd':>10} {'R-hat':>6} {'ESS':>7} {'acceptance':>11}",
+        ]
+        for name, draws in self._series().items():
+            rate = self.acceptance.get(name, self.acceptance["path"]).mean()
+            lines.append(
+                f"{name:{width}} {draws.mean():10.4g} {draws.std():10.3g} {rhat[name]:6.3f} {ess[name]:7.0f} {rate:11.3f}"
+            )
+        lines += [
+            f"pCN on {name}: β = {beta.mean():.3g}, acceptance {self.acceptance[name].mean():.3f}"
+            for name, beta in self.betas.items()
+        ]
+        return "\n".join([*lines, *filter(None, [disagreement(self)])])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def _statistic(name: str, draws: np.ndarray) -> float:
+    if draws.shape[1] < 8:
+        return np.nan
+    if len(draws) == 1 and name == "rhat":
+        draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
+    with np.errstate(all="ignore"):
+        return float(getattr(arviz(), name)(draws))
+
+
+def disagreement(posterior: Posterior) -> str | None:
+    """Each chain fits a linearised guide for itself, and an exact guide leaves only rounding in the log weight:
+    in both cases that says nothing."""
+    rhat = posterior.rhat()
+    if (
+        posterior.settings["guide"].startswith("Linearised")
+        or np.ptp(posterior._series()["log weight"]) < 1e-3
+    ):
+        del rhat["log weight"]
+    high = ", ".join(f"{value:.2f} for {name}" for name, value in rhat.items() if value > RHAT_LIMIT)
+    return f"the chains disagree: R-hat is {high}, above {RHAT_LIMIT}. Run them for longer" if high else None

@@ -1,0 +1,64 @@
+"""A model with all its observations: what the whole-path methods start from."""
+
+from typing import Any
+
+import numpy as np
+
+from ..data.observations import Observations, each_datum, fingerprint
+from ..guides import legs
+from ..guides.base import Guide
+from ..guides.linearised import chosen_guide
+from ..operators.model import SPDE
+from ..runtime import checks
+from ..runtime.random import Stream
+from ..stepping.start import Start
+from ..stepping.stepper import Stepper
+from .results import Estimates, estimates
+from .team import Team
+
+
+class Problem:
+    def __init__(
+        self,
+        method: str,
+        model: SPDE,
+        data: Observations,
+        x0: Any,
+        *,
+        dt: float,
+        t0: float,
+        seed: int | None,
+        ensemble: Any,
+        extra_times: Any = None,
+    ) -> None:
+        self.stepper = Stepper(model)
+        self.space, self.team = self.stepper.space, Team(self.stepper.space, ensemble)
+        dt, t0 = checks.positive("dt", dt), checks.number("t0", t0)
+        self.data = list(each_datum(data, model.V, t0))
+        self.team.agree("the observations", [fingerprint(datum) for datum in self.data])
+        self.times, self.extra_times = data.times.copy(), legs.extra_times(extra_times, t0)
+        self.legs = legs.cut(t0, self.data, dt, self.extra_times)
+        self.start = Start(x0, self.stepper)
+        self.settings: dict[str, Any] = {}
+        self.record(
+            method=method, seed=self.team.seed(seed), dt=dt, t0=t0, extra_times=self.extra_times.tolist()
+        )
+        self.stream = Stream(f"{self.settings['seed']}/{method}")
+
+    def record(self, **settings: Any) -> None:
+        self.team.agree("the settings", settings)
+        self.settings |= settings
+
+    def guide(self, guide: Guide | None, memory: float) -> Guide:
+        guide = chosen_guide(guide, self.stepper.model, self.data)
+        checks.positive("guide_memory", memory)
+        self.record(guide=repr(guide))
+        return guide
+
+    def estimates(self, mean: np.ndarray, variance: np.ndarray) -> tuple[Estimates, Estimates]:
+        """From arrays over the observation times and then the extra times."""
+        count = len(self.times)
+        return (
+            estimates(self.space, self.times, mean[:count], variance[:count]),
+            estimates(self.space, self.extra_times, mean[count:], variance[count:]),
+        )

@@ -1,0 +1,146 @@
+"""Smoothing and parameter estimation by MCMC."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..data.observations import Observations
+from ..guides.base import Guide
+from ..guides.linearised import Linearised
+from ..guides.proposal import GUIDE_MEMORY
+from ..operators.model import SPDE
+from ..runtime import checks
+from ..runtime.progress import track
+from .chain import Chain, Plan
+from .moments import Moments
+from .parameters import Kernel, Priors
+from .posterior import Posterior, disagreement
+from .problem import Problem
+from .results import Path
+
+
+def smooth(
+    model: SPDE,
+    data: Observations,
+    x0: Any,
+    *,
+    dt: float,
+    iterations: int = 2000,
+    burn_in: int | None = None,
+    seed: int | None = None,
+    priors: Mapping[str, Any] | None = None,
+    start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+    proposal: str | Kernel | None = None,
+    chains: int | None = None,
+    ensemble: Any = None,
+    guide: Guide | None = None,
+    beta: float | None = None,
+    beta0: float | None = None,
+    t0: float = 0.0,
+    extra_times: Any = None,
+    thin: int | None = None,
+    guide_memory: float = GUIDE_MEMORY,
+    progress: bool = False,
+) -> Posterior:
+    """Sample the path, `X₀` and the parameters, given all the observations.
+
+    x0: a number, an expression or a Function if it is known, and otherwise a `Gaussian`.
+    iterations: for each chain, the burn-in included; that is a third of them by default. Nothing adapts after it.
+    priors: SciPy distributions for the parameters to estimate, by name. The Constants get their values back.
+    start: values of these parameters, or a list with those of each chain; by default their present values.
+    proposal: "single" for the paper's random walks in one parameter at a time; "joint" for one with an adapted
+        covariance, the default with a linearised guide; or a function of `(generator, values)` that returns new
+        values, and with them `log q(old | new) − log q(new | old)` unless it is symmetric.
+    chains: by default one for each ensemble member, or for each entry of `start`.
+    beta, beta0: the pCN step sizes for the path and for `X₀`; by default they adapt.
+    extra_times: other times, later ones too, at which `result.extra` gives estimates.
+    thin: keep every so-manyth path after burn-in.
+    guide_memory: bytes on each rank; the guide's factors beyond it are recomputed in every sweep.
+    """
+    problem = Problem(
+        "smooth", model, data, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble, extra_times=extra_times
+    )
+    team, guide, laws = problem.team, problem.guide(guide, guide_memory), Priors(priors, model.parameters)
+    if problem.start.is_sampled:
+        raise TypeError(
+            "smooth needs the density of x0, not a sampler: give fg.Gaussian(mean, covariance, log_density)"
+        )
+    iterations = checks.count("iterations", iterations)
+    burn_in = iterations // 3 if burn_in is None else checks.count("burn_in", burn_in, 0)
+    if burn_in >= iterations:
+        raise ValueError(f"iterations includes the burn-in, so {iterations} leaves no draws after {burn_in}")
+    if chains is None:
+        chains = len(start) if isinstance(start, Sequence) else team.members.size
+    starts = laws.starts(start, checks.count("chains", chains))
+    proposal = proposal or ("joint" if isinstance(guide, Linearised) else "single")
+    beta, beta0 = (
+        None if b is None else checks.fraction(n, b, zero=False)
+        for n, b in [("beta", beta), ("beta0", beta0)]
+    )
+    thin = None if thin is None else checks.count("thin", thin)
+    plan = Plan(problem, laws, guide, guide_memory, proposal, iterations, burn_in, beta, beta0, thin)
+    problem.record(
+        iterations=iterations, burn_in=burn_in, chains=int(chains), beta=beta, beta0=beta0, thin=thin,
+        proposal=proposal if isinstance(proposal, str) else "a function", start=starts.tolist(),
+        prior_quartiles=dict(zip(laws.names, laws.quartiles.tolist(), strict=True)),
+    )  # fmt: skip
+    _check_names(problem, laws)
+    own = [
+        Chain(plan, number, starts[number]) for number in range(team.members.rank, chains, team.members.size)
+    ]
+    with problem.stepper.assembler.restoring():
+        for chain in own:
+            chain.begin()
+        for _ in track(range(iterations), "sampler", progress and team.leads):
+            for chain in own:
+                chain.step()
+    posterior = _collected(plan, own)
+    if message := disagreement(posterior):
+        team.warn(message)
+    return posterior
+
+
+def _check_names(problem: Problem, priors: Priors) -> None:
+    stepper, start = problem.stepper, problem.start
+    if reserved := {"path", "x0", "log weight", "chain", "draw"} & set(priors.names):
+        raise ValueError(f"{sorted(reserved)} cannot name a parameter: results use these names")
+    if start.log_density is None and problem.data[0].likelihood is None:  # either may read a Constant unseen
+        used = stepper.assembler.in_A | stepper.assembler.in_Q | stepper.assembler.in_F | start.depends_on
+        for name in priors.names:
+            if stepper.model.parameters[name] not in used:
+                problem.team.warn(
+                    f"{name!r} appears nowhere in the model or x0, so its posterior is its prior. Was it made a float?"
+                )
+
+
+def _collected(plan: Plan, own: list[Chain]) -> Posterior:
+    problem, members, count = plan.problem, plan.problem.team.members, len(plan.problem.times)
+    moments = Moments((count + len(problem.extra_times), problem.space.size))
+    for chain in own:
+        moments.merge(chain.moments)
+    observed, extra = problem.estimates(*moments.pooled(members))
+    shares = members.allgather(
+        [(c.history, c.log_weights, c.accepted / np.maximum(c.tried, 1), c.betas) for c in own]
+    )
+    ordered = [
+        shares[number % members.size][number // members.size] for number in range(problem.settings["chains"])
+    ]
+    history, log_weights, rates, betas = map(np.array, zip(*ordered, strict=True))
+    moves = dict(enumerate(["path", "x0", *plan.priors.names]))
+    if problem.start.source is None:
+        del moves[1]
+    fields = (
+        [problem.space.function(state, "sample") for state in states]
+        for chain in own
+        for states in chain.paths
+    )
+    return Posterior(
+        observed.times, observed.mean, observed.variance,
+        history={name: history[..., j] for j, name in enumerate(plan.priors.names)},
+        log_weights=log_weights,
+        acceptance={name: rates[:, j] for j, name in moves.items()},
+        betas={name: betas[:, j] for j, name in moves.items() if j < 2},
+        paths=[Path(observed.times, path[:count], Path(extra.times, path[count:])) for path in fields],
+        extra=extra, settings=problem.settings, _ensemble=problem.team.ensemble,
+    )  # fmt: skip
