@@ -12,6 +12,8 @@ from .operators.nonlocal_drift import Nonlocal
 from .operators.sensors import Sensors, local_averages
 from .runtime import checks
 
+__all__ = ["amari", "amari_sensors"]
+
 _LENGTH = 20 * math.pi
 
 
@@ -32,8 +34,9 @@ def amari(
     `delta = 0.5` gives travelling waves and `delta = 0` standing ones. The parameters are "eta", "zeta",
     "amplitude" and "delta".
 
-    The paper's noise is white on any practical mesh, so its model depends on `cells`, and a `ResolutionWarning`
-    says so. A `correlation_length` that the mesh resolves gives noise with the same power at long wavelengths.
+    The paper's noise is white on any practical mesh, so its model depends on `cells`, and a
+    `ResolutionWarning` says so. A `correlation_length` that the mesh resolves gives noise with the same power
+    at long wavelengths.
     """
     mesh = fd.PeriodicIntervalMesh(checks.count("cells", cells, 3), _LENGTH, comm=comm)
     mesh.coordinates.dat.data[:] -= _LENGTH / 2

@@ -13,13 +13,15 @@ from .operators.geometry import cell_nodes, tabulate
 from .operators.space import Space, scalar_parts
 from .runtime.optional import require
 
-__all__ = ["diagnostics", "field", "heatmaps", "traces"]
+__all__ = ["convergence", "diagnostics", "field", "heatmaps", "traces"]
 
 
 def _axes(ax: Any, *grid: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
     if ax is not None:
         return ax.figure, ax
-    return require("matplotlib.pyplot", "plot").subplots(*grid, figsize=size, layout="constrained", **options)
+    return require("matplotlib.pyplot", "plot", "matplotlib").subplots(
+        *grid, figsize=size, layout="constrained", **options
+    )
 
 
 def _sampled(functions: Sequence[fd.Function], component: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -65,8 +67,8 @@ def field(
     limit: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """A 1D field as a line, with a band of two standard deviations if `variance` is given; a 2D field in colours
-    up to `limit`."""
+    """A 1D field as a line, with a band of two standard deviations if `variance` is given; a 2D field in
+    colours up to `limit`."""
     figure, ax = _axes(ax, size=(6, 4))
     if function.function_space().mesh().unique().geometric_dimension == 1:
         x, values = _along_line([function] if variance is None else [function, variance], component)
@@ -95,7 +97,8 @@ def field(
 
 
 def heatmaps(times: Any, panels: Mapping[str, Sequence[fd.Function]], *, component: int | None = None) -> Any:
-    """Space–time pictures of 1D fields on one colour scale: a panel for each title, a Function for each time."""
+    """Space–time pictures of 1D fields on one colour scale: a panel for each title, a Function for each
+    time."""
     figure, axes = _axes(None, 1, len(panels), size=(1 + 3.6 * len(panels), 4), sharey=True, squeeze=False)
     lines = [_along_line(functions, component) for functions in panels.values()]
     colours = _colours(np.concatenate([values.ravel() for _, values in lines]), None)
@@ -111,7 +114,8 @@ def heatmaps(times: Any, panels: Mapping[str, Sequence[fd.Function]], *, compone
 
 
 def traces(chain: Any, truth: Mapping[str, float] | None = None) -> Any:
-    """Each parameter and the log weight against the iteration, burn-in included, with a line for each chain."""
+    """Each parameter and the log weight against the iteration, burn-in included, with a line for each
+    chain."""
     series = {**chain.history, "log weight": chain.log_weights}
     figure, axes = _axes(None, len(series), 1, size=(8, 0.8 + 1.5 * len(series)), sharex=True, squeeze=False)
     burn_in = chain.settings["burn_in"]
@@ -137,9 +141,23 @@ def diagnostics(result: Any) -> Any:
         "acceptance": [np.mean(d.acceptance or np.nan) for d in result.diagnostics],
         "log evidence": [d.log_evidence for d in result.diagnostics],
     }
-    figure, axes = _axes(None, len(series), 1, size=(7, 7), sharex=True)
-    for ax, (name, values) in zip(axes, series.items(), strict=True):
+    if result.diagnostics[0].ess is None:
+        series = {"log evidence": series["log evidence"]}
+    figure, axes = _axes(None, len(series), 1, size=(7, 2 + len(series)), sharex=True, squeeze=False)
+    for ax, (name, values) in zip(axes[:, 0], series.items(), strict=True):
         ax.plot(result.times, values, ".-")
         ax.set_ylabel(name)
-    axes[-1].set_xlabel("t")
+    axes[-1, 0].set_xlabel("t")
+    return figure
+
+
+def convergence(study: Any, *, ax: Any = None) -> Any:
+    """The errors of a `convergence_study`, each with its last observed rate."""
+    figure, ax = _axes(ax, size=(6, 4.5))
+    for name, errors in study.errors.items():
+        rates = study.rates[name][np.isfinite(study.rates[name])]
+        label = f"{name}, rate {rates[-1]:.2f}" if len(rates) else name
+        ax.loglog(getattr(study, study.variable), errors, "o-", label=label)
+    ax.set(xlabel=study.variable, ylabel="error")
+    ax.legend()
     return figure

@@ -1,8 +1,8 @@
 """Scores for estimates against a known truth.
 
-Each takes Functions or arrays. For Functions a score is an average over the domain, and is collective over the
-mesh; for arrays it is the mean over the entries. `samples` is a sequence of either, such as `result.particles`;
-with an ensemble, those are one member's.
+Each takes Functions or arrays. For Functions a score is an average over the domain, and is collective over
+the mesh; for arrays it is the mean over the entries. `samples` is a sequence of either, such as
+`result.particles`; with an ensemble, those are one member's.
 """
 
 from collections.abc import Callable, Iterable, Sequence

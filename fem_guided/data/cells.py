@@ -12,7 +12,8 @@ _MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none"}
 _NUMBER = re.compile(r"[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+−]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _DATE = re.compile(
-    r"\d{4}-\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}\b.*|\d{4}-\d\d-\d\dT.*|(\d\d?[- ])?[A-Za-z]{3,9}[- ]\d[\d,: ]{3,}"
+    r"\d{4}-\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}\b.*|\d{4}-\d\d-\d\dT.*"
+    r"|(\d\d?[- ])?[A-Za-z]{3,9}[- ]\d[\d,: ]{3,}"
 )
 
 
@@ -89,7 +90,8 @@ def dates(cells: Sequence[str], lines: Sequence[int], date_format: str | None) -
         )
     for i in np.flatnonzero(complete[0] != complete[-1])[:1]:
         raise ValueError(
-            f"line {lines[i]}: {cells[i]!r} may have the day or the month first; give date_format=, one of {formats}"
+            f"line {lines[i]}: {cells[i]!r} may have the day or the month first; give date_format=, "
+            f"one of {formats}"
         )
     return complete[0]
 

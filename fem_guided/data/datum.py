@@ -50,7 +50,8 @@ class Datum:
         logs = np.asarray(self.likelihood.log_density(self.values, predicted.T, self.sensors), dtype=float)
         if logs.shape not in (predicted.T.shape, predicted.shape[1:]):
             raise ValueError(
-                f"the log likelihood must return shape {predicted.shape[1:]} or {predicted.T.shape} for predictions "
+                f"the log likelihood must return shape {predicted.shape[1:]} or {predicted.T.shape} for "
+                "predictions "
                 f"of shape {predicted.T.shape} (particle, sensor), not {logs.shape}"
             )
         return logs if logs.ndim == 1 else logs.sum(axis=1)

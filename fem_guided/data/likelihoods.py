@@ -1,4 +1,5 @@
-"""Likelihoods that are not Gaussian. The guide follows a Gaussian stand-in, and the weights correct for it."""
+"""Likelihoods that are not Gaussian. The guide follows a Gaussian stand-in, and the weights correct for
+it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -97,8 +98,8 @@ class StudentT(Likelihood):
         return constant - (df + 1) / 2 * np.log1p(((values - predicted) / scale) ** 2 / df)
 
     def stand_in(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Wider than the Fisher information says, the more so the heavier the tails: a guide that is too narrow
-        costs far more than one that is too wide."""
+        """Wider than the Fisher information says, the more so the heavier the tails: a guide that is too
+        narrow costs far more than one that is too wide."""
         return values, self._scale[sensors] ** 2 * ((self._df + 3) / (self._df + 1)) ** 3
 
     def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:

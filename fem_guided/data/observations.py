@@ -75,16 +75,16 @@ class Observations:
     ) -> "Observations":
         """Read a column of times and one for each sensor, from a text file of up to 50 MB.
 
-        Named sensors are matched to the header by name, and others take the columns in order. Empty cells, NA and
-        NaN are missing values. Dates need an `origin`, such as "2024-01-01", and a `unit`, such as "days".
-        The other arguments are detected; an error names the one to give if the file is ambiguous.
+        Named sensors are matched to the header by name, and others take the columns in order. Empty cells, NA
+        and NaN are missing values. Dates need an `origin`, such as "2024-01-01", and a `unit`, such as
+        "days". The other arguments are detected; an error names the one to give if the file is ambiguous.
         """
         layout = _layout(L, origin, unit)
         with together(L.V.comm):
             try:
                 times, values = tables.read_file(
-                    Path(path), layout, header=header, encoding=encoding, delimiter=delimiter, decimal=decimal,
-                    date_format=date_format,
+                    Path(path), layout, header=header, encoding=encoding, delimiter=delimiter,
+                    decimal=decimal, date_format=date_format,
                 )  # fmt: skip
             except ValueError as error:
                 raise ValueError(f"{os.fspath(path)}: {error}") from None
@@ -101,7 +101,8 @@ class Observations:
         origin: Any = None,
         unit: Any = None,
     ) -> "Observations":
-        """As `from_csv`, from a DataFrame or Series with the times in its index, or in a column named "time"."""
+        """As `from_csv`, from a DataFrame or Series with the times in its index, or in a column named
+        "time"."""
         return cls(*tables.read_frame(frame, _layout(L, origin, unit)), L, covariance, likelihood=likelihood)
 
     @classmethod
@@ -161,8 +162,8 @@ class Observations:
 
     def __repr__(self) -> str:
         missing = sum(np.isnan(row).sum() for row in self.values)
-        size = sum(map(len, self.values))
-        return f"<Observations: {len(self)} times from {self.times[0]:g} to {self.times[-1]:g}, {size} values, {missing} missing>"
+        size, span = sum(map(len, self.values)), f"{self.times[0]:g} to {self.times[-1]:g}"
+        return f"<Observations: {len(self)} times from {span}, {size} values, {missing} missing>"
 
     def _stand_in(self, row: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         seen = np.flatnonzero(~np.isnan(row))
@@ -279,7 +280,8 @@ def covariances_by_time(covariance: Any, counts: list[int]) -> Sequence[np.ndarr
     times, width = len(counts), counts[0] if len(set(counts)) == 1 else 0
     if shape == (times,) == (width,) and np.ptp(covariance):
         raise ValueError(
-            f"with {times} times and {times} sensors, a list of variances is ambiguous. For one for each sensor give "
+            f"with {times} times and {times} sensors, a list of variances is ambiguous. "
+            "For one for each sensor give "
             "np.diag(variances); for one for each time give [v * np.eye(sensors) for v in variances]"
         )
     if shape[:1] == (times,) and shape not in ((width,), (width, width)):

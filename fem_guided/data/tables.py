@@ -156,7 +156,8 @@ def _header(lines: list[str], above: list[Row], first: Row, layout: Layout) -> R
 
     if layout.names and above and not candidates and any(layout.named_in(row.cells) for row in above):
         raise ValueError(
-            f"line {above[-1].line}: the header does not have the {len(first.cells)} cells of line {first.line}"
+            f"line {above[-1].line}: the header does not have the {len(first.cells)} cells of line "
+            f"{first.line}"
         )
     return max(candidates, key=merit, default=None)
 
@@ -199,7 +200,8 @@ def _split(
     for row in rows:
         if len(row.cells) < width or any(row.cells[width:]):
             raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells, but line {rows[0].line} has {width}; write NA for a missing value"
+                f"line {row.line} has {len(row.cells)} cells, but line {rows[0].line} has {width}; "
+                "write NA for a missing value"
             )
     if names is not None:
         names = [""] * (width - len(names)) + names  # R's write.table has no name over the row names
@@ -257,7 +259,8 @@ def read_file(
         times = cells.elapsed(cells.dates(stamps, numbers, date_format), layout.origin, layout.unit)
     elif layout.origin is not None:
         raise ValueError(
-            f"an origin is given, but line {numbers[0]} has the number {stamps[0]} for a time; if it is a date, give date_format="
+            f"an origin is given, but line {numbers[0]} has the number {stamps[0]} for a time; "
+            "if it is a date, give date_format="
         )
     else:
         times = cells.numbers(stamps, numbers, decimal, "the time")
@@ -266,7 +269,8 @@ def read_file(
     for i in np.flatnonzero(np.diff(times) <= 0)[:1]:
         fault = "repeated" if times[i] == times[i + 1] else "unsorted"
         raise ValueError(
-            f"line {numbers[i + 1]}: times must be strictly increasing, but are {fault}: {stamps[i + 1]} follows {stamps[i]}"
+            f"line {numbers[i + 1]}: times must be strictly increasing, but are {fault}: "
+            f"{stamps[i + 1]} follows {stamps[i]}"
         )
     labels = [f"column {names[j]!r}" if names else f"sensor {j}" for j in chosen]
     return times, np.column_stack(

@@ -18,7 +18,8 @@ class Guide(ABC):
     implement `pull_back`.
 
     rank: the most columns that the factors keep at an observation; by default 100 more than it has sensors.
-    tolerance: there, singular values of the later observations' factor below this fraction of the largest are dropped.
+    tolerance: there, singular values of the later observations' factor below this fraction of the largest are
+        dropped.
     """
 
     rank: int | None = None

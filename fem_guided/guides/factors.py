@@ -16,7 +16,8 @@ _CHEAP_RANK = 16  # so few columns are kept whatever the tolerance
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """`Z = Y @ mix`, or `Y` itself. `Y` holds this rank's rows of dual vectors; `z` and `s` are the same on all.
+    """`Z = Y @ mix`, or `Y` itself. `Y` holds this rank's rows of dual vectors; `z` and `s` are the same on
+    all.
 
     Factors that share one `Y` share the work and the memory that go into it, so `Y` must never be changed.
     `dz` has a column for each parameter that the guide follows: the derivative of `z` by it.
@@ -58,7 +59,8 @@ def inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def condition(g: Factors, scheme: Scheme) -> tuple[Conditioning, Factors]:
-    """The step conditioned on `g` at its end, and the mean of `g` over the step's noise, as a function of `u`.
+    """The step conditioned on `g` at its end, and the mean of `g` over the step's noise, as a function of
+    `u`.
 
     With `I + Zᵀ C Z = L Lᵀ`, the free step `m + η` becomes `m + η + C Z k`, where
     `k = L⁻ᵀ (L⁻¹ (z − Zᵀ m) − (L + I)⁻¹ Zᵀ η)`. This is a square-root form of the Kalman update.
@@ -104,7 +106,8 @@ def absorb(g: Factors, datum: Datum, schemes: Schemes, rank: int | None, toleran
 
 
 def compress(g: Factors, schemes: Schemes, rank: int, tolerance: float) -> Factors:
-    """Keep at most `rank` singular values of `Z` in L², and beyond the first few none below `tolerance` times the largest."""
+    """Keep at most `rank` singular values of `Z` in L², and beyond the first few none below `tolerance` times
+    the largest."""
     Z = g.Z
     squares, vectors = np.linalg.eigh(schemes.space.inner(Z, schemes.riesz @ Z))
     significant, large = (np.count_nonzero(squares > level * squares[-1]) for level in (1e-14, tolerance**2))

@@ -37,7 +37,8 @@ class Flow:
 def closed_form(
     schemes: Schemes, rate: float, Z: np.ndarray, times: np.ndarray, forcing: Forcing
 ) -> Iterator[Flow]:
-    """For `A = −rate I`, at each of `times` from the last. The forcing is held at its value at a step's start."""
+    """For `A = −rate I`, at each of `times` from the last. The forcing is held at its value at a step's
+    start."""
     space, primal = schemes.space, schemes.resolvent(0.0).T @ Z
     gram, alpha = space.inner(primal, schemes.covariance @ primal), np.zeros(Z.shape[1])
     scale = 1.0

@@ -19,7 +19,8 @@ from .linear import Brownian, OrnsteinUhlenbeck
 
 
 class InformationForm:
-    """`log g(time, x) = c + ⟨V, x⟩ − ½ ⟨x, U x⟩`, where `U = Z Zᵀ`. At an observation time, `g` includes it."""
+    """`log g(time, x) = c + ⟨V, x⟩ − ½ ⟨x, U x⟩`, where `U = Z Zᵀ`. At an observation time, `g` includes
+    it."""
 
     def __init__(self, time: float, g: Factors, space: Space) -> None:
         self.time, self.rank, self.c = float(time), len(g.z), float(g.s - g.z @ g.z / 2)

@@ -1,7 +1,7 @@
 """A path, cut at the observations."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from ..stepping.grid import grid
 
 @dataclass(frozen=True, eq=False)
 class Leg:
-    """The grid up to an observation, if any. `marks` are indices into it, of times that the user asked for."""
+    """The grid up to an observation, if any. `marks` index it at the `extra` times that the user asked
+    for."""
 
     times: np.ndarray
     datum: Datum | None
-    marks: np.ndarray
+    marks: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    extra: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def steps(self) -> int:
@@ -47,10 +49,10 @@ def extra_times(times: Any, start: float, end: float = np.inf) -> np.ndarray:
 
 def leg(start: float, end: float, datum: Datum | None, dt: float, extra: np.ndarray) -> Leg:
     times, marks = grid(start, end, dt, np.clip(extra, start, end))
-    return Leg(times, datum, marks)
+    return Leg(times, datum, marks, extra)
 
 
-def split_times(extra: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
+def _split_times(extra: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
     """The times up to `end`, to rounding, and those after."""
     count = np.searchsorted(extra, end + 1e-12 * abs(end), side="right")
     return extra[:count], extra[count:]
@@ -60,7 +62,7 @@ def cut(t0: float, data: Iterable[Datum], dt: float, extra: np.ndarray) -> list[
     """A leg for each observation, and one more if there are extra times after the last."""
     legs = []
     for datum in data:
-        inside, extra = split_times(extra, datum.time)
+        inside, extra = _split_times(extra, datum.time)
         legs.append(leg(t0, datum.time, datum, dt, inside))
         t0 = datum.time
     return [*legs, leg(t0, extra[-1], None, dt, extra)] if len(extra) else legs

@@ -41,8 +41,9 @@ class OrnsteinUhlenbeck(_Auxiliary):
     """The paper's guide, that of `dZ = (A Z + a) dt + Q^½ dW`.
 
     drift: `a`; a number, an expression or a Function, or a function of the symbol `t` that returns one.
-    solver: "ts" for PETSc TS; "closed_form" if `A` is a multiple of the identity; "discrete" for the recursion
-        that is exact for the stepped model; or "auto", which takes the closed form if it can and otherwise TS.
+    solver: "ts" for PETSc TS; "closed_form" if `A` is a multiple of the identity; "discrete" for the
+        recursion that is exact for the stepped model; or "auto", which takes the closed form if it can and
+        otherwise TS.
     solver_parameters: options for TS, which also reads them from the command line under `options_prefix`.
         By default it takes the model's θ-method and the model's steps.
     """

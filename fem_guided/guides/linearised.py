@@ -9,6 +9,7 @@ import numpy as np
 from ..data.datum import Datum
 from ..operators.model import SPDE
 from ..runtime import checks
+from ..runtime.store import Arrays
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from .base import Guide
@@ -25,9 +26,9 @@ _FIT_SHARE = 0.1  # of the guide's memory, for one fit; up to four exist at a ti
 class Linearised(Guide):
     """The guide of the model with `F` replaced by an affine fit at each step.
 
-    The fit's Jacobian is that of `F`, averaged over a pilot ensemble of guided paths, and its offset matches their
-    mean drift. Starting from the paper's guide, pilot and fit alternate until the mean log weight stops rising,
-    and the best guide is kept. The Gaussian stand-ins of other likelihoods are fitted along with it.
+    The fit's Jacobian is that of `F`, averaged over a pilot ensemble of guided paths, and its offset matches
+    their mean drift. Starting from the paper's guide, pilot and fit alternate until the mean log weight stops
+    rising, and the best guide is kept. The Gaussian stand-ins of other likelihoods are fitted along with it.
 
     pilot: the number of paths; a filter uses at most as many as it has particles.
     refits: the most fits to try; by default 8, and 1 in a filter that can start from its last fit.
@@ -56,8 +57,9 @@ class Fitted(Guide):
             return OrnsteinUhlenbeck().pull_back(stepper, end, times)
 
         def drift(time: float, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-            affine = self.fit.steps.get(time)
-            return affine and (self._stepper.jacobian(affine.slopes, Z, transposed=True), affine.offset)
+            if (affine := self.fit.steps.get(time)) is None:
+                return None
+            return self._stepper.jacobian(affine.slopes, Z, transposed=True), affine.offset
 
         return recursion(stepper, end, times, drift)
 
@@ -80,8 +82,18 @@ def chosen_guide(guide: Guide | None, model: SPDE, data: Sequence[Datum] = ()) -
     return guide
 
 
+def fit_arrays(guide: Guide) -> Arrays:
+    return guide.fit.arrays() if isinstance(guide, Fitted) else {}
+
+
+def with_fit(guide: Guide, arrays: Arrays, stepper: Stepper) -> Guide:
+    """The inverse of `fit_arrays`, given the stepper that the fit was made with."""
+    return Fitted(guide, Fit.from_arrays(arrays), stepper) if arrays else guide
+
+
 def _merit(log_weights: np.ndarray) -> tuple[float, float]:
-    """The share of survivors, and their mean log weight: the log evidence less the divergence from the posterior."""
+    """The share of survivors, and their mean log weight: the log evidence less the divergence from the
+    posterior."""
     alive = np.isfinite(log_weights)
     return alive.mean(), log_weights[alive].mean() if alive.any() else -math.inf
 
@@ -96,7 +108,8 @@ def propose(
     previous: Guide | None = None,
     refits: int = 8,
 ) -> Proposal:
-    """The proposal of any guide. A linearised one is fitted first, starting from the `previous` fit if there is one."""
+    """The proposal of any guide. A linearised one is fitted first, starting from the `previous` fit if there
+    is one."""
     if not isinstance(guide, Linearised):
         return Proposal(stepper, start, legs, guide, memory)
     fit = previous.fit if isinstance(previous, Fitted) else Fit()

@@ -10,6 +10,7 @@ from ..data.datum import Datum
 from ..runtime.events import logged
 from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
+from ..runtime.store import Arrays, prefixed, section
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from .proposal import Proposal
@@ -17,7 +18,8 @@ from .proposal import Proposal
 
 @dataclass(frozen=True)
 class Pilot:
-    """anchors: given the size of the whole pilot, the labels and starting states (particle, row) of this member's.
+    """anchors: given the size of the whole pilot, the labels and starting states (particle, row) of this
+    member's.
     members: the communicator that shares it.
     followed: parameters that the guide is to follow, each with a step for finite differences.
     """
@@ -65,15 +67,41 @@ class Fit:
                 slopes[key] = tuple(x + share * (y - x) for x, y in zip(a.slopes, b.slopes, strict=True))
             steps[time] = Affine(slopes[key], a.offset + share * (b.offset - a.offset))
         for time in stand_ins.keys() & old.stand_ins.keys():
-            (a, u), (b, v) = stand_ins[time], old.stand_ins[time]
+            (y, u), (z, v) = stand_ins[time], old.stand_ins[time]
             precision = (1 - share) / u + share / v
-            stand_ins[time] = ((1 - share) * a / u + share * b / v) / precision, 1 / precision
+            stand_ins[time] = ((1 - share) * y / u + share * z / v) / precision, 1 / precision
         return Fit(steps, stand_ins, self.reference)
+
+    def arrays(self) -> Arrays:
+        """For a checkpoint."""
+        fits = list(self.steps.values())
+        shared = {id(affine.slopes): affine.slopes for affine in fits}
+        rows = {key: row for row, key in enumerate(shared)}
+        arrays = {
+            "times": np.array(list(self.steps)),
+            "rows": np.array([rows[id(affine.slopes)] for affine in fits]),
+            "offsets": np.array([affine.offset for affine in fits]),
+            "followed": np.array(list(self.reference), dtype=str),
+            "reference": np.array(list(self.reference.values())),
+        }
+        arrays |= prefixed("slopes", {str(j): a for j, a in enumerate(zip(*shared.values(), strict=True))})
+        return arrays | prefixed("stand_in", {repr(time): pair for time, pair in self.stand_ins.items()})
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Fit":
+        slopes = list(zip(*section("slopes", arrays).values(), strict=True))
+        steps = zip(arrays["times"].tolist(), arrays["rows"], arrays["offsets"], strict=True)
+        return cls(
+            {time: Affine(slopes[row], offset) for time, row, offset in steps},
+            {float(time): (pair[0], pair[1]) for time, pair in section("stand_in", arrays).items()},
+            dict(zip(arrays["followed"].tolist(), arrays["reference"].tolist(), strict=True)),
+        )
 
 
 @np.errstate(all="ignore")
 def _stand_in(datum: Datum, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The quadratic with the log likelihood's mean gradient and curvature in each sensor, by finite differences."""
+    """The quadratic with the log likelihood's mean gradient and curvature in each sensor, by finite
+    differences."""
     first = datum.dense_covariance().diagonal()
     centre, gradient, curvature = (
         datum.true_log_density(predicted),

@@ -92,7 +92,8 @@ class Proposal:
         return steps[::-1], g.copy()
 
     def moved(self, stepper: Stepper, start: Start | None) -> "Proposal":
-        """The proposal for other parameter values. The guide is solved again only if `A` or `Q` has changed."""
+        """The proposal for other parameter values. The guide is solved again only if `A` or `Q` has
+        changed."""
         if stepper.schemes is not self.stepper.schemes:
             return Proposal(stepper, start, self.legs, self.guide, self.memory)
         new = copy.copy(self)
@@ -123,8 +124,8 @@ class Proposal:
         legs: range | None = None,
         record: Record = "ends",
     ) -> Trace:
-        """From a block of states at the start of `legs`. `initial` is the noise of `X₀`, and `noise` that of the
-        steps of these legs; it may go on beyond them."""
+        """From a block of states at the start of `legs`. `initial` is the noise of `X₀`, and `noise` that of
+        the steps of these legs; it may go on beyond them."""
         legs = range(len(self.legs)) if legs is None else legs
         opening = None
         if legs[0] == 0 and self.start is not None and self._initial is not None:
@@ -132,7 +133,8 @@ class Proposal:
                 None, self._shift, states, initial, np.ones(1, dtype=int)
             )
             opening += self.start.log_densities(states)
-        ends, logs, recorded = [], [], []
+        ends, logs = [], []
+        recorded: list[np.ndarray] = []
         for group in self._groups(legs):
             plan, steps = self._plan(group, record)
             first, last = self.offsets[[group.start, group.stop]] - self.offsets[legs.start]

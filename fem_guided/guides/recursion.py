@@ -8,8 +8,8 @@ from ..stepping.grid import step_sizes
 from ..stepping.stepper import Stepper
 from .factors import Factors, condition
 
-# For a drift `J x + b` at the start of a step: from the time and a block `Z` to `Jᵀ Z`, and a block that holds `b` and
-# then its derivative by each parameter that the guide follows. None if there is no drift.
+# For a drift `J x + b` at the start of a step: from the time and a block `Z` to `Jᵀ Z`, and a block that
+# holds `b` and then its derivative by each parameter that the guide follows. None if there is no drift.
 AffineDrift = Callable[[float, np.ndarray], tuple[np.ndarray | float, np.ndarray] | None]
 
 

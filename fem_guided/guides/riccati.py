@@ -1,8 +1,8 @@
 """The equations of `flows.py` for a general `A`, integrated by PETSc TS.
 
 TS holds the primal factor `P = M⁻¹ Y`, all its columns in one vector, and solves `M dP/dτ = Kᵀ P`. Its linear
-solves are block solves, which share the model's factorisation when the two take the same steps. `R` and `α` are
-integrals of `P`, summed over the steps that TS accepts.
+solves are block solves, which share the model's factorisation when the two take the same steps. `R` and `α`
+are integrals of `P`, summed over the steps that TS accepts.
 """
 
 from collections.abc import Iterator, Mapping

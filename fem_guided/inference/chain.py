@@ -1,4 +1,4 @@
-"""One Markov chain on the driving noise, the noise of `X₀` and the parameters: the paper's Algorithms 3 to 5."""
+"""One Markov chain on the noise, that of `X₀` and the parameters: the paper's Algorithms 3 to 5."""
 
 import math
 from dataclasses import dataclass
@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..guides.base import Guide
-from ..guides.linearised import Linearised, Pilot, propose
+from ..guides.linearised import Linearised, Pilot, fit_arrays, propose, with_fit
 from ..guides.proposal import Proposal, Trace
 from ..runtime.random import Stream
+from ..runtime.store import Arrays, prefixed, section
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from . import smc
@@ -18,6 +19,7 @@ from .problem import Problem
 
 _ONE = np.zeros(1, dtype=int)
 _STARTING_PARTICLES = 32
+_STORED = ("values", "fitted_at", "betas", "tried", "accepted", "initial", "noise")
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ class Plan:
     thin: int | None
 
     def refits(self) -> set[int]:
-        """The iterations before which a linearised guide is fitted again. The end of burn-in is left to adapt to it."""
+        """The iterations before which a linearised guide is fitted again. The end of burn-in is left to adapt
+        to it."""
         if not isinstance(self.guide, Linearised) or not self.priors.names:
             return set()
         return {at for halvings in range(6) if (at := int(0.6 * self.burn_in) >> halvings) >= 20}
@@ -47,11 +50,8 @@ class Chain:
 
     def __init__(self, plan: Plan, number: int, values: np.ndarray) -> None:
         self.plan, self.problem, self.priors = plan, plan.problem, plan.priors
-        self.stream, self.mover, self._refits = (
-            self.problem.stream.child(number),
-            mover(plan.priors, plan.proposal),
-            plan.refits(),
-        )
+        self.number, self.stream = number, self.problem.stream.child(number)
+        self.mover, self._refits = mover(plan.priors, plan.proposal), plan.refits()
         self.iteration, self.values, count = 0, values.copy(), len(values)
         self.history, self.log_weights = np.zeros((plan.iterations, count)), np.zeros(plan.iterations)
         self.betas = np.array([plan.beta or 0.2, plan.beta0 or 0.2])
@@ -79,11 +79,29 @@ class Chain:
             "every starting path blew up, or met a likelihood of zero or NaN. F is explicit: try a smaller dt"
         )
 
-    def resume(self, guide: Guide, initial: np.ndarray, noise: np.ndarray) -> None:
-        stepper, start = self._at(self.values)
-        self.proposal = Proposal(stepper, start, self.problem.legs, guide, self.plan.guide_memory).moved(
-            stepper, start
+    def state(self) -> Arrays:
+        """All that a checkpoint needs."""
+        own = {name: getattr(self, name) for name in _STORED}
+        own |= {"history": self.history[: self.iteration], "log_weights": self.log_weights[: self.iteration]}
+        return (
+            prefixed("chain", own | {"paths": self.paths})
+            | prefixed("moments", vars(self.moments))
+            | prefixed("mover", self.mover.state)
+            | prefixed("fit", fit_arrays(self.proposal.guide))
         )
+
+    def restore(self, state: Arrays) -> None:
+        own, moments, done = section("chain", state), section("moments", state), len(state["chain.history"])
+        vars(self).update({name: own[name] for name in _STORED}, iteration=done, paths=list(own["paths"]))
+        self.history[:done], self.log_weights[:done] = own["history"], own["log_weights"]
+        vars(self.moments).update(moments, weight=moments["weight"].item())
+        self.mover.state = section("mover", state)
+        guide = with_fit(self.plan.guide, section("fit", state), self._at(self.fitted_at)[0])
+        self._resume(guide, self.initial, self.noise)
+
+    def _resume(self, guide: Guide, initial: np.ndarray, noise: np.ndarray) -> None:
+        stepper, start = self._at(self.values)
+        self.proposal = Proposal(stepper, start, self.problem.legs, guide, self.plan.guide_memory)
         self._settle(initial, noise)
 
     def _settle(self, initial: np.ndarray, noise: np.ndarray) -> None:
@@ -110,7 +128,7 @@ class Chain:
         return stepper, Start(start.x0, stepper) if changed & start.depends_on else start
 
     def _fit(self, values: np.ndarray, previous: Guide | None) -> None:
-        stepper, start = self._at(values)
+        (stepper, start), self.fitted_at = self._at(values), values
         followed = dict(zip(self.priors.names, 1e-4 * self.priors.widths, strict=True))
         pilot = Pilot.alone(start, self.stream.child("pilot", self.iteration), followed)
         self.proposal = propose(
@@ -119,12 +137,12 @@ class Chain:
 
     def _refit(self) -> None:
         """At the recent mean of the parameters. The same noise then drives a slightly different path."""
-        old = self.proposal, self.initial, self.noise
+        old = self.proposal, self.fitted_at
         self._fit(self.history[3 * self.iteration // 4 : self.iteration].mean(axis=0), self.proposal.guide)
-        self.resume(self.proposal.guide, self.initial, self.noise)
+        self._resume(self.proposal.guide, self.initial, self.noise)
         if self.log_weight == -math.inf:
-            self.proposal = old[0]
-            self._settle(*old[1:])
+            self.proposal, self.fitted_at = old
+            self._settle(self.initial, self.noise)
 
     def _run(self, proposal: Proposal, initial: np.ndarray, noise: np.ndarray) -> Trace:
         assert proposal.start is not None
@@ -194,7 +212,7 @@ class Chain:
             generator.random(),
             0.0,
         )
-        log_priors[moved] = [self.priors.log_density(j, values[j]) for j in moved]
+        log_priors[moved] = [self.priors.log_density(j, values[j]) for j in moved.tolist()]
         if (log_ratio := log_ratio + log_priors.sum() - self.log_priors.sum()) > -math.inf:
             try:
                 proposal = self.proposal.moved(*self._at(values, self.proposal))
@@ -202,7 +220,8 @@ class Chain:
                 pass
             except ValueError as error:
                 error.add_note(
-                    f"The priors allow {dict(zip(self.priors.names, values.tolist(), strict=True))}; the model does not."
+                    f"The priors allow {dict(zip(self.priors.names, values.tolist(), strict=True))}; "
+                    "the model does not."
                 )
                 raise
             else:

@@ -1,19 +1,22 @@
 """Particles shared over the ensemble.
 
-A particle is known by its label, which names its random numbers, and not by where it is. So resampling can leave
-each copy with its ancestor, and move only the surplus.
+A particle is known by its label, which names its random numbers, and not by where it is. So resampling can
+leave each copy with its ancestor, and move only the surplus.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 from mpi4py import MPI
 
 from ..runtime.events import logged
 from ..runtime.parallel import chunks
+from ..runtime.store import Arrays
 
 
 def place(owners: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
-    """The member that holds each new particle. Every member keeps its number of particles, and as few as possible
-    leave their ancestor's. Those that do are the most copied, since copies travel as one message."""
+    """The member that holds each new particle. Every member keeps its number of particles, and as few as
+    possible leave their ancestor's. Those that do are the most copied, since copies travel as one message."""
     capacity, homes = np.bincount(owners), owners[ancestors]
     order = np.lexsort((ancestors, np.bincount(ancestors)[ancestors], homes))
     counts = np.bincount(homes, minlength=len(capacity))
@@ -37,6 +40,17 @@ class Cloud:
 
     def chunks(self, bytes_each: int) -> list[slice]:
         return chunks(len(self.labels), bytes_each, self._ranks)
+
+    def fill(self, parts: Iterable[Arrays]) -> None:
+        """Take this member's particles from the `arrays` and "labels" of any number of members."""
+        self.arrays = {}
+        for part in parts:
+            labels = part.pop("labels")
+            mine = self.owners[labels] == self.comm.rank
+            rows = np.argsort(self.labels)[np.searchsorted(np.sort(self.labels), labels[mine])]
+            for name, array in part.items():
+                blank = np.empty((len(self.labels), *array.shape[1:]), array.dtype)
+                self.arrays.setdefault(name, blank)[rows] = array[mine]
 
     @logged("communicate")
     def gather(self, local: np.ndarray) -> np.ndarray:

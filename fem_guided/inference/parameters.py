@@ -30,7 +30,8 @@ class Priors:
                 )
             if not (hasattr(law, "logpdf") and (hasattr(law, "ppf") or hasattr(law, "icdf"))):
                 raise TypeError(
-                    f"the prior of {name!r} must be a continuous SciPy distribution, such as stats.uniform(0, 1)"
+                    f"the prior of {name!r} must be a continuous SciPy distribution, "
+                    "such as stats.uniform(0, 1)"
                 )
         self._current = {name: float(current[name]) for name in self.names}
         quartiles = [
@@ -55,9 +56,10 @@ class Priors:
             [self.updated(np.array([*self._current.values()]), entry, "start") for entry in given]
         )
         for chain, j in np.ndindex(values.shape):
-            if self.log_density(j, values[chain, j]) == -math.inf:
+            if self.log_density(j, values.item(chain, j)) == -math.inf:
                 raise ValueError(
-                    f"{self.names[j]!r} starts at {values[chain, j]}, outside its prior's support; give start="
+                    f"{self.names[j]!r} starts at {values[chain, j]}, outside its prior's support; "
+                    "give start="
                 )
         return values
 

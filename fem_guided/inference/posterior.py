@@ -1,7 +1,7 @@
 """What the sampler returns."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ def arviz() -> Any:
 class Posterior(Estimates):
     """Estimates at the observation times, pooled over the chains. Every ensemble member has them.
 
-    history, log_weights: each parameter and the path's log weight, as arrays (chain, iteration) with the burn-in.
+    history, log_weights: each parameter and the path's log weight, as arrays (chain, iteration) with the
+        burn-in.
     acceptance: after burn-in, for each chain; of "path", of "x0" if it is unknown, and of each parameter.
     betas: the pCN step sizes of "path" and "x0", for each chain.
     paths: with `thin`, the sample paths of this member's chains.
@@ -37,7 +38,6 @@ class Posterior(Estimates):
     paths: list[Path]
     extra: Estimates
     settings: dict[str, Any]
-    _ensemble: Any = field(default=None, compare=False)
 
     @property
     def parameters(self) -> dict[str, np.ndarray]:
@@ -45,7 +45,8 @@ class Posterior(Estimates):
         return {name: draws[:, self.settings["burn_in"] :] for name, draws in self.history.items()}
 
     def to_arviz(self) -> Any:
-        """An `InferenceData`, with the log weight among its sample statistics and the burn-in as its warm-up."""
+        """An `InferenceData`, with the log weight among its sample statistics and the burn-in as its
+        warm-up."""
         burn_in = self.settings["burn_in"]
         groups = {"posterior": self.parameters, "sample_stats": {"log_weight": self.log_weights[:, burn_in:]}}
         if burn_in:
@@ -61,7 +62,8 @@ class Posterior(Estimates):
         return {**self.parameters, "log weight": self.log_weights[:, self.settings["burn_in"] :]}
 
     def rhat(self) -> dict[str, float]:
-        """ArviZ's rank-normalised R-hat of each parameter, and of the log weight. One chain is cut in halves."""
+        """ArviZ's rank-normalised R-hat of each parameter, and of the log weight. One chain is cut in
+        halves."""
         return {name: _statistic("rhat", draws) for name, draws in self._series().items()}
 
     def ess(self) -> dict[str, float]:
@@ -72,13 +74,15 @@ class Posterior(Estimates):
         rhat, ess, settings = self.rhat(), self.ess(), self.settings
         width = max(map(len, rhat))
         lines = [
-            f"{len(self.log_weights)} chains of {self.log_weights.shape[1]} iterations, {settings['burn_in']} of them burn-in, seed {settings['seed']}",
+            f"{len(self.log_weights)} chains of {self.log_weights.shape[1]} iterations, "
+            f"{settings['burn_in']} of them burn-in, seed {settings['seed']}",
             f"{'':{width}} {'mean':>10} {'sd':>10} {'R-hat':>6} {'ESS':>7} {'acceptance':>11}",
         ]
         for name, draws in self._series().items():
             rate = self.acceptance.get(name, self.acceptance["path"]).mean()
             lines.append(
-                f"{name:{width}} {draws.mean():10.4g} {draws.std():10.3g} {rhat[name]:6.3f} {ess[name]:7.0f} {rate:11.3f}"
+                f"{name:{width}} {draws.mean():10.4g} {draws.std():10.3g} {rhat[name]:6.3f} "
+                f"{ess[name]:7.0f} {rate:11.3f}"
             )
         lines += [
             f"pCN on {name}: β = {beta.mean():.3g}, acceptance {self.acceptance[name].mean():.3f}"
@@ -100,8 +104,8 @@ def _statistic(name: str, draws: np.ndarray) -> float:
 
 
 def disagreement(posterior: Posterior) -> str | None:
-    """Each chain fits a linearised guide for itself, and an exact guide leaves only rounding in the log weight:
-    in both cases that says nothing."""
+    """Each chain fits a linearised guide for itself, and an exact guide leaves only rounding in the log
+    weight: in both cases that says nothing."""
     rhat = posterior.rhat()
     if (
         posterior.settings["guide"].startswith("Linearised")

@@ -1,4 +1,4 @@
-"""A model with all its observations: what the whole-path methods start from."""
+"""A model with all its observations, checked and cut into legs."""
 
 from typing import Any
 
@@ -18,6 +18,8 @@ from .team import Team
 
 
 class Problem:
+    """With `forecasts`, extra times may follow the last observation."""
+
     def __init__(
         self,
         method: str,
@@ -30,13 +32,15 @@ class Problem:
         seed: int | None,
         ensemble: Any,
         extra_times: Any = None,
+        forecasts: bool = True,
     ) -> None:
         self.stepper = Stepper(model)
         self.space, self.team = self.stepper.space, Team(self.stepper.space, ensemble)
         dt, t0 = checks.positive("dt", dt), checks.number("t0", t0)
         self.data = list(each_datum(data, model.V, t0))
         self.team.agree("the observations", [fingerprint(datum) for datum in self.data])
-        self.times, self.extra_times = data.times.copy(), legs.extra_times(extra_times, t0)
+        self.times = data.times.copy()
+        self.extra_times = legs.extra_times(extra_times, t0, np.inf if forecasts else self.times[-1])
         self.legs = legs.cut(t0, self.data, dt, self.extra_times)
         self.start = Start(x0, self.stepper)
         self.settings: dict[str, Any] = {}
@@ -59,6 +63,6 @@ class Problem:
         """From arrays over the observation times and then the extra times."""
         count = len(self.times)
         return (
-            estimates(self.space, self.times, mean[:count], variance[:count]),
-            estimates(self.space, self.extra_times, mean[count:], variance[count:]),
+            estimates(self.team, self.times, mean[:count], variance[:count]),
+            estimates(self.team, self.extra_times, mean[count:], variance[count:]),
         )

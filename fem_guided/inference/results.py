@@ -1,4 +1,4 @@
-"""What filters return."""
+"""What filters and particle smoothers return."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.space import Space
+from .team import Team
 
 
 class Path(list):
@@ -19,6 +19,11 @@ class Path(list):
             self.extra = extra
 
 
+def split_path(times: np.ndarray, extra_times: np.ndarray, states: list[Any]) -> Path:
+    """From the states at `times` and then at `extra_times`."""
+    return Path(times, states[: len(times)], Path(extra_times, states[len(times) :]))
+
+
 @dataclass(repr=False)
 class Estimates:
     """The mean and the variance at each node, as Functions, at each of `times`."""
@@ -26,29 +31,33 @@ class Estimates:
     times: np.ndarray
     mean: list[Any]
     variance: list[Any]
+    _ensemble: Any = field(default=None, compare=False, kw_only=True)
 
     def __repr__(self) -> str:
         return f"<Estimates at {len(self.times)} times>"
 
 
-def estimates(space: Space, times: Iterable[float], mean: np.ndarray, variance: np.ndarray) -> Estimates:
-    means, variances = (
-        [space.function(x, "mean") for x in mean],
-        [space.function(x, "variance") for x in variance],
-    )
-    return Estimates(np.array(times, dtype=float), means, variances)
+def estimates(team: Team, times: Iterable[float], mean: np.ndarray, variance: np.ndarray) -> Estimates:
+    means = [team.space.function(x, "mean") for x in mean]
+    variances = [team.space.function(x, "variance") for x in variance]
+    return Estimates(np.array(times, dtype=float), means, variances, _ensemble=team.ensemble)
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How one observation went."""
+    """How one observation went. The Kalman filters have no weights, and give the first two alone."""
 
     time: float
     log_evidence: float  # of this observation, given the earlier ones
-    ess: float  # of the weights, before any tempering or resampling
-    ancestors: int  # the particles of the last observation that still have descendants
+    ess: float | None = None  # of the weights, before any tempering or resampling
+    ancestors: int | None = None  # the particles of the last observation that still have descendants
     temperatures: tuple[float, ...] = ()  # the inverse temperature that each stage reached
     acceptance: tuple[float, ...] = ()  # of the moves in each stage
+
+    @classmethod
+    def from_json(cls, entry: dict[str, Any]) -> "Diagnostics":
+        tuples: dict[str, Any] = {name: tuple(entry[name]) for name in ("temperatures", "acceptance")}
+        return cls(**entry | tuples)
 
 
 @dataclass(frozen=True)
@@ -62,12 +71,16 @@ class FilterStep:
     extra: Estimates
 
 
+def _headline(settings: dict[str, Any], log_evidence: float) -> str:
+    return f"{settings['method']}, seed {settings['seed']}: log evidence {log_evidence:.3f}"
+
+
 @dataclass(repr=False)
 class FilterResult(Estimates):
     """Estimates at the observation times, which every ensemble member has.
 
-    particles, weights, labels: this member's particles at the last time, their share of the total weight of 1, and
-        their numbers among all the particles.
+    particles, weights, labels: this member's particles at the last time, their share of the total weight of
+        1, and their numbers among all the particles.
     extra: estimates at `extra_times`, each given the data up to the next observation.
     """
 
@@ -78,23 +91,77 @@ class FilterResult(Estimates):
     labels: np.ndarray
     extra: Estimates
     settings: dict[str, Any]
-    _ensemble: Any = field(default=None, compare=False)
 
     def summary(self) -> str:
         lines = [
-            f"{self.settings['method']}, seed {self.settings.get('seed')}: log evidence {self.log_evidence:.3f}"
+            _headline(self.settings, self.log_evidence),
+            f"{'time':>10} {'log evidence':>13}",
         ]
-        lines.append(
-            f"{'time':>10} {'log evidence':>13} {'ESS':>8} {'ancestors':>10} {'stages':>7} {'acceptance':>11}"
-        )
+        if weighted := self.diagnostics[0].ess is not None:
+            lines[1] += f" {'ESS':>8} {'ancestors':>10} {'stages':>7} {'acceptance':>11}"
         for d in self.diagnostics:
             rate = f"{np.mean(d.acceptance):.2f}" if d.acceptance else "-"
-            lines.append(
-                f"{d.time:10.5g} {d.log_evidence:13.3f} {d.ess:8.1f} {d.ancestors:10} {len(d.temperatures):7} {rate:>11}"
-            )
+            more = f" {d.ess:8.1f} {d.ancestors:10} {len(d.temperatures):7} {rate:>11}" if weighted else ""
+            lines.append(f"{d.time:10.5g} {d.log_evidence:13.3f}{more}")
         if len(lines) > 42:
             lines[22:-10] = [f"{'...':>10}"]
         return "\n".join(lines)
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+@dataclass(repr=False)
+class SmootherResult(Estimates):
+    """Estimates at the observation times given all the data, and in `extra` at the extra times.
+
+    log_weight_sd: of whole paths drawn from the guide, with no resampling: the smaller, the better the guide.
+    ancestors: the starting particles that have descendants; when there are few, early times rest on the
+        moves.
+    acceptance: of the moves.
+    """
+
+    log_evidence: float
+    log_weight_sd: float
+    ancestors: int
+    acceptance: float
+    extra: Estimates
+    settings: dict[str, Any]
+
+    def summary(self) -> str:
+        return (
+            f"{_headline(self.settings, self.log_evidence)}\nsd of the log weight {self.log_weight_sd:.3g}, "
+            f"{self.ancestors} ancestors, acceptance {self.acceptance:.2f}"
+        )
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def filter_step(
+    team: Team, extra_times: np.ndarray, mean: np.ndarray, variance: np.ndarray, diagnostics: Diagnostics
+) -> FilterStep:
+    """From arrays over the extra times and then the observation's."""
+    fields = team.space.function(mean[-1], "mean"), team.space.function(variance[-1], "variance")
+    return FilterStep(
+        diagnostics.time, *fields, diagnostics, estimates(team, extra_times, mean[:-1], variance[:-1])
+    )
+
+
+def gathered(
+    team: Team, steps: list[FilterStep], settings: dict[str, Any], particles: list[Any], weights: np.ndarray,
+    labels: np.ndarray, log_evidence: float | None = None,
+) -> FilterResult:  # fmt: skip
+    diagnostics, between = [step.diagnostics for step in steps], [step.extra for step in steps]
+    extra = Estimates(
+        np.concatenate([part.times for part in between]),
+        [mean for part in between for mean in part.mean],
+        [variance for part in between for variance in part.variance],
+        _ensemble=team.ensemble,
+    )
+    return FilterResult(
+        np.array([step.time for step in steps]),
+        [step.mean for step in steps], [step.variance for step in steps],
+        sum(d.log_evidence for d in diagnostics) if log_evidence is None else log_evidence, diagnostics,
+        particles, weights, labels.copy(), extra, dict(settings), _ensemble=team.ensemble,
+    )  # fmt: skip

@@ -7,14 +7,12 @@ import numpy as np
 
 from ..data.observations import AnyLikelihood, Observations, each_datum, sensors_by_time
 from ..guides import legs
-from ..guides.base import Unguided
-from ..guides.proposal import Proposal
+from ..guides.free import FreePath
 from ..operators.model import SPDE
 from ..operators.sensors import Sensors
 from ..runtime import checks
 from ..runtime.parallel import total
 from ..runtime.random import Stream
-from ..stepping.grid import step_sizes
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from .results import Path
@@ -34,38 +32,25 @@ def simulate(
     t0: float = 0.0,
     extra_times: Any = None,
 ) -> tuple[Path, Observations]:
-    """One path of the model at `times`, and noisy observations of it. A seed gives every ensemble member the same."""
+    """One path of the model at `times`, and noisy observations of it. A seed gives every ensemble member the
+    same."""
     stepper, times = Stepper(model), checks.increasing("times", times)
     space, team, start = stepper.space, Team(stepper.space, None), Start(x0, stepper)
     if start.log_density is not None:
         raise ValueError("an x0 with a log_density cannot be drawn from; give simulate a draw, or a sampler")
     zeros = [np.zeros(len(sensors)) for sensors in sensors_by_time(L, len(times))]
     blank = Observations(times, zeros, L, covariance, likelihood=likelihood)
-    stream, one, extra = (
-        Stream(f"{team.seed(seed)}/simulate"),
-        np.zeros(1, dtype=int),
-        legs.extra_times(extra_times, t0),
-    )
-    x, initial, generator = (
-        start.anchors(stream, one).T,
-        start.noise(stream, one),
-        stream.child("data").generator(),
-    )
-    states, between, values = [], [], []
+    stream, one = Stream(f"{team.seed(seed)}/simulate"), np.zeros(1, dtype=int)
+    extra, generator = legs.extra_times(extra_times, t0), stream.child("data").generator()
+    x, states, between, values = start.anchors(stream, one).T, [], [], []
     for i, leg in enumerate(legs.cut(t0, each_datum(blank, model.V, t0), checks.positive("dt", dt), extra)):
-        stepper.schemes.retain(step_sizes(leg.times))
-        for j, piece in enumerate(leg.pieces(100)):
-            free = Proposal(
-                stepper, None if i or j else start, [legs.Leg(piece.times, None, piece.marks)], Unguided()
+        path, logs = FreePath(stepper, None if i else start, leg).run(x, stream.child(i), one)
+        if np.isinf(logs).any():
+            raise FloatingPointError(
+                f"the path blew up by time {leg.times[-1]:g}. F is explicit: try a smaller dt"
             )
-            noise = stepper.source.draw(stream.child(i, j), one, range(piece.steps))
-            trace = free.run(x, initial, noise, record="marks")
-            if np.isinf(trace.log_weights).any():
-                raise FloatingPointError(
-                    f"the path blew up by time {piece.times[-1]:g}. F is explicit: try a smaller dt"
-                )
-            x = trace.ends[-1]
-            between += [space.function(state[:, 0], "truth") for state in trace.recorded]
+        x = path[-1]
+        between += [space.function(state[:, 0], "truth") for state in path[:-1]]
         if (datum := leg.datum) is not None:
             states.append(space.function(x[:, 0], "truth"))
             predicted = total(space.comm, datum.rows @ x[:, 0])

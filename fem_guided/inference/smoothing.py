@@ -11,13 +11,17 @@ from ..guides.linearised import Linearised
 from ..guides.proposal import GUIDE_MEMORY
 from ..operators.model import SPDE
 from ..runtime import checks
+from ..runtime.parallel import together
 from ..runtime.progress import track
+from . import footprint
 from .chain import Chain, Plan
+from .identity import identity
 from .moments import Moments
 from .parameters import Kernel, Priors
 from .posterior import Posterior, disagreement
 from .problem import Problem
-from .results import Path
+from .restarts import Location, Restarts, watching
+from .results import split_path
 
 
 def smooth(
@@ -42,22 +46,32 @@ def smooth(
     thin: int | None = None,
     guide_memory: float = GUIDE_MEMORY,
     progress: bool = False,
+    checkpoint: Location = None,
+    checkpoint_every: float = 600.0,
 ) -> Posterior:
     """Sample the path, `X₀` and the parameters, given all the observations.
 
     x0: a number, an expression or a Function if it is known, and otherwise a `Gaussian`.
-    iterations: for each chain, the burn-in included; that is a third of them by default. Nothing adapts after it.
+    iterations: for each chain, the burn-in included; that is a third of them by default. Nothing adapts after
+        it.
     priors: SciPy distributions for the parameters to estimate, by name. The Constants get their values back.
     start: values of these parameters, or a list with those of each chain; by default their present values.
-    proposal: "single" for the paper's random walks in one parameter at a time; "joint" for one with an adapted
-        covariance, the default with a linearised guide; or a function of `(generator, values)` that returns new
-        values, and with them `log q(old | new) − log q(new | old)` unless it is symmetric.
+    proposal: "single" for the paper's random walks in one parameter at a time; "joint" for one with an
+        adapted covariance, the default with a linearised guide; or a function of `(generator, values)` that
+        returns new values, and with them `log q(old | new) − log q(new | old)` unless it is symmetric.
     chains: by default one for each ensemble member, or for each entry of `start`.
     beta, beta0: the pCN step sizes for the path and for `X₀`; by default they adapt.
     extra_times: other times, later ones too, at which `result.extra` gives estimates.
     thin: keep every so-manyth path after burn-in.
     guide_memory: bytes on each rank; the guide's factors beyond it are recomputed in every sweep.
+    checkpoint: a folder to resume from, if it holds a checkpoint, and to write one to: every
+        `checkpoint_every` seconds, on SIGTERM and at the end. With more `iterations`, finished chains go on.
     """
+    restarts = None
+    if checkpoint is not None:
+        restarts = Restarts(checkpoint, checkpoint_every, model, ensemble, "smooth")
+        seed, burn_in = restarts.setting("seed", seed), restarts.setting("burn_in", burn_in)
+        chains = restarts.setting("chains", chains)
     problem = Problem(
         "smooth", model, data, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble, extra_times=extra_times
     )
@@ -86,19 +100,50 @@ def smooth(
         prior_quartiles=dict(zip(laws.names, laws.quartiles.tolist(), strict=True)),
     )  # fmt: skip
     _check_names(problem, laws)
-    own = [
-        Chain(plan, number, starts[number]) for number in range(team.members.rank, chains, team.members.size)
-    ]
-    with problem.stepper.assembler.restoring():
-        for chain in own:
-            chain.begin()
-        for _ in track(range(iterations), "sampler", progress and team.leads):
-            for chain in own:
-                chain.step()
+    numbers = range(team.members.rank, chains, team.members.size)
+    footprint.check_chains(
+        team, problem.stepper, guide, problem.legs, guide_memory, chains=len(numbers),
+        draws=iterations * (len(laws.names) + 1), paths=(iterations - burn_in) // thin if thin else 0,
+    )  # fmt: skip
+    own = [Chain(plan, number, starts[number]) for number in numbers]
+    _sample(plan, own, restarts, progress)
     posterior = _collected(plan, own)
     if message := disagreement(posterior):
         team.warn(message)
     return posterior
+
+
+def _sample(plan: Plan, own: list[Chain], restarts: Restarts | None, progress: bool) -> None:
+    problem, done, known = plan.problem, 0, {}
+    names = [f"chain-{chain.number}-rank-{problem.space.comm.rank}" for chain in own]
+    if restarts is not None:
+        settings = {name: value for name, value in problem.settings.items() if name != "iterations"}
+        known = identity(problem.team, problem.stepper, problem.start, problem.legs, settings)
+
+    def write() -> None:
+        assert restarts is not None
+        parts = ((name, chain.state()) for name, chain in zip(names, own, strict=True))
+        restarts.store.write({"identity": known, "iteration": done}, parts)
+
+    with problem.stepper.assembler.restoring(), watching(restarts, write) as after_step:
+        if restarts is None or restarts.record is None:
+            for chain in own:
+                chain.begin()
+        else:
+            restarts.check(known)
+            if (done := restarts.record["iteration"]) > plan.iterations:
+                raise ValueError(
+                    f"the checkpoint is at iteration {done}, beyond iterations = {plan.iterations}"
+                )
+            with together(problem.team.world):
+                states = [restarts.store.read(name) for name in names]
+            for chain in own:
+                chain.restore(states.pop(0))
+        for _ in track(range(done, plan.iterations), "sampler", progress and problem.team.leads):
+            for chain in own:
+                chain.step()
+            done += 1
+            after_step(done == plan.iterations)
 
 
 def _check_names(problem: Problem, priors: Priors) -> None:
@@ -110,7 +155,8 @@ def _check_names(problem: Problem, priors: Priors) -> None:
         for name in priors.names:
             if stepper.model.parameters[name] not in used:
                 problem.team.warn(
-                    f"{name!r} appears nowhere in the model or x0, so its posterior is its prior. Was it made a float?"
+                    f"{name!r} appears nowhere in the model or x0, so its posterior is its prior. "
+                    "Was it made a float?"
                 )
 
 
@@ -141,6 +187,6 @@ def _collected(plan: Plan, own: list[Chain]) -> Posterior:
         log_weights=log_weights,
         acceptance={name: rates[:, j] for j, name in moves.items()},
         betas={name: betas[:, j] for j, name in moves.items() if j < 2},
-        paths=[Path(observed.times, path[:count], Path(extra.times, path[count:])) for path in fields],
+        paths=[split_path(observed.times, extra.times, path) for path in fields],
         extra=extra, settings=problem.settings, _ensemble=problem.team.ensemble,
     )  # fmt: skip

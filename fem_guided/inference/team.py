@@ -17,32 +17,33 @@ class InferenceWarning(UserWarning):
     """A run went on, but its result may be poor."""
 
 
+def communicators(comm: MPI.Comm, ensemble: Any) -> tuple[MPI.Comm, MPI.Comm]:
+    """For a mesh on `comm`: the communicator across the members, and that of all the ranks."""
+    if ensemble is None:
+        return MPI.COMM_SELF, comm
+    if not hasattr(ensemble, "ensemble_comm"):
+        raise TypeError(f"ensemble must be a firedrake.Ensemble, not {type(ensemble).__name__}")
+    if not everywhere(
+        ensemble.global_comm, MPI.Comm.Compare(comm, ensemble.comm) in (MPI.IDENT, MPI.CONGRUENT)
+    ):
+        raise ValueError("the mesh must be built on the ensemble's spatial communicator: comm=ensemble.comm")
+    return ensemble.ensemble_comm, ensemble.global_comm
+
+
 class Team:
     """`members` joins the ranks that hold the same part of the mesh, one in each ensemble member."""
 
     def __init__(self, space: Space, ensemble: Any) -> None:
-        self.ensemble, self.space = (
-            ensemble,
-            space,
-        )  # an Ensemble frees its communicators when it is collected
-        if ensemble is None:
-            self.members, self.world = MPI.COMM_SELF, space.comm
-        elif not hasattr(ensemble, "ensemble_comm"):
-            raise TypeError(f"ensemble must be a firedrake.Ensemble, not {type(ensemble).__name__}")
-        else:
-            self.members, self.world = ensemble.ensemble_comm, ensemble.global_comm
-            if not everywhere(
-                self.world, MPI.Comm.Compare(space.comm, ensemble.comm) in (MPI.IDENT, MPI.CONGRUENT)
-            ):
-                raise ValueError(
-                    "the mesh must be built on the ensemble's spatial communicator: comm=ensemble.comm"
-                )
+        self.ensemble = ensemble  # it frees its communicators when it is collected
+        self.space, (self.members, self.world) = space, communicators(space.comm, ensemble)
         if self.members.size > 1 and not everywhere(
             self.world, len(set(self.members.allgather(space.layout()))) == 1
         ):
             raise ValueError(
-                "the ensemble members have different meshes, or have partitioned or numbered the mesh differently, "
-                "so their particles cannot be exchanged. Build it on each with the same distribution_parameters "
+                "the ensemble members have different meshes, "
+                "or have partitioned or numbered the mesh differently, "
+                "so their particles cannot be exchanged. "
+                "Build it on each with the same distribution_parameters "
                 "and reorder, and with a deterministic partitioner, such as {'partitioner_type': 'simple'}"
             )
         self.leads = self.world.rank == 0

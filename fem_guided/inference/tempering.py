@@ -7,7 +7,8 @@ from ..runtime import checks
 
 @dataclass(frozen=True)
 class Tempering:
-    """Bring each observation in by stages, with resampling and pCN moves after each. The defaults are the paper's.
+    """Bring each observation in by stages, with resampling and pCN moves after each. The defaults are the
+    paper's.
 
     moves: pCN steps for each particle in each stage.
     beta: their size; None adapts it to the acceptance rate.

@@ -20,7 +20,8 @@ def ess(log_weights: np.ndarray) -> float:
 
 
 def next_increment(log_weights: np.ndarray, log_ratios: np.ndarray, most: float, fraction: float) -> float:
-    """The power of the ratios, at most `most`, at which the ESS falls to `fraction` of that of the survivors."""
+    """The power of the ratios, at most `most`, at which the ESS falls to `fraction` of that of the
+    survivors."""
     alive = np.isfinite(log_weights + log_ratios)
     log_weights, log_ratios = log_weights[alive], log_ratios[alive]
     target = fraction * ess(log_weights)

@@ -1,8 +1,9 @@
 """The part of each particle's path that a filter can still change: its last few intervals.
 
-A particle is a fixed anchor, and the noise that drives it from there. When an observation arrives, the noise stays
-and the guide changes, which carries the whole window towards the new data. The weight is the ratio of the path's
-weights under the two guides. With one interval the old weight is 1, and this is the paper's filter.
+A particle is a fixed anchor, and the noise that drives it from there. When an observation arrives, the noise
+stays and the guide changes, which carries the whole window towards the new data. The weight is the ratio of
+the path's weights under the two guides. With one interval the old weight is 1, and this is the paper's
+filter.
 """
 
 from typing import Any
@@ -22,8 +23,8 @@ from .moments import Moments
 
 
 class Window:
-    """The cloud holds `anchor`, `initial` (the noise of X₀), `noise`, `ends` and `log_weights` (for each leg), and
-    `before`: the log weight of the same noise under the old guide."""
+    """The cloud holds `anchor`, `initial` (the noise of X₀), `noise`, `ends` and `log_weights` (for each
+    leg), and `before`: the log weight of the same noise under the old guide."""
 
     def __init__(self, stepper: Stepper, start: Start, cloud: Cloud, lag: int, keeps_noise: bool) -> None:
         self.stepper, self.cloud, self.lag, self.keeps_noise = stepper, cloud, lag, keeps_noise or lag > 1
@@ -46,6 +47,11 @@ class Window:
         arrays["before"] = arrays["log_weights"][:, dropped:].sum(axis=1)
         self._old = (self.proposal, kept) if kept and self.proposal else None
         self.legs, self.proposal = [*self.legs[dropped:], leg], None
+
+    def restore(self, legs: list[Leg], guide: Guide, memory: float) -> None:
+        """As it was after all these legs, with this guide for the last few."""
+        self.legs, self.start = legs[-self.lag :], self.start if len(legs) <= self.lag else None
+        self.proposal = Proposal(self.stepper, self.start, self.legs, guide, memory)
 
     def _pilot_anchors(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         rows = np.isin(self.cloud.labels, np.arange(size) * self.cloud.size // size)

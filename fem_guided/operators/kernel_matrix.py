@@ -1,8 +1,8 @@
 """The matrix `k(ξᵢ, ξⱼ) wⱼ` of a kernel, in whichever form its structure makes cheapest.
 
-On a uniform periodic interval it is a convolution. Elsewhere it is a sparse matrix of the entries that matter.
-For a kernel of fixed width that would fill in as the mesh is refined, so a smooth kernel is then evaluated on a
-coarse grid and interpolated, `W K Wᵀ`, in memory proportional to the nodes.
+On a uniform periodic interval it is a convolution. Elsewhere it is a sparse matrix of the entries that
+matter. For a kernel of fixed width that would fill in as the mesh is refined, so a smooth kernel is then
+evaluated on a coarse grid and interpolated, `W K Wᵀ`, in memory proportional to the nodes.
 """
 
 import itertools
@@ -125,7 +125,8 @@ class KernelMatrix:
         return Sparse.from_rows(sp.vstack(blocks), len(points), self.comm)
 
     def _stencils(self, points: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Lagrange interpolation from the grid: indices (point, stencil, axis) and weights (point, stencil)."""
+        """Lagrange interpolation from the grid: indices (point, stencil, axis) and weights (point,
+        stencil)."""
         position = (points - self.geometry.bounds[0]) / spacing
         first = np.floor(position).astype(int) - (_GRID_POINTS // 2 - 1)
         knots = np.arange(_GRID_POINTS)

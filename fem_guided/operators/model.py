@@ -67,12 +67,12 @@ class SPDE:
         if not isinstance(Q, Covariance):
             raise TypeError(f"Q must be a covariance, such as fg.Matern(V, ...), not {type(Q).__name__}")
         self.Q = Q
-        terms = [] if F is None else F if isinstance(F, (list, tuple)) else [F]
+        terms: Sequence[Any] = [] if F is None else F if isinstance(F, (list, tuple)) else [F]
         if not all(isinstance(term, Nonlocal) or is_function(term) for term in terms):
             raise TypeError("F must be a function of (t, x), an fg.Nonlocal, or a list of these")
         self._terms = [term if isinstance(term, Nonlocal) else Local("F", term, space) for term in terms]
-        for name, part in [("Q", Q), *(("a Nonlocal", term) for term in terms if isinstance(term, Nonlocal))]:
-            if part.V != V:
+        for name, own in [("Q", Q.V), *(("a Nonlocal", t.V) for t in terms if isinstance(t, Nonlocal))]:
+            if own != V:
                 raise ValueError(f"{name} was made for another function space than V")
         self.bcs = [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs or ())
         for bc in self.bcs:
@@ -175,7 +175,8 @@ class Gaussian:
     mean: a number, an expression or a Function.
     covariance: a covariance operator, such as `Matern`.
     log_density: optional; takes a Function and returns the logarithm of the density `ρ`. The log evidence is
-        right only if `ρ` is normalised, and so is the posterior of a parameter in `mean`, `covariance` or `ρ`.
+        right only if `ρ` is normalised, and so is the posterior of a parameter in `mean`, `covariance` or
+        `ρ`.
     """
 
     def __init__(

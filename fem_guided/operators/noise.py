@@ -157,8 +157,9 @@ class Matern(Covariance):
         lumped: bool = False,
         tolerance: float = 1e-6,
     ) -> "Matern":
-        """The field whose standard deviation, far from the boundary, is `std`, and whose correlation has fallen
-        to about 0.13 at the distance `range`: `kappa = √(8 smoothness) / range`, `alpha = smoothness + d/2`."""
+        """The field whose standard deviation, far from the boundary, is `std`, and whose correlation has
+        fallen to about 0.13 at the distance `range`: `kappa = √(8 smoothness) / range`,
+        `alpha = smoothness + d/2`."""
         check_space(V)
         checks.positive("range", range)
         nu, half = checks.positive("smoothness", smoothness), V.mesh().unique().topological_dimension / 2
@@ -198,7 +199,7 @@ class Matern(Covariance):
     def unresolved(self, space: Space, smoothed: bool) -> str | None:
         (kappa, alpha), spacing = self._shape(), space.geometry.cell_size / max(space.degree, 1)
         if kappa * spacing > 2:
-            return f"its correlation length 1/kappa = {1 / kappa:.3g} is below half the node spacing {spacing:.3g}"
+            return f"its length scale 1/kappa = {1 / kappa:.3g} is below half the node spacing {spacing:.3g}"
         if alpha + smoothed <= space.mesh.topological_dimension / 2:
             return f"alpha = {alpha:g} is too small for a finite variance"
         return None

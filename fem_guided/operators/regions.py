@@ -1,7 +1,8 @@
 """Quadrature over the part of each cell that lies in a box or a disc.
 
-In 2D the integral is iterated. Between the abscissae of a cell's vertices and of the points where its edges meet
-the region's boundary, both limits of the inner integral are smooth, so Gauss rules are exact to rounding.
+In 2D the integral is iterated. Between the abscissae of a cell's vertices and of the points where its edges
+meet the region's boundary, both limits of the inner integral are smooth, so Gauss rules are exact to
+rounding.
 """
 
 import numpy as np

@@ -18,6 +18,7 @@ from .regions import window_rule
 from .space import Space, coefficients, scalar_parts
 
 Names = Sequence[str] | None
+Rule = tuple[np.ndarray, np.ndarray, np.ndarray]  # on this rank: cells, reference points and weights
 
 
 class Sensors:
@@ -69,10 +70,7 @@ def _points(name: str, value: Any, dimension: int) -> np.ndarray:
     return points
 
 
-def _from_rules(
-    space: Space, component: int | None, rules: list[tuple[np.ndarray, ...]], names: Names
-) -> Sensors:
-    """From each sensor's quadrature rule on this rank: its cells, reference points and weights."""
+def _from_rules(space: Space, component: int | None, rules: list[Rule], names: Names) -> Sensors:
     own = space.components[space.component(component)]
     numbers = fd.Function(own.space)
     numbers.dat.data_wo[:] = space.first_row + own.rows
@@ -111,9 +109,7 @@ def point_values(
     return _from_rules(space, component, rules, names)
 
 
-def _averages(
-    space: Space, centres: np.ndarray, half_widths: np.ndarray, disc: bool
-) -> list[tuple[np.ndarray, ...]]:
+def _averages(space: Space, centres: np.ndarray, half_widths: np.ndarray, disc: bool) -> list[Rule]:
     geometry, mesh = space.geometry, space.mesh
     straight = np.max(mesh.coordinates.ufl_element().degree()) == 1
     if not (straight and mesh.topological_dimension == geometry.dimension <= 2):
@@ -153,7 +149,8 @@ def local_averages(
 ) -> Sensors:
     """Exact averages over intervals or boxes. They wrap around a periodic mesh, and end at a boundary.
 
-    `width` is a number, or has an entry for each axis (in 1D: for each sensor), or has the shape of `centres`.
+    `width` is a number, or has an entry for each axis (in 1D: for each sensor), or has the shape of
+    `centres`.
     """
     space = Space(V)
     centres = _points("centres", centres, space.geometry.dimension)
@@ -180,7 +177,8 @@ def _from_forms(space: Space, forms: Iterable[Any], names: Names) -> Sensors:
 
 
 def weighted_integrals(V: Any, weights: Sequence[Any], *, names: Names = None) -> Sensors:
-    """`∫ x · w dξ` for each expression or Function `w`. A linear form, such as `v * ds(1)`, is taken as it is."""
+    """`∫ x · w dξ` for each expression or Function `w`. A linear form, such as `v * ds(1)`, is taken as it
+    is."""
     space = Space(V)
 
     def form(j: int, weight: Any) -> Any:

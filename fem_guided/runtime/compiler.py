@@ -9,6 +9,7 @@ import shlex
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -79,8 +80,9 @@ def tile_width(columns: int) -> int:
     return 1 if columns <= 2 else 8
 
 
-def address(array: np.ndarray | None) -> int:
-    """Of the first entry. The buffer protocol is several times faster than `array.ctypes`, but is choosier."""
+def address(array: Any) -> int:
+    """Of the first entry. The buffer protocol is several times faster than `array.ctypes`, but is
+    choosier."""
     if array is None:
         return 0
     try:

@@ -4,10 +4,9 @@ import importlib
 from typing import Any
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str, package: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
         message = f"this needs {package}, the '{extra}' extra of fem_guided: pip install {package}"
         raise ModuleNotFoundError(message, name=package) from error

@@ -43,8 +43,9 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        comm.allgather(f"{type(error).__name__}: {error}")
+        kind = next((kind for kind in (OSError, ValueError) if isinstance(error, kind)), RuntimeError)
+        comm.allgather((kind, f"{type(error).__name__}: {error}"))
         raise
-    for rank, message in enumerate(comm.allgather(None) if comm.size > 1 else ()):
-        if message is not None:
-            raise RuntimeError(f"rank {rank} failed with {message}")
+    for rank, failure in enumerate(comm.allgather(None) if comm.size > 1 else ()):
+        if failure is not None:
+            raise failure[0](f"rank {rank} failed with {failure[1]}")

@@ -22,7 +22,7 @@ def _nodes(*operators: object) -> list[Node] | None:
 
 
 class Terms:
-    def __init__(self, rows: list[tuple[int, ...]], work: int) -> None:
+    def __init__(self, rows: Sequence[tuple[int, ...]], work: int) -> None:
         self.table, self.work = np.array(rows, dtype=_TERM), work
 
     @classmethod
@@ -57,7 +57,7 @@ class Table:
             )
             self.work = max(self.work, *(node.work for node in nodes))
         where = {scheme: self.schemes.ctypes.data + j * _SCHEME.itemsize for j, scheme in enumerate(schemes)}
-        rows = []
+        rows: list[tuple[float, ...]] = []
         for step in steps:
             if (c := step.conditioning) is None:
                 rows.append((where[step.scheme], 0, 0, step.time, 0.0, 0, 0, 0, 0))

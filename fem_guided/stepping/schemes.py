@@ -2,8 +2,8 @@
 
     x⁺ = solve (u + noise b) + lift,      u = explicit x + drift_weight F(t, x),
 
-where `b` is drawn from the noise's source. It is the θ-method, or the exact exponential if `A` is a multiple of
-the identity. The guide acts on `u`, so that a guided step needs no more solves than a free one.
+where `b` is drawn from the noise's source. It is the θ-method, or the exact exponential if `A` is a multiple
+of the identity. The guide acts on `u`, so that a guided step needs no more solves than a free one.
 """
 
 import math
@@ -79,8 +79,8 @@ def decayed_time(rate: float, time: float) -> float:
 class Schemes:
     """`mass dx = (stiffness x + F) dt + root dW`, and its scheme for each step size.
 
-    If `A = −rate I` and there is no Dirichlet condition, the equation is divided by its mass matrix: then `mass`
-    is the identity, and `F` and the noise are nodal values instead of loads.
+    If `A = −rate I` and there is no Dirichlet condition, the equation is divided by its mass matrix: then
+    `mass` is the identity, and `F` and the noise are nodal values instead of loads.
     """
 
     def __init__(

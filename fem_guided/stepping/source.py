@@ -11,7 +11,8 @@ from ..runtime.random import Stream
 
 
 class Source:
-    """Draws arrays of shape (particle, step, `size`), in single precision: they are most of a sampler's memory."""
+    """Draws arrays of shape (particle, step, `size`), in single precision: they are most of a sampler's
+    memory."""
 
     def __init__(self, root: Root, space: Space) -> None:
         self.size, self._colour, self._rank = root.operator.shape[1], root.colour, space.comm.rank

@@ -1,4 +1,5 @@
-"""The law of `X₀`. A Gaussian is one more step, from its mean, so that it is guided and moved like any other."""
+"""The law of `X₀`. A Gaussian is one more step, from its mean, so that it is guided and moved like any
+other."""
 
 from typing import Any
 

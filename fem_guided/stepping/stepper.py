@@ -28,7 +28,8 @@ class Stepper:
         return Schemes(self.space, stiffness, root, boundary, self.model.lumped, self.model.theta)
 
     def _converted(self, term: Term) -> Term:
-        """The term as the schemes take it: nodal values if they were divided by the mass matrix, or else loads."""
+        """The term as the schemes take it: nodal values if they were divided by the mass matrix, or else
+        loads."""
         space, lumped, wants_nodal = self.space, self.model.lumped, self.schemes.rate is not None
         if term.nodal == wants_nodal:
             return term.followed_by(Scale(space.size), space)

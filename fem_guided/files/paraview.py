@@ -1,0 +1,63 @@
+"""Time series for ParaView."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import escape
+
+import firedrake as fd
+
+from ..inference.results import Estimates
+from ..inference.team import communicators
+from ..runtime import checks
+from ..runtime.optional import require
+from ..runtime.parallel import together
+
+
+def _attribute(text: str) -> str:
+    """Firedrake puts names into its XML as they are, and encodes that as ASCII."""
+    return escape(text, {'"': "&quot;", "\n": "&#10;"}).encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _named(name: str, function: fd.Function) -> list[fd.Function]:
+    parts = function.subfunctions
+    names = [name] if len(parts) == 1 else [f"{name}[{index}]" for index in range(len(parts))]
+    return [
+        fd.Function(part.function_space(), val=part.dat, name=_attribute(label))
+        for label, part in zip(names, parts, strict=True)
+    ]
+
+
+def write_vtk(
+    result: Any, path: str | os.PathLike[str], fields: Mapping[str, Sequence[fd.Function]] | None = None
+) -> None:
+    """Write the mean and the variance of a result, or of its `extra`, to a `.pvd` file and a folder beside
+    it.
+
+    fields: more series by name, such as the truth, each with a Function for every time.
+    Call it on every rank of the run.
+    """
+    require("vtkmodules", "vtk", package="vtk")
+    checks.instance("result", result, Estimates, "the result of a filter, a smoother or a sampler")
+    series, path = {"mean": result.mean, "variance": result.variance, **(fields or {})}, Path(path)
+    if path.suffix != ".pvd" or _attribute(path.name) != path.name:
+        raise ValueError(
+            f'the name of a ParaView file must end in .pvd, in ASCII without &, <, > or ": {path.name}'
+        )
+    if not len(result.times):
+        raise ValueError("these estimates are at no times")
+    for name, functions in series.items():
+        if len(functions) != len(result.times):
+            raise ValueError(
+                f"{name!r} has {len(functions)} Functions, but there are {len(result.times)} times"
+            )
+    comm = result.mean[0].function_space().comm
+    members, world = communicators(comm, result._ensemble)
+    with together(world):
+        path.with_suffix("").mkdir(parents=True, exist_ok=True)
+    with together(world):
+        if members.rank == 0:
+            file = fd.VTKFile(str(path), comm=comm)
+            for i, time in enumerate(result.times):
+                file.write(*(part for name in series for part in _named(name, series[name][i])), time=time)
