@@ -5,8 +5,8 @@
 
 import time
 from pathlib import Path
-from typing import Any
 
+import cases
 import common
 import firedrake as fd
 import numpy as np
@@ -27,29 +27,23 @@ parser.add_argument("--particles", type=int, default=100)
 options = common.arguments(parser)
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, options.mesh_ranks)
-model = common.amari(delta=options.delta, comm=ensemble.comm)
-data, frames, truth = common.amari_experiment(
+model = cases.amari(delta=options.delta, comm=ensemble.comm)
+data, frames, truth = cases.amari_experiment(
     model, options.observations, 2 if options.quick else None, options.seed
 )
 
-paper: dict[str, Any] = {
-    "guide": fg.guides.OrnsteinUhlenbeck(),
-    "tempering": fg.Tempering(moves=30, beta=0.1, ess=0.75),
-}
 began = time.perf_counter()
 result = fg.particle_filter(
     model, data, 0.0, dt=0.02, particles=options.particles, seed=options.seed, ensemble=ensemble,
-    extra_times=frames, progress=True, **(paper if options.paper else {}),
+    extra_times=frames, progress=True, **(cases.PAPER_FILTER if options.paper else {}),
 )  # fmt: skip
 common.say(
     f"{result.summary()}\nfiltered in {time.perf_counter() - began:.1f} s on {fd.COMM_WORLD.size} ranks"
 )
 
-panels = {"estimate": result.extra.mean}
 if truth:
-    panels = {"truth": truth, **panels, "error": common.difference(result.extra.mean, truth)}
     late = np.flatnonzero(np.isin(frames, data.times[len(data) // 2 :]))
-    error = np.mean([fg.scores.relative_error(result.extra.mean[i], truth[i]) for i in late])
-    common.say(f"relative L2 error over the second half of the observations: {error:.3f}")
-common.save(fg.plot.heatmaps(frames, panels), options.output / "amari_filter.png")
+    error = np.mean([cases.nodal_error(result.extra.mean[i], truth[i]) for i in late])
+    common.say(f"relative error at the nodes over the second half of the observations: {error:.3f}")
+common.save(cases.amari_heatmaps(frames, result.extra.mean, truth), options.output / "amari_filter.png")
 common.save(fg.plot.diagnostics(result), options.output / "amari_filter_diagnostics.png")

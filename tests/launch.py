@@ -17,7 +17,10 @@ def environment():
     return {
         **os.environ,
         "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
-        "MPLBACKEND": "agg",
+        # Other tests share the cores.
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "OMPI_MCA_hwloc_base_binding_policy": "none",
+        "OMPI_MCA_odls_base_sigkill_timeout": "5",
     }
 
 

@@ -139,3 +139,53 @@ def amari(case="waves", **options):
     model = fg.models.amari(delta={"waves": 0.5, "turing": 0.0}[case], **options)
     table = np.loadtxt(ROOT / "demos" / "data" / f"{case}_observations.csv", delimiter=",", skiprows=1)
     return model, fg.Observations(table[:, 0], table[:, 1:], fg.models.amari_sensors(model.V), 0.01)
+
+
+PLANAR_POINTS = [(0.8, 0.3), (0.25, 0.2), (0.55, 0.9)]
+
+
+def planar(V, **options):
+    u, v, nu = fd.TrialFunction(V), fd.TestFunction(V), fd.Constant(0.1)
+    A = -(nu * fd.inner(fd.grad(u), fd.grad(v)) + 0.5 * u.dx(0) * v) * fd.dx
+    model = fg.SPDE(
+        V, A, Q=fg.Matern(V, 3.0, 2.0), bcs=fd.DirichletBC(V, 0.4, 1), parameters={"nu": nu}, **options
+    )
+    return model, fg.Observations(TIMES, VALUES, fg.point_values(V, PLANAR_POINTS), SIGMA)
+
+
+def stored(comm=fd.COMM_WORLD):
+    """What the files in `fixtures` were made for. It must never change."""
+    V, rate = fd.FunctionSpace(graded_interval(6, comm), "CG", 1), fd.Constant(1.0)
+    A = -0.1 * fd.TrialFunction(V).dx(0) * fd.TestFunction(V).dx(0) * fd.dx
+    model = fg.SPDE(V, A, lambda t, x: rate * (x - x**3), fg.Matern(V, 3.0, 2.0), parameters={"rate/s": rate})
+    times = np.arange(1, 41) / 5
+    data = fg.Observations(
+        times, np.round(np.sin(np.outer(times, [1, 2])), 2), fg.point_values(V, [0.3, 1.2]), 0.1
+    )
+    return model, data, fg.Gaussian(0.1, fg.Matern(V, 1.0, 2.0))
+
+
+def stored_filter(count=4, ensemble=None, **options):
+    model, data, x0 = stored(ensemble.comm if ensemble else fd.COMM_WORLD)
+    options = {"dt": 0.1, "particles": 7, "seed": 1, "extra_times": [0.1], **options}
+    return fg.particle_filter(model, data[:count], x0, ensemble=ensemble, **options)
+
+
+def stored_sampler(iterations=60, ensemble=None, **options):
+    model, data, x0 = stored(ensemble.comm if ensemble else fd.COMM_WORLD)
+    options = {"dt": 0.1, "burn_in": 40, "seed": 1, "chains": 2, "thin": 10, "extra_times": [0.1], **options}
+    priors = {"rate/s": stats.uniform(0, 3)}
+    return fg.smooth(model, data[:2], x0, iterations=iterations, priors=priors, ensemble=ensemble, **options)
+
+
+def digest(result):
+    """A result's numbers, in a form that does not depend on how the mesh is numbered or shared."""
+    V = result.mean[0].function_space()
+    L = fg.point_values(V, np.linspace(0, 1.6, 5))
+    fields = [*result.mean, *result.variance, *result.extra.mean, *result.extra.variance]
+    draws = (
+        [*result.history.values(), result.log_weights]
+        if hasattr(result, "history")
+        else [result.log_evidence]
+    )
+    return np.concatenate([result.times, result.extra.times, *map(L, fields), *map(np.ravel, draws)])

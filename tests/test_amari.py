@@ -20,7 +20,8 @@ def test_waves_travel_only_if_the_kernel_is_shifted(delta, slowest, fastest):
 
 @pytest.mark.parametrize("method", [fg.log_evidence, fg.particle_filter])
 def test_the_evidence_of_three_observations_agrees_with_the_reference(method):
-    """The reference, 16.14, is a mean of four runs of a separate spectral code, with a standard deviation of 0.1."""
+    """The reference, 16.14, is a mean of four runs of a separate spectral code, with a standard deviation of
+    0.1."""
     model, data = problems.amari()
     mean, spread = fg.scores.evidence_spread(
         method(model, data[:3], 0.0, dt=0.02, particles=200, seed=seed) for seed in range(6)

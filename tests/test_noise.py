@@ -30,7 +30,8 @@ def spaces():
 
 @pytest.mark.parametrize(
     "name, alpha, lumped",
-    [("graded", 2, False), ("graded", 4, True), ("graded", 1, False), ("graded", 1.5, True), ("graded", 0, False),
+    [("graded", 2, False), ("graded", 4, True), ("graded", 1, False), ("graded", 1.5, True),
+     ("graded", 0, False),
      ("triangles", 2.6, False), ("quadrilaterals", 2, False), ("quadrilaterals", 3, True)],
 )  # fmt: skip
 def test_matern_action_and_square_root(name, alpha, lumped):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from fem_guided.inference.cloud import place
 from fem_guided.inference.weights import RESAMPLERS, ess, next_increment, normalised
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
+seeded = settings(max_examples=200)
 log_weights = st.lists(st.floats(-800, 30) | st.just(-np.inf), min_size=1, max_size=40).map(np.array)
 log_weights = log_weights.filter(lambda logs: np.isfinite(logs).any())
 

@@ -95,11 +95,8 @@ def test_the_linearised_guide_is_exact_for_an_affine_drift():
     assert logs[0] == pytest.approx(logs[1], abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    "name, low, high, guide",
-    [("nu", 0.002, 0.3, OrnsteinUhlenbeck()), ("sigma", 0.3, 8.0, OrnsteinUhlenbeck()), ("forcing", -3, 3, OrnsteinUhlenbeck()),
-     ("nu", 0.002, 0.3, Linearised()), ("sigma", 0.3, 8.0, Linearised()), ("forcing", -3, 3, Linearised())],
-)  # fmt: skip
+@GUIDES
+@pytest.mark.parametrize("name, low, high", [("nu", 0.002, 0.3), ("sigma", 0.3, 8.0), ("forcing", -3, 3)])
 def test_a_parameter_agrees_with_quadrature_over_the_kalman_likelihood(name, low, high, guide):
     p, grid, logs = problems.advection(dt=0.15, forcing=1.0), midpoints(low, high), []
     p.data = fg.Observations(p.data.times[1::2], [[0.3, 0.25, 0.6], [0.05, 0.5, 0.3]], p.data.L, p.Sigma)

@@ -10,11 +10,11 @@ import time
 import firedrake as fd
 import harness
 import spectral
-from harness import common
+from harness import cases, common
 
 import fem_guided as fg
 
-parser = common.parser(__doc__)
+parser = common.parser(__doc__, mesh_ranks=False)
 parser.add_argument(
     "--worker", action="store_true", help="run the filter once and print its time for a particle step"
 )
@@ -22,8 +22,8 @@ options = common.arguments(parser)
 count, moves, repeats = (1, 2, 1) if options.quick else (3, 30, 3)
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
-model = common.amari(comm=ensemble.comm)
-data = common.amari_data(model, common.DATA / "waves_observations.csv")[:count]
+model = cases.amari(comm=ensemble.comm)
+data = cases.amari_data(model, cases.DATA / "waves_observations.csv")[:count]
 
 
 def package(moves: int) -> float:
@@ -32,11 +32,8 @@ def package(moves: int) -> float:
     result = fg.particle_filter(
         model, data, 0.0, dt=0.02, seed=1, ensemble=ensemble, guide=guide, tempering=tempering
     )
-    return (
-        1e6
-        * (time.perf_counter() - began)
-        / sum(5000 * (1 + moves * len(d.temperatures)) for d in result.diagnostics)
-    )
+    steps = sum(5000 * (1 + moves * len(d.temperatures)) for d in result.diagnostics)
+    return 1e6 * (time.perf_counter() - began) / steps
 
 
 def baseline() -> float:

@@ -9,9 +9,11 @@ from typing import TypeVar
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-import common  # noqa: E402
+import cases
+import common
+import jobs
 
-__all__ = ["ENVIRONMENT", "common", "timed"]
+__all__ = ["ENVIRONMENT", "cases", "common", "jobs", "timed"]
 
 # For child processes: without what MPI added to this one's environment, which os.environ does not see.
 ENVIRONMENT = dict(os.environ)

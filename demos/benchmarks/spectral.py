@@ -1,7 +1,8 @@
 """The baseline for Amari: the same filter and sampler in plain spectral NumPy, batched over the particles.
 
-It shares no code with the package. Like the package it conditions each step on the closed-form guide, whose factors
-it computes once; it keeps its noise coloured, so that a move of a parameter costs no FFT for the noise.
+It shares no code with the package. Like the package it conditions each step on the closed-form guide, whose
+factors it computes once; it keeps its noise coloured, so that a move of a parameter costs no FFT for the
+noise.
 """
 
 import numpy as np
@@ -74,7 +75,8 @@ def propagate(
 
 
 def particle_filter(observations: np.ndarray, particles: int, moves: int, seed: int) -> tuple[float, int]:
-    """The tempered filter with β = 0.1 and an ESS of 0.75: its log evidence, and its count of particle steps."""
+    """The tempered filter with β = 0.1 and an ESS of 0.75: its log evidence, and its count of particle
+    steps."""
     generator, x, evidence, sweeps = np.random.default_rng(seed), np.zeros((particles, NODES)), 0.0, 0
     for y in observations[:, None]:
         steps, start, noise = guide(y), x, draw(generator, (STEPS, particles))
@@ -99,7 +101,8 @@ def particle_filter(observations: np.ndarray, particles: int, moves: int, seed: 
 
 
 def sampler(observations: np.ndarray, upper: dict[str, float], iterations: int, seed: int) -> int:
-    """Algorithm 5 with uniform priors from 0 to `upper`, from the true values. It returns its count of steps."""
+    """Algorithm 5 with uniform priors from 0 to `upper`, from the true values. It returns its count of
+    steps."""
     generator, steps, x0, p = np.random.default_rng(seed), guide(observations), np.zeros(NODES), dict(TRUE)
     noise, scales, sweeps = draw(generator, (len(steps),)), dict.fromkeys(p, -2.0), 1
     log_weight = propagate(x0, noise, steps, observations, p)[1]

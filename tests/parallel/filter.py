@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import problems
 from oracles import stacked
+from scipy import stats
 
 import fem_guided as fg
 
@@ -25,9 +26,25 @@ runs = [
         model, data, fg.Gaussian(0.2, fg.Matern(V, 1, 2)), tempering=fg.Tempering(2, None), lag=2, **paper
     ),
     fg.particle_filter(amari, waves[:3], 0.0, **common),
+    fg.ensemble_kalman_filter(
+        amari, waves[:2], 0.0, dt=0.1, members=23, seed=5, localisation=9.0, ensemble=ensemble
+    ),
 ]
 found = [[r.log_evidence, *stacked(r.mean + r.variance + r.extra.mean).ravel()] for r in runs]
-found += [[d.ancestors for d in r.diagnostics] for r in runs]
+found += [[d.ancestors for d in r.diagnostics] for r in runs[:-1]]
+chain = fg.smooth(
+    model,
+    data[:2],
+    0.2,
+    dt=0.2,
+    iterations=7,
+    chains=3,
+    priors={"nu": stats.uniform(0, 1)},
+    seed=5,
+    ensemble=ensemble,
+)
+found += [[*chain.history["nu"].ravel(), *stacked(chain.mean + chain.variance).ravel()]]
+found += [[fg.log_evidence(amari, waves[:2], 0.0, **common)]]
 assert all(other == found for other in ensemble.ensemble_comm.allgather(found))
 for run in runs:
     assert sorted(np.concatenate(ensemble.ensemble_comm.allgather(run.labels))) == list(range(23))

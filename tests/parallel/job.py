@@ -1,0 +1,37 @@
+"""job.py filter|sampler SIZE MESH_RANKS CHECKPOINT RESULT [FAULT]: a cluster job that keeps checkpoints."""
+
+import itertools
+import os
+import resource
+import signal
+import sys
+import time
+
+import firedrake as fd
+import problems
+
+import fem_guided as fg
+
+method, size, mesh_ranks, checkpoint, output, fault = [*sys.argv[1:], ""][:6]
+ensemble, calls, fsync = fd.Ensemble(fd.COMM_WORLD, int(mesh_ranks)), itertools.count(1), os.fsync
+
+
+def faulty(descriptor):
+    """Faults come in the middle of writing a checkpoint, which is the worst moment."""
+    count = next(calls)
+    if fault.startswith("kill") and count == int(fault[4:]):
+        os.kill(os.getpid(), signal.SIGKILL)
+    if fault == "full" and count == 10:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+    if fault == "slow":
+        time.sleep(0.05)
+    fsync(descriptor)
+
+
+os.fsync = faulty
+run = {"filter": problems.stored_filter, "sampler": problems.stored_sampler}[method]
+result = run(int(size), ensemble, checkpoint=checkpoint, checkpoint_every=0 if fault else 600)
+if output != "-":
+    fg.save(result, output)
+    loaded = fg.load(output, ensemble=ensemble)
+    assert abs(problems.digest(loaded) - problems.digest(result)).max() < 1e-12

@@ -1,0 +1,139 @@
+import json
+import shutil
+import sys
+from xml.etree import ElementTree
+
+import firedrake as fd
+import numpy as np
+import problems
+import pytest
+from launch import launch
+from problems import digest
+
+import fem_guided as fg
+from fem_guided.inference.posterior import arviz
+
+pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
+VERSIONS = sorted((problems.ROOT / "tests" / "fixtures").glob("version_*"))
+
+
+def integrals(functions):
+    return [
+        fd.assemble(fd.inner(f, f) * fd.SpatialCoordinate(f.function_space().mesh().unique())[0] * fd.dx)
+        for f in functions
+    ]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return problems.stored_filter()
+
+
+def test_a_filters_result_comes_back_whole(tmp_path, result):
+    fg.save(result, tmp_path / "run")
+    loaded = fg.load(tmp_path / "run")
+    np.testing.assert_allclose(digest(loaded), digest(result))
+    np.testing.assert_allclose(integrals(loaded.particles), integrals(result.particles))
+    assert loaded.settings == result.settings and loaded.diagnostics == result.diagnostics
+    assert loaded.weights.tolist() == result.weights.tolist() and loaded.summary() == result.summary()
+    head = json.loads((tmp_path / "run" / "result.json").read_text())
+    assert head["version"] == 1 and head["packages"]["numpy"] == np.__version__
+
+
+@pytest.mark.parametrize("burn_in", [0, 40])
+def test_a_posterior_comes_back_whole_and_arviz_reads_its_draws(tmp_path, burn_in):
+    chain = problems.stored_sampler(burn_in=burn_in)
+    fg.save(chain, tmp_path)
+    loaded = fg.load(tmp_path)
+    np.testing.assert_allclose(digest(loaded), digest(chain))
+    assert loaded.summary() == chain.summary() and loaded.settings == chain.settings
+    for a, b in zip(loaded.paths, chain.paths, strict=True):
+        np.testing.assert_allclose(integrals(a + a.extra), integrals(b + b.extra))
+    draws = arviz().from_netcdf(tmp_path / "draws.nc").posterior["rate%2Fs"]
+    np.testing.assert_array_equal(draws, chain.parameters["rate/s"])
+
+
+def test_a_mixed_space_on_a_periodic_mesh(tmp_path):
+    mesh = fd.PeriodicUnitIntervalMesh(5)
+    V = fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 2)
+    data = fg.Observations([1, 2], [0.3, 0.1], fg.point_values(V, [0.5], component=1), 0.1)
+    result = fg.kalman_filter(fg.SPDE(V, Q=fg.Matern(V, 1, 2)), data, 0.2, dt=1)
+    fg.save(result, tmp_path / "run")
+    loaded = fg.load(tmp_path / "run")
+    np.testing.assert_allclose(
+        integrals(loaded.mean + loaded.variance), integrals(result.mean + result.variance)
+    )
+    fg.write_vtk(loaded, tmp_path / "run.pvd")
+    assert b'Name="mean[1]"' in (tmp_path / "run" / "run_1.vtu").read_bytes()
+    assert len(fg.plot.field(loaded.mean[0], loaded.variance[0], component=1).axes[0].lines) == 1
+
+
+@pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
+def test_what_earlier_releases_stored_still_opens(tmp_path, folder):
+    expected = np.load(folder / "expected.npz")
+    for name in ("filter", "sampler", "smoother"):
+        np.testing.assert_allclose(digest(fg.load(folder / name)), expected[name], atol=1e-12)
+    for name, run, longer in [
+        ("filter", problems.stored_filter, 6),
+        ("sampler", problems.stored_sampler, 70),
+    ]:
+        copy = shutil.copytree(folder / f"{name}_checkpoint", tmp_path / name)
+        np.testing.assert_allclose(digest(run(checkpoint=copy)), expected[name], atol=1e-12)
+        assert np.isfinite(digest(run(longer, checkpoint=copy))).all()
+
+
+def test_a_result_from_one_rank_loads_on_three(tmp_path):
+    (script := tmp_path / "load.py").write_text(
+        "import sys, numpy, problems, fem_guided\n"
+        "found = problems.digest(fem_guided.load(sys.argv[1] + '/sampler'))\n"
+        "assert numpy.allclose(found, numpy.load(sys.argv[1] + '/expected.npz')['sampler'])\n"
+    )
+    assert launch(script, VERSIONS[-1], ranks=3).returncode == 0
+
+
+def test_saving_loses_nothing(tmp_path, result, monkeypatch):
+    fg.save(result, folder := tmp_path / "run")
+    (folder / "notes.txt").write_text("mine")
+    with pytest.raises(FileExistsError, match="not a saved result"):
+        fg.save(result, tmp_path)
+    fg.save(problems.stored_filter(2), folder)
+    monkeypatch.setattr(fd.CheckpointFile, "save_function", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        fg.save(result, folder)
+    assert len(fg.load(folder).times) == 2 and (folder / "notes.txt").read_text() == "mine"
+    assert list(tmp_path.iterdir()) == [folder]
+
+
+def test_what_cannot_be_loaded_is_named(tmp_path, result):
+    with pytest.raises(FileNotFoundError, match="no result.json"):
+        fg.load(tmp_path)
+    fg.save(result, tmp_path)
+    (tmp_path / "fields.h5").write_bytes(b"")
+    with pytest.raises(ValueError, match="fields.h5 is missing or damaged"):
+        fg.load(tmp_path)
+    head = tmp_path / "result.json"
+    head.write_text(head.read_text().replace('"version": 1', '"version": 99'))
+    with pytest.raises(ValueError, match="version 99.*upgrade"):
+        fg.load(tmp_path)
+
+
+def test_paraview_gets_every_time_and_names_stay_text(tmp_path, result):
+    name = 'θ < 1 & "true"'
+    fg.write_vtk(result, tmp_path / "run.pvd", {name: result.mean})
+    entries = list(ElementTree.parse(tmp_path / "run.pvd").iter("DataSet"))
+    assert [float(entry.get("timestep")) for entry in entries] == result.times.tolist()
+    head = (tmp_path / entries[-1].get("file")).read_bytes().split(b"<AppendedData")[0] + b"</VTKFile>"
+    assert [array.get("Name") for array in ElementTree.fromstring(head).find(".//PointData")] == [
+        "mean",
+        "variance",
+        name,
+    ]
+
+
+def test_a_missing_extra_is_named(tmp_path, result, monkeypatch):
+    for module in ("vtkmodules", "matplotlib.pyplot"):
+        monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ModuleNotFoundError, match="'vtk' extra"):
+        fg.write_vtk(result, tmp_path / "run.pvd")
+    with pytest.raises(ModuleNotFoundError, match="'plot' extra"):
+        fg.plot.diagnostics(result)

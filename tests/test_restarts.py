@@ -1,0 +1,130 @@
+import json
+import signal
+import subprocess
+import time
+
+import numpy as np
+import problems
+import pytest
+from launch import command, environment, launch
+from problems import digest, stored_filter, stored_sampler
+
+import fem_guided as fg
+
+pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
+JOB = "tests/parallel/job.py"
+
+
+def assert_same(result, expected):
+    np.testing.assert_allclose(digest(result), digest(expected), rtol=1e-6, atol=1e-7)
+
+
+def progress(folder):
+    record = json.loads((folder / "checkpoint.json").read_text())["content"]["record"]
+    return record.get("iteration") or len(record["diagnostics"])
+
+
+@pytest.mark.parametrize("options", [{}, {"tempering": None, "guide": fg.guides.OrnsteinUhlenbeck()}])
+def test_a_finished_filter_goes_on_with_new_observations(tmp_path, options):
+    for count in (1, 2, 5, 5, 7):
+        result = stored_filter(count, checkpoint=tmp_path, **options)
+    whole = stored_filter(7, **options)
+    np.testing.assert_allclose(digest(result), digest(whole), rtol=1e-12)
+    assert [d.ancestors for d in result.diagnostics] == [d.ancestors for d in whole.diagnostics]
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize("guide", [None, fg.guides.OrnsteinUhlenbeck()])
+def test_a_finished_chain_is_lengthened(tmp_path, guide):
+    stored_sampler(50, checkpoint=tmp_path, guide=guide)
+    result, whole = (
+        stored_sampler(70, checkpoint=tmp_path, guide=guide, seed=None, burn_in=None),
+        stored_sampler(70, guide=guide),
+    )
+    np.testing.assert_array_equal(digest(result), digest(whole))
+    assert len(result.paths) == len(whole.paths) == 6
+
+
+@pytest.mark.parametrize(
+    "method, run, size", [("filter", stored_filter, 20), ("sampler", stored_sampler, 60)]
+)
+def test_sigterm_under_mpiexec_and_a_resumption_on_other_members(tmp_path, method, run, size):
+    folder = tmp_path / "checkpoint"
+    line = command(JOB, method, size, 1, folder, "-", "slow", ranks=2)
+    with subprocess.Popen(line, env=environment(), stderr=subprocess.PIPE, text=True) as process:
+        while not (folder / "checkpoint.json").exists() and process.poll() is None:
+            time.sleep(0.02)
+        process.send_signal(signal.SIGTERM)
+        assert "stopped by SIGTERM; run it again to resume" in process.communicate(timeout=60)[1]
+    assert 0 < progress(folder) < size
+    launch(JOB, method, size, 1, folder, tmp_path / "result", ranks=3)
+    assert_same(fg.load(tmp_path / "result"), run(size))
+
+
+def test_a_distributed_mesh_resumes_and_its_result_loads_on_one_rank(tmp_path):
+    for name, count in [("a", 2), ("a", 4), ("b", 4)]:
+        launch(JOB, "filter", count, 2, tmp_path / name, tmp_path / f"{name}_result", ranks=2)
+    assert_same(fg.load(tmp_path / "a_result"), fg.load(tmp_path / "b_result"))
+    with pytest.raises(ValueError, match="2 ranks to a mesh, not 1"):
+        stored_filter(checkpoint=tmp_path / "a")
+
+
+def test_kill_9_in_the_middle_of_a_write_leaves_a_whole_checkpoint(tmp_path):
+    """A write reaches the disk in five steps. These runs die in the second, the fourth and the last."""
+    for moment in (7, 9, 10):
+        assert (
+            launch(JOB, "filter", 8, 1, tmp_path, "-", f"kill{moment}", check=False).returncode
+            == -signal.SIGKILL
+        )
+    assert progress(tmp_path) == 4
+    assert_same(stored_filter(8, checkpoint=tmp_path), stored_filter(8))
+
+
+def test_a_write_that_finds_no_room_leaves_the_last_checkpoint(tmp_path):
+    assert "no checkpoint could be written" in launch(JOB, "filter", 4, 1, tmp_path, "-", "full").stderr
+    assert progress(tmp_path) == 2 and len(list(tmp_path.iterdir())) == 2
+    assert_same(stored_filter(checkpoint=tmp_path), stored_filter())
+
+
+def test_a_checkpoint_for_something_else_is_refused_and_kept(tmp_path):
+    (model, data, x0), options = (
+        problems.stored(),
+        {"dt": 0.1, "particles": 7, "seed": 1, "checkpoint": tmp_path},
+    )
+    fg.particle_filter(model, data[:3], x0, **options)
+    before, other = (
+        (tmp_path / "checkpoint.json").read_bytes(),
+        fg.SPDE(model.V, model.A, lambda t, x: x, model.Q),
+    )
+    for message, arguments, changes in [
+        ("its particles is 7, not 8", (model, data, x0), {"particles": 8}),
+        ("its seed is 1", (model, data, x0), {"seed": 2}),
+        ("another model", (other, data, x0), {}),
+        ("another x0", (model, data, 0.1), {}),
+        ("holds 3 observations, not 2", (model, data[:2], x0), {}),
+        ("observation 0 differs", (model, fg.Observations(data.times, data.values + 1, data.L, 0.1), x0), {}),
+        (
+            "observation 0 differs",
+            (model, fg.Observations(data.times, data.values, data.L[::-1], 0.1), x0),
+            {},
+        ),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fg.particle_filter(*arguments, **options | changes)
+    with pytest.raises(ValueError, match="another method"):
+        stored_sampler(checkpoint=tmp_path)
+    assert (tmp_path / "checkpoint.json").read_bytes() == before
+
+
+def test_a_damaged_checkpoint_is_refused(tmp_path):
+    stored_filter(2, checkpoint=tmp_path)
+    for path in [*tmp_path.glob("*/*.npz"), tmp_path / "checkpoint.json"]:
+        whole = path.read_bytes()
+        middle = len(whole) // 2
+        for content in (whole[:middle], whole[:middle] + b"7" * 200 + whole[middle + 200 :]):
+            path.write_bytes(content)
+            with pytest.raises(ValueError, match="damaged"):
+                stored_filter(checkpoint=tmp_path)
+        path.write_bytes(whole)
+    with pytest.raises(FileExistsError, match="folder of its own"):
+        stored_filter(checkpoint=tmp_path.parent)
