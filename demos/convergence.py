@@ -18,16 +18,12 @@ import fem_guided as fg
 options = common.arguments(common.parser(__doc__, mesh_ranks=False))
 levels, seeds = (2, 1) if options.quick else (4, 4)
 
-shared: dict[str, Any] = {"exact": eigenfunctions.exact, "seed": options.seed, "samples": 16}
-meshes = fd.MeshHierarchy(fd.UnitSquareMesh(8, 8), levels - 1)
+meshes, steps = fd.MeshHierarchy(fd.UnitSquareMesh(8, 8), levels - 1), 0.0125 / 2 ** np.arange(levels + 1)
 studies = [
-    fg.convergence_study(eigenfunctions.build, meshes, dt=0.05 if options.quick else 0.0025, **shared),
     fg.convergence_study(
-        lambda mesh: eigenfunctions.build(mesh, degree=2),
-        meshes[-2],
-        dt=0.125 / 2 ** np.arange(levels + 1),
-        **shared,
+        eigenfunctions.build, meshes, dt=steps[levels - 1], exact=eigenfunctions.exact, seed=options.seed
     ),
+    fg.convergence_study(eigenfunctions.build, meshes[1], dt=steps, samples=128, seed=options.seed),
 ]
 figure, axes = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
 for study, ax in zip(studies, axes, strict=True):

@@ -21,8 +21,8 @@ _K = np.pi * np.arange(80)
 _NORMS = np.where(_K > 0, np.sqrt(2), 1)
 
 
-def build(mesh: Any, degree: int = 1, lumped: bool = False) -> tuple[fg.SPDE, fg.Observations, Any]:
-    V = fd.FunctionSpace(mesh, "CG", degree)
+def build(mesh: Any, lumped: bool = False) -> tuple[fg.SPDE, fg.Observations, Any]:
+    V = fd.FunctionSpace(mesh, "CG", 1)
     u, v, (x, y) = fd.TrialFunction(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh)
     A = -(NU * fd.inner(fd.grad(u), fd.grad(v)) + u * v) * fd.dx
     model = fg.SPDE(V, A, Q=fg.Matern(V, SIGMA, KAPPA, ALPHA, lumped=lumped), lumped=lumped)

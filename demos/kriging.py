@@ -8,15 +8,16 @@ from scipy.spatial.distance import cdist
 class Kriging:
     """From `values` (snapshot, site) at `sites` (site, 2), whose mean is zero."""
 
-    def __init__(self, sites: np.ndarray, values: np.ndarray) -> None:
-        self.sites, self.values = sites, values
+    def __init__(self, sites: np.ndarray, values: np.ndarray, least_nugget: float) -> None:
+        self.sites, self.values, self._least = sites, values, least_nugget
         start = np.log([values.std(), values.std() / 5, *np.ptp(sites, axis=0)])
         self._assign(
             optimize.minimize(self._misfit, start, method="Nelder-Mead", options={"maxiter": 4000}).x
         )
 
     def _assign(self, logs: np.ndarray) -> None:
-        (self.std, self.nugget), self.lengths = np.exp(logs[:2]), np.exp(logs[2:])
+        self.std, self.nugget = np.exp(logs[0]), np.hypot(np.exp(logs[1]), self._least)
+        self.lengths = np.exp(logs[2:])
         self._observed = self._covariance(self.sites) + self.nugget**2 * np.eye(len(self.sites))
 
     def _covariance(self, points: np.ndarray) -> np.ndarray:

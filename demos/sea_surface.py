@@ -33,7 +33,7 @@ seen = np.isin(sites[:, 0], longitudes[::3]) & np.isin(sites[:, 1], latitudes[1:
 left_out = ~seen & np.isfinite(values).all(axis=0)
 
 # Kriging also gives the model its sensors' noise, and the stretch of latitude that makes the field isotropic.
-kriging = Kriging(sites[seen], values[:, seen])
+kriging = Kriging(sites[seen], values[:, seen], least_nugget=0.05)
 stretch = np.array([1, kriging.lengths[0] / kriging.lengths[1]])
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, options.mesh_ranks)

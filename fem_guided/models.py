@@ -62,7 +62,7 @@ def amari(
     return SPDE(
         V,
         A,
-        Nonlocal(V, kernel, activation, tolerance=1e-12),
+        Nonlocal(V, kernel, activation),
         Q,
         parameters=p,
         lumped=True,

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from ..data.datum import Datum
 from ..operators.space import Space
+from ..runtime.parallel import total
 from ..stepping.schemes import Scheme, Schemes
 from ..stepping.steps import Conditioning
 
@@ -102,7 +103,15 @@ def absorb(g: Factors, datum: Datum, schemes: Schemes, rank: int | None, toleran
         g = compress(g, schemes, rank, tolerance)
     dz = None if g.dz is None else np.pad(g.dz, ((0, count), (0, 0)))
     joined = Factors(np.hstack([g.Z, Z]), np.concatenate([g.z, z]), g.s + datum.log_normaliser, dz=dz)
-    return compress(joined, schemes, rank, 0.0)
+    g = compress(joined, schemes, rank, 0.0)
+    return _in_terms_of(Z, g, space) if schemes.rate is not None and len(g.z) <= count else g
+
+
+def _in_terms_of(Y: np.ndarray, g: Factors, space: Space) -> Factors:
+    """With this `Y`, if its columns span those of `g`. Sensors are sparse, which makes the steps cheaper."""
+    mix = np.linalg.lstsq(space.inner(Y, Y), space.inner(Y, g.Y))[0]
+    misfit, size = total(space.comm, np.array([((Y @ mix - g.Y) ** 2).sum(), (g.Y**2).sum()]))
+    return replace(g, Y=Y, mix=mix) if misfit <= 1e-24 * size else g
 
 
 def compress(g: Factors, schemes: Schemes, rank: int, tolerance: float) -> Factors:

@@ -28,10 +28,11 @@ class Flow:
     alpha: np.ndarray
 
     def factors(self, end: Factors) -> Factors:
-        _, inverse, log_determinant = inverse_root(self.R)
-        return Factors(
-            self.Y, inverse @ (end.z - self.alpha), end.s - log_determinant, self.scale * inverse.T
-        )
+        """For the flow of `end.Y`."""
+        W = np.eye(len(end.z)) if end.mix is None else end.mix
+        _, inverse, log_determinant = inverse_root(W.T @ self.R @ W)
+        z = inverse @ (end.z - self.alpha @ W)
+        return Factors(self.Y, z, end.s - log_determinant, self.scale * W @ inverse.T)
 
 
 def closed_form(

@@ -26,7 +26,7 @@ class _Auxiliary(Guide):
         return closed_form(stepper.schemes, 0.0, Z, times, self._forcing(stepper))
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
-        return (flow.factors(end) for flow in self._flows(stepper, end.Z, times))
+        return (flow.factors(end) for flow in self._flows(stepper, end.Y, times))
 
 
 class Brownian(_Auxiliary):

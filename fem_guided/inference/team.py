@@ -40,11 +40,10 @@ class Team:
             self.world, len(set(self.members.allgather(space.layout()))) == 1
         ):
             raise ValueError(
-                "the ensemble members have different meshes, "
-                "or have partitioned or numbered the mesh differently, "
-                "so their particles cannot be exchanged. "
-                "Build it on each with the same distribution_parameters "
-                "and reorder, and with a deterministic partitioner, such as {'partitioner_type': 'simple'}"
+                "the ensemble members have different meshes, or have partitioned or numbered the mesh "
+                "differently, so their particles cannot be exchanged. Build it alike on each, and make the "
+                "partitioner repeatable: set SCOTCH_PTHREAD_NUMBER=1 in the environment, or give "
+                "distribution_parameters={'partitioner_type': 'simple'}"
             )
         self.leads = self.world.rank == 0
 

@@ -84,7 +84,7 @@ def _convolution(operator: Circulant) -> Node:
     return Node("spectral", operator.shape, (), 2 * length + 8, length, shift, gather=operator.ring, **arrays)
 
 
-def _sparse(matrix: Any) -> Node:
+def sparse_node(matrix: Any) -> Node:
     matrix = sp.csr_array(matrix)
     matrix.eliminate_zeros()
     return Node("sparse", matrix.shape, values=matrix.data, starts=matrix.indptr, index=matrix.indices)
@@ -106,7 +106,7 @@ def _factorise(operator: Solve) -> Node:
         inverse_pivots = 1 / lu.U.diagonal()
         left, right = sp.tril(lu.L, -1), sp.diags_array(inverse_pivots) @ sp.triu(lu.U, 1)
         gather, scatter = np.argsort(lu.perm_r), np.argsort(lu.perm_c)
-    triangles = [_sparse(left), _sparse(right)]
+    triangles = [sparse_node(left), sparse_node(right)]
     return Node(
         "solve", shape, triangles, padded(shape[0]), values=inverse_pivots, gather=gather, scatter=scatter
     )
@@ -121,7 +121,7 @@ def _translate(operator: Linear) -> Node:
         case Diagonal():
             return Node("diagonal", operator.shape, values=operator.values)
         case Sparse():
-            return _sparse(operator.rows())
+            return sparse_node(operator.rows())
         case Solve():
             return _factorise(operator)
         case Circulant():

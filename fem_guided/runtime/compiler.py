@@ -67,7 +67,7 @@ def kernels(width: int) -> ctypes.CDLL:
         "apply_block": "pppip",
         "fill_normals": "upiiiiipdp",
         "fill_coloured": "upiiippdpp",
-        "advance": "pipipppiipippp",
+        "advance": "pipipppiiiipippp",
     }
     for name, signature in signatures.items():
         function = getattr(library, name)

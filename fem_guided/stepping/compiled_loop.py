@@ -1,18 +1,19 @@
 """The arguments of the time loop in `runtime/c/steps.h`, and the call to it."""
 
 import ctypes
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..operators.compiled import Compiled, Node
+from ..operators.compiled import Compiled, Node, sparse_node
 from ..operators.drift import PointTerm, Term
 from ..runtime.compiler import address, kernels, padded, scratch, tile_width
 from .steps import Step
 
 _TERM = np.dtype("u8, u8, u8, u8, u8, i8")
 _SCHEME = np.dtype("u8, u8, u8, u8, f8")
-_STEP = np.dtype("u8, i8, i8, f8, f8, u8, u8, u8, u8")
+_STEP = np.dtype("u8, i8, i8, f8, f8, u8, u8, u8, u8, u8, u8")
 _CACHED_DOUBLES = 2**15  # the states that go through time together
 
 
@@ -40,6 +41,17 @@ class Terms:
         return cls(rows, work)
 
 
+def _sparse_guides(steps: Sequence[Step]) -> dict[int, list[Node]]:
+    """By the `id` of their basis. Where the guide does not spread, its basis is that of the sensors."""
+    used = [step.conditioning for step in steps if step.conditioning is not None]
+    shared = {id(a.basis): a for a, b in itertools.pairwise(used) if a.basis is b.basis}
+    return {
+        key: [sparse_node(c.basis.T), sparse_node(c.pushed)]
+        for key, c in shared.items()
+        if np.count_nonzero(c.pushed) + np.count_nonzero(c.basis) < 0.25 * c.basis.size
+    }
+
+
 class Table:
     """The steps must outlive it."""
 
@@ -57,12 +69,17 @@ class Table:
             )
             self.work = max(self.work, *(node.work for node in nodes))
         where = {scheme: self.schemes.ctypes.data + j * _SCHEME.itemsize for j, scheme in enumerate(schemes)}
+        self._sparse = _sparse_guides(steps)
+        sparse = {key: [node.address for node in nodes] for key, nodes in self._sparse.items()}
         rows: list[tuple[float, ...]] = []
         for step in steps:
             if (c := step.conditioning) is None:
-                rows.append((where[step.scheme], 0, 0, step.time, 0.0, 0, 0, 0, 0))
+                rows.append((where[step.scheme], 0, 0, step.time, 0.0, 0, 0, 0, 0, 0, 0))
             else:
-                arrays = map(address, (c.basis, c.pushed, c.gains, c.target))
+                arrays = (
+                    *map(address, (c.basis, c.pushed, c.gains, c.target)),
+                    *sparse.get(id(c.basis), (0, 0)),
+                )
                 rows.append(
                     (where[step.scheme], c.target.shape[1], len(c.target) - 1, step.time, c.constant, *arrays)
                 )
@@ -82,13 +99,14 @@ class Table:
         (n, particles), m = start.shape, noise.shape[2]
         if noise.strides[1:] != (4 * m, 4):
             noise = np.ascontiguousarray(noise)
-        width = tile_width(particles)
-        group = max(1, min(_CACHED_DOUBLES // (n * width), -(-particles // width)))
-        work = scratch(
-            width * (group * padded(n + 1) + padded(m) + 2 * padded(n) + max(self.work, terms.work))
-        )
-        kernels(width).advance(
-            address(self.steps), len(self.steps), address(terms.table), len(terms.table), address(shift),
-            address(slots), address(start), particles, group, address(noise), noise.strides[0] // 4,
-            address(states), address(logs), work,
-        )  # fmt: skip
+        tiled = particles - particles % 8 * (tile_width(particles % 8) == 1)
+        for width, begin, end in [(8, 0, tiled), (1, tiled, particles)]:
+            if begin == end:
+                continue
+            group = max(1, min(_CACHED_DOUBLES // (n * width), -((begin - end) // width)))
+            lanes = group * padded(n + 1) + padded(m) + 2 * padded(n) + max(self.work, terms.work)
+            kernels(width).advance(
+                address(self.steps), len(self.steps), address(terms.table), len(terms.table), address(shift),
+                address(slots), address(start), particles, begin, end, group, address(noise),
+                noise.strides[0] // 4, address(states), address(logs), scratch(width * lanes),
+            )  # fmt: skip

@@ -41,18 +41,38 @@ static void unroll_ring(const Op *op, const lane *x, lane *line, int64_t length)
   }
 }
 
+/* Adds `taps` taps that lie a whole vector apart, so that they share their loads. */
+INLINE void add_taps(vec8 sum[8], const double *values, const double *line, int taps) {
+#pragma GCC unroll 16
+  for (int m = 0; m < 7 + taps; m++) {
+    const vec8 x = *(const vec8 *)(line + 8 * m);
+#pragma GCC unroll 8
+    for (int k = 0; k < taps; k++)
+      if (m >= k && m - k < 8) sum[m - k] += values[k * (8 / W)] * x;
+  }
+}
+
 /* y[i] = sum over k of values[k] x[i + shift + k], around the ring. */
 static void stencil(const Op *op, const lane *x, lane *y, lane *work) {
-  const int64_t n = op->rows;
+  const int64_t n = op->rows, count = op->count, apart = 8 / W;
   lane *out = work, *line = work + PADDED(n) + 64;
-  unroll_ring(op, x, line, n + op->count + 64 / W);
+  unroll_ring(op, x, line, n + count + 64 / W);
   for (int64_t e = 0; e < n * W; e += 64) {
+    const double *from = (const double *)line + e;
     vec8 sum[8] = {0};
-    for (int64_t k = 0; k < op->count; k++)
-      for (int b = 0; b < 8; b++) sum[b] += op->values[k] * *(const vec8 *)((double *)line + e + k * W + 8 * b);
-    for (int b = 0; b < 8; b++) *(vec8 *)((double *)out + e + 8 * b) = sum[b];
+    for (int64_t phase = 0; phase < apart; phase++) {
+      int64_t k = phase;
+      for (; k + 4 * apart < count; k += 5 * apart) add_taps(sum, op->values + k, from + k * W, 5);
+      for (; k < count; k += apart) add_taps(sum, op->values + k, from + k * W, 1);
+    }
+    for (int b = 0; b < 8; b++)
+      if (W == 1)
+        *(vec8 *)((double *)out + e + 8 * b) = sum[b];
+      else if (e / 8 + b < n)
+        *(vec8 *)(y + op->gather[e / 8 + b]) = sum[b];
   }
-  for (int64_t i = 0; i < n; i++) y[op->gather[i]] = out[i];
+  if (W == 1)
+    for (int64_t i = 0; i < n; i++) y[op->gather[i]] = out[i];
 }
 
 /* The same by radix-2 FFTs of length `count`. `values` is the complex symbol in bit-reversed order, and

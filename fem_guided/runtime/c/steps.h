@@ -17,6 +17,7 @@ typedef struct {
   int64_t rank, followed;
   double time, constant;
   const double *basis, *pushed, *gains, *target;
+  const Op *sparse_basis, *sparse_pushed; /* with a row for each column of the guide, if they are mostly zero */
 } Step;
 
 #if W == 1
@@ -63,6 +64,33 @@ static void add_product(const double *A, int64_t rows, int64_t columns, const la
   }
 }
 
+/* a += transpose(A) x and b += transpose(A) y. A single path is bound by reading A, so it reads A once. */
+static void add_products(const double *A, int64_t rows, int64_t columns, const lane *x, const lane *y, lane *a, lane *b) {
+  for (int64_t first = 0; first < rows; first += 128, A += 128 * columns, x += 128, y += 128) {
+    const int64_t count = MIN(128, rows - first);
+#if W == 1
+    if (columns >= 8) {
+      for (int64_t j = 0; j < columns; j += 16) {
+        const int64_t at[2] = {MIN(j, columns - 8), MIN(j + 8, columns - 8)};
+        vec8 with_x[2] = {0}, with_y[2] = {0};
+        for (int64_t i = 0; i < count; i++)
+          for (int h = 0; h < 2; h++) {
+            const vec8 row = *(const vec8 *)(A + i * columns + at[h]);
+            with_x[h] += x[i] * row, with_y[h] += y[i] * row;
+          }
+        double sums[2][2][8];
+        memcpy(sums[0], with_x, sizeof with_x), memcpy(sums[1], with_y, sizeof with_y);
+        for (int h = 0; h < 2; h++)
+          for (int64_t k = j + 8 * h; k < at[h] + 8; k++) a[k] += sums[0][h][k - at[h]], b[k] += sums[1][h][k - at[h]];
+      }
+      continue;
+    }
+#endif
+    add_product(A, count, columns, x, a);
+    add_product(A, count, columns, y, b);
+  }
+}
+
 static void add_drift(const Term *term, double t, double weight, const lane *x, lane *u, lane *work) {
   const int64_t n = term->scatter->rows;
   lane *in = work, *out = in + PADDED(term->gather->rows), *load = out + PADDED(term->scatter->columns);
@@ -78,10 +106,12 @@ static void add_guide(const Step *step, const double *shift, int64_t n, lane *u,
                       lane *work) {
   const int64_t r = step->rank;
   lane *a = work, *p = a + r, *k = p + r;
-  memset(a, 0, 2 * r * sizeof(lane));
-  for (int64_t i = 0; i < n; i += 128) {
-    add_product(step->basis + i * r, MIN(128, n - i), r, u + i, a);
-    add_product(step->basis + i * r, MIN(128, n - i), r, eta + i, p);
+  if (step->sparse_basis) {
+    apply(step->sparse_basis, u, a, NULL);
+    apply(step->sparse_basis, eta, p, NULL);
+  } else {
+    memset(a, 0, 2 * r * sizeof(lane));
+    add_products(step->basis, n, r, u, eta, a, p);
   }
   for (int64_t j = 0; j < r; j++) k[j] = ZERO + step->target[j];
   for (int64_t q = 0; q < step->followed; q++)
@@ -91,7 +121,12 @@ static void add_guide(const Step *step, const double *shift, int64_t n, lane *u,
   lane sum = ZERO + step->constant;
   for (int64_t j = 0; j < r; j++) sum -= k[j] * p[j];
   *log_weight += sum;
-  add_product(step->pushed, r, n, k, u);
+  const Op *pushed = step->sparse_pushed;
+  if (!pushed)
+    add_product(step->pushed, r, n, k, u);
+  else
+    for (int64_t j = 0; j < r; j++)
+      for (int64_t e = pushed->starts[j]; e < pushed->starts[j + 1]; e++) u[pushed->index[e]] += pushed->values[e] * k[j];
 }
 
 static void take_step(const Step *step, const Term *terms, int64_t term_count, const double *shift,
@@ -114,18 +149,18 @@ static void take_step(const Step *step, const Term *terms, int64_t term_count, c
     for (int64_t i = 0; i < n; i++) x[i] += scheme->lift[i];
 }
 
-/* Takes `count` steps from `start`. After step k, if slots[k] is not negative, the states and the log weights
-   so far are written to that slot. `group` tiles go through time together, to share the guide while it is in cache. */
+/* Takes `count` steps from the columns `begin` to `end` of `start`. After step k, if slots[k] is not negative, the
+   states and the log weights so far are written to that slot. `group` tiles go through time together, to share the
+   guide while it is in cache. */
 void advance(const Step *steps, int64_t count, const Term *terms, int64_t term_count, const double *shift,
-             const int64_t *slots,
-             const double *start, int64_t particles, int64_t group, const float *noise, int64_t noise_stride,
-             double *states, double *log_weights, lane *work) {
+             const int64_t *slots, const double *start, int64_t particles, int64_t begin, int64_t end, int64_t group,
+             const float *noise, int64_t noise_stride, double *states, double *log_weights, lane *work) {
   FLUSH_DENORMALS;
   const int64_t n = steps->scheme->solve->rows, m = steps->scheme->noise->columns, tile = PADDED(n + 1);
   lane *tiles = work, *source = tiles + group * tile;
-  for (int64_t from = 0; from < particles; from += group * W)
+  for (int64_t from = begin; from < end; from += group * W)
     for (int64_t k = 0; k < count; k++)
-      for (int64_t first = from; first < MIN(particles, from + group * W); first += W) {
+      for (int64_t first = from; first < MIN(end, from + group * W); first += W) {
         lane *x = tiles + (first - from) / W * tile, *log_weight = x + n;
         if (k == 0) load_tile(x, start, n, particles, first), *log_weight = ZERO;
         load_noise(source, noise + first * noise_stride + k * m, m, noise_stride, MIN(W, particles - first));
