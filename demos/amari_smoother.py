@@ -21,11 +21,11 @@ parser.add_argument(
 parser.add_argument(
     "--paper", action="store_true", help="the paper's guide and settings, and 15,000 iterations"
 )
-parser.add_argument("--iterations", type=int, help="a third of them are burn-in (1,500)")
+parser.add_argument("--iterations", type=int, help="a third of them are burn-in (800)")
 parser.add_argument("--unknown", nargs="+", choices=list(cases.PRIORS), default=list(cases.PRIORS))
 parser.add_argument("--checkpoint", type=Path, help="a folder to keep the chains in, and to resume from")
 options = common.arguments(parser)
-iterations = options.iterations or (30 if options.quick else 15_000 if options.paper else 1500)
+iterations = options.iterations or (30 if options.quick else 15_000 if options.paper else 800)
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, options.mesh_ranks)
 model = cases.amari(comm=ensemble.comm)

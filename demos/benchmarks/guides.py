@@ -28,7 +28,8 @@ parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
 parser.add_argument("--guides", nargs="+", choices=["paper", "linearised"], default=["paper", "linearised"])
 options = common.arguments(parser)
 seeds, count, particles = (2, 1, 8) if options.quick else (5, 20, 100)
-ITERATIONS = {"waves": 4000, "turing": 3000, "Allen-Cahn": 1500}
+# With the paper's sampler, and with the linearised one, whose iterations cost more.
+ITERATIONS = {"waves": (6000, 2000), "turing": (2000, 500), "Allen-Cahn": (4000, 1000)}
 warnings.simplefilter("ignore", fg.InferenceWarning)
 
 
@@ -51,7 +52,7 @@ def work(case: str, part: str, guide: str, seed: int) -> dict[str, Any]:
     (model, data, truth, dt, priors), paper = problem(case), guide == "paper"
     arguments, shared = (model, data, 0.0), {"dt": dt, "seed": 1000 * options.seed + seed}
     if part == "sampler":
-        iterations = 12 if options.quick else ITERATIONS[case]
+        iterations = 12 if options.quick else ITERATIONS[case][not paper]
         shared |= {"iterations": iterations, "burn_in": iterations // 4, "priors": priors}
         chain, seconds = jobs.cpu_timed(
             fg.smooth, *arguments, **shared, **(cases.PAPER_SAMPLER if paper else {})

@@ -112,7 +112,7 @@ for (name, (model, data, dt, priors)), paper in [
     online = fg.ParticleFilter(model, 0.0, particles=particles, **shared, **settings)
     result, seconds, spent = logged(online.run, data)
     rows.append([f"filter: {label}", *shares(seconds, spent, loop)])
-    estimates.append([label, *scaling(online, result, seconds, spent, 30 if paper else 2)])
+    estimates.append([label, *scaling(online, result, seconds, spent, 30 if paper else 1)])
     loop, settings = split(model, data, dt, settings.get("guide"), 1), cases.PAPER_SAMPLER if paper else {}
     fg.smooth(model, data[:1], 0.0, iterations=12, **shared, **settings)  # imports ArviZ
     _, seconds, spent = logged(

@@ -31,6 +31,9 @@ class Trace:
     log_weights: np.ndarray  # (leg, particle), the true likelihood included; −∞ for a particle that blew up
     recorded: np.ndarray  # at the marks, or at all times; otherwise empty
 
+    def particle(self, j: int) -> "Trace":
+        return Trace(self.ends[..., j, None], self.log_weights[:, j, None], self.recorded[..., j, None])
+
     def states(self, observed: int | Sequence[int]) -> np.ndarray:
         """At the ends of these legs, or of the first so many, and then at the marks."""
         ends = self.ends[:observed] if isinstance(observed, int) else self.ends[observed]

@@ -8,6 +8,7 @@ import numpy as np
 from ..guides.base import Guide
 from ..guides.linearised import Linearised, Pilot, fit_arrays, propose, with_fit
 from ..guides.proposal import Proposal, Trace
+from ..runtime.parallel import everywhere
 from ..runtime.random import Stream
 from ..runtime.store import Arrays, prefixed, section
 from ..stepping.start import Start
@@ -19,6 +20,8 @@ from .problem import Problem
 
 _ONE = np.zeros(1, dtype=int)
 _STARTING_PARTICLES = 32
+_MOST_PATH_MOVES = 8  # in an iteration: one tile of the compiled loop
+_SPECULATION_BYTES = 2**25  # the longest noise of which several proposals are held at once
 _STORED = ("values", "fitted_at", "betas", "tried", "accepted", "initial", "noise")
 
 
@@ -60,6 +63,10 @@ class Chain:
             (len(self.problem.times) + len(self.problem.extra_times), self.problem.space.size)
         )
         self.paths: list[np.ndarray] = []
+        noise_bytes = 4 * self.problem.stepper.source.size * sum(leg.steps for leg in self.problem.legs)
+        self._block = (
+            _MOST_PATH_MOVES if everywhere(self.problem.space.comm, noise_bytes <= _SPECULATION_BYTES) else 1
+        )
 
     def begin(self) -> None:
         problem = self.problem
@@ -146,23 +153,32 @@ class Chain:
 
     def _run(self, proposal: Proposal, initial: np.ndarray, noise: np.ndarray) -> Trace:
         assert proposal.start is not None
-        return proposal.run(proposal.start.mean[:, None], initial, noise, record="marks")
+        states, initial = (
+            np.tile(proposal.start.mean[:, None], len(noise)),
+            initial.repeat(len(noise), axis=0),
+        )
+        return proposal.run(states, initial, noise, record="marks")
 
     def _try(
         self, proposal: Proposal, initial: np.ndarray, noise: np.ndarray, log_ratio: float, uniform: float
     ) -> float:
         """A Metropolis step, and its chance of acceptance."""
-        trace = self._run(proposal, initial, noise)
+        return self._judge(proposal, initial, noise, self._run(proposal, initial, noise), log_ratio, uniform)
+
+    def _judge(
+        self,
+        proposal: Proposal,
+        initial: np.ndarray,
+        noise: np.ndarray,
+        trace: Trace,
+        log_ratio: float,
+        uniform: float,
+    ) -> float:
         log_weight = float(trace.log_weights.sum())
         chance = math.exp(min(0.0, log_weight - self.log_weight + log_ratio))
         if uniform < chance:
-            self.proposal, self.initial, self.noise, self.trace, self.log_weight = (
-                proposal,
-                initial,
-                noise,
-                trace,
-                log_weight,
-            )
+            self.proposal, self.initial, self.noise = proposal, initial, noise
+            self.trace, self.log_weight = trace, log_weight
         return chance
 
     def step(self) -> None:
@@ -172,9 +188,9 @@ class Chain:
         self._assign(self.values)
         stream = self.stream.child(i)
         generator = stream.generator()
-        self._move_noise(0, stream, generator.random())
+        self._move_path(stream, generator)
         if self.problem.start.source is not None:
-            self._move_noise(1, stream, generator.random())
+            self._move_start(stream, generator.random())
         for block in self.mover:
             self._move_parameters(block, generator)
         self.history[i], self.log_weights[i], self.iteration = self.values, self.log_weight, i + 1
@@ -191,18 +207,39 @@ class Chain:
             self.tried[which] += 1
             self.accepted[which] += accepted
 
-    def _move_noise(self, which: int, stream: Stream, uniform: float) -> None:
-        initial, noise, beta = self.initial, self.noise, self.betas[which]
-        if which == 0:
-            noise = self.problem.stepper.source.draw(stream, _ONE, range(noise.shape[1]), noise, beta)
-        else:
-            initial = self.problem.start.noise(stream, _ONE, initial, beta)
-        chance = self._try(self.proposal, initial, noise, 0.0, uniform)
-        self._count(which, uniform < chance)
+    def _move_path(self, stream: Stream, generator: np.random.Generator) -> None:
+        """If β adapts, about 1/β² pCN steps, since the parameters mix no faster than the path.
+
+        Most are rejected, so those that remain are all proposed from the present path, in one block. After
+        one that is accepted, the rest are proposed again: the chain is that of one step after the other.
+        """
+        beta, source, steps = self.betas[0], self.problem.stepper.source, range(self.noise.shape[1])
+        count = 1 if self.plan.beta else min(round(beta**-2), _MOST_PATH_MOVES)
+        uniforms, chances = generator.random(count), np.zeros(0)
+        while len(chances) < count:
+            labels = np.arange(len(chances), count)[: self._block]
+            noise = source.draw(stream, labels, steps, self.noise.repeat(len(labels), axis=0), beta)
+            trace = self._run(self.proposal, self.initial, noise)
+            for j, uniform in enumerate(uniforms[labels]):
+                chance = self._judge(
+                    self.proposal, self.initial, noise[j : j + 1], trace.particle(j), 0.0, uniform
+                )
+                chances = np.append(chances, chance)
+                self._count(0, uniform < chance)
+                if uniform < chance:
+                    break
+        self._adapt(0, chances.mean())
+
+    def _move_start(self, stream: Stream, uniform: float) -> None:
+        initial = self.problem.start.noise(stream, _ONE, self.initial, self.betas[1])
+        chance = self._try(self.proposal, initial, self.noise, 0.0, uniform)
+        self._count(1, uniform < chance)
+        self._adapt(1, chance)
+
+    def _adapt(self, which: int, chance: float) -> None:
         if self.iteration < self.plan.burn_in and (self.plan.beta, self.plan.beta0)[which] is None:
-            self.betas[which] = min(
-                1.0, beta * math.exp(adaptation_rate(self.iteration) * (chance - TARGET_ACCEPTANCE))
-            )
+            factor = math.exp(adaptation_rate(self.iteration) * (chance - TARGET_ACCEPTANCE))
+            self.betas[which] = min(1.0, self.betas[which] * factor)
 
     def _move_parameters(self, block: int, generator: np.random.Generator) -> None:
         values, log_ratio = self.mover.propose(block, self.values, generator)

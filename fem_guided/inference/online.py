@@ -33,7 +33,7 @@ from .tempering import Tempering
 from .window import Window
 
 _TARGET_ACCEPTANCE = 0.3
-ADAPTIVE = Tempering(moves=2, beta=None, ess=0.5)
+ADAPTIVE = Tempering(moves=1, beta=None, ess=0.5)
 _LINEARISED_LAG = 3
 
 

@@ -127,7 +127,8 @@ class UsersKernel(Mover):
 
 
 class Joint(OneAtATime):
-    """Once burn-in has given a covariance, one random walk in all the parameters replaces the single ones."""
+    """Once burn-in has given a covariance, two steps in all the parameters at once replace the single
+    ones."""
 
     _FIRST, _EVERY = 200, 25
 
@@ -139,7 +140,7 @@ class Joint(OneAtATime):
         }
 
     def __iter__(self) -> Iterator[int]:
-        return iter([self.blocks] if self.state["root"].any() else range(self.blocks))
+        return iter([self.blocks] * 2 if self.state["root"].any() else range(self.blocks))
 
     def propose(
         self, block: int, values: np.ndarray, generator: np.random.Generator

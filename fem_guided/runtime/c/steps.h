@@ -20,13 +20,21 @@ typedef struct {
   const Op *sparse_basis, *sparse_pushed; /* with a row for each column of the guide, if they are mostly zero */
 } Step;
 
+/* A guide that changes with every step comes from main memory. So each product, while it reads its own matrix,
+   fetches as many bytes of a later one, from `ahead` on, unless that is null. */
+INLINE void fetch(const double **ahead) {
+  if (*ahead) __builtin_prefetch(*ahead, 0, 2), *ahead += 8;
+}
+
 #if W == 1
 /* The product below for 8 * `vectors` columns, less the first `done`. */
-INLINE void add_columns(const double *A, int64_t rows, int64_t stride, const lane *x, lane *y, int vectors, int done) {
+INLINE void add_columns(const double *A, int64_t rows, int64_t stride, const lane *x, lane *y, int vectors, int done,
+                        const double **ahead) {
   vec8 even[4] = {0}, odd[4] = {0};
   int64_t i = 0;
   for (; i + 2 <= rows; i += 2)
     for (int b = 0; b < vectors; b++) {
+      fetch(ahead), fetch(ahead);
       even[b] += x[i] * *(const vec8 *)(A + i * stride + 8 * b);
       odd[b] += x[i + 1] * *(const vec8 *)(A + (i + 1) * stride + 8 * b);
     }
@@ -37,12 +45,15 @@ INLINE void add_columns(const double *A, int64_t rows, int64_t stride, const lan
   for (int j = done; j < 8 * vectors; j++) y[j] += even[j / 8][j % 8];
 }
 #else
-INLINE void add_columns(const double *A, int64_t rows, int64_t stride, const lane *x, lane *y, int vectors, int done) {
+INLINE void add_columns(const double *A, int64_t rows, int64_t stride, const lane *x, lane *y, int vectors, int done,
+                        const double **ahead) {
   for (int b = 0; b < 8 * vectors; b += 8)
     for (int l = 0; l < W; l += 8) {
       vec8 sum[8] = {0};
-      for (int64_t i = 0; i < rows; i++)
+      for (int64_t i = 0; i < rows; i++) {
+        fetch(ahead);
         for (int j = 0; j < 8; j++) sum[j] += A[i * stride + b + j] * *(const vec8 *)&AT(x[i], l);
+      }
       for (int j = 0; j < 8; j++)
         if (j >= done) *(vec8 *)&AT(y[b + j], l) += sum[j];
     }
@@ -50,14 +61,14 @@ INLINE void add_columns(const double *A, int64_t rows, int64_t stride, const lan
 #endif
 
 /* y += transpose(A) x, for a row-major A. */
-static void add_product(const double *A, int64_t rows, int64_t columns, const lane *x, lane *y) {
+static void add_product(const double *A, int64_t rows, int64_t columns, const lane *x, lane *y, const double *ahead) {
   for (int64_t i = 0; i < rows; i += 128, A += 128 * columns) {
     const int64_t count = MIN(128, rows - i);
     int64_t j = 0;
-    for (; j + 32 <= columns; j += 32) add_columns(A + j, count, columns, x + i, y + j, 4, 0);
-    for (; j + 8 <= columns; j += 8) add_columns(A + j, count, columns, x + i, y + j, 1, 0);
+    for (; j + 32 <= columns; j += 32) add_columns(A + j, count, columns, x + i, y + j, 4, 0, &ahead);
+    for (; j + 8 <= columns; j += 8) add_columns(A + j, count, columns, x + i, y + j, 1, 0, &ahead);
     if (j < columns && j > 0)
-      add_columns(A + columns - 8, count, columns, x + i, y + columns - 8, 1, 8 - (columns - j));
+      add_columns(A + columns - 8, count, columns, x + i, y + columns - 8, 1, 8 - (columns - j), &ahead);
     else
       for (; j < columns; j++)
         for (int64_t k = 0; k < count; k++) y[j] += A[k * columns + j] * x[i + k];
@@ -65,7 +76,8 @@ static void add_product(const double *A, int64_t rows, int64_t columns, const la
 }
 
 /* a += transpose(A) x and b += transpose(A) y. A single path is bound by reading A, so it reads A once. */
-static void add_products(const double *A, int64_t rows, int64_t columns, const lane *x, const lane *y, lane *a, lane *b) {
+static void add_products(const double *A, int64_t rows, int64_t columns, const lane *x, const lane *y, lane *a, lane *b,
+                         const double *ahead) {
   for (int64_t first = 0; first < rows; first += 128, A += 128 * columns, x += 128, y += 128) {
     const int64_t count = MIN(128, rows - first);
 #if W == 1
@@ -76,6 +88,7 @@ static void add_products(const double *A, int64_t rows, int64_t columns, const l
         for (int64_t i = 0; i < count; i++)
           for (int h = 0; h < 2; h++) {
             const vec8 row = *(const vec8 *)(A + i * columns + at[h]);
+            fetch(&ahead);
             with_x[h] += x[i] * row, with_y[h] += y[i] * row;
           }
         double sums[2][2][8];
@@ -86,8 +99,8 @@ static void add_products(const double *A, int64_t rows, int64_t columns, const l
       continue;
     }
 #endif
-    add_product(A, count, columns, x, a);
-    add_product(A, count, columns, y, b);
+    add_product(A, count, columns, x, a, ahead ? ahead + first * columns : NULL);
+    add_product(A, count, columns, y, b, NULL);
   }
 }
 
@@ -102,8 +115,8 @@ static void add_drift(const Term *term, double t, double weight, const lane *x, 
 }
 
 /* Adds the guiding term to u and the step's share to the log weight. */
-static void add_guide(const Step *step, const double *shift, int64_t n, lane *u, const lane *eta, lane *log_weight,
-                      lane *work) {
+static void add_guide(const Step *step, const Step *next, const double *shift, int64_t n, lane *u, const lane *eta,
+                      lane *log_weight, lane *work) {
   const int64_t r = step->rank;
   lane *a = work, *p = a + r, *k = p + r;
   if (step->sparse_basis) {
@@ -111,25 +124,25 @@ static void add_guide(const Step *step, const double *shift, int64_t n, lane *u,
     apply(step->sparse_basis, eta, p, NULL);
   } else {
     memset(a, 0, 2 * r * sizeof(lane));
-    add_products(step->basis, n, r, u, eta, a, p);
+    add_products(step->basis, n, r, u, eta, a, p, next ? step->pushed : NULL);
   }
   for (int64_t j = 0; j < r; j++) k[j] = ZERO + step->target[j];
   for (int64_t q = 0; q < step->followed; q++)
     for (int64_t j = 0; j < r; j++) k[j] += shift[q] * step->target[(q + 1) * r + j];
-  add_product(step->gains, 2 * r, r, a, k);
-  add_product(step->gains + 2 * r * r, r, r, k, p);
+  add_product(step->gains, 2 * r, r, a, k, next ? next->gains : NULL);
+  add_product(step->gains + 2 * r * r, r, r, k, p, next ? next->gains + 2 * r * r : NULL);
   lane sum = ZERO + step->constant;
   for (int64_t j = 0; j < r; j++) sum -= k[j] * p[j];
   *log_weight += sum;
   const Op *pushed = step->sparse_pushed;
   if (!pushed)
-    add_product(step->pushed, r, n, k, u);
+    add_product(step->pushed, r, n, k, u, next ? next->basis : NULL);
   else
     for (int64_t j = 0; j < r; j++)
       for (int64_t e = pushed->starts[j]; e < pushed->starts[j + 1]; e++) u[pushed->index[e]] += pushed->values[e] * k[j];
 }
 
-static void take_step(const Step *step, const Term *terms, int64_t term_count, const double *shift,
+static void take_step(const Step *step, const Step *next, const Term *terms, int64_t term_count, const double *shift,
                       const lane *source, lane *x, lane *log_weight, lane *work) {
   const Scheme *scheme = step->scheme;
   const int64_t n = scheme->solve->rows;
@@ -138,7 +151,7 @@ static void take_step(const Step *step, const Term *terms, int64_t term_count, c
   apply(scheme->explicit, x, u, work);
   for (int64_t j = 0; j < term_count; j++) add_drift(terms + j, step->time, scheme->drift_weight, x, u, work);
   apply(scheme->noise, source, eta, work);
-  if (step->rank) add_guide(step, shift, n, u, eta, log_weight, work);
+  if (step->rank) add_guide(step, next, shift, n, u, eta, log_weight, work);
   if (is_identity(scheme->solve))
     for (int64_t i = 0; i < n; i++) x[i] = u[i] + eta[i];
   else {
@@ -164,7 +177,9 @@ void advance(const Step *steps, int64_t count, const Term *terms, int64_t term_c
         lane *x = tiles + (first - from) / W * tile, *log_weight = x + n;
         if (k == 0) load_tile(x, start, n, particles, first), *log_weight = ZERO;
         load_noise(source, noise + first * noise_stride + k * m, m, noise_stride, MIN(W, particles - first));
-        take_step(steps + k, terms, term_count, shift, source, x, log_weight, source + PADDED(m));
+        const int fetches = first == from && k + 1 < count && n * steps[k].rank < 25000; /* if both fit in cache */
+        take_step(steps + k, fetches ? steps + k + 1 : NULL, terms, term_count, shift, source, x, log_weight,
+                  source + PADDED(m));
         if (slots[k] >= 0) {
           store_tile(x, states + slots[k] * n * particles, n, particles, first);
           store_tile(log_weight, log_weights + slots[k] * particles, 1, particles, first);
