@@ -24,7 +24,7 @@ METHODS: dict[str, Any] = {
     "GPF-I": partial(fg.particle_filter, **paper),
     "GPF-II": partial(fg.particle_filter, guide=fg.guides.Brownian(), tempering=paper["tempering"]),
     "UKF": lambda *arguments, seed, **settings: fg.unscented_kalman_filter(*arguments, **settings),
-    "EnKF 100": partial(fg.ensemble_kalman_filter, members=100, localisation=12.0),
+    "EnKF 100": partial(fg.ensemble_kalman_filter, members=100, localisation=20.0),
     "EnKF 1000": partial(fg.ensemble_kalman_filter, members=1000),
     "bootstrap 1000": partial(fg.particle_filter, guide=fg.guides.Unguided(), tempering=None, particles=1000),
     "linearised": fg.particle_filter,

@@ -20,7 +20,7 @@ from scipy import stats
 import fem_guided as fg
 
 options = common.arguments(common.parser(__doc__))
-months, iterations = (4, 6) if options.quick else (54, 1200)
+months, iterations = (4, 6) if options.quick else (54, 750)
 
 with xarray.open_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc") as file:
     temperature = file["surface_temperature"].sel(longitude=slice(159.9, 265.1))[:, 1::2, ::6].load()
@@ -60,7 +60,7 @@ data = fg.Observations(np.arange(months), values[:, seen], L, kriging.nugget**2)
 
 chain = fg.smooth(
     model, data, x0, dt=1.0, iterations=iterations, seed=options.seed, ensemble=ensemble, priors=priors,
-    guide=fg.guides.OrnsteinUhlenbeck(solver="discrete", rank=V.dim()), proposal="joint", progress=True,
+    guide=fg.guides.OrnsteinUhlenbeck(solver="discrete", rank=50), proposal="joint", progress=True,
 )  # fmt: skip
 common.say(f"{chain.summary()}\n")
 

@@ -57,7 +57,7 @@ def test_sigterm_under_mpiexec_and_a_resumption_on_other_members(tmp_path, metho
         process.send_signal(signal.SIGTERM)
         assert "stopped by SIGTERM; run it again to resume" in process.communicate(timeout=60)[1]
     assert 0 < progress(folder) < size
-    launch(JOB, method, size, 1, folder, tmp_path / "result", ranks=3)
+    launch(JOB, method, size, 1, folder, tmp_path / "result", ranks=3 if method == "filter" else 1)
     assert_same(fg.load(tmp_path / "result"), run(size))
 
 

@@ -83,6 +83,7 @@ def test_dates(read, form):
     "content, message",
     [
         (PLAIN.replace("2e-3", "2e-3x"), "line 3, column 'north gate'.*not a number"),
+        (PLAIN.replace("0.5,", "#DIV/0!,"), "line 2.*#DIV/0!"),
         (PLAIN.replace("1,,", "1,"), "line 3 has 2 cells"),
         (PLAIN.replace("2.5", "0.7"), "line 4.*unsorted"),
         (PLAIN.replace("Süd", "west"), "sensor 'Süd' has no column"),

@@ -9,9 +9,9 @@ up.
 """
 
 import json
-import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -23,6 +23,7 @@ parser = common.parser(__doc__, mesh_ranks=False)
 parser.add_argument(
     "--worker", type=int, metavar="CELLS", help="run a tempered filter, and print its time and memory"
 )
+parser.add_argument("--linearised", action="store_true", help="the worker takes the default guide")
 options = common.arguments(parser)
 sizes, repeats = ((4, 6, 8), 1) if options.quick else ((31, 99, 315), 3)
 DT, STEPS, PARTICLES = 0.005, 20, 64
@@ -65,12 +66,8 @@ def package(cells: int, intervals: int, tempering: fg.Tempering | None) -> tuple
     times = DT * STEPS * np.arange(1, intervals + 2)
     values = fg.simulate(coarse, 0.0, times, L, 0.01, dt=DT, seed=options.seed)[1].values
     model, L = cases.allen_cahn(cells)
-    settings = {
-        "dt": DT,
-        "particles": PARTICLES,
-        "guide": fg.guides.OrnsteinUhlenbeck(),
-        "tempering": tempering,
-    }
+    guide = None if options.linearised else fg.guides.OrnsteinUhlenbeck()
+    settings = {"dt": DT, "particles": PARTICLES, "guide": guide, "tempering": tempering}
     online, set_up = timed(fg.ParticleFilter, model, 0.0, seed=options.seed, **settings)
     updates = [timed(online.update, time, row, L, 0.01) for time, row in zip(times, values, strict=True)]
     seconds = np.array([taken for _, taken in updates])
@@ -79,11 +76,12 @@ def package(cells: int, intervals: int, tempering: fg.Tempering | None) -> tuple
 
 
 def peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    """In GB. `getrusage` would start from the parent's peak."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
-def worker(cells: int) -> list[float]:
-    line = [sys.executable, __file__, "--worker", str(cells), *sys.argv[1:]]
+def worker(cells: int, *more: str) -> list[float]:
+    line = [sys.executable, __file__, "--worker", str(cells), *more, *sys.argv[1:]]
     return json.loads(subprocess.run(line, stdout=subprocess.PIPE, env=ENVIRONMENT, check=True).stdout)
 
 
@@ -105,12 +103,18 @@ common.table(
     ["dofs", "Firedrake loop, µs", "fem_guided, µs", "ratio", "ratio with fem_guided's set-up"], rows
 )
 
-small, large = (np.array(worker(cells)) * [1e3, 1e3, 1, 1] for cells in sizes[1:])
+small, large, default = np.array([worker(sizes[1]), worker(sizes[2]), worker(sizes[2], "--linearised")]) * [
+    1e3,
+    1e3,
+    1,
+    1,
+]
 common.table(
     ["tempered filter", "ms for a particle step", "with the set-up", "peak memory, GB", "beyond the imports"],
     [
         [f"{(sizes[1] + 1) ** 2} dofs", *small],
         [f"{(sizes[2] + 1) ** 2} dofs", *large],
         ["growth", *(large / small)],
+        [f"{(sizes[2] + 1) ** 2} dofs, default guide", *default],
     ],
 )

@@ -23,6 +23,7 @@ _CODE_PAGES = (
     "gbk",
     "latin-1",
 )
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])")
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"CDF\x01", b"CDF\x02", b"\x93NUMPY")
 
 
@@ -62,7 +63,8 @@ def lines_of(text: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(" \t").startswith(("#", "%", "//")) and not line.startswith("#N/A")
+    line = line.lstrip(" \t")
+    return line.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(line)
 
 
 def rows_of(lines: Sequence[str], delimiter: str) -> list[Row]:

@@ -34,7 +34,7 @@ from .window import Window
 
 _TARGET_ACCEPTANCE = 0.3
 ADAPTIVE = Tempering(moves=1, beta=None, ess=0.5)
-_LINEARISED_LAG = 3
+_LINEARISED_LAG, _MOST_DOFS_FOR_A_LAG = 3, 20_000  # on a rank; the guide's memory grows as the lag squared
 
 
 class ParticleFilter:
@@ -48,7 +48,10 @@ class ParticleFilter:
     tempering: a `Tempering`, or None for plain resampling when the ESS falls below
         `ess_threshold * particles`.
     resampling: "systematic", "stratified", "residual" or "multinomial".
-    lag: the number of intervals that each observation may revise.
+    guide: by default `Linearised` if there is an `F` or a non-Gaussian likelihood, and otherwise the paper's.
+    lag: the number of intervals that each observation may revise; by default 3 with a linearised guide and up
+        to 20,000 dofs on a rank, and otherwise 1.
+    guide_memory: bytes on each rank; the guide's factors beyond it are recomputed each time.
     t0: the time of `x0`.
     """
 
@@ -75,7 +78,8 @@ class ParticleFilter:
         self._guide, self._tempering, guide = guide, tempering, chosen_guide(guide, model)
         self._memory = checks.positive("guide_memory", guide_memory)
         if lag is None:
-            lag = _LINEARISED_LAG if isinstance(guide, Linearised) else 1
+            small = model.V.dim() <= _MOST_DOFS_FOR_A_LAG * stepper.space.comm.size
+            lag = _LINEARISED_LAG if isinstance(guide, Linearised) and small else 1
         if tempering is not None:
             checks.instance("tempering", tempering, Tempering, "an fg.Tempering or None")
         self._resampler = weights.RESAMPLERS[checks.choice("resampling", resampling, weights.RESAMPLERS)]

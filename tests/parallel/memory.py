@@ -57,4 +57,4 @@ else:
         seed=1,
         ensemble=ensemble,
     )
-assert len(sizes) == 10 and sizes[-1] - sizes[2] < 3e6, sizes
+assert len(sizes) == 10 and sizes[-1] - sizes[4] < 2e6, sizes  # the allocator settles in the first half

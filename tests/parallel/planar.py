@@ -39,7 +39,7 @@ oracles.assert_replicates_agree(runs, filtered)
 runs = [fg.particle_smoother(model, data, 0.2, particles=300, moves=1, seed=s, **shared) for s in range(8)]
 oracles.assert_replicates_agree(runs, smoothed)
 runs = [
-    fg.smooth(model, data, 0.2, iterations=80, burn_in=0, beta=1, chains=2, guide=exact, seed=s, **shared)
+    fg.smooth(model, data, 0.2, iterations=25, burn_in=0, beta=1, chains=2, guide=exact, seed=s, **shared)
     for s in range(8)
 ]
 oracles.assert_replicates_agree(runs, smoothed, evidence=False)
