@@ -27,7 +27,9 @@ parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
 parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
 parser.add_argument("--guides", nargs="+", choices=["paper", "linearised"], default=["paper", "linearised"])
 options = common.arguments(parser)
-seeds, count, particles = (2, 1, 8) if options.quick else (5, 20, 100)
+count, particles = (1, 8) if options.quick else (20, 100)
+# The evidence is judged by its spread, which five seeds give only to within a third.
+SEEDS = {part: range(2 if options.quick else 20 if part == "evidence" else 5) for part in PARTS}
 # With the paper's sampler, and with the linearised one, whose iterations cost more.
 ITERATIONS = {"waves": (6000, 2000), "turing": (2000, 500), "Allen-Cahn": (4000, 1000)}
 warnings.simplefilter("ignore", fg.InferenceWarning)
@@ -98,13 +100,14 @@ for case in options.cases:  # compiles
     model, data = problem(case)[:2]
     fg.log_evidence(model, data[:1], 0.0, dt=0.05, particles=8)
 arviz()
-todo = list(itertools.product(options.cases, options.parts, options.guides, range(seeds)))
+groups = itertools.product(options.cases, options.parts, options.guides)
+todo = [(case, part, guide, seed) for case, part, guide in groups for seed in SEEDS[part]]
 runs = jobs.run(work, todo, options.output / "guides_runs", [options.seed, count])
 for case in options.cases:
     rows: list[list[str]] = []
     for part in options.parts:
         columns = [
-            figures([runs[case, part, g, s] for s in range(seeds)], list(problem(case)[4]))
+            figures([runs[case, part, g, s] for s in SEEDS[part]], list(problem(case)[4]))
             for g in options.guides
         ]
         rows += [[f"{part}: {name}", *(column[name] for column in columns)] for name in columns[0]]
