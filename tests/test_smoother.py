@@ -249,3 +249,12 @@ def test_proposing_in_blocks_gives_the_chain_of_one_proposal_at_a_time(monkeypat
     monkeypatch.setattr("fem_guided.inference.chain._SPECULATION_BYTES", 0)
     np.testing.assert_allclose(blocks.log_weights, fg.smooth(model, data[:8], 0.0, **options).log_weights)
     assert blocks.betas["path"] < 0.5 and len(set(blocks.log_weights[0])) > 10
+
+
+def test_a_linearised_guide_beyond_its_memory_is_still_exact():
+    p, _, answer, ess = problems.bistable()
+    runs = [
+        fg.particle_smoother(*p.arguments, dt=p.dt, particles=1000, moves=1, guide_memory=2000, seed=s)
+        for s in range(10)
+    ]
+    oracles.assert_replicates_agree(runs, answer, ess)

@@ -20,7 +20,8 @@ from .pilot import Fit, Flight, Pilot
 from .proposal import Proposal
 from .recursion import recursion
 
-_FIT_SHARE = 0.1  # of the guide's memory, for one fit; up to four exist at a time
+_FIT_SHARE = 0.04  # of the guide's memory, for one fit; up to four exist at a time
+_KEPT_SHARE = 0.25  # a larger guide is dropped while the next is tried, and built again if it was the best
 
 
 class Linearised(Guide):
@@ -113,9 +114,12 @@ def propose(
     if not isinstance(guide, Linearised):
         return Proposal(stepper, start, legs, guide, memory)
     fit = previous.fit if isinstance(previous, Fitted) else Fit()
-    best, top, spread, damping = None, (-1.0, 0.0), math.inf, 0.0
+    best: Proposal | Guide | None = None
+    top, spread, damping = (-1.0, 0.0), math.inf, 0.0
     refits = refits if guide.refits is None else guide.refits
     for attempt in range(refits + 1):
+        if isinstance(best, Proposal) and best.bytes > _KEPT_SHARE * memory:
+            best = best.guide
         try:
             proposal = Proposal(stepper, start, legs, Fitted(guide, fit, stepper), memory)
         except np.linalg.LinAlgError:
@@ -127,10 +131,12 @@ def propose(
         gain = merit[1] - top[1] if merit[0] == top[0] > 0 else math.copysign(math.inf, merit[0] - top[0])
         if merit > top:
             best, top, spread = proposal, merit, alive.std() if len(alive) else 0.0
+        found = flight.fit
+        del proposal, flight
         # A change within the weights' spread hardly affects their ESS. A fit that does harm is damped more.
-        if abs(gain) < spread + 0.1 or not merit[0] or not (flight.fit.steps or flight.fit.stand_ins):
+        if abs(gain) < spread + 0.1 or not merit[0] or not (found.steps or found.stand_ins):
             break
         damping = 0.0 if not attempt else 0.2 if gain > 0 else (1 + damping) / 2
-        fit = flight.fit.blended(fit, damping)
+        fit = found.blended(fit, damping)
     assert best is not None
-    return best
+    return best if isinstance(best, Proposal) else Proposal(stepper, start, legs, best, memory)

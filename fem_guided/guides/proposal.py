@@ -67,7 +67,7 @@ class Proposal:
             steps, g = self._pull_back(leg, g)
             used += _size(steps, stepper)
             self._stored.insert(0, steps if used <= memory or len(legs) == 1 else None)
-        self.first, self._shift = g, guide._shift(stepper)
+        self.first, self._shift, self.bytes = g, guide._shift(stepper), used
         self._begin(start)
 
     def _begin(self, start: Start | None) -> None:
