@@ -11,7 +11,7 @@ from scipy import stats
 import fem_guided as fg
 
 options = common.arguments(common.parser(__doc__))
-count, iterations = (2, 12) if options.quick else (10, 600)
+count, iterations = (2, 12) if options.quick else (10, 1000)
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, options.mesh_ranks)
 mesh = fd.Mesh(str(common.MESHES / "channel.msh"), comm=ensemble.comm)
@@ -36,7 +36,7 @@ truth, data = fg.simulate(model, 0.0, 0.25 * np.arange(1, count + 1), L, 0.02**2
 
 # The model is linear, so this guide is exact, and the diffusivity moves as if the path were integrated out.
 chain = fg.smooth(
-    model, data, 0.0, dt=0.05, iterations=iterations, burn_in=iterations // 6, seed=options.seed,
+    model, data, 0.0, dt=0.05, iterations=iterations, burn_in=iterations // 4, seed=options.seed,
     priors={"diffusivity": stats.uniform(0.005, 0.095)}, guide=fg.guides.OrnsteinUhlenbeck(solver="discrete"),
     start=[{"diffusivity": 0.008}, {"diffusivity": 0.08}], ensemble=ensemble, progress=True,
 )  # fmt: skip

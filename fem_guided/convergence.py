@@ -77,8 +77,8 @@ def convergence_study(
     meshes, dt: nested levels from coarse to fine, such as a `MeshHierarchy` and halving steps. Either may be
         single.
     samples: paths, in antithetic pairs. Every level is driven by the finest one's noise.
-    guide: by default the paper's, by the discrete recursion. Without `F` the posterior is then free of
-        sampling error.
+    guide: by default the paper's, by the discrete recursion. Without `F`, and with Gaussian data, the
+        posterior is then free of sampling error.
     exact: takes a level's function space, and returns any of "log evidence", "posterior mean" (an expression
         or a Function for each observation time) and "guide" (one: the L² gradient of `log g` at `t0` and
         `x0`).

@@ -29,7 +29,7 @@ def test_everything_converges_at_second_order_in_h(lumped):
 
 def test_paths_converge_at_first_order_in_dt_and_their_law_at_second():
     study = fg.convergence_study(
-        eigenfunctions.build, fd.UnitSquareMesh(8, 8), dt=0.0125 / 2 ** np.arange(4), samples=64, seed=1
+        eigenfunctions.build, fd.UnitSquareMesh(8, 8), dt=0.013 / 2 ** np.arange(4), samples=64, seed=1
     )
     rates = {name: rates[-2] for name, rates in study.rates.items()}
     expected = {"path": 1, "guided path": 1, "guide": 2, "posterior mean": 2, "log evidence": 2}

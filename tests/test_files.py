@@ -96,11 +96,17 @@ def test_saving_loses_nothing(tmp_path, result, monkeypatch):
     (folder / "notes.txt").write_text("mine")
     with pytest.raises(FileExistsError, match="not a saved result"):
         fg.save(result, tmp_path)
+    (tmp_path / "result.json").write_text("{}")
+    with pytest.raises(FileExistsError, match="not a saved result"):
+        fg.save(result, tmp_path)
+    (tmp_path / "result.json").unlink()
+    (folder / "draws.nc").write_text("mine")
     fg.save(problems.stored_filter(2), folder)
     monkeypatch.setattr(fd.CheckpointFile, "save_function", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         fg.save(result, folder)
     assert len(fg.load(folder).times) == 2 and (folder / "notes.txt").read_text() == "mine"
+    assert (folder / "draws.nc").read_text() == "mine"
     assert list(tmp_path.iterdir()) == [folder]
 
 

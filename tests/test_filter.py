@@ -151,3 +151,20 @@ def test_simulated_data_have_the_models_law():
         abs(white.mean(axis=1)).max() < 3.5 / 10
         and abs(white @ white.T / 100 - np.eye(3)).max() < 3.5 * np.sqrt(2) / 10
     )
+
+
+def test_a_guide_may_give_its_factors_in_any_memory_order():
+    class Transposed(Stale):
+        def pull_back(self, stepper, end, times):
+            return [Factors(np.asfortranarray(g.Y), g.z) for g in super().pull_back(stepper, end, times)]
+
+    model, data = problems.amari(cells=64)
+    logs = [fg.log_evidence(model, data[:1], 0.0, dt=0.2, guide=g, seed=1) for g in (Stale(), Transposed())]
+    assert logs[0] == pytest.approx(logs[1])
+
+
+def test_counts_get_the_linearised_defaults_without_a_drift():
+    p = problems.advection()
+    data = fg.Observations([0.2], [[1, 0, 2]], p.data.L, likelihood=fg.Poisson())
+    settings = fg.particle_filter(p.model, data, p.x0, dt=0.1, seed=1).settings
+    assert settings["guide"].startswith("Linearised") and settings["lag"] == 3

@@ -258,3 +258,22 @@ def test_a_linearised_guide_beyond_its_memory_is_still_exact():
         for s in range(10)
     ]
     oracles.assert_replicates_agree(runs, answer, ess)
+
+
+def test_a_parameter_that_makes_the_model_explode_is_rejected():
+    V, c = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1), fd.Constant(1.0)
+    model = fg.SPDE(
+        V, -c * fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx, Q=fg.Matern(V, 1, 2), parameters={"c": c}
+    )
+    data = fg.Observations([1], [0], fg.point_values(V, [0.5]), 1.0)
+    chain = fg.smooth(
+        model,
+        data,
+        0.0,
+        dt=0.5,
+        iterations=3,
+        priors={"c": stats.cauchy()},
+        proposal=lambda *_: {"c": -1e4},
+        seed=1,
+    )
+    assert np.all(chain.history["c"] == 1)

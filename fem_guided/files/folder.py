@@ -2,8 +2,8 @@
 
 import secrets
 import shutil
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 from mpi4py import MPI
@@ -13,15 +13,16 @@ from ..runtime.parallel import together
 
 
 @contextmanager
-def replacing(path: Path, head: str, own: Collection[str], comm: MPI.Comm) -> Iterator[Path]:
-    """A folder at `path` must be empty or hold the file `head`. Its files other than `own` are carried
-    over."""
-    path = path.resolve()
+def replacing(path: Path, contents: Callable[[Path], Collection[str]], comm: MPI.Comm) -> Iterator[Path]:
+    """`contents` names what is to be replaced in a folder that is not empty, or raises. The rest is kept."""
+    path, own = path.resolve(), set[str]()
     draft = path.with_name(f"{path.name}.new-{comm.bcast(secrets.token_hex(4))}")
     with together(comm):
         if comm.rank == 0:
-            if path.exists() and not (path.is_dir() and ((path / head).exists() or not any(path.iterdir()))):
-                raise FileExistsError(f"{path} exists and is not a saved result; give a folder of its own")
+            if Path.cwd().is_relative_to(path):
+                raise ValueError(f"{path} holds the working directory; give a folder of its own")
+            if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+                own.update(contents(path))
             draft.mkdir(parents=True)
     try:
         yield draft
@@ -36,13 +37,26 @@ def replacing(path: Path, head: str, own: Collection[str], comm: MPI.Comm) -> It
 def _swap(draft: Path, path: Path, own: Collection[str]) -> None:
     for entry in [*draft.iterdir(), draft]:
         sync(entry)
+    if path.exists() and (taken := {e.name for e in draft.iterdir() if (path / e.name).exists()} - set(own)):
+        raise FileExistsError(f"{path / min(taken)} is in the way, and is no part of the result there")
     old = path.with_name(f"{path.name}.old-{secrets.token_hex(4)}")
     if replaces := path.exists():
         path.rename(old)
-    draft.rename(path)
+    try:
+        draft.rename(path)
+    except BaseException:
+        if replaces and not path.exists():
+            old.rename(path)
+        raise
     sync(path.parent)
     if replaces:
         for entry in old.iterdir():
             if entry.name not in own:
                 entry.rename(path / entry.name)
         shutil.rmtree(old, ignore_errors=True)
+
+
+def writing(mesh_ranks: MPI.Comm, world: MPI.Comm) -> AbstractContextManager[None]:
+    """Around a write that is collective over a mesh. If one of several ranks fails inside it, the others
+    cannot be told, so that error is left to end the job."""
+    return together(world) if mesh_ranks.size == 1 else nullcontext()

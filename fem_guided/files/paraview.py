@@ -13,6 +13,7 @@ from ..inference.team import communicators
 from ..runtime import checks
 from ..runtime.optional import require
 from ..runtime.parallel import together
+from .folder import writing
 
 
 def _attribute(text: str) -> str:
@@ -30,13 +31,17 @@ def _named(name: str, function: fd.Function) -> list[fd.Function]:
 
 
 def write_vtk(
-    result: Any, path: str | os.PathLike[str], fields: Mapping[str, Sequence[fd.Function]] | None = None
+    result: Any,
+    path: str | os.PathLike[str],
+    fields: Mapping[str, Sequence[fd.Function]] | None = None,
+    *,
+    ensemble: Any = None,
 ) -> None:
     """Write the mean and the variance of a result, or of its `extra`, to a `.pvd` file and a folder beside
     it.
 
     fields: more series by name, such as the truth, each with a Function for every time.
-    Call it on every rank of the run.
+    ensemble: as for `save`. Call it on every rank of the run.
     """
     require("vtkmodules", "vtk", package="vtk")
     checks.instance("result", result, Estimates, "the result of a filter, a smoother or a sampler")
@@ -53,11 +58,12 @@ def write_vtk(
                 f"{name!r} has {len(functions)} Functions, but there are {len(result.times)} times"
             )
     comm = result.mean[0].function_space().comm
-    members, world = communicators(comm, result._ensemble)
+    members, world = communicators(comm, result._ensemble or ensemble)
     with together(world):
         path.with_suffix("").mkdir(parents=True, exist_ok=True)
-    with together(world):
+    with writing(comm, world):
         if members.rank == 0:
             file = fd.VTKFile(str(path), comm=comm)
             for i, time in enumerate(result.times):
                 file.write(*(part for name in series for part in _named(name, series[name][i])), time=time)
+    world.barrier()

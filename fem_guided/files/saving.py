@@ -18,7 +18,7 @@ from ..inference.team import communicators
 from ..runtime import checks, manifest
 from ..runtime.parallel import together
 from . import draws, fields
-from .folder import replacing
+from .folder import replacing, writing
 
 _HEAD, _FIELDS, _DRAWS = "result.json", "fields.h5", "draws.nc"
 _FORMAT, _VERSION = "fem_guided result", 1
@@ -56,13 +56,27 @@ def _details(result: Any, members: MPI.Comm) -> tuple[dict[str, Any], list[fd.Fu
     return details, [state for path in result.paths for state in (*path, *path.extra)]
 
 
-def save(result: Any, path: str | os.PathLike[str]) -> None:
-    """Write a result to the folder `path`, in place of any result there. Call it on every rank of the run."""
+def _contents(folder: Path) -> list[str]:
+    try:
+        return [_HEAD, *manifest.read(folder / _HEAD, _FORMAT, _VERSION)["files"]]
+    except (OSError, ValueError):
+        raise FileExistsError(
+            f"{folder} exists and is not a saved result; give a folder of its own"
+        ) from None
+
+
+def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> None:
+    """Write a result to the folder `path`, in place of any result there. Call it on every rank of the run.
+
+    ensemble: for a result that every member computed for itself, such as a Kalman filter's. The first one's
+        is saved.
+    """
     checks.instance("result", result, Estimates, "the result of a filter, a smoother or a sampler")
     V = result.mean[0].function_space()
-    mesh, (members, world) = V.mesh().unique(), communicators(V.comm, result._ensemble)
-    details, own = _details(result, members)
-    samples = fields.pooled(own, V, members)
+    mesh, (members, world) = V.mesh().unique(), communicators(V.comm, result._ensemble or ensemble)
+    sharing = members if result._ensemble else MPI.COMM_SELF
+    details, own = _details(result, sharing)
+    samples = fields.pooled(own, V, sharing)
     series = {
         "mean": result.mean, "variance": result.variance,
         "extra_mean": result.extra.mean, "extra_variance": result.extra.variance, "sample": samples,
@@ -71,8 +85,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         "settings": result.settings, "mesh": mesh.name,
         "times": result.times.tolist(), "extra_times": result.extra.times.tolist(), **details,
     }  # fmt: skip
-    with replacing(Path(path), _HEAD, (_HEAD, _FIELDS, _DRAWS), world) as folder:
-        with together(world):
+    with replacing(Path(path), _contents, world) as folder:
+        with writing(V.comm, world):
             try:
                 if members.rank == 0:
                     fields.write(folder / _FIELDS, mesh, series)

@@ -8,7 +8,6 @@ import numpy as np
 from ..guides.base import Guide
 from ..guides.linearised import Linearised, Pilot, fit_arrays, propose, with_fit
 from ..guides.proposal import Proposal, Trace
-from ..runtime.parallel import everywhere
 from ..runtime.random import Stream
 from ..runtime.store import Arrays, prefixed, section
 from ..stepping.start import Start
@@ -21,7 +20,7 @@ from .problem import Problem
 _ONE = np.zeros(1, dtype=int)
 _STARTING_PARTICLES = 32
 _MOST_PATH_MOVES = 8  # in an iteration: one tile of the compiled loop
-_SPECULATION_BYTES = 2**25  # the longest noise of which several proposals are held at once
+_SPECULATION_BYTES = 2**25  # the largest path of which several proposals are held at once
 _STORED = ("values", "fitted_at", "betas", "tried", "accepted", "initial", "noise")
 
 
@@ -63,10 +62,9 @@ class Chain:
             (len(self.problem.times) + len(self.problem.extra_times), self.problem.space.size)
         )
         self.paths: list[np.ndarray] = []
-        noise_bytes = 4 * self.problem.stepper.source.size * sum(leg.steps for leg in self.problem.legs)
-        self._block = (
-            _MOST_PATH_MOVES if everywhere(self.problem.space.comm, noise_bytes <= _SPECULATION_BYTES) else 1
-        )
+        stepper, steps = self.problem.stepper, sum(leg.steps for leg in self.problem.legs)
+        small = 4 * stepper.source.size * steps + self.moments.mean.nbytes <= _SPECULATION_BYTES
+        self._block = _MOST_PATH_MOVES if stepper.compiled_terms is not None and small else 1
 
     def begin(self) -> None:
         problem = self.problem
@@ -253,7 +251,7 @@ class Chain:
         if (log_ratio := log_ratio + log_priors.sum() - self.log_priors.sum()) > -math.inf:
             try:
                 proposal = self.proposal.moved(*self._at(values, self.proposal))
-            except np.linalg.LinAlgError:  # the linear part blows up there, as a path would
+            except (np.linalg.LinAlgError, OverflowError):  # the linear part blows up, as a path would
                 pass
             except ValueError as error:
                 error.add_note(

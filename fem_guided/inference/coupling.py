@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,22 +28,18 @@ class Level:
     ess: float
 
 
-def _grid(problem: Problem) -> np.ndarray:
-    return np.concatenate([problem.legs[0].times[:1], *(leg.times[1:] for leg in problem.legs)])
-
-
-def _merged(noise: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
-    """The increments of the same Wiener process over longer steps, scaled to unit variance."""
-    if len(fine) == len(coarse) == 1:
-        return noise
-    slack = 1e-6 * np.diff(fine).min()
-    at = np.minimum(np.searchsorted(fine, coarse - slack), len(fine) - 1)
-    if abs(fine[at] - coarse).max() > slack:
+def _nest(coarse: Problem, fine: Problem) -> int:
+    """Make the fine steps by splitting each coarse one, and return into how many."""
+    ratio = coarse.settings["dt"] / fine.settings["dt"]
+    if abs(ratio - (parts := max(round(ratio), 1))) > 1e-6:
         raise ValueError(
-            "the time steps of successive levels must be nested, from long to short: try halving dt"
+            "the time steps of successive levels must be nested: each dt must divide the one before"
         )
-    sums = np.add.reduceat(noise * np.sqrt(np.diff(fine))[:, None], at[:-1], axis=1)
-    return sums / np.sqrt(np.diff(coarse))[:, None]
+    fine.legs = [
+        replace(leg, times=np.linspace(leg.times[0], leg.times[-1], parts * other.steps + 1))
+        for leg, other in zip(fine.legs, coarse.legs, strict=True)
+    ]
+    return parts
 
 
 def _restricted(
@@ -99,15 +95,20 @@ class _Runner:
 
 def coupled(problems: Sequence[Problem], guide: Guide, pairs: int) -> tuple[list[Level], list[Transfer]]:
     """The levels, from coarse to fine, and the transfers between them."""
+    splits = [_nest(*pair) for pair in itertools.pairwise(problems)]
     transfers = [Transfer(coarse.space, fine.space) for coarse, fine in itertools.pairwise(problems)]
     runners, finest = [_Runner(problem, guide) for problem in problems], problems[-1]
     for labels in np.array_split(np.arange(pairs), -(-pairs // _PAIRS_AT_ONCE)):
         initial = finest.start.noise(finest.stream, labels)
-        noise = finest.stepper.source.draw(finest.stream, labels, range(len(_grid(finest)) - 1))
+        noise = finest.stepper.source.draw(
+            finest.stream, labels, range(sum(leg.steps for leg in finest.legs))
+        )
         runners[-1].run(labels, initial, noise)
         for k in reversed(range(len(transfers))):
             problem, stream = problems[k], finest.stream.child("level", k)
-            noise = _merged(noise, _grid(problems[k + 1]), _grid(problem))
+            noise = sum(noise[:, part :: splits[k]].astype(float) for part in range(splits[k])) / np.sqrt(
+                splits[k]
+            )
             noise = _restricted(transfers[k], problem.stepper.model.Q, noise, stream, labels)
             if problem.start.source is not None:
                 initial = _restricted(

@@ -24,6 +24,11 @@ from .team import Team
 _STREAM, _ONE = Stream("identity"), np.zeros(1, dtype=int)
 
 
+def _noise(steps: int, size: int) -> np.ndarray:
+    """Exact in binary: the last bits of normals depend on the processor."""
+    return np.tile(np.arange(size) ** 2 % 1009 % 5 - 2, (1, steps, 1)).astype(np.float32) / 8
+
+
 def identity(
     team: Team, stepper: Stepper, start: Start, legs: list[Leg], settings: Mapping[str, Any]
 ) -> dict[str, Any]:
@@ -32,8 +37,8 @@ def identity(
 
     def image(origin: Start | None, state: np.ndarray, times: np.ndarray) -> list[float]:
         free = Proposal(stepper, origin, [Leg(times, None)], Unguided())
-        noise = stepper.source.draw(_STREAM, _ONE, range(len(times) - 1))
-        trace = free.run(state, start.noise(_STREAM, _ONE), noise)
+        initial = _noise(1, start.source.size if start.source else 0)
+        trace = free.run(state, initial, _noise(len(times) - 1, stepper.source.size))
         return [*space.inner(probes, trace.ends[0]).ravel().tolist(), max(trace.log_weights.item(), -1e300)]
 
     with together(team.members):

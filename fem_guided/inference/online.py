@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.datum import Datum
 from ..data.observations import AnyLikelihood, Observations, each_datum, fingerprint
 from ..guides import legs
 from ..guides.base import Guide
@@ -75,11 +76,9 @@ class ParticleFilter:
         self._stepper = stepper = Stepper(model)
         self._team = team = Team(stepper.space, ensemble)
         self._dt, self.time = checks.positive("dt", dt), checks.number("t0", t0)
-        self._guide, self._tempering, guide = guide, tempering, chosen_guide(guide, model)
+        self._guide, self._tempering = guide, tempering
         self._memory = checks.positive("guide_memory", guide_memory)
-        if lag is None:
-            small = model.V.dim() <= _MOST_DOFS_FOR_A_LAG * stepper.space.comm.size
-            lag = _LINEARISED_LAG if isinstance(guide, Linearised) and small else 1
+        self._lag = None if lag is None else checks.count("lag", lag)
         if tempering is not None:
             checks.instance("tempering", tempering, Tempering, "an fg.Tempering or None")
         self._resampler = weights.RESAMPLERS[checks.choice("resampling", resampling, weights.RESAMPLERS)]
@@ -88,8 +87,8 @@ class ParticleFilter:
         )
         self.settings: dict[str, Any] = {
             "method": "particle filter", "seed": team.seed(seed), "dt": self._dt, "t0": self.time,
-            "particles": int(particles), "guide": repr(guide), "tempering": repr(tempering),
-            "resampling": resampling, "ess_threshold": float(ess_threshold), "lag": checks.count("lag", lag),
+            "particles": int(particles), "tempering": repr(tempering), "resampling": resampling,
+            "ess_threshold": float(ess_threshold), **self._defaults([]),
         }  # fmt: skip
         team.agree("the filter's settings", self.settings)
         self._stream = Stream(f"{self.settings['seed']}/filter")
@@ -104,7 +103,7 @@ class ParticleFilter:
             "noise": np.empty((len(anchors), 0, stepper.source.size), dtype=np.float32),
             "log_weights": np.empty((len(anchors), 0)),
         }
-        self._window = Window(stepper, start, cloud, lag, keeps_noise=tempering is not None)
+        self._window = Window(stepper, start, cloud, self.settings["lag"], moves=tempering is not None)
         self._log_weights = np.full(particles, -math.log(particles))
         self._beta = (tempering and tempering.beta) or 0.3
         self._count, self._broken = 0, False
@@ -152,9 +151,19 @@ class ParticleFilter:
         cut = legs.cut(
             self.time, pending, self._dt, legs.extra_times(extra_times, self.time, pending[-1].time)
         )
+        if not self._count:
+            self.settings |= self._defaults(pending[:1])
+            self._window.lag = self.settings["lag"]
         if not self._count or len(cut) > 1 or cut[0].steps > self._window.legs[-1].steps:
             self._check_memory(cut)
         return cut
+
+    def _defaults(self, first: list[Datum]) -> dict[str, Any]:
+        """The settings that depend on the first observation's likelihood."""
+        model, ranks = self._stepper.model, self._stepper.space.comm.size
+        guide = chosen_guide(self._guide, model, first)
+        lags = isinstance(guide, Linearised) and model.V.dim() <= _MOST_DOFS_FOR_A_LAG * ranks
+        return {"guide": repr(guide), "lag": self._lag or (_LINEARISED_LAG if lags else 1)}
 
     def _guide_for(self, leg: legs.Leg) -> Guide:
         return chosen_guide(self._guide, self._stepper.model, [leg.datum] if leg.datum else [])

@@ -26,13 +26,17 @@ class Window:
     """The cloud holds `anchor`, `initial` (the noise of X₀), `noise`, `ends` and `log_weights` (for each
     leg), and `before`: the log weight of the same noise under the old guide."""
 
-    def __init__(self, stepper: Stepper, start: Start, cloud: Cloud, lag: int, keeps_noise: bool) -> None:
-        self.stepper, self.cloud, self.lag, self.keeps_noise = stepper, cloud, lag, keeps_noise or lag > 1
+    def __init__(self, stepper: Stepper, start: Start, cloud: Cloud, lag: int, moves: bool) -> None:
+        self.stepper, self.cloud, self.lag, self._moves = stepper, cloud, lag, moves
         self.start: Start | None = start  # None once the anchors have left X₀
         self.legs: list[Leg] = []
         self.proposal: Proposal | None = None
         self._old: tuple[Proposal, range] | None = None
         self._stream = Stream("")
+
+    @property
+    def keeps_noise(self) -> bool:
+        return self._moves or self.lag > 1
 
     def shift(self, leg: Leg) -> None:
         """Make room for a leg, by moving the anchors on if the window is full."""

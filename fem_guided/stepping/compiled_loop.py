@@ -84,6 +84,7 @@ class Table:
                     (where[step.scheme], c.target.shape[1], len(c.target) - 1, step.time, c.constant, *arrays)
                 )
         self.steps = np.array(rows, dtype=_STEP)
+        self._followed = self.steps["f2"].max(initial=0)
         self.work = max(self.work, 3 * int(self.steps["f1"].max(initial=0)))
 
     def advance(
@@ -96,6 +97,8 @@ class Table:
         states: np.ndarray,
         logs: np.ndarray,
     ) -> None:
+        if self._followed > len(shift):
+            raise ValueError("a guide's factors have a dz, but the guide follows no parameters")
         (n, particles), m = start.shape, noise.shape[2]
         if noise.strides[1:] != (4 * m, 4):
             noise = np.ascontiguousarray(noise)

@@ -59,7 +59,7 @@ class Scheme:
         """The result is kept for as long as `Y` exists."""
         known, key = self._projections, id(Y)
         if key not in known:
-            basis = self.solve.T @ Y
+            basis = np.ascontiguousarray(self.solve.T @ Y, dtype=float)  # the compiled loop reads it
             pushed = self.covariance @ basis
             lifted = np.zeros(Y.shape[1]) if self.lift is None else self.space.inner(Y, self.lift)
             projection = Projection(basis, pushed.T.copy(), self.space.inner(basis, pushed), lifted)
