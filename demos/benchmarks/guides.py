@@ -26,8 +26,9 @@ parser = common.parser(__doc__, mesh_ranks=False)
 parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
 parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
 parser.add_argument("--guides", nargs="+", choices=["paper", "linearised"], default=["paper", "linearised"])
+parser.add_argument("--particles", type=int, default=100)
 options = common.arguments(parser)
-count, particles = (1, 8) if options.quick else (20, 100)
+count, particles = (1, 8) if options.quick else (20, options.particles)
 # The evidence is judged by its spread, which five seeds give only to within a third.
 SEEDS = {part: range(2 if options.quick else 20 if part == "evidence" else 5) for part in PARTS}
 # With the paper's sampler, and with the linearised one, whose iterations cost more.
@@ -102,7 +103,7 @@ for case in options.cases:  # compiles
 arviz()
 groups = itertools.product(options.cases, options.parts, options.guides)
 todo = [(case, part, guide, seed) for case, part, guide in groups for seed in SEEDS[part]]
-runs = jobs.run(work, todo, options.output / "guides_runs", [options.seed, count])
+runs = jobs.run(work, todo, options.output / f"guides_runs_{particles}", [options.seed, count])
 for case in options.cases:
     rows: list[list[str]] = []
     for part in options.parts:
