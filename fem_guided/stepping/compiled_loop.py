@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..operators.compiled import Compiled, Node, sparse_node
+from ..operators.compiled import Compiled, Node, lower, sparse_node
 from ..operators.drift import PointTerm, Term
+from ..operators.linear import Sparse
 from ..runtime.compiler import address, kernels, padded, scratch, tile_width
 from .steps import Step
 
-_TERM = np.dtype("u8, u8, u8, u8, u8, i8")
+_TERM = np.dtype("u8, u8, u8, u8, u8, u8, i8")
 _SCHEME = np.dtype("u8, u8, u8, u8, f8")
 _STEP = np.dtype("u8, i8, i8, f8, f8, u8, u8, u8, u8, u8, u8")
 _CACHED_DOUBLES = 2**15  # the states that go through time together
@@ -20,6 +21,14 @@ _CACHED_DOUBLES = 2**15  # the states that go through time together
 def _nodes(*operators: object) -> list[Node] | None:
     nodes = [operator.node for operator in operators if isinstance(operator, Compiled)]
     return nodes if len(nodes) == len(operators) else None
+
+
+def _spread(term: PointTerm) -> int:
+    """The address of the transposed output, if the term can be taken a few points at a time."""
+    sparse = all(
+        isinstance(part, Compiled) and isinstance(part.source, Sparse) for part in (term.gather, term.output)
+    )
+    return lower(term.output.T).address if sparse and not term.function.fields else 0
 
 
 class Terms:
@@ -35,7 +44,7 @@ class Terms:
                 return None
             function = ctypes.cast(term.function.function, ctypes.c_void_p).value or 0
             arrays = address(term.fields), address(term.constants)
-            rows.append((nodes[0].address, nodes[1].address, function, *arrays, term.points))
+            rows.append((nodes[0].address, nodes[1].address, _spread(term), function, *arrays, term.points))
             sizes = (term.gather.shape[0], *term.output.shape)
             work = max(work, sum(map(padded, sizes)) + max(node.work for node in nodes))
         return cls(rows, work)
