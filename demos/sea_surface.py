@@ -25,10 +25,10 @@ months, iterations = (4, 6) if options.quick else (54, 750)
 with xarray.open_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc") as file:
     temperature = file["surface_temperature"].sel(longitude=slice(159.9, 265.1))[:, 1::2, ::6].load()
 by_month = temperature.groupby("time.month")
-anomalies = (by_month - by_month.mean()).transpose("time", "longitude", "latitude")[:months]
+anomalies = (by_month - by_month.mean()).transpose("time", "longitude", "latitude")
 longitudes, latitudes = (anomalies[axis].to_numpy().astype(float) for axis in ("longitude", "latitude"))
 sites = np.stack(np.meshgrid(longitudes, latitudes, indexing="ij"), axis=-1).reshape(-1, 2)
-values = anomalies.to_numpy().reshape(months, -1).astype(float)
+values = anomalies.to_numpy().reshape(len(anomalies), -1).astype(float)
 seen = np.isin(sites[:, 0], longitudes[::3]) & np.isin(sites[:, 1], latitudes[1::3])
 left_out = ~seen & np.isfinite(values).all(axis=0)
 
@@ -56,7 +56,7 @@ A = (
 model = fg.SPDE(V, A, Q=fg.Matern.from_range(V, p["noise"], p["range"]), parameters=p, theta=1)
 x0 = fg.Gaussian(0.0, fg.Matern.from_range(V, kriging.std, 2 * kriging.lengths[0]))
 L, scored = (fg.point_values(V, sites[which] * stretch) for which in (seen, left_out))
-data = fg.Observations(np.arange(months), values[:, seen], L, kriging.nugget**2)
+data = fg.Observations(np.arange(months), values[:months, seen], L, kriging.nugget**2)
 
 chain = fg.smooth(
     model, data, x0, dt=1.0, iterations=iterations, seed=options.seed, ensemble=ensemble, priors=priors,
@@ -64,11 +64,11 @@ chain = fg.smooth(
 )  # fmt: skip
 common.say(f"{chain.summary()}\n")
 
-truth = values[:, left_out]
+truth = values[:months, left_out]
 mean, variance = (np.array([scored(field) for field in fields]) for fields in (chain.mean, chain.variance))
 predictions = {
     "climatology": (0 * truth, np.full_like(truth, values[:, seen].var())),
-    "kriging, month by month": kriging.predict(sites[left_out]),
+    "kriging, month by month": tuple(part[:months] for part in kriging.predict(sites[left_out])),
     "SPDE smoother": (mean, variance + kriging.nugget**2),
 }
 common.say(

@@ -60,6 +60,7 @@ def test_the_main_job_on_a_file_under_mpiexec(tmp_path):
     assert all(f"fem_guided.{stage}" in output for stage in ("noise", "propagate", "guide", "communicate"))
 
 
+@pytest.mark.alone
 def test_a_planar_demo_on_two_members_of_two_ranks(tmp_path):
     launch("demos/allen_cahn.py", "--quick", "--mesh-ranks", 2, "--output", tmp_path, ranks=4)
     assert (tmp_path / "allen_cahn" / "allen_cahn_1.pvtu").exists()

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from launch import launch
 
+pytestmark = pytest.mark.alone
+
 
 @pytest.mark.parametrize("mesh_ranks, members", [(1, [1, 2, 3]), (2, [1, 2])])
 def test_the_result_does_not_depend_on_the_number_of_members(tmp_path, mesh_ranks, members):

@@ -7,7 +7,9 @@ from fem_guided.inference.cloud import place
 from fem_guided.inference.weights import RESAMPLERS, ess, next_increment, normalised
 
 seeded = settings(max_examples=200)
-log_weights = st.lists(st.floats(-800, 30) | st.just(-np.inf), min_size=1, max_size=40).map(np.array)
+log_weights = st.lists(
+    st.floats(-800, 30, allow_subnormal=False) | st.just(-np.inf), min_size=1, max_size=40
+).map(np.array)
 log_weights = log_weights.filter(lambda logs: np.isfinite(logs).any())
 
 

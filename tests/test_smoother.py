@@ -60,7 +60,9 @@ def test_x0_with_a_density_against_its_reference():
 @pytest.mark.parametrize("noise", ["gaussian", "poisson", "student"])
 def test_a_nonlinear_model_agrees_with_brute_force(noise, guide):
     p, _, answer, ess = problems.bistable(noise)
-    oracles.assert_replicates_agree(replicates(p, 1500, guide=guide), answer, ess, evidence=False)
+    oracles.assert_replicates_agree(
+        replicates(p, 3000 if noise == "poisson" else 1500, guide=guide), answer, ess, evidence=False
+    )
 
 
 @pytest.mark.parametrize("guide", [Brownian(), Linearised()], ids=["brownian", "linearised"])
