@@ -2,6 +2,7 @@ import numpy as np
 import oracles
 import problems
 import pytest
+from scipy import stats
 
 import fem_guided as fg
 
@@ -34,3 +35,17 @@ def test_the_linearised_guide_tames_the_whole_path():
     result = fg.particle_smoother(model, data, 0.0, dt=0.02, moves=0, seed=1)
     assert result.log_weight_sd < 8 * (1 + 3 / np.sqrt(200))  # the paper's guide gives about 158
     assert abs(result.log_evidence - 149.3) < 3 * 0.6
+
+
+@pytest.mark.filterwarnings("ignore:the chains disagree")
+def test_a_chain_that_starts_from_standing_waves_finds_the_travelling_ones():
+    """Given all the data, the reference is 0.500 with a standard deviation of 0.007."""
+    model, data = problems.amari()
+    options = {
+        "iterations": 120,
+        "burn_in": 100,
+        "priors": {"delta": stats.uniform(0, 1)},
+        "start": {"delta": 0.0},
+    }
+    chain = fg.smooth(model, data[:12], 0.0, dt=0.1, seed=1, **options)
+    assert abs(chain.parameters["delta"].mean() - 0.5) < 0.1

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..guides.base import Guide
+from ..guides.linear import OrnsteinUhlenbeck
 from ..guides.linearised import Linearised, Pilot, fit_arrays, propose, with_fit
 from ..guides.proposal import Proposal, Trace
 from ..runtime.random import Stream
@@ -19,6 +20,7 @@ from .problem import Problem
 
 _ONE = np.zeros(1, dtype=int)
 _STARTING_PARTICLES = 32
+_SCOUTING_BURN_IN, _SCOUTING_ROUNDS, _CLEARLY_BETTER = 100, 50, 20.0
 _MOST_PATH_MOVES = 8  # in an iteration: one tile of the compiled loop
 _SPECULATION_BYTES = 2**25  # the largest path of which several proposals are held at once
 _STORED = ("values", "fitted_at", "betas", "tried", "accepted", "initial", "noise")
@@ -67,22 +69,51 @@ class Chain:
         self._block = _MOST_PATH_MOVES if stepper.compiled_terms is not None and small else 1
 
     def begin(self) -> None:
-        problem = self.problem
-        self._fit(self.values, None)
-        steps = range(self.proposal.offsets[-1])
-        if isinstance(self.plan.guide, Linearised):
-            self._settle(
-                *smc.draw_noise(problem, self.proposal, self.stream.child("start"), _STARTING_PARTICLES)
-            )
+        if not isinstance(self.plan.guide, Linearised):
+            self._begin_from_prior(self.plan.guide)
             return
+        score = self._begin_from_smc()
+        if (
+            self.priors.names
+            and isinstance(self.plan.proposal, str)
+            and self.plan.burn_in >= _SCOUTING_BURN_IN
+        ):
+            self._scout(score)
+
+    def _begin_from_prior(self, guide: Guide) -> None:
+        problem, self.fitted_at = self.problem, self.values
+        self.proposal = Proposal(*self._at(self.values), problem.legs, guide, self.plan.guide_memory)
         for attempt in range(50):
-            stream = self.stream.child("start", attempt)
+            stream, steps = self.stream.child("start", attempt), range(self.proposal.offsets[-1])
             self._settle(problem.start.noise(stream, _ONE), problem.stepper.source.draw(stream, _ONE, steps))
             if self.log_weight > -math.inf:
                 return
         raise FloatingPointError(
             "every starting path blew up, or met a likelihood of zero or NaN. F is explicit: try a smaller dt"
         )
+
+    def _begin_from_smc(self) -> float:
+        """It returns the log posterior density of the parameters, roughly and up to a constant."""
+        self._fit(self.values, None)
+        initial, noise, evidence = smc.draw_noise(
+            self.problem, self.proposal, self.stream.child("start"), _STARTING_PARTICLES
+        )
+        self._settle(initial, noise)
+        return evidence + self.log_priors.sum()
+
+    def _scout(self, score: float) -> None:
+        """A path that is fitted to wrong parameters holds them fast. So they first walk with the paper's
+        guide and with noise from the prior, and the chain starts where they end if that is clearly better."""
+        before, generator = dict(vars(self)), self.stream.child("scout").generator()
+        self.mover = mover(self.priors, "single")
+        try:
+            self._begin_from_prior(OrnsteinUhlenbeck())
+            for block in [*self.mover] * _SCOUTING_ROUNDS:
+                self._move_parameters(block, generator)
+            better = self._begin_from_smc() > score + _CLEARLY_BETTER
+        except (FloatingPointError, np.linalg.LinAlgError):
+            better = False
+        vars(self).update({"mover": before["mover"]} if better else before)
 
     def state(self) -> Arrays:
         """All that a checkpoint needs."""

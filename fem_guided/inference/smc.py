@@ -81,9 +81,8 @@ class Sweep:
 
 def draw_noise(
     problem: Problem, proposal: Proposal, stream: Stream, particles: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The noise of one path from about the posterior, for a chain to start from."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The noise of one path from about the posterior, for a chain to start from, and the log evidence."""
     sweep = Sweep(problem, proposal, stream, particles, MPI.COMM_SELF)
-    return sweep.noise(
-        stream.child("pick").generator().choice(particles, 1, p=weights.normalised(sweep.log_weights))
-    )[1:]
+    chosen = stream.child("pick").generator().choice(particles, 1, p=weights.normalised(sweep.log_weights))
+    return *sweep.noise(chosen)[1:], sweep.log_evidence
