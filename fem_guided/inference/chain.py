@@ -108,8 +108,13 @@ class Chain:
         self.mover = mover(self.priors, "single")
         try:
             self._begin_from_prior(OrnsteinUhlenbeck())
-            for block in [*self.mover] * _SCOUTING_ROUNDS:
-                self._move_parameters(block, generator)
+            for turn in range(_SCOUTING_ROUNDS):
+                if (
+                    2 * turn < _SCOUTING_ROUNDS
+                ):  # steps as wide as the prior, before they adapt to a local mode
+                    self.mover.state["log_scales"] = np.log(self.priors.widths)
+                for block in self.mover:
+                    self._move_parameters(block, generator)
             better = self._begin_from_smc() > score + _CLEARLY_BETTER
         except (FloatingPointError, np.linalg.LinAlgError):
             better = False
