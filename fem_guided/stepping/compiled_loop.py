@@ -15,6 +15,7 @@ from .steps import Step
 _TERM = np.dtype("u8, u8, u8, u8, u8, u8, i8")
 _SCHEME = np.dtype("u8, u8, u8, u8, f8")
 _STEP = np.dtype("u8, i8, i8, f8, f8, u8, u8, u8, u8, u8, u8")
+_CACHED_POINTS = 50_000  # up to so many, a drift is faster in one piece
 _CACHED_DOUBLES = 2**15  # the states that go through time together
 
 
@@ -28,7 +29,11 @@ def _spread(term: PointTerm) -> int:
     sparse = all(
         isinstance(part, Compiled) and isinstance(part.source, Sparse) for part in (term.gather, term.output)
     )
-    return lower(term.output.T).address if sparse and not term.function.fields else 0
+    return (
+        lower(term.output.T).address
+        if sparse and term.points > _CACHED_POINTS and not term.function.fields
+        else 0
+    )
 
 
 class Terms:
