@@ -4,31 +4,31 @@ The public interface is what `__all__` lists, here and in `guides`, `models`, `p
 """
 
 from . import guides, models, plot, scores
-from .convergence import convergence_study
 from .data.likelihoods import Likelihood, Poisson, StudentT
 from .data.observations import Observations
-from .files.paraview import write_vtk
-from .files.saving import load, save
-from .inference.ensemble_kalman import ensemble_kalman_filter
-from .inference.filtering import particle_filter
-from .inference.kalman import kalman_filter, kalman_smoother, unscented_kalman_filter
-from .inference.online import ParticleFilter
-from .inference.particle_smoothing import log_evidence, particle_smoother
-from .inference.simulation import simulate
-from .inference.smoothing import smooth
-from .inference.team import InferenceWarning
-from .inference.tempering import Tempering
-from .operators.model import SPDE, Gaussian
-from .operators.noise import Matern, Modes, ResolutionWarning, SquareRoot, WhiteNoise
-from .operators.nonlocal_drift import Nonlocal
-from .operators.sensors import (
+from .equation.covariances import Matern, Modes, ResolutionWarning, SquareRoot, WhiteNoise
+from .equation.nonlocal_drift import Nonlocal
+from .equation.sensors import (
     disc_averages,
     local_averages,
     point_values,
     subdomain_averages,
     weighted_integrals,
 )
+from .equation.spde import SPDE, Gaussian
+from .files.paraview import write_vtk
+from .files.saving import load, save
+from .filters.ensemble_kalman import ensemble_kalman_filter
+from .filters.kalman import kalman_filter, kalman_smoother, unscented_kalman_filter
+from .filters.online import ParticleFilter
+from .filters.particle_filter import particle_filter
+from .filters.tempering import Tempering
+from .runs.ranks import InferenceWarning
+from .runs.simulation import simulate
 from .runtime.manifest import VERSION
+from .smoothers.particle_smoother import log_evidence, particle_smoother
+from .smoothers.smooth import smooth
+from .studies.convergence import convergence_study
 
 __version__ = VERSION
 __all__ = [

@@ -6,10 +6,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .operators.model import SPDE
-from .operators.noise import Matern
-from .operators.nonlocal_drift import Nonlocal
-from .operators.sensors import Sensors, local_averages
+from .equation.covariances import Matern
+from .equation.nonlocal_drift import Nonlocal
+from .equation.sensors import Sensors, local_averages
+from .equation.spde import SPDE
 from .runtime import checks
 
 __all__ = ["amari", "amari_sensors"]

@@ -9,8 +9,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .operators.geometry import cell_nodes, tabulate
-from .operators.space import Space, scalar_parts
+from .algebra.geometry import cell_nodes, tabulate
+from .algebra.space import Space, scalar_parts
 from .runtime.optional import require
 
 __all__ = ["convergence", "diagnostics", "field", "heatmaps", "traces"]

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import special
 
-from .operators.space import coefficients
+from .algebra.space import coefficients
 from .runtime import checks
 from .runtime.parallel import everywhere, total
 

@@ -5,8 +5,8 @@ import oracles
 import pytest
 
 import fem_guided as fg
-from fem_guided.operators.space import Space
-from fem_guided.operators.transfer import Transfer
+from fem_guided.algebra.space import Space
+from fem_guided.studies.transfer import Transfer
 
 
 @pytest.mark.parametrize("lumped", [False, True])

@@ -11,7 +11,7 @@ from launch import launch
 from problems import digest
 
 import fem_guided as fg
-from fem_guided.inference.posterior import arviz
+from fem_guided.runs.posterior import arviz
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
 VERSIONS = sorted((problems.ROOT / "tests" / "fixtures").glob("version_*"))

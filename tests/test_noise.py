@@ -7,7 +7,7 @@ import pytest
 from problems import graded_interval, nodes
 
 import fem_guided as fg
-from fem_guided.operators.rational import inverse_power
+from fem_guided.algebra.rational import inverse_power
 
 
 def as_array(matrix):

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fem_guided.inference.cloud import place
-from fem_guided.inference.weights import RESAMPLERS, ess, next_increment, normalised
+from fem_guided.runs.particles import place
+from fem_guided.runs.weights import RESAMPLERS, ess, next_increment, normalised
 
 seeded = settings(max_examples=200)
 log_weights = st.lists(

@@ -19,7 +19,7 @@ from harness import cases, common, jobs
 from scipy import stats
 
 import fem_guided as fg
-from fem_guided.inference.posterior import arviz
+from fem_guided.runs.posterior import arviz
 
 CASES, PARTS = ["waves", "turing", "Allen-Cahn"], ["weights", "evidence", "filter", "sampler"]
 parser = common.parser(__doc__, mesh_ranks=False)

@@ -24,7 +24,7 @@ import fem_guided as fg
 from fem_guided.guides.linearised import chosen_guide, propose
 from fem_guided.guides.pilot import Pilot
 from fem_guided.guides.proposal import GUIDE_MEMORY, Proposal
-from fem_guided.inference.problem import Problem
+from fem_guided.runs.problem import Problem
 
 options = common.arguments(common.parser(__doc__, mesh_ranks=False))
 count, particles, iterations = (1, 16, 3) if options.quick else (5, 128, 300)
@@ -49,10 +49,12 @@ def split(model: fg.SPDE, data: fg.Observations, dt: float, guide: Any, columns:
     stepper, start, labels = problem.stepper, problem.start, np.arange(columns)
     linear = copy.copy(stepper)
     linear.terms, pilot = [], Pilot.alone(start, problem.stream, {})
-    proposals = [Proposal(own, start, problem.legs, fg.guides.Unguided()) for own in (linear, stepper)]
-    proposals.append(propose(chosen_guide(guide, model), stepper, start, problem.legs, pilot, GUIDE_MEMORY))
+    proposals = [Proposal(own, start, problem.intervals, fg.guides.Unguided()) for own in (linear, stepper)]
+    proposals.append(
+        propose(chosen_guide(guide, model), stepper, start, problem.intervals, pilot, GUIDE_MEMORY)
+    )
     noise = stepper.source.draw(problem.stream, labels, range(proposals[0].offsets[-1]))
-    states = start.anchors(problem.stream, labels).T
+    states = start.base_states(problem.stream, labels).T
     times = [
         min(logged(proposal.run, states, labels, noise)[2][1] for _ in range(5)) for proposal in proposals
     ]

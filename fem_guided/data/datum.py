@@ -57,7 +57,7 @@ class Datum:
         return logs if logs.ndim == 1 else logs.sum(axis=1)
 
 
-class Scorer:
+class LogLikelihoods:
     """The log likelihoods of several observations at once."""
 
     def __init__(self, data: Sequence[Datum], comm: MPI.Comm) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..operators.sensors import Sensors
+from ..equation.sensors import Sensors
 from ..runtime import checks
 from ..runtime.parallel import digest, together
 from . import tables

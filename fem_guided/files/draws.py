@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..inference.posterior import Posterior
+from ..runs.posterior import Posterior
 
 
 def _variable(name: str) -> str:

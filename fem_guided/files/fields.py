@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 from mpi4py import MPI
 
-from ..operators.space import coefficients, filled
+from ..algebra.space import coefficients, filled
 
 
 def pooled(functions: Sequence[fd.Function], V: Any, members: MPI.Comm) -> Iterator[fd.Function]:

@@ -8,8 +8,8 @@ from xml.sax.saxutils import escape
 
 import firedrake as fd
 
-from ..inference.results import Estimates
-from ..inference.team import communicators
+from ..runs.ranks import communicators
+from ..runs.results import Estimates
 from ..runtime import checks
 from ..runtime.optional import require
 from ..runtime.parallel import together

@@ -11,10 +11,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..inference import results
-from ..inference.posterior import Posterior
-from ..inference.results import Diagnostics, Estimates, FilterResult, SmootherResult
-from ..inference.team import communicators
+from ..runs import results
+from ..runs.posterior import Posterior
+from ..runs.ranks import communicators
+from ..runs.results import Diagnostics, Estimates, FilterResult, SmootherResult
 from ..runtime import checks, manifest
 from ..runtime.parallel import together
 from . import draws, fields

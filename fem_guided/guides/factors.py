@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from ..algebra.space import Space
 from ..data.datum import Datum
-from ..operators.space import Space
 from ..runtime.parallel import total
 from ..stepping.schemes import Scheme, Schemes
 from ..stepping.steps import Conditioning

@@ -6,15 +6,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..algebra.space import Space
 from ..data.observations import Observations, each_datum
-from ..operators.model import SPDE
-from ..operators.sensors import Sensors
-from ..operators.space import Space
+from ..equation.sensors import Sensors
+from ..equation.spde import SPDE
 from ..runtime import checks
 from ..stepping.stepper import Stepper
 from .base import Guide
 from .factors import Factors, absorb
-from .legs import cut
+from .intervals import cut
 from .linear import Brownian, OrnsteinUhlenbeck
 
 
@@ -57,12 +57,13 @@ def information_form(
     """`(U, V, c)` from all the observations, at every time of the grid. The default guide is the paper's."""
     stepper, guide = Stepper(model), guide or OrnsteinUhlenbeck()
     g, forms = Factors.flat(stepper.space.size), []  # type: Factors, list[InformationForm]
-    for leg in reversed(cut(t0, each_datum(data, model.V, t0), checks.positive("dt", dt), np.zeros(0))):
-        assert leg.datum is not None
-        g = absorb(g, leg.datum, stepper.schemes, guide.rank, guide.tolerance)
-        path = list(guide.pull_back(stepper, g, leg.times)) if len(g.z) else [g] * len(leg.times)
+    for interval in reversed(cut(t0, each_datum(data, model.V, t0), checks.positive("dt", dt), np.zeros(0))):
+        assert interval.datum is not None
+        g = absorb(g, interval.datum, stepper.schemes, guide.rank, guide.tolerance)
+        path = list(guide.pull_back(stepper, g, interval.times)) if len(g.z) else [g] * len(interval.times)
         forms[-1:] = [
-            InformationForm(t, item, stepper.space) for t, item in zip(leg.times[::-1], path, strict=True)
+            InformationForm(t, item, stepper.space)
+            for t, item in zip(interval.times[::-1], path, strict=True)
         ]
         g = path[-1]
     return forms[::-1]
@@ -79,7 +80,7 @@ def covariance_form(
     """`(L_t, R_t, α_t)` at every time of the grid from `t0` to the first observation, for that one alone."""
     stepper, guide = Stepper(model), guide or OrnsteinUhlenbeck()
     datum = next(each_datum(data, model.V, t0))
-    (leg,) = cut(t0, [datum], checks.positive("dt", dt), np.zeros(0))
+    (interval,) = cut(t0, [datum], checks.positive("dt", dt), np.zeros(0))
     if not isinstance(guide, (OrnsteinUhlenbeck, Brownian)) or getattr(guide, "solver", None) == "discrete":
         raise ValueError("this form exists for Brownian, and for OrnsteinUhlenbeck by TS or in closed form")
     Z, known = datum.rows.T.toarray(order="C"), np.zeros(len(datum.values))
@@ -89,5 +90,5 @@ def covariance_form(
         CovarianceForm(
             t, Sensors(model.V, flow.scale * flow.Y.T), datum.dense_covariance() + flow.R, known + flow.alpha
         )
-        for t, flow in zip(leg.times[::-1], guide._flows(stepper, Z, leg.times), strict=True)
+        for t, flow in zip(interval.times[::-1], guide._flows(stepper, Z, interval.times), strict=True)
     ][::-1]

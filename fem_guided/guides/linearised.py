@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.datum import Datum
-from ..operators.model import SPDE
+from ..equation.spde import SPDE
 from ..runtime import checks
 from ..runtime.store import Arrays
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from .base import Guide
 from .factors import Factors
-from .legs import Leg
+from .intervals import Interval
 from .linear import OrnsteinUhlenbeck
-from .pilot import Fit, Flight, Pilot
+from .pilot import Fit, Pilot, PilotPaths
 from .proposal import Proposal
 from .recursion import recursion
 
@@ -103,7 +103,7 @@ def propose(
     guide: Guide,
     stepper: Stepper,
     start: Start | None,
-    legs: Sequence[Leg],
+    intervals: Sequence[Interval],
     pilot: Pilot,
     memory: float,
     previous: Guide | None = None,
@@ -112,7 +112,7 @@ def propose(
     """The proposal of any guide. A linearised one is fitted first, starting from the `previous` fit if there
     is one."""
     if not isinstance(guide, Linearised):
-        return Proposal(stepper, start, legs, guide, memory)
+        return Proposal(stepper, start, intervals, guide, memory)
     fit = previous.fit if isinstance(previous, Fitted) else Fit()
     best: Proposal | Guide | None = None
     top, spread, damping = (-1.0, 0.0), math.inf, 0.0
@@ -121,12 +121,12 @@ def propose(
         if isinstance(best, Proposal) and best.bytes > _KEPT_SHARE * memory:
             best = best.guide
         try:
-            proposal = Proposal(stepper, start, legs, Fitted(guide, fit, stepper), memory)
+            proposal = Proposal(stepper, start, intervals, Fitted(guide, fit, stepper), memory)
         except np.linalg.LinAlgError:
             if best is None:
                 raise
             break
-        flight = Flight(proposal, pilot, guide.pilot, _FIT_SHARE * memory, fitting=attempt < refits)
+        flight = PilotPaths(proposal, pilot, guide.pilot, _FIT_SHARE * memory, fitting=attempt < refits)
         merit, alive = _merit(flight.log_weights), flight.log_weights[np.isfinite(flight.log_weights)]
         gain = merit[1] - top[1] if merit[0] == top[0] > 0 else math.copysign(math.inf, merit[0] - top[0])
         if merit > top:
@@ -139,4 +139,4 @@ def propose(
         damping = 0.0 if not attempt else 0.2 if gain > 0 else (1 + damping) / 2
         fit = found.blended(fit, damping)
     assert best is not None
-    return best if isinstance(best, Proposal) else Proposal(stepper, start, legs, best, memory)
+    return best if isinstance(best, Proposal) else Proposal(stepper, start, intervals, best, memory)

@@ -18,24 +18,24 @@ from .proposal import Proposal
 
 @dataclass(frozen=True)
 class Pilot:
-    """anchors: given the size of the whole pilot, the labels and starting states (particle, row) of this
+    """base_states: given the size of the whole pilot, the labels and starting states (particle, row) of this
     member's.
     members: the communicator that shares it.
     followed: parameters that the guide is to follow, each with a step for finite differences.
     """
 
-    anchors: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    base_states: Callable[[int], tuple[np.ndarray, np.ndarray]]
     stream: Stream
     members: MPI.Comm
     followed: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def shared(cls, start: Start, stream: Stream, members: MPI.Comm) -> "Pilot":
-        def anchors(size: int) -> tuple[np.ndarray, np.ndarray]:
+        def base_states(size: int) -> tuple[np.ndarray, np.ndarray]:
             labels = np.array_split(np.arange(size), members.size)[members.rank]
-            return labels, start.anchors(stream.child("anchor"), labels)
+            return labels, start.base_states(stream.child("anchor"), labels)
 
-        return cls(anchors, stream, members)
+        return cls(base_states, stream, members)
 
     @classmethod
     def alone(cls, start: Start, stream: Stream, followed: Mapping[str, float]) -> "Pilot":
@@ -119,7 +119,7 @@ def _stand_in(datum: Datum, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.where(usable, target, datum.target), np.where(usable, variance, first)
 
 
-class Flight:
+class PilotPaths:
     """The pilot's paths under one proposal: their log weights, and the fit along them if `fitting`.
 
     Consecutive steps share one Jacobian if the fit would otherwise take more than `memory` bytes.
@@ -129,17 +129,17 @@ class Flight:
     @np.errstate(all="ignore")
     def __init__(self, proposal: Proposal, pilot: Pilot, size: int, memory: float, fitting: bool) -> None:
         self._proposal, self._pilot, stepper = proposal, pilot, proposal.stepper
-        self._labels, anchors = pilot.anchors(size)
-        self._states, self._logs = anchors.T.copy(), np.zeros(len(anchors))
+        self._labels, base_states = pilot.base_states(size)
+        self._states, self._logs = base_states.T.copy(), np.zeros(len(base_states))
         self._nudged = _nudged(stepper, pilot.followed) if fitting else {}
         self.fit = Fit(reference={name: float(stepper.model.parameters[name]) for name in self._nudged})
         entries = stepper.space.comm.allreduce(sum(term.slope_size() for term in stepper.terms), op=MPI.MAX)
         self._stride = int(8 * entries * proposal.offsets[-1] / memory) + 1
-        for j, leg in enumerate(proposal.legs):
+        for j, interval in enumerate(proposal.intervals):
             self._fly(j, fitting and bool(stepper.terms))
             if (
                 fitting
-                and (datum := leg.datum) is not None
+                and (datum := interval.datum) is not None
                 and datum.likelihood is not None
                 and len(datum.values)
             ):
@@ -151,7 +151,7 @@ class Flight:
 
     def _fly(self, j: int, fitting: bool) -> None:
         proposal, stream, stepper = self._proposal, self._pilot.stream, self._proposal.stepper
-        times, size = proposal.legs[j].times[:-1].tolist(), stepper.space.size
+        times, size = proposal.intervals[j].times[:-1].tolist(), stepper.space.size
         leaders = range(0, len(times), self._stride) if fitting else range(0)
         slopes = [np.zeros((len(leaders), term.slope_size())) for term in stepper.terms]
         sums, alive = np.zeros((len(times) * fitting, 2 + len(self._nudged), size)), 0

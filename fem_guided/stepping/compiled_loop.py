@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..operators.compiled import Compiled, Node, lower, sparse_node
-from ..operators.drift import PointTerm, Term
-from ..operators.linear import Sparse
+from ..algebra.compiled import Compiled, Node, lower, sparse_node
+from ..algebra.linear import Sparse
+from ..equation.drift import PointTerm, Term
 from ..runtime.compiler import address, kernels, padded, scratch, tile_width
 from .steps import Step
 

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.linear import Diagonal, Linear, Scale, Sparse, product
-from ..operators.noise import Root
-from ..operators.space import Space
+from ..algebra.linear import Diagonal, Linear, Scale, Sparse, product
+from ..algebra.space import Space
+from ..equation.covariances import Root
 from ..runtime.parallel import everywhere
 from .grid import rounded
 

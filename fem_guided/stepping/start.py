@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.linear import Diagonal, Scale
-from ..operators.model import Gaussian, constants_of, is_function
+from ..algebra.linear import Diagonal, Scale
+from ..equation.spde import Gaussian, constants_of, is_function
 from ..runtime.random import Stream
+from .noise import NoiseSource
 from .schemes import Scheme
-from .source import Source
 from .stepper import Stepper
 
 
@@ -19,7 +19,7 @@ class Start:
         self.is_sampled = is_function(x0)
         self.depends_on = constants_of(x0) | stepper.assembler.in_boundary
         self.scheme: Scheme | None = None
-        self.source: Source | None = None
+        self.source: NoiseSource | None = None
         self.log_density = None
         if not self.is_sampled:
             self.mean = self._read("x0", x0.mean if isinstance(x0, Gaussian) else x0)
@@ -31,13 +31,13 @@ class Start:
                 (Diagonal(self._boundary[0]), self._boundary[1]) if self._boundary else (identity, None)
             )
             self.scheme = Scheme(self.space, identity, 0.0, root, mask, lift)
-            self.source, self.log_density = Source(root, self.space), x0.log_density
+            self.source, self.log_density = NoiseSource(root, self.space), x0.log_density
 
     def _read(self, name: str, value: Any) -> np.ndarray:
         x = self.space.read(name, value)
         return x if self._boundary is None else self._boundary[0] * x + self._boundary[1]
 
-    def anchors(self, stream: Stream, labels: np.ndarray) -> np.ndarray:
+    def base_states(self, stream: Stream, labels: np.ndarray) -> np.ndarray:
         """The states before any noise, a particle to a row."""
         if not self.is_sampled:
             return np.tile(self.mean, (len(labels), 1))

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.drift import Term
-from ..operators.linear import Scale
-from ..operators.model import SPDE, Assembler
+from ..algebra.linear import Scale
+from ..equation.drift import Term
+from ..equation.spde import SPDE, Assembler
 from .compiled_loop import Terms
+from .noise import NoiseSource
 from .schemes import Schemes
-from .source import Source
 
 
 class Stepper:
@@ -20,7 +20,7 @@ class Stepper:
         self.assembler = assembler = Assembler(model)
         self.model, self.space = model, assembler.space
         self.schemes = self._schemes(assembler.stiffness(), model.Q.root(self.space), assembler.boundary())
-        self.source = Source(self.schemes.root, self.space)
+        self.source = NoiseSource(self.schemes.root, self.space)
         self._assembled_terms = assembler.terms()
         self.terms = [self._converted(term) for term in self._assembled_terms]
 

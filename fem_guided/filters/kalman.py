@@ -1,0 +1,219 @@
+"""Filters that carry a dense covariance: Kalman's, with the RTS smoother, and the unscented one.
+
+All take the model's own steps. At each step the law is replaced by sigma points, which the step's mean
+carries on, and the step's noise is added. For an affine drift that is exact.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ..data.datum import Datum
+from ..data.observations import Observations
+from ..equation.spde import SPDE
+from ..guides.base import Unguided
+from ..guides.intervals import Interval
+from ..guides.proposal import Proposal
+from ..runs.problem import Problem
+from ..runs.results import Diagnostics, FilterResult, filter_step, gathered
+from ..runtime import checks, memory
+from ..runtime.parallel import total
+from ..stepping.grid import step_sizes
+from ..stepping.schemes import Scheme
+from .innovation import Innovation
+
+MOST_DOFS = 3000
+
+
+@dataclass(frozen=True)
+class _Law:
+    """Whole on every rank. `forecast` is the law before any update, with its covariance with the last law
+    kept."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    forecast: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+
+
+class _Dense:
+    """Sigma points lie `spread` standard deviations out; `excess` is the unscented transform's `β − α²`."""
+
+    def __init__(self, problem: Problem, spread: float, excess: float, linear: bool) -> None:
+        self.problem, self.spread, self.excess, self.linear = problem, spread, excess, linear
+        space = self.space = problem.space
+        self.size, self.rows = space.V.dim(), slice(space.first_row, space.first_row + space.size)
+
+    def whole(self, block: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.space.comm.allgather(block)) if self.space.comm.size > 1 else block
+
+    def noise(self, scheme: Scheme) -> np.ndarray:
+        return scheme.project(np.eye(self.size)[self.rows].copy()).gram
+
+    def start(self) -> _Law:
+        start = self.problem.start
+        if start.is_sampled or start.log_density is not None:
+            raise TypeError("a Kalman filter needs x0 known, or an fg.Gaussian with no log_density")
+        covariance = np.zeros((self.size, self.size)) if start.scheme is None else self.noise(start.scheme)
+        return _Law(self.whole(start.mean), covariance)
+
+    def forecast(self, law: _Law, interval: Interval, linked: bool) -> list[_Law]:
+        """At the marks and at the end. If `linked`, with what a backward pass needs."""
+        stepper, sizes = self.problem.stepper, step_sizes(interval.times)
+        stepper.schemes.retain(sizes)
+        noises = {dt: self.noise(stepper.schemes.at(dt)) for dt in set(sizes)}
+        proposal = Proposal(stepper, None, Interval(interval.times, None).pieces(1), Unguided())
+        mean, covariance, laws, done = law.mean, law.covariance, [], 0
+        for stop in (*interval.marks, interval.steps):
+            cross = covariance if linked else covariance[:, :0]
+            for k in range(done, stop):
+                mean, covariance, cross = self._step(proposal, k, mean, covariance, cross)
+                covariance += noises[sizes[k]]
+            laws.append(_Law(mean, covariance, (mean, covariance, cross) if linked else None))
+            done = stop
+        return laws
+
+    def _step(
+        self, proposal: Proposal, k: int, mean: np.ndarray, covariance: np.ndarray, cross: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        triangle, order, rank, _ = linalg.lapack.dpstrf(covariance, lower=1)
+        triangle, order = np.tril(triangle[:, :rank]), order - 1
+        offsets = self.spread * triangle[np.argsort(order)]
+        points = mean[:, None] + np.hstack([np.zeros((self.size, 1)), offsets, -offsets])
+        silence = np.zeros((points.shape[1], 1, proposal.stepper.source.size), dtype=np.float32)
+        trace, time = (
+            proposal.run(points[self.rows], silence, silence, range(k, k + 1)),
+            proposal.intervals[k].times[1],
+        )
+        if np.isinf(trace.log_weights).any():
+            raise FloatingPointError(f"the filter diverged by time {time:g}: a sigma point blew up")
+        images = self.whole(trace.ends[0])
+        up, down = np.split(images[:, 1:] - images[:, :1], 2, axis=1)
+        slopes, bends = (up - down) / (2 * self.spread), (up + down) / (2 * self.spread)
+        if self.linear and abs(bends).max(initial=0) > 1e-8 * abs(images).max() / self.spread:
+            raise ValueError(
+                f"the model is not linear at time {time:g}: use unscented_kalman_filter or particle_filter"
+            )
+        shift = bends.sum(axis=1) / self.spread
+        covariance = slopes @ slopes.T + bends @ bends.T + self.excess * np.outer(shift, shift)
+        if cross.size:
+            cross = slopes @ linalg.solve_triangular(triangle[:rank], cross[order[:rank]], lower=True)
+        return images[:, 0] + shift, covariance, cross
+
+    def update(self, law: _Law, datum: Datum) -> tuple[_Law, float]:
+        if not len(datum.values):
+            return law, 0.0
+        comm = self.space.comm
+        predicted, cross = (total(comm, datum.rows @ a[self.rows]) for a in (law.mean, law.covariance))
+        innovation = Innovation(datum, predicted, total(comm, datum.rows @ cross.T[self.rows]))
+        gain = innovation.solve(cross).T
+        law = replace(
+            law, mean=law.mean + gain @ (datum.target - predicted), covariance=law.covariance - gain @ cross
+        )
+        return law, innovation.log_evidence(self.problem.stream.child(str(datum.time)))
+
+
+def _backwards(laws: list[_Law], last: _Law) -> list[np.ndarray]:
+    """The RTS pass: the mean and the variance, stacked, of each of `laws` given what `last` knows."""
+    found = [np.array([last.mean, last.covariance.diagonal()])]
+    for law, later in zip(laws[-2::-1], laws[:0:-1], strict=True):
+        assert later.forecast is not None
+        mean, covariance, cross = later.forecast
+        gain = cross.T @ np.linalg.pinv(covariance, 1e-13, hermitian=True)
+        last = _Law(
+            law.mean + gain @ (last.mean - mean),
+            law.covariance + gain @ (last.covariance - covariance) @ gain.T,
+        )
+        found.append(np.array([last.mean, last.covariance.diagonal()]))
+    return found[::-1]
+
+
+def _run(dense: _Dense, smoothing: bool = False) -> FilterResult:
+    problem, intervals = dense.problem, dense.problem.intervals
+    counts = [len(interval.marks) + 1 for interval in intervals]
+    memory.require(
+        problem.ranks.world,
+        {"dense covariances": 8 * dense.size**2 * (12 + 3 * (sum(counts) if smoothing else max(counts)))},
+        "Use a coarser mesh or fewer times, or ensemble_kalman_filter or smooth",
+    )
+    law, kept, moments, diagnostics = dense.start(), [], [], []
+    for interval in intervals:
+        assert interval.datum is not None
+        *between, law = dense.forecast(law, interval, smoothing or len(interval.marks) > 0)
+        law, evidence = dense.update(law, interval.datum)
+        diagnostics.append(Diagnostics(interval.datum.time, evidence))
+        if smoothing:
+            kept += [*between, law]
+        else:
+            moments += _backwards([*between, law], law)
+    moments = _backwards(kept, law) if smoothing else moments
+    parts = np.split(np.array(moments)[..., dense.rows], np.cumsum(counts)[:-1])
+    steps = [
+        filter_step(problem.ranks, interval.extra, part[:, 0], np.maximum(part[:, 1], 0), record)
+        for interval, part, record in zip(intervals, parts, diagnostics, strict=True)
+    ]
+    return gathered(problem.ranks, steps, problem.settings, [], np.zeros(0), np.zeros(0, dtype=int))
+
+
+def _problem(
+    method: str, model: SPDE, data: Observations, x0: Any, dt: float, t0: float, extra: Any
+) -> Problem:
+    checks.instance("model", model, SPDE, "an fg.SPDE")
+    if model.V.dim() > MOST_DOFS:
+        raise ValueError(
+            f"the {method} is dense: with {model.V.dim()} dofs each covariance would take "
+            f"{8e-9 * model.V.dim() ** 2:.2g} GB, and each step factorises one. "
+            f"The limit is {MOST_DOFS} dofs. "
+            "Use a coarser mesh, ensemble_kalman_filter or particle_filter"
+        )
+    return Problem(
+        method, model, data, x0, dt=dt, t0=t0, seed=0, ensemble=None, extra_times=extra, forecasts=False
+    )
+
+
+def _exact(problem: Problem) -> _Dense:
+    if problem.data[0].likelihood is not None:
+        raise ValueError("the exact Kalman filter needs Gaussian observations: use particle_filter or smooth")
+    return _Dense(problem, 10.0, 0.0, linear=True)
+
+
+def kalman_filter(
+    model: SPDE, data: Observations, x0: Any, *, dt: float, t0: float = 0.0, extra_times: Any = None
+) -> FilterResult:
+    """The exact filter of the stepped model, for an affine `F` and up to 3,000 dofs. It has no particles."""
+    return _run(_exact(_problem("Kalman filter", model, data, x0, dt, t0, extra_times)))
+
+
+def kalman_smoother(
+    model: SPDE, data: Observations, x0: Any, *, dt: float, t0: float = 0.0, extra_times: Any = None
+) -> FilterResult:
+    """As `kalman_filter`, but every estimate is given all the observations: the Rauch–Tung–Striebel
+    smoother."""
+    return _run(_exact(_problem("Kalman smoother", model, data, x0, dt, t0, extra_times)), smoothing=True)
+
+
+def unscented_kalman_filter(
+    model: SPDE,
+    data: Observations,
+    x0: Any,
+    *,
+    dt: float,
+    alpha: float | None = None,
+    beta: float = 2.0,
+    t0: float = 0.0,
+    extra_times: Any = None,
+) -> FilterResult:
+    """A Gaussian approximation for any `F`, with new sigma points at every step; for up to 3,000 dofs.
+
+    alpha, beta: of the scaled unscented transform, with κ = 0. The points lie `alpha √dofs` standard
+        deviations from the mean; by default √3, which matches a normal law's fourth moment.
+    Likelihoods that are not Gaussian are replaced by their stand-ins.
+    """
+    problem = _problem("unscented Kalman filter", model, data, x0, dt, t0, extra_times)
+    size = model.V.dim()
+    alpha = min(1.0, (3 / size) ** 0.5) if alpha is None else checks.positive("alpha", alpha)
+    if checks.number("beta", beta) < 0:
+        raise ValueError(f"beta must not be negative, but is {beta}")
+    problem.record(alpha=alpha, beta=float(beta))
+    return _run(_Dense(problem, alpha * size**0.5, beta - alpha**2, linear=False))

@@ -1,0 +1,89 @@
+"""What a checkpoint was made for.
+
+Users' forms and functions cannot be compared as text, so a model is known by what it does to a fixed state
+with fixed noise. These numbers are compared to rounding, since a job may resume on another kind of processor.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..data.datum import LogLikelihoods
+from ..data.observations import fingerprint
+from ..guides.base import Unguided
+from ..guides.intervals import Interval
+from ..guides.proposal import Proposal
+from ..runtime.parallel import digest, together
+from ..runtime.random import Stream
+from ..stepping.start import Start
+from ..stepping.stepper import Stepper
+from .ranks import Ranks
+
+_STREAM, _ONE = Stream("identity"), np.zeros(1, dtype=int)
+
+
+def _noise(steps: int, size: int) -> np.ndarray:
+    """Exact in binary: the last bits of normals depend on the processor."""
+    return np.tile(np.arange(size) ** 2 % 1009 % 5 - 2, (1, steps, 1)).astype(np.float32) / 8
+
+
+def identity(
+    ranks: Ranks, stepper: Stepper, start: Start, intervals: list[Interval], settings: Mapping[str, Any]
+) -> dict[str, Any]:
+    space = stepper.space
+    probes = 0.5 * np.cos(np.outer(space.first_row + np.arange(1.0, space.size + 1), [1, 2, 3]) ** 2)
+
+    def image(origin: Start | None, state: np.ndarray, times: np.ndarray) -> list[float]:
+        free = Proposal(stepper, origin, [Interval(times, None)], Unguided())
+        initial = _noise(1, start.source.size if start.source else 0)
+        trace = free.run(state, initial, _noise(len(times) - 1, stepper.source.size))
+        return [*space.inner(probes, trace.ends[0]).ravel().tolist(), max(trace.log_weights.item(), -1e300)]
+
+    with together(ranks.members):
+        anchor = start.base_states(_STREAM, _ONE).T
+        scores = [
+            LogLikelihoods([interval.datum], space.comm)(probes[None, :, :1]).item()
+            for interval in intervals
+            if interval.datum
+        ]
+    found = {
+        "settings": settings,
+        "mesh": space.comm.allgather(space.layout()),
+        "x0": image(start, anchor, intervals[0].times[:1]),
+        "model": [
+            image(None, probes[:, :1], interval.times[-2:])
+            for interval in intervals[:: max(len(intervals) // 4, 1)]
+        ],
+        "data": [
+            [fingerprint(interval.datum), digest(interval.extra)] for interval in intervals if interval.datum
+        ],
+        "scores": np.nan_to_num(scores, nan=-1e300, neginf=-1e300).tolist(),
+    }
+    return json.loads(json.dumps(found))
+
+
+def _close(old: Any, new: Any) -> bool:
+    return np.shape(old) == np.shape(new) and np.allclose(old, new, 1e-9, 1e-9 * np.abs(new).min(initial=1))
+
+
+def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
+    """How the run that was stored differs from this one."""
+    for name, value in new["settings"].items():
+        if old["settings"].get(name) != value:
+            return f"other settings: its {name} is {old['settings'].get(name)}, not {value}"
+    if len(old["mesh"]) != len(new["mesh"]):
+        return f"{len(old['mesh'])} ranks to a mesh, not {len(new['mesh'])}"
+    if old["mesh"] != new["mesh"]:
+        return "another mesh or function space, or another partition of it"
+    if len(old["data"]) != len(new["data"]):
+        return f"other data: it holds {len(old['data'])} observations, not {len(new['data'])}"
+    for i, (before, now) in enumerate(zip(old["data"], new["data"], strict=True)):
+        if before[0] != now[0] or not _close(old["scores"][i], new["scores"][i]):
+            return f"other data: observation {i} differs in its time, values, sensors or noise"
+        if before[1] != now[1]:
+            return f"other settings: the extra_times before observation {i} differ"
+    if not _close(old["model"], new["model"]):
+        return "another model: A, F, Q, a boundary condition or a parameter differs"
+    return None if _close(old["x0"], new["x0"]) else "another x0"

@@ -1,0 +1,73 @@
+"""The ranks that take part in a run."""
+
+import secrets
+import warnings
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..algebra.space import Space
+from ..runtime import checks
+from ..runtime.parallel import everywhere
+
+
+class InferenceWarning(UserWarning):
+    """A run went on, but its result may be poor."""
+
+
+def communicators(comm: MPI.Comm, ensemble: Any) -> tuple[MPI.Comm, MPI.Comm]:
+    """For a mesh on `comm`: the communicator across the members, and that of all the ranks."""
+    if ensemble is None:
+        return MPI.COMM_SELF, comm
+    if not hasattr(ensemble, "ensemble_comm"):
+        raise TypeError(f"ensemble must be a firedrake.Ensemble, not {type(ensemble).__name__}")
+    if not everywhere(
+        ensemble.global_comm, MPI.Comm.Compare(comm, ensemble.comm) in (MPI.IDENT, MPI.CONGRUENT)
+    ):
+        raise ValueError("the mesh must be built on the ensemble's spatial communicator: comm=ensemble.comm")
+    return ensemble.ensemble_comm, ensemble.global_comm
+
+
+class Ranks:
+    """`members` joins the ranks that hold the same part of the mesh, one in each ensemble member."""
+
+    def __init__(self, space: Space, ensemble: Any) -> None:
+        self.ensemble = ensemble  # it frees its communicators when it is collected
+        self.space, (self.members, self.world) = space, communicators(space.comm, ensemble)
+        if self.members.size > 1 and not everywhere(
+            self.world, len(set(self.members.allgather(space.layout()))) == 1
+        ):
+            raise ValueError(
+                "the ensemble members have different meshes, or have partitioned or numbered the mesh "
+                "differently, so their particles cannot be exchanged. Build it alike on each, and make the "
+                "partitioner repeatable: set SCOTCH_PTHREAD_NUMBER=1 in the environment, or give "
+                "distribution_parameters={'partitioner_type': 'simple'}"
+            )
+        self.is_root = self.world.rank == 0
+
+    def agree(self, what: str, value: Any) -> None:
+        if self.world.size > 1 and any(other != value for other in self.world.allgather(value)):
+            raise ValueError(f"{what} must be the same on every rank")
+
+    def seed(self, seed: int | None) -> int:
+        self.agree("seed", seed)
+        return self.world.bcast(secrets.randbits(62)) if seed is None else checks.count("seed", seed, 0)
+
+    def warn(self, message: str) -> None:
+        """On every rank, so that a filter that turns it into an error cannot leave some waiting."""
+        warnings.warn(message, InferenceWarning, stacklevel=3)
+
+    def check_survivors(self, before: np.ndarray, after: np.ndarray, time: float) -> None:
+        """Given the log weights of all the particles."""
+        causes = f"blew up, or met a likelihood of zero or NaN, by time {time:g}"
+        if not np.isfinite(after).any():
+            raise FloatingPointError(f"every particle {causes}. F is explicit: try a smaller dt")
+        if lost := np.isfinite(before).sum() - np.isfinite(after).sum():
+            self.warn(f"{lost} of {len(after)} particles {causes}; they get zero weight")
+
+    def collect_garbage(self) -> None:
+        """In parallel, PETSc destroys objects only when asked."""
+        if self.space.comm.size > 1:
+            PETSc.garbage_cleanup(self.space.comm)

@@ -1,0 +1,153 @@
+"""Refinement studies: how fast do paths, guides and posteriors settle as `h` or `dt` shrinks?"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..algebra.space import Space
+from ..data.observations import Observations, fingerprint
+from ..equation.spde import SPDE
+from ..guides import Guide, OrnsteinUhlenbeck
+from ..runs.problem import Problem
+from ..runtime import checks
+from .coupling import Level, coupled
+from .transfer import Transfer
+
+_EXACT = ("guide", "posterior mean", "log evidence")
+
+
+@dataclass(repr=False)
+class Study:
+    """Arrays with an entry for each level.
+
+    errors: by quantity, against the exact value if that was given, and otherwise against the next level.
+    variable: "h" if the mesh is refined, and otherwise "dt".
+    ess: of the samples' weights. Where it is small, the posterior mean and the log evidence are noisy.
+    """
+
+    h: np.ndarray
+    dt: np.ndarray
+    dofs: np.ndarray
+    ess: np.ndarray
+    errors: dict[str, np.ndarray]
+    variable: str
+
+    @property
+    def rates(self) -> dict[str, np.ndarray]:
+        """The observed order between each level and the one before; NaN where there is none."""
+        steps = np.diff(np.log(getattr(self, self.variable)))
+        with np.errstate(all="ignore"):
+            return {name: np.r_[np.nan, np.diff(np.log(e)) / steps] for name, e in self.errors.items()}
+
+    def summary(self) -> str:
+        """A table in Markdown, with the rates in brackets."""
+        rows, rates = [["h", "dt", "dofs", *self.errors], ["---"] * (3 + len(self.errors))], self.rates
+        for k, dofs in enumerate(self.dofs):
+            cells = [
+                ""
+                if np.isnan(e[k])
+                else f"{e[k]:.2e}" + f" ({rates[name][k]:.2f})" * bool(np.isfinite(rates[name][k]))
+                for name, e in self.errors.items()
+            ]
+            rows.append([f"{self.h[k]:.3g}", f"{self.dt[k]:.3g}", str(dofs), *cells])
+        return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def convergence_study(
+    build: Callable[[Any], tuple[SPDE, Observations, Any]],
+    meshes: Any,
+    *,
+    dt: Any,
+    samples: int = 32,
+    seed: int | None = None,
+    guide: Guide | None = None,
+    exact: Callable[[Any], Mapping[str, Any]] | None = None,
+    t0: float = 0.0,
+) -> Study:
+    """Errors and rates of paths, guided paths, the guide, the posterior mean and the log evidence.
+
+    build: takes an entry of `meshes`, and returns `(model, data, x0)` with the same observed values each
+        time.
+    meshes, dt: nested levels from coarse to fine, such as a `MeshHierarchy` and halving steps. Either may be
+        single.
+    samples: paths, in antithetic pairs. Every level is driven by the finest one's noise.
+    guide: by default the paper's, by the discrete recursion. Without `F`, and with Gaussian data, the
+        posterior is then free of sampling error.
+    exact: takes a level's function space, and returns any of "log evidence", "posterior mean" (an expression
+        or a Function for each observation time) and "guide" (one: the L² gradient of `log g` at `t0` and
+        `x0`).
+
+    Errors of fields are L² norms, in the root mean square over observation times and samples.
+    """
+    meshes, steps = (
+        list(meshes) if hasattr(meshes, "__len__") else [meshes],
+        np.atleast_1d(checks.array("dt", dt)),
+    )
+    count = max(len(meshes), len(steps))
+    if count < 2 or {len(meshes), len(steps)} - {1, count}:
+        raise ValueError(
+            "a study needs two or more meshes or steps, as many if both vary, "
+            f"not {len(meshes)} and {len(steps)}"
+        )
+    problems: list[Problem] = []
+    for parts, step in zip(
+        [*map(build, meshes)] * (count // len(meshes)), np.broadcast_to(steps, count), strict=True
+    ):
+        if not isinstance(parts, tuple) or len(parts) != 3:
+            raise TypeError("build must return (model, data, x0)")
+        problems.append(Problem("convergence study", *parts, dt=step, t0=t0, seed=seed, ensemble=None))
+        seed = problems[0].settings["seed"]
+    if len({tuple(map(fingerprint, problem.data)) for problem in problems}) > 1:
+        raise ValueError("every level must have the same observations: simulate them once, outside build")
+    pairs = (checks.count("samples", samples) + 1) // 2
+    levels, transfers = coupled(problems, guide or OrnsteinUhlenbeck(solver="discrete"), pairs)
+    rows = [_differences(*pair) for pair in zip(levels, levels[1:], transfers, strict=False)]
+    rows.append(dict.fromkeys(rows[0], np.nan))
+    if exact is not None:
+        for row, level, problem in zip(rows, levels, problems, strict=True):
+            row |= _errors(level, problem.space, exact(problem.space.V))
+    return Study(
+        np.array([problem.space.geometry.cell_size for problem in problems]),
+        np.array(
+            [
+                max(np.diff(interval.times).max(initial=0) for interval in problem.intervals)
+                for problem in problems
+            ]
+        ),
+        np.array([problem.space.V.dim() for problem in problems]),
+        np.array([level.ess for level in levels]),
+        {name: np.array([row[name] for row in rows]) for name in rows[0]},
+        "h" if len(meshes) > 1 else "dt",
+    )
+
+
+def _differences(coarse: Level, fine: Level, transfer: Transfer) -> dict[str, float]:
+    space, found = transfer.fine, {}
+    for name, field in fine.fields.items():
+        gaps = [transfer.prolongation @ a - b for a, b in zip(coarse.fields[name], field, strict=True)]
+        found[name] = np.sqrt(
+            np.mean([space.comm.allreduce((d * (space.mass() @ d)).sum(axis=0)) for d in gaps])
+        )
+    return found | {"log evidence": abs(coarse.log_evidence - fine.log_evidence)}
+
+
+def _errors(level: Level, space: Space, exact: Mapping[str, Any]) -> dict[str, float]:
+    found = {}
+    for name, value in exact.items():
+        if checks.choice("each key from exact", name, _EXACT) == "log evidence":
+            found[name] = abs(level.log_evidence - checks.number(name, value))
+            continue
+        fields, values = level.fields[name][..., 0], [value] if name == "guide" else value
+        if len(values) != len(fields):
+            raise ValueError(
+                f"the exact {name} needs a field for each of the {len(fields)} observation times"
+            )
+        squares = [fd.norm(space.function(x) - field) ** 2 for x, field in zip(fields, values, strict=True)]
+        found[name] = np.sqrt(np.mean(squares))
+    return found

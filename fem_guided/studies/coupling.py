@@ -1,0 +1,118 @@
+"""One problem at several resolutions, all driven by the noise of the finest."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..equation.covariances import Covariance
+from ..guides.base import Guide, Unguided
+from ..guides.linearised import propose
+from ..guides.pilot import Pilot
+from ..guides.proposal import GUIDE_MEMORY, Proposal
+from ..runs import weights
+from ..runs.problem import Problem
+from ..runtime.random import Stream
+from .transfer import Transfer
+
+_PAIRS_AT_ONCE = 4
+
+
+@dataclass(frozen=True)
+class Level:
+    """Fields are arrays (time, row, sample), at the observation times."""
+
+    fields: dict[str, np.ndarray]
+    log_evidence: float
+    ess: float
+
+
+def _nest(coarse: Problem, fine: Problem) -> int:
+    """Make the fine steps by splitting each coarse one, and return into how many."""
+    ratio = coarse.settings["dt"] / fine.settings["dt"]
+    if abs(ratio - (parts := max(round(ratio), 1))) > 1e-6:
+        raise ValueError(
+            "the time steps of successive levels must be nested: each dt must divide the one before"
+        )
+    fine.intervals = [
+        replace(interval, times=np.linspace(interval.times[0], interval.times[-1], parts * other.steps + 1))
+        for interval, other in zip(fine.intervals, coarse.intervals, strict=True)
+    ]
+    return parts
+
+
+def _restricted(
+    transfer: Transfer, covariance: Covariance, noise: np.ndarray, stream: Stream, labels: np.ndarray
+) -> np.ndarray:
+    (particles, steps, size), rank = noise.shape, transfer.fine.comm.rank
+
+    def normals(rows: int) -> np.ndarray:
+        return stream.normals(labels, range(steps), rows, rank).reshape(particles * steps, rows).T
+
+    block = transfer.restrict(covariance, noise.reshape(particles * steps, size).T.astype(float), normals)
+    return block.T.reshape(particles, steps, len(block))
+
+
+class _Runner:
+    """One level's free and guided paths."""
+
+    def __init__(self, problem: Problem, guide: Guide) -> None:
+        self.problem, self.start = problem, problem.start
+        pilot = Pilot.shared(self.start, problem.stream.child("pilot"), problem.ranks.members)
+        self.guided = propose(guide, problem.stepper, self.start, problem.intervals, pilot, GUIDE_MEMORY)
+        self.free = Proposal(problem.stepper, self.start, problem.intervals, Unguided())
+        self.parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def run(self, labels: np.ndarray, initial: np.ndarray, noise: np.ndarray) -> None:
+        """With the noise and with its negative: for a linear model the pairs' mean is exact."""
+        base_states = np.tile(self.start.base_states(self.problem.stream.child("anchor"), labels).T, 2)
+        initial, noise = (
+            np.concatenate([part, -part]).astype(np.float32, order="C") for part in (initial, noise)
+        )
+        free, guided = (proposal.run(base_states, initial, noise) for proposal in (self.free, self.guided))
+        if np.isinf(guided.log_weights).any() or np.isinf(free.log_weights).any():
+            raise FloatingPointError(
+                f"a path blew up with dt = {self.problem.settings['dt']:g} and {self.problem.space.V.dim()} "
+                "dofs"
+            )
+        self.parts.append((free.ends, guided.ends, guided.log_weights.sum(axis=0)))
+
+    def level(self) -> Level:
+        free, guided, logs = (np.concatenate(part, axis=-1) for part in zip(*self.parts, strict=True))
+        g, space = self.guided.first, self.problem.space
+        x0 = self.start.base_states(self.problem.stream.child("anchor"), np.zeros(1, dtype=int))[0]
+        gradient = self.problem.stepper.schemes.riesz @ (g.Z @ (g.z - space.inner(g.Z, x0)))
+        mean = (guided @ weights.normalised(logs))[..., None]
+        fields = {
+            "path": free,
+            "guided path": guided,
+            "guide": gradient[None, :, None],
+            "posterior mean": mean,
+        }
+        return Level(fields, weights.log_sum(logs) - float(np.log(len(logs))), weights.ess(logs))
+
+
+def coupled(problems: Sequence[Problem], guide: Guide, pairs: int) -> tuple[list[Level], list[Transfer]]:
+    """The levels, from coarse to fine, and the transfers between them."""
+    splits = [_nest(*pair) for pair in itertools.pairwise(problems)]
+    transfers = [Transfer(coarse.space, fine.space) for coarse, fine in itertools.pairwise(problems)]
+    runners, finest = [_Runner(problem, guide) for problem in problems], problems[-1]
+    for labels in np.array_split(np.arange(pairs), -(-pairs // _PAIRS_AT_ONCE)):
+        initial = finest.start.noise(finest.stream, labels)
+        noise = finest.stepper.source.draw(
+            finest.stream, labels, range(sum(interval.steps for interval in finest.intervals))
+        )
+        runners[-1].run(labels, initial, noise)
+        for k in reversed(range(len(transfers))):
+            problem, stream = problems[k], finest.stream.child("level", k)
+            noise = sum(noise[:, part :: splits[k]].astype(float) for part in range(splits[k])) / np.sqrt(
+                splits[k]
+            )
+            noise = _restricted(transfers[k], problem.stepper.model.Q, noise, stream, labels)
+            if problem.start.source is not None:
+                initial = _restricted(
+                    transfers[k], problem.start.x0.covariance, initial, stream.child("x0"), labels
+                )
+            runners[k].run(labels, initial, noise)
+    return [runner.level() for runner in runners], transfers
