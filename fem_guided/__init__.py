@@ -7,6 +7,7 @@ from . import guides, models, plot, scores
 from .data.likelihoods import Likelihood, Poisson, StudentT
 from .data.observations import Observations
 from .equation.covariances import Matern, Modes, ResolutionWarning, SquareRoot, WhiteNoise
+from .equation.initial import Gaussian
 from .equation.nonlocal_drift import Nonlocal
 from .equation.sensors import (
     disc_averages,
@@ -15,7 +16,7 @@ from .equation.sensors import (
     subdomain_averages,
     weighted_integrals,
 )
-from .equation.spde import SPDE, Gaussian
+from .equation.spde import SPDE
 from .files.paraview import write_vtk
 from .files.saving import load, save
 from .filters.ensemble_kalman import ensemble_kalman_filter

@@ -8,7 +8,7 @@ from problems import graded_interval, nodes
 
 import fem_guided as fg
 from fem_guided.algebra.linear import Product
-from fem_guided.equation.drift import FormTerm, PointTerm
+from fem_guided.algebra.terms import FormTerm, PointTerm
 from fem_guided.stepping.stepper import Stepper
 
 

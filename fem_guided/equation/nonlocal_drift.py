@@ -12,8 +12,8 @@ from ..algebra.kernel_matrix import KernelMatrix
 from ..algebra.linear import Linear, product
 from ..algebra.pointwise import NotPointwise, Pointwise, terminals
 from ..algebra.space import Space, check_space
+from ..algebra.terms import PointTerm, Term, at_nodes, placement
 from ..runtime import checks
-from .drift import PointTerm, Term, at_nodes, placement
 
 
 class Nonlocal:

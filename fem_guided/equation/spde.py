@@ -1,7 +1,6 @@
-"""What a user says about the signal: the equation, and the law of its start."""
+"""The equation of the signal."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -12,11 +11,10 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from ..algebra.linear import Sparse
-from ..algebra.pointwise import terminals
 from ..algebra.space import Space, coefficients
 from ..runtime import checks
 from .covariances import Covariance
-from .drift import Local, Term
+from .drift import Local, is_function
 from .nonlocal_drift import Nonlocal
 
 Drift = Callable[[Any, Any], Any] | Nonlocal
@@ -118,80 +116,3 @@ class SPDE:
 
 def _root(V: Any) -> Any:
     return V if V.parent is None else _root(V.parent)
-
-
-class Assembler:
-    """A model's operators at the present values of its parameters, and which parameters each depends on."""
-
-    def __init__(self, model: SPDE) -> None:
-        checks.instance("model", model, SPDE, "an fg.SPDE")
-        self.model, self.space = model, model._space()
-        self.in_A = terminals(model.A)
-        self.in_boundary = terminals(*(bc._original_arg for bc in model.bcs))
-        self.in_Q = model.Q.depends_on
-        self.in_F = set().union(*(term.depends_on for term in model._terms))
-        self.in_forcing: set[Any] = set()
-        self._forcings: dict[int, tuple[Term, Any]] = {}
-
-    def stiffness(self) -> Sparse:
-        return self.model._stiffness(self.space)
-
-    def boundary(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return self.model._boundary(self.space)
-
-    def terms(self) -> list[Term]:
-        return [
-            term.assemble(self.space, self.model.lumped, self.model.quadrature_degree)
-            for term in self.model._terms
-        ]
-
-    def forcing(self, value: Any) -> Term:
-        """The term of an auxiliary drift: a field, or a function of the symbol `t` that returns one."""
-        if id(value) not in self._forcings:
-            local = Local(
-                "the auxiliary drift", lambda t, x: value(t) if is_function(value) else value, self.space
-            )
-            term = local.assemble(self.space, self.model.lumped, self.model.quadrature_degree)
-            self._forcings[id(value)], self.in_forcing = (term, value), self.in_forcing | term.depends_on
-        return self._forcings[id(value)][0].refreshed(set(self.model.parameters.values()))
-
-    def assign(self, values: Mapping[str, float]) -> None:
-        for name, value in values.items():
-            self.model.parameters[name].assign(value)
-
-    @contextmanager
-    def restoring(self) -> Iterator[None]:
-        """Puts the parameters back afterwards, whatever happens."""
-        before = {name: float(constant) for name, constant in self.model.parameters.items()}
-        try:
-            yield
-        finally:
-            self.assign(before)
-
-
-class Gaussian:
-    """The law `N(mean, covariance)` of `X₀`, or a law with a density against it.
-
-    mean: a number, an expression or a Function.
-    covariance: a covariance operator, such as `Matern`.
-    log_density: optional; takes a Function and returns the logarithm of the density `ρ`. The log evidence is
-        right only if `ρ` is normalised, and so is the posterior of a parameter in `mean`, `covariance` or
-        `ρ`.
-    """
-
-    def __init__(
-        self, mean: Any, covariance: Covariance, log_density: Callable[[fd.Function], float] | None = None
-    ):
-        checks.instance(
-            "the covariance of X₀", covariance, Covariance, "an operator, such as fg.Matern(V, ...)"
-        )
-        self.mean, self.covariance, self.log_density = mean, covariance, log_density
-
-
-def constants_of(x0: Any) -> set[Any]:
-    return terminals(x0.mean) | x0.covariance.depends_on if isinstance(x0, Gaussian) else terminals(x0)
-
-
-def is_function(value: Any) -> bool:
-    """A Python function. UFL's objects can be called too."""
-    return callable(value) and not isinstance(value, (ufl.classes.Expr, ufl.BaseForm))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..algebra.compiled import Compiled, Node, lower, sparse_node
 from ..algebra.linear import Sparse
-from ..equation.drift import PointTerm, Term
+from ..algebra.terms import PointTerm, Term
 from ..runtime.compiler import address, kernels, padded, scratch, tile_width
 from .steps import Step
 

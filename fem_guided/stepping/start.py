@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..algebra.linear import Diagonal, Scale
-from ..equation.spde import Gaussian, constants_of, is_function
+from ..equation.drift import is_function
+from ..equation.initial import Gaussian, constants_of
 from ..runtime.random import Stream
 from .noise import NoiseSource
 from .schemes import Scheme

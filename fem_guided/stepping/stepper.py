@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..algebra.linear import Scale
-from ..equation.drift import Term
-from ..equation.spde import SPDE, Assembler
+from ..algebra.terms import Term
+from ..equation.assembler import Assembler
+from ..equation.spde import SPDE
 from .compiled_loop import Terms
 from .noise import NoiseSource
 from .schemes import Schemes
