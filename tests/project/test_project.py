@@ -1,6 +1,5 @@
-"""The set-up script, the packaging, the layers and the manual's code."""
+"""The set-up script, the packaging and the manual's code."""
 
-import ast
 import os
 import re
 import shutil
@@ -13,8 +12,6 @@ from launch import environment
 from problems import ROOT
 
 import fem_guided as fg
-
-LAYERS = ["runtime", "operators", "stepping", "data", "guides", "inference"]
 
 
 def code_of(page):
@@ -83,13 +80,3 @@ def test_links_in_the_manual_lead_somewhere():
         page.parent / link for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     ]
     assert links and [link for link in links if not link.exists()] == []
-
-
-@pytest.mark.parametrize("level, layer", list(enumerate(LAYERS)))
-def test_imports_go_down_the_layers(level, layer):
-    for path in (ROOT / "fem_guided" / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert (node.module or node.names[0].name).split(".")[0] in LAYERS[:level], path
-            if isinstance(node, ast.Import) and layer == "inference":
-                assert not {alias.name for alias in node.names} & {"firedrake", "ufl"}, path

@@ -2,7 +2,7 @@ import firedrake as fd
 import numpy as np
 import oracles
 import pytest
-from problems import graded_interval, nodes
+from problems import ROOT, graded_interval, nodes
 
 import fem_guided as fg
 
@@ -90,3 +90,12 @@ def test_point_values_in_three_dimensions(extruded):
     assert fg.point_values(V, [(0.1, 0.7, 0.8)])(
         field(V, lambda x, y, z: x + 2 * y + 4 * z)
     ) == pytest.approx([4.7])
+
+
+def test_averages_over_marked_subdomains():
+    V = fd.FunctionSpace(fd.Mesh(str(ROOT / "meshes" / "l_shape.msh")), "CG", 1)
+    x, y = fd.SpatialCoordinate(V.mesh())
+    L = fg.subdomain_averages(V, [13, 11, (11, 12)])
+    np.testing.assert_allclose(L(fd.Function(V).interpolate(x + 3 * y)), [1, -2, -1.5])
+    with pytest.raises(ValueError, match="subdomain_id 7|marker 7"):
+        fg.subdomain_averages(V, [7])

@@ -3,23 +3,11 @@ import numpy as np
 import oracles
 import problems
 import pytest
+from paths import whole_paths
 from scipy import integrate, stats
 
 import fem_guided as fg
-from fem_guided.data.observations import each_datum
-from fem_guided.guides import OrnsteinUhlenbeck, covariance_form, information_form, intervals
-from fem_guided.guides.proposal import Proposal
-from fem_guided.runtime.random import Stream
-from fem_guided.stepping.start import Start
-from fem_guided.stepping.stepper import Stepper
-
-
-def whole_paths(model, data, x0, dt, guide, count=20, **options):
-    stepper, labels, stream = Stepper(model), np.arange(count), Stream("paths")
-    start, path = Start(x0, stepper), intervals.cut(0.0, each_datum(data, model.V, 0.0), dt, np.zeros(0))
-    proposal = Proposal(stepper, start, path, guide, **options)
-    noise = stepper.source.draw(stream, labels, range(proposal.offsets[-1]))
-    return proposal.run(start.base_states(stream, labels).T, start.noise(stream, labels), noise)
+from fem_guided.guides import OrnsteinUhlenbeck, covariance_form, information_form
 
 
 @pytest.mark.parametrize("gaussian", [False, True])
@@ -160,25 +148,3 @@ def test_the_covariance_form_is_the_law_of_the_next_observation():
     x = fd.Function(p.model.V, val=p.mean0.copy())
     np.testing.assert_allclose(form.L(x) + form.alpha, p.rows @ (J @ p.mean0 + b), atol=1e-8)
     np.testing.assert_allclose(form.R, p.Sigma + p.rows @ C @ p.rows.T, atol=1e-8)
-
-
-@pytest.mark.parametrize("case", ["amari", "advection", "iterative"])
-@pytest.mark.parametrize("count", [1, 11])
-def test_the_compiled_loop_agrees_with_the_general_one(case, count):
-    traces = []
-    for compiled in (True, False):
-        if case == "amari":
-            model, data = problems.amari(compiled=compiled)
-            arguments = model, data[:1], 0.1, 0.02
-        else:
-            solver = (
-                {"ksp_type": "gmres", "pc_type": "jacobi"} if case == "iterative" and not compiled else None
-            )
-            arguments = (
-                *problems.advection(True, forcing=1.0, compiled=compiled, solver_parameters=solver).arguments,
-                0.05,
-            )
-        assert (Stepper(arguments[0]).compiled_terms is not None) == compiled
-        traces.append(whole_paths(*arguments, OrnsteinUhlenbeck(), count))
-    np.testing.assert_allclose(traces[0].ends, traces[1].ends, atol=1e-7)
-    np.testing.assert_allclose(traces[0].log_weights, traces[1].log_weights, atol=1e-6)

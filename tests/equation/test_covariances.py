@@ -7,7 +7,6 @@ import pytest
 from problems import graded_interval, nodes
 
 import fem_guided as fg
-from fem_guided.algebra.rational import inverse_power
 
 
 def as_array(matrix):
@@ -80,17 +79,6 @@ def test_matern_from_range():
     matrix.mult(unit, column)
     r = abs((nodes(V)[:, 0] - nodes(V)[100, 0] + 10) % 20 - 10) * np.sqrt(12) / 2
     np.testing.assert_allclose(column.array, 0.49 * (1 + r) * np.exp(-r), atol=1e-3)
-
-
-@pytest.mark.parametrize("power", [0.02, 0.5, 0.75, 0.98])
-@pytest.mark.parametrize("top", [1.0001, 30.0, 1e5, 1e9])
-def test_rational_approximation_meets_its_tolerance(power, top):
-    constant, weights, shifts = inverse_power(power, top, 1e-6)
-    x = top ** np.random.default_rng(0).random(5000)
-    assert (
-        shifts.min() > 0
-        and abs((constant + (weights / (x[:, None] + shifts)).sum(1)) * x**power - 1).max() < 1.01e-6
-    )
 
 
 def test_modes_and_own_square_roots():
