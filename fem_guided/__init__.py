@@ -1,6 +1,17 @@
 """Bayesian filtering, smoothing and parameter estimation for semilinear SPDEs, on Firedrake.
 
 The public interface is what `__all__` lists, here and in `guides`, `models`, `plot` and `scores`.
+
+Imports go one way, down this list. Each folder's `__init__` says where to start in it.
+
+files, plot, scores, models     results on disk and on screen, and ready models
+filters, smoothers, studies     the paper's algorithms, the Kalman family, and refinement studies
+runs                            what all the methods share: the problem, the ranks, checkpoints, results
+guides                          the guiding function, and the guided proposal
+stepping, data                  the time loop; observations and their likelihoods
+equation                        what a user writes: the SPDE, its covariances, `X₀` and the sensors
+algebra                         operators on blocks of particles
+runtime                         MPI, random numbers, storage and the C compiler
 """
 
 from . import guides, models, plot, scores
@@ -33,13 +44,41 @@ from .studies.convergence import convergence_study
 
 __version__ = VERSION
 __all__ = [
-    "SPDE", "Gaussian", "Nonlocal",
-    "Matern", "Modes", "SquareRoot", "WhiteNoise",
-    "disc_averages", "local_averages", "point_values", "subdomain_averages", "weighted_integrals",
-    "Likelihood", "Observations", "Poisson", "StudentT", "simulate",
-    "ParticleFilter", "Tempering", "log_evidence", "particle_filter", "particle_smoother", "smooth",
-    "ensemble_kalman_filter", "kalman_filter", "kalman_smoother", "unscented_kalman_filter",
-    "convergence_study", "load", "save", "write_vtk",
-    "InferenceWarning", "ResolutionWarning",
-    "guides", "models", "plot", "scores",
-]  # fmt: skip
+    "SPDE",
+    "Gaussian",
+    "Nonlocal",
+    "Matern",
+    "Modes",
+    "SquareRoot",
+    "WhiteNoise",
+    "disc_averages",
+    "local_averages",
+    "point_values",
+    "subdomain_averages",
+    "weighted_integrals",
+    "Likelihood",
+    "Observations",
+    "Poisson",
+    "StudentT",
+    "simulate",
+    "ParticleFilter",
+    "Tempering",
+    "log_evidence",
+    "particle_filter",
+    "particle_smoother",
+    "smooth",
+    "ensemble_kalman_filter",
+    "kalman_filter",
+    "kalman_smoother",
+    "unscented_kalman_filter",
+    "convergence_study",
+    "load",
+    "save",
+    "write_vtk",
+    "InferenceWarning",
+    "ResolutionWarning",
+    "guides",
+    "models",
+    "plot",
+    "scores",
+]

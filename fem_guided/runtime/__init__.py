@@ -1,1 +1,15 @@
-"""What every layer stands on: argument checks, MPI helpers, random numbers and the C compiler."""
+"""What every layer stands on. Nothing here knows of SPDEs.
+
+Start with `random`: its named streams are why a run does not depend on the number of ranks.
+
+random      random numbers named by what they are for
+parallel    sums over ranks, and errors that are raised on every rank
+checks      checks of a user's arguments
+store       a checkpoint's folder, which is replaced atomically
+manifest    the JSON file at the head of everything that is stored
+memory      the refusal of a run that cannot fit
+compiler    the C compiler, and the kernels in `c/`
+events      PETSc's log events
+progress    progress bars
+optional    imports of optional packages
+"""

@@ -19,15 +19,21 @@ def number(name: str, value: Any) -> float:
 
 
 def positive(name: str, value: Any) -> float:
-    if (result := number(name, value)) <= 0:
+    result = number(name, value)
+    if result <= 0:
         raise ValueError(f"{name} must be positive, not {result}")
     return result
 
 
 def fraction(name: str, value: Any, *, zero: bool = True, one: bool = True) -> float:
+    """A number between 0 and 1. `zero` and `one` say whether the ends are allowed."""
     result = number(name, value)
-    if not (0 < result < 1 or (zero and result == 0) or (one and result == 1)):
-        raise ValueError(f"{name} must lie in {'[' if zero else '('}0, 1{']' if one else ')'}, not {result}")
+    above = result >= 0 if zero else result > 0
+    below = result <= 1 if one else result < 1
+    if not (above and below):
+        opening = "[" if zero else "("
+        closing = "]" if one else ")"
+        raise ValueError(f"{name} must lie in {opening}0, 1{closing}, not {result}")
     return result
 
 
@@ -64,7 +70,9 @@ def increasing(name: str, value: Any) -> np.ndarray:
     times = np.atleast_1d(array(name, value))
     if times.ndim != 1 or not np.isfinite(times).all():
         raise ValueError(f"{name} must be a one-dimensional array of finite numbers")
-    for i in np.flatnonzero(np.diff(times) <= 0)[:1]:
+    out_of_order = np.diff(times) <= 0
+    if out_of_order.any():
+        i = out_of_order.argmax()
         fault = "repeated" if times[i] == times[i + 1] else "unsorted"
         raise ValueError(
             f"{name} must be strictly increasing, but are {fault}: "

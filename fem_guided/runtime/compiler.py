@@ -8,6 +8,7 @@ import platform
 import shlex
 import subprocess
 import tempfile
+from ctypes import c_double, c_int64, c_uint64, c_void_p
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,59 @@ _FLAGS = ["-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math", "-
 _LIBRARIES = ["-lm"]
 if platform.machine() == "x86_64":
     _FLAGS += ["-march=native", "-mprefer-vector-width=512"]
+
+# The parameters of the functions in `c/`, in order. None of them returns anything.
+_SIGNATURES: dict[str, dict[str, Any]] = {
+    "apply_block": {
+        "operator": c_void_p,
+        "block": c_void_p,
+        "result": c_void_p,
+        "columns": c_int64,
+        "work": c_void_p,
+    },
+    "fill_normals": {
+        "key": c_uint64,
+        "labels": c_void_p,
+        "particles": c_int64,
+        "first_step": c_int64,
+        "steps": c_int64,
+        "rank": c_int64,
+        "size": c_int64,
+        "old": c_void_p,
+        "beta": c_double,
+        "out": c_void_p,
+    },
+    "fill_coloured": {
+        "key": c_uint64,
+        "labels": c_void_p,
+        "particles": c_int64,
+        "first_step": c_int64,
+        "steps": c_int64,
+        "colour": c_void_p,
+        "old": c_void_p,
+        "beta": c_double,
+        "out": c_void_p,
+        "work": c_void_p,
+    },
+    "advance": {
+        "steps": c_void_p,
+        "count": c_int64,
+        "terms": c_void_p,
+        "term_count": c_int64,
+        "shift": c_void_p,
+        "slots": c_void_p,
+        "start": c_void_p,
+        "particles": c_int64,
+        "begin": c_int64,
+        "end": c_int64,
+        "group": c_int64,
+        "noise": c_void_p,
+        "noise_stride": c_int64,
+        "states": c_void_p,
+        "log_weights": c_void_p,
+        "work": c_void_p,
+    },
+}
 
 
 def _command() -> list[str]:
@@ -62,16 +116,10 @@ def kernels(width: int) -> ctypes.CDLL:
     """The kernels of `c/`, for tiles of `width` particles."""
     names = ("lanes.h", "linear.h", "normals.h", "steps.h")
     library = load(f"#define W {width}\n" + "".join((_SOURCES / name).read_text() for name in names))
-    types = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "u": ctypes.c_uint64, "d": ctypes.c_double}
-    signatures = {
-        "apply_block": "pppip",
-        "fill_normals": "upiiiiipdp",
-        "fill_coloured": "upiiippdpp",
-        "advance": "pipipppiiiipippp",
-    }
-    for name, signature in signatures.items():
+    for name, parameters in _SIGNATURES.items():
         function = getattr(library, name)
-        function.argtypes, function.restype = [types[letter] for letter in signature], None
+        function.argtypes = list(parameters.values())
+        function.restype = None
     return library
 
 
@@ -81,8 +129,10 @@ def tile_width(columns: int) -> int:
 
 
 def address(array: Any) -> int:
-    """Of the first entry. The buffer protocol is several times faster than `array.ctypes`, but is
-    choosier."""
+    """The address of an array's first entry, or 0 for None.
+
+    The buffer protocol is several times faster than `array.ctypes`, but does not take every array.
+    """
     if array is None:
         return 0
     try:
@@ -92,7 +142,7 @@ def address(array: Any) -> int:
 
 
 def padded(rows: int) -> int:
-    """`PADDED` of the kernels."""
+    """`rows` rounded up to a multiple of 8, as by `PADDED` in the kernels."""
     return -(-rows // 8) * 8
 
 

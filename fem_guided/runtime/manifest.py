@@ -18,6 +18,7 @@ def _checksum(content: Any) -> str:
 
 
 def encode(name: str, version: int, content: Mapping[str, Any]) -> bytes:
+    """The bytes of a manifest of the format `name`."""
     packages = {"fem_guided": VERSION}
     for package in _PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):
@@ -27,9 +28,11 @@ def encode(name: str, version: int, content: Mapping[str, Any]) -> bytes:
 
 
 def read(path: Path, name: str, version: int) -> dict[str, Any]:
+    """The content of a manifest, if it is whole, of the format `name`, and no newer than `version`."""
     try:
         found = json.loads(path.read_bytes())
-        kind, newer = found["format"], found["version"] > version
+        kind = found["format"]
+        newer = found["version"] > version
         whole = newer or found["sha256"] == _checksum(found["content"])
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from None

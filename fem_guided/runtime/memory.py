@@ -3,10 +3,32 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 _GROUPS = Path("/sys/fs/cgroup")
+
+
+class _Controller(NamedTuple):
+    """Where one version of the control groups keeps its figures."""
+
+    limit_file: str
+    usage_field: str
+
+
+_CONTROLLERS = {
+    "": _Controller("memory.max", "anon"),
+    "memory": _Controller("memory.limit_in_bytes", "total_rss"),
+}
+
+
+class _Request(NamedTuple):
+    """One rank's needs, and what its machine has available."""
+
+    machine: str
+    room: float
+    needs: dict[str, float]
 
 
 def _fields(path: Path) -> dict[str, str]:
@@ -23,32 +45,39 @@ def _group_room() -> float:
         entries = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
     except OSError:
         return room
-    versions = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
-    for _, controller, group in (entry for entry in entries if entry[1] in versions):
-        limit, used = versions[controller]
+    for _, name, group in entries:
+        if name not in _CONTROLLERS:
+            continue
+        controller = _CONTROLLERS[name]
         for part in (Path(group), *Path(group).parents):
-            folder = _GROUPS / controller / str(part).lstrip("/")
+            folder = _GROUPS / name / str(part).lstrip("/")
             try:
-                most = int((folder / limit).read_text())
+                most = int((folder / controller.limit_file).read_text())
             except (OSError, ValueError):  # none here
                 continue
-            room = min(room, most - int(_fields(folder / "memory.stat").get(used, 0)))
+            used = int(_fields(folder / "memory.stat").get(controller.usage_field, 0))
+            room = min(room, most - used)
     return room
 
 
 def available() -> float:
     """Bytes, on this machine; infinite where the system does not say."""
-    return min(1024 * float(_fields(Path("/proc/meminfo")).get("MemAvailable:", "inf")), _group_room())
+    kilobytes = float(_fields(Path("/proc/meminfo")).get("MemAvailable:", "inf"))
+    return min(1024 * kilobytes, _group_room())
 
 
 def require(comm: MPI.Comm, needs: Mapping[str, float], advice: str) -> None:
-    """Given this rank's needs in bytes, by what they are for. The ranks on one machine share its memory."""
+    """Raise a MemoryError on every rank unless the run fits.
+
+    `needs` are this rank's, in bytes, by what they are for. The ranks on one machine share its memory.
+    """
     if comm.allreduce(sum(needs.values())) < 1e8:
         return
-    ranks = comm.allgather((MPI.Get_processor_name(), available(), dict(needs)))
-    for machine in sorted({name for name, _, _ in ranks}):
-        room = min(room for name, room, _ in ranks if name == machine)
-        parts = {what: sum(own[what] for name, _, own in ranks if name == machine) for what in needs}
+    requests = comm.allgather(_Request(MPI.Get_processor_name(), available(), dict(needs)))
+    for machine in sorted({request.machine for request in requests}):
+        local = [request for request in requests if request.machine == machine]
+        room = min(request.room for request in local)
+        parts = {what: sum(request.needs[what] for request in local) for what in needs}
         if sum(parts.values()) > room:
             listed = ", ".join(f"{size / 1e9:.3g} GB for {what}" for what, size in parts.items() if size)
             raise MemoryError(

@@ -21,12 +21,14 @@ def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
 
 
 def everywhere(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether the condition holds on every rank."""
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LAND)
 
 
 def chunks(count: int, bytes_each: int, comm: MPI.Comm) -> list[slice]:
     """Particles in groups of bounded memory, the same on all the ranks of a mesh."""
-    size = max(8, _CHUNK_BYTES // max(comm.allreduce(bytes_each, op=MPI.MAX), 1) // 8 * 8)
+    largest = max(comm.allreduce(bytes_each, op=MPI.MAX), 1)
+    size = max(8, _CHUNK_BYTES // largest // 8 * 8)
     return [slice(first, first + size) for first in range(0, count, size)]
 
 
@@ -46,6 +48,9 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         kind = next((kind for kind in (OSError, ValueError) if isinstance(error, kind)), RuntimeError)
         comm.allgather((kind, f"{type(error).__name__}: {error}"))
         raise
-    for rank, failure in enumerate(comm.allgather(None) if comm.size > 1 else ()):
+    if comm.size == 1:
+        return
+    for rank, failure in enumerate(comm.allgather(None)):
         if failure is not None:
-            raise failure[0](f"rank {rank} failed with {failure[1]}")
+            kind, message = failure
+            raise kind(f"rank {rank} failed with {message}")

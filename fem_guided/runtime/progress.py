@@ -19,6 +19,7 @@ def track(items: range, description: str, show: bool) -> Iterator[int]:
         yield item
         now = time.monotonic()
         if done in (1, len(items)) or now - reported >= _SECONDS_BETWEEN_LINES:
-            reported, left = now, (now - began) * (len(items) - done) / done
+            reported = now
+            left = (now - began) * (len(items) - done) / done
             line = f"{description}: {item + 1}/{items.stop}, {now - began:.0f} s so far, {left:.0f} s left"
             print(line, file=sys.stderr, flush=True)

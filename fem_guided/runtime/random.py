@@ -16,6 +16,8 @@ from .compiler import address, kernels
 
 @dataclass(frozen=True)
 class Stream:
+    """The random numbers of one name. `child` makes an independent stream with a longer name."""
+
     name: str
 
     def child(self, *parts: int | str) -> "Stream":
@@ -42,7 +44,15 @@ class Stream:
         labels = np.ascontiguousarray(labels, dtype=np.int64)
         out = np.empty((len(labels), len(steps), size), dtype=np.float32)
         kernels(8).fill_normals(
-            self.key, address(labels), len(labels), steps.start, len(steps), rank, size,
-            address(old), beta, address(out),
-        )  # fmt: skip
+            self.key,
+            address(labels),
+            len(labels),
+            steps.start,
+            len(steps),
+            rank,
+            size,
+            address(old),
+            beta,
+            address(out),
+        )
         return out

@@ -22,7 +22,9 @@ from . import manifest
 from .parallel import together
 
 Arrays = dict[str, np.ndarray]
-_NAME, _FORMAT, _VERSION = "checkpoint.json", "fem_guided checkpoint", 1
+_NAME = "checkpoint.json"
+_FORMAT = "fem_guided checkpoint"
+_VERSION = 1
 _STATE = re.compile(r"state-[0-9a-f]{12}")
 
 
@@ -35,11 +37,14 @@ def _durable(path: Path) -> Iterator[IO[bytes]]:
 
 
 class Store:
-    """Opening and writing are collective. `record` is what was written beside the arrays, or None at
-    first."""
+    """A checkpoint's folder. Opening and writing are collective.
+
+    `record` is what had been written beside the arrays when the folder was opened, or None if it was new.
+    """
 
     def __init__(self, path: str | os.PathLike[str], comm: MPI.Comm) -> None:
-        self.path, self._comm = Path(path), comm
+        self.path = Path(path)
+        self._comm = comm
         with together(comm):
             found = self._open() if comm.rank == 0 else None
         self._state, self.record = comm.bcast(found)
@@ -69,7 +74,8 @@ class Store:
 
     def write(self, record: Mapping[str, Any], parts: Iterable[tuple[str, Arrays]]) -> None:
         """`parts` are this rank's, and must come without communication."""
-        leads, state = self._comm.rank == 0, self._comm.bcast(f"state-{secrets.token_hex(6)}")
+        is_root = self._comm.rank == 0
+        state = self._comm.bcast(f"state-{secrets.token_hex(6)}")
         folder = self.path / state
         try:
             with together(self._comm):
@@ -78,14 +84,14 @@ class Store:
                     with _durable(folder / f"{part}.npz") as file:
                         np.savez(file, allow_pickle=False, origin=f"{state}/{part}", **arrays)
             with together(self._comm):
-                if leads:
+                if is_root:
                     with _durable(folder / _NAME) as file:
                         file.write(manifest.encode(_FORMAT, _VERSION, {"state": state, "record": record}))
                     manifest.sync(folder)
                     (folder / _NAME).replace(self.path / _NAME)
                     manifest.sync(self.path)
         finally:
-            if leads:
+            if is_root:
                 self._sweep()
         self._state = state
 

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from ..runtime.events import logged
 from ..runtime.parallel import total
 from .compiled_loop import Table
 from .stepper import Stepper
-from .steps import Step
+from .steps import Conditioning, Step
 
 _BLOWN_UP = 1e150  # for the sum of squares of a state
 
@@ -39,13 +40,15 @@ class Steps:
 
         A particle that blows up gets the state 0 and the log weight −∞.
         """
-        states, logs = np.empty((len(record), *start.shape)), np.zeros((len(record), start.shape[1]))
+        states = np.empty((len(record), *start.shape))
+        logs = np.zeros((len(record), start.shape[1]))
         if record[0] == 0:
             states[0] = start
         if not self.steps or not start.shape[1]:
             return states, logs
         if noise.shape != (start.shape[1], len(self.steps), self.steps[0].scheme.noise.shape[1]):
             raise ValueError(f"noise of shape {noise.shape} does not fit these steps")
+        # Where the state after each number of steps is recorded, or −1.
         slots = np.full(len(self.steps) + 1, -1, dtype=np.int64)
         slots[record] = np.arange(len(record))
         if stepper is not None and stepper.compiled_terms is not None and self._table.usable:
@@ -55,11 +58,13 @@ class Steps:
             self._general(stepper, shift, start, noise, slots[1:], states, logs)
         dead = self._blown_up(states[-1]) | ~np.isfinite(logs[-1])
         if dead.any():
-            states[:, :, dead], logs[:, dead] = 0, -np.inf
+            states[:, :, dead] = 0
+            logs[:, dead] = -np.inf
         return states, logs
 
     def _blown_up(self, block: np.ndarray) -> np.ndarray:
-        return ~(total(self.steps[0].scheme.space.comm, np.einsum("ip,ip->p", block, block)) < _BLOWN_UP)
+        squares = total(self.steps[0].scheme.space.comm, np.einsum("ip,ip->p", block, block))
+        return ~(squares < _BLOWN_UP)  # true of NaN too
 
     def _general(
         self,
@@ -71,23 +76,39 @@ class Steps:
         states: np.ndarray,
         logs: np.ndarray,
     ) -> None:
+        """The time loop for any operators. It fills `states` and `logs`."""
         log_weight = np.zeros(x.shape[1])
         for index, (step, slot) in enumerate(zip(self.steps, slots, strict=True)):
-            scheme, c = step.scheme, step.conditioning
-            u, eta = scheme.explicit @ x, scheme.noise @ noise[:, index].T.astype(float, order="C")
+            scheme = step.scheme
+            u = scheme.explicit @ x
+            eta = scheme.noise @ noise[:, index].T.astype(float, order="C")
             if stepper is not None and stepper.terms:
                 u += scheme.drift_weight * stepper.drift(step.time, x)
-            if c is not None:
-                a, p = total(scheme.space.comm, np.stack([c.basis.T @ u, c.basis.T @ eta]))
-                target = c.target[0] + shift[: len(c.target) - 1] @ c.target[1:]
-                k = target[:, None] + c.gains[0].T @ a + c.gains[1].T @ p
-                log_weight += c.constant - (k * (p + c.gains[2].T @ k)).sum(axis=0)
-                u += c.pushed.T @ k
+            if step.conditioning is not None:
+                push, log_ratio = _guiding_term(step.conditioning, u, eta, shift, scheme.space.comm)
+                u += push
+                log_weight += log_ratio
             u += eta
             dead = self._blown_up(u)  # an iterative solver would fail on them
-            u[:, dead], log_weight[dead] = 0, -np.inf
+            u[:, dead] = 0
+            log_weight[dead] = -np.inf
             x = scheme.solve @ u
             if scheme.lift is not None:
                 x += scheme.lift[:, None]
             if slot >= 0:
-                states[slot], logs[slot] = x, log_weight
+                states[slot] = x
+                logs[slot] = log_weight
+
+
+def _guiding_term(
+    conditioning: Conditioning, u: np.ndarray, eta: np.ndarray, shift: np.ndarray, comm: MPI.Comm
+) -> tuple[np.ndarray, np.ndarray]:
+    """What a guide adds to `u`, and to the log weight. The symbols are those of `Conditioning`."""
+    basis = conditioning.basis
+    gains = conditioning.gains
+    a, p = total(comm, np.stack([basis.T @ u, basis.T @ eta]))
+    slopes = conditioning.target[1:]
+    target = conditioning.target[0] + shift[: len(slopes)] @ slopes
+    k = target[:, None] + gains[0].T @ a + gains[1].T @ p
+    log_ratio = conditioning.constant - (k * (p + gains[2].T @ k)).sum(axis=0)
+    return conditioning.pushed.T @ k, log_ratio

@@ -3,6 +3,8 @@
 import ctypes
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,94 +14,175 @@ from ..algebra.terms import PointTerm, Term
 from ..runtime.compiler import address, kernels, padded, scratch, tile_width
 from .steps import Step
 
-_TERM = np.dtype("u8, u8, u8, u8, u8, u8, i8")
-_SCHEME = np.dtype("u8, u8, u8, u8, f8")
-_STEP = np.dtype("u8, i8, i8, f8, f8, u8, u8, u8, u8, u8, u8")
 _CACHED_POINTS = 50_000  # up to so many, a drift is faster in one piece
 _CACHED_DOUBLES = 2**15  # the states that go through time together
 
 
+Address = int  # 0 is the null pointer
+
+
+class _CTerm(NamedTuple):
+    """`Term` of steps.h."""
+
+    gather: Address
+    scatter: Address
+    spread: Address
+    function: Address
+    fields: Address
+    constants: Address
+    points: int
+
+
+class _CScheme(NamedTuple):
+    """`Scheme` of steps.h."""
+
+    explicit: Address
+    noise: Address
+    solve: Address
+    lift: Address
+    drift_weight: float
+
+
+class _CStep(NamedTuple):
+    """`Step` of steps.h. A step of rank 0 is not guided."""
+
+    scheme: Address
+    rank: int
+    followed: int
+    time: float
+    constant: float = 0.0
+    basis: Address = 0
+    pushed: Address = 0
+    gains: Address = 0
+    target: Address = 0
+    sparse_basis: Address = 0
+    sparse_pushed: Address = 0
+
+
+def _struct(record: Any) -> np.dtype:
+    """The layout in C of one of the records above, whose fields all take 8 bytes."""
+    formats = {int: np.int64, float: np.float64}
+    return np.dtype([(name, formats[kind]) for name, kind in record.__annotations__.items()])
+
+
+_TERM = _struct(_CTerm)
+_SCHEME = _struct(_CScheme)
+_STEP = _struct(_CStep)
+
+
 def _nodes(*operators: object) -> list[Node] | None:
+    """The operators' nodes, or None unless all of them are compiled."""
     nodes = [operator.node for operator in operators if isinstance(operator, Compiled)]
     return nodes if len(nodes) == len(operators) else None
 
 
-def _spread(term: PointTerm) -> int:
+def _spread(term: PointTerm) -> Address:
     """The address of the transposed output, if the term can be taken a few points at a time."""
-    sparse = all(
-        isinstance(part, Compiled) and isinstance(part.source, Sparse) for part in (term.gather, term.output)
-    )
-    return (
-        lower(term.output.T).address
-        if sparse and term.points > _CACHED_POINTS and not term.function.fields
-        else 0
-    )
+    if term.points <= _CACHED_POINTS or term.function.fields:
+        return 0
+    for part in (term.gather, term.output):
+        if not (isinstance(part, Compiled) and isinstance(part.source, Sparse)):
+            return 0
+    return lower(term.output.T).address
 
 
+@dataclass(frozen=True, eq=False)
 class Terms:
-    def __init__(self, rows: Sequence[tuple[int, ...]], work: int) -> None:
-        self.table, self.work = np.array(rows, dtype=_TERM), work
+    """The terms of a drift as an array of C structures, and the working memory that a particle needs."""
+
+    table: np.ndarray
+    work: int
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> "Terms | None":
         """None unless all of them are compiled. The terms must outlive the result."""
-        rows, work = [], 0
+        rows = []
+        work = 0
         for term in terms:
-            if not (isinstance(term, PointTerm) and (nodes := _nodes(term.gather, term.output))):
+            if not isinstance(term, PointTerm):
                 return None
-            function = ctypes.cast(term.function.function, ctypes.c_void_p).value or 0
-            arrays = address(term.fields), address(term.constants)
-            rows.append((nodes[0].address, nodes[1].address, _spread(term), function, *arrays, term.points))
+            nodes = _nodes(term.gather, term.output)
+            if nodes is None:
+                return None
+            gather, scatter = nodes
+            row = _CTerm(
+                gather=gather.address,
+                scatter=scatter.address,
+                spread=_spread(term),
+                function=ctypes.cast(term.function.function, ctypes.c_void_p).value or 0,
+                fields=address(term.fields),
+                constants=address(term.constants),
+                points=term.points,
+            )
+            rows.append(row)
             sizes = (term.gather.shape[0], *term.output.shape)
-            work = max(work, sum(map(padded, sizes)) + max(node.work for node in nodes))
-        return cls(rows, work)
+            work = max(work, sum(map(padded, sizes)) + max(gather.work, scatter.work))
+        return cls(np.array(rows, dtype=_TERM), work)
 
 
-def _sparse_guides(steps: Sequence[Step]) -> dict[int, list[Node]]:
-    """By the `id` of their basis. Where the guide does not spread, its basis is that of the sensors."""
+class _SparseGuide(NamedTuple):
+    basis: Node
+    pushed: Node
+
+
+def _sparse_guides(steps: Sequence[Step]) -> dict[int, _SparseGuide]:
+    """The guides that are mostly zero and serve several steps, by the `id` of their basis.
+
+    Where the guide does not spread, its basis is that of the sensors.
+    """
     used = [step.conditioning for step in steps if step.conditioning is not None]
     shared = {id(a.basis): a for a, b in itertools.pairwise(used) if a.basis is b.basis}
-    return {
-        key: [sparse_node(c.basis.T), sparse_node(c.pushed)]
-        for key, c in shared.items()
-        if np.count_nonzero(c.pushed) + np.count_nonzero(c.basis) < 0.25 * c.basis.size
-    }
+    guides = {}
+    for key, conditioning in shared.items():
+        entries = np.count_nonzero(conditioning.pushed) + np.count_nonzero(conditioning.basis)
+        if entries < 0.25 * conditioning.basis.size:
+            guides[key] = _SparseGuide(sparse_node(conditioning.basis.T), sparse_node(conditioning.pushed))
+    return guides
 
 
 class Table:
-    """The steps must outlive it."""
+    """Steps as an array of C structures, if `usable`. It points into the steps, which must outlive it."""
 
     def __init__(self, steps: Sequence[Step]) -> None:
         schemes = list(dict.fromkeys(step.scheme for step in steps))
-        self.schemes, self.work, self.usable = np.zeros(len(schemes), dtype=_SCHEME), 0, True
+        self.schemes = np.zeros(len(schemes), dtype=_SCHEME)
+        self.work = 0
+        self.usable = True
+        addresses = {}
         for j, scheme in enumerate(schemes):
-            if not (nodes := _nodes(scheme.explicit, scheme.noise, scheme.solve)):
+            nodes = _nodes(scheme.explicit, scheme.noise, scheme.solve)
+            if nodes is None:
                 self.usable = False
                 return
-            self.schemes[j] = (
-                *(node.address for node in nodes),
-                address(scheme.lift),
-                scheme.drift_weight,
+            explicit, noise, solve = nodes
+            self.schemes[j] = _CScheme(
+                explicit.address, noise.address, solve.address, address(scheme.lift), scheme.drift_weight
             )
-            self.work = max(self.work, *(node.work for node in nodes))
-        where = {scheme: self.schemes.ctypes.data + j * _SCHEME.itemsize for j, scheme in enumerate(schemes)}
+            addresses[scheme] = self.schemes.ctypes.data + j * _SCHEME.itemsize
+            self.work = max(self.work, explicit.work, noise.work, solve.work)
         self._sparse = _sparse_guides(steps)
-        sparse = {key: [node.address for node in nodes] for key, nodes in self._sparse.items()}
-        rows: list[tuple[float, ...]] = []
-        for step in steps:
-            if (c := step.conditioning) is None:
-                rows.append((where[step.scheme], 0, 0, step.time, 0.0, 0, 0, 0, 0, 0, 0))
-            else:
-                arrays = (
-                    *map(address, (c.basis, c.pushed, c.gains, c.target)),
-                    *sparse.get(id(c.basis), (0, 0)),
-                )
-                rows.append(
-                    (where[step.scheme], c.target.shape[1], len(c.target) - 1, step.time, c.constant, *arrays)
-                )
-        self.steps = np.array(rows, dtype=_STEP)
-        self._followed = self.steps["f2"].max(initial=0)
-        self.work = max(self.work, 3 * int(self.steps["f1"].max(initial=0)))
+        self.steps = np.array([self._row(step, addresses[step.scheme]) for step in steps], dtype=_STEP)
+        self._followed = self.steps["followed"].max(initial=0)
+        self.work = max(self.work, 3 * int(self.steps["rank"].max(initial=0)))
+
+    def _row(self, step: Step, scheme: Address) -> _CStep:
+        conditioning = step.conditioning
+        if conditioning is None:
+            return _CStep(scheme, rank=0, followed=0, time=step.time)
+        sparse = self._sparse.get(id(conditioning.basis))
+        return _CStep(
+            scheme,
+            rank=conditioning.target.shape[1],
+            followed=len(conditioning.target) - 1,
+            time=step.time,
+            constant=conditioning.constant,
+            basis=address(conditioning.basis),
+            pushed=address(conditioning.pushed),
+            gains=address(conditioning.gains),
+            target=address(conditioning.target),
+            sparse_basis=0 if sparse is None else sparse.basis.address,
+            sparse_pushed=0 if sparse is None else sparse.pushed.address,
+        )
 
     def advance(
         self,
@@ -111,19 +194,38 @@ class Table:
         states: np.ndarray,
         logs: np.ndarray,
     ) -> None:
+        """Fill `states` and `logs`, as `Steps._general` does."""
         if self._followed > len(shift):
             raise ValueError("a guide's factors have a dz, but the guide follows no parameters")
-        (n, particles), m = start.shape, noise.shape[2]
-        if noise.strides[1:] != (4 * m, 4):
+        rows, particles = start.shape
+        noise_size = noise.shape[2]
+        if noise.strides[1:] != (4 * noise_size, 4):
             noise = np.ascontiguousarray(noise)
-        tiled = particles - particles % 8 * (tile_width(particles % 8) == 1)
+        # Particles go in tiles of 8. A remainder that is not worth a tile goes one by one.
+        remainder = particles % 8
+        tiled = particles - remainder if tile_width(remainder) == 1 else particles
         for width, begin, end in [(8, 0, tiled), (1, tiled, particles)]:
             if begin == end:
                 continue
-            group = max(1, min(_CACHED_DOUBLES // (n * width), -((begin - end) // width)))
-            lanes = group * padded(n + 1) + padded(m) + 2 * padded(n) + max(self.work, terms.work)
+            tiles = (end - begin + width - 1) // width
+            group = max(1, min(_CACHED_DOUBLES // (rows * width), tiles))
+            lanes = group * padded(rows + 1) + padded(noise_size) + 2 * padded(rows)
+            lanes += max(self.work, terms.work)
             kernels(width).advance(
-                address(self.steps), len(self.steps), address(terms.table), len(terms.table), address(shift),
-                address(slots), address(start), particles, begin, end, group, address(noise),
-                noise.strides[0] // 4, address(states), address(logs), scratch(width * lanes),
-            )  # fmt: skip
+                address(self.steps),
+                len(self.steps),
+                address(terms.table),
+                len(terms.table),
+                address(shift),
+                address(slots),
+                address(start),
+                particles,
+                begin,
+                end,
+                group,
+                address(noise),
+                noise.strides[0] // 4,
+                address(states),
+                address(logs),
+                scratch(width * lanes),
+            )

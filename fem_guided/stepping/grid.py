@@ -14,10 +14,9 @@ def rounded(step: float) -> float:
 
 
 def grid(start: float, end: float, dt: float, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Times from `start` to `end`, at most `dt` apart, and the index of each of the sorted `stops` among
-    them.
+    """Times from `start` to `end`, at most `dt` apart, and the index among them of each of `stops`.
 
-    The steps are equal, except that one with a stop inside it is split there.
+    The steps are equal, except that one with a stop inside it is split there. The stops must be sorted.
     """
     count = 0 if end == start else max(math.ceil((end - start) / dt - 1e-6), 1)
     if count > _MOST_STEPS:
@@ -26,16 +25,18 @@ def grid(start: float, end: float, dt: float, stops: np.ndarray) -> tuple[np.nda
             f"and the limit is {_MOST_STEPS:.0e}. "
             "Are dt, t0 and the times in the same unit?"
         )
-    times, slack = np.linspace(start, end, count + 1), 1e-6 * min(dt, end - start)
+    times = np.linspace(start, end, count + 1)
+    slack = 1e-6 * min(dt, end - start)
     nearest = times[np.searchsorted(times, stops - slack)]
     times = np.union1d(times, stops[abs(nearest - stops) > slack])
     return times, np.searchsorted(times, stops - slack)
 
 
 def step_sizes(times: np.ndarray) -> list[float]:
+    """The steps between the times. Neighbours that differ by rounding alone are made equal."""
     sizes: list[float] = []
-    noise = 8 * np.spacing(abs(times).max())
+    rounding = 8 * np.spacing(abs(times).max())
     for before, after in itertools.pairwise(times.tolist()):
-        same = sizes and abs(after - before - sizes[-1]) <= noise + 1e-9 * sizes[-1]
+        same = sizes and abs(after - before - sizes[-1]) <= rounding + 1e-9 * sizes[-1]
         sizes.append(sizes[-1] if same else rounded(after - before))
     return sizes

@@ -11,7 +11,7 @@ import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,12 @@ from ..equation.covariances import Root
 from ..runtime.parallel import everywhere
 from .grid import rounded
 
-Boundary = tuple[np.ndarray, np.ndarray] | None  # 0 at Dirichlet rows and 1 elsewhere; the Dirichlet values
+
+class Boundary(NamedTuple):
+    """Dirichlet conditions, as vectors over this rank's rows."""
+
+    free: np.ndarray  # 0 at the rows with a condition, and 1 elsewhere
+    values: np.ndarray  # the prescribed values at those rows, and 0 elsewhere
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,15 @@ class Projection:
     lifted: np.ndarray  # Yᵀ lift
 
 
+class _CachedProjection(NamedTuple):
+    reference: weakref.ref  # to `Y`; its callback removes this entry
+    projection: Projection
+
+
 @dataclass(frozen=True, eq=False)
 class Scheme:
+    """The operators of a step of one size, as named at the head of this file."""
+
     space: Space
     explicit: Linear
     drift_weight: float
@@ -52,23 +64,27 @@ class Scheme:
         return self.space.fast(self.root.covariance())
 
     @cached_property
-    def _projections(self) -> dict[int, tuple[Any, Projection]]:
+    def _projections(self) -> dict[int, _CachedProjection]:
         return {}
 
     def project(self, Y: np.ndarray) -> Projection:
-        """The result is kept for as long as `Y` exists."""
-        known, key = self._projections, id(Y)
-        if key not in known:
-            basis = np.ascontiguousarray(self.solve.T @ Y, dtype=float)  # the compiled loop reads it
-            pushed = self.covariance @ basis
-            lifted = np.zeros(Y.shape[1]) if self.lift is None else self.space.inner(Y, self.lift)
-            projection = Projection(basis, pushed.T.copy(), self.space.inner(basis, pushed), lifted)
-            owner = weakref.ref(self)
-            known[key] = (
-                weakref.ref(Y, lambda _: (scheme := owner()) and scheme._projections.pop(key)),
-                projection,
-            )
-        return known[key][1]
+        """The projection on `Y`, which is kept for as long as `Y` exists."""
+        key = id(Y)
+        if key in self._projections:
+            return self._projections[key].projection
+        basis = np.ascontiguousarray(self.solve.T @ Y, dtype=float)  # the compiled loop reads it
+        pushed = self.covariance @ basis
+        lifted = np.zeros(Y.shape[1]) if self.lift is None else self.space.inner(Y, self.lift)
+        projection = Projection(basis, pushed.T.copy(), self.space.inner(basis, pushed), lifted)
+        owner = weakref.ref(self)  # a strong reference would make a cycle
+
+        def forget(_: weakref.ref) -> None:
+            scheme = owner()
+            if scheme is not None:
+                del scheme._projections[key]
+
+        self._projections[key] = _CachedProjection(weakref.ref(Y, forget), projection)
+        return projection
 
 
 def decayed_time(rate: float, time: float) -> float:
@@ -84,13 +100,28 @@ class Schemes:
     """
 
     def __init__(
-        self, space: Space, stiffness: Sparse, root: Root, boundary: Boundary, lumped: bool, theta: float
-    ):
-        self.space, self.theta, self.boundary, self.primal_root = space, theta, boundary, root
+        self,
+        space: Space,
+        stiffness: Sparse,
+        root: Root,
+        boundary: tuple[np.ndarray, np.ndarray] | None,
+        lumped: bool,
+        theta: float,
+    ) -> None:
+        self.space = space
+        self.theta = theta
+        self.boundary = None if boundary is None else Boundary(*boundary)
+        self.primal_root = root
         self.assembled_stiffness = stiffness
-        self.rate = None if boundary else _rate(space, stiffness, lumped)
-        self.mass: Linear = space.mass(lumped) if self.rate is None else Scale(space.size)
-        self.stiffness: Linear = space.fast(stiffness) if self.rate is None else Scale(space.size, -self.rate)
+        self.rate = _rate(space, stiffness, lumped) if boundary is None else None
+        self.mass: Linear
+        self.stiffness: Linear
+        if self.rate is None:
+            self.mass = space.mass(lumped)
+            self.stiffness = space.fast(stiffness)
+        else:
+            self.mass = Scale(space.size)
+            self.stiffness = Scale(space.size, -self.rate)
         self.root = Root(product(self.mass, root.operator), root.source_covariance, root.colour)
         self.memo: dict[str, Any] = {}  # for guides to keep what depends on these operators alone
         self._inverse_mass = space.inverse_mass(lumped)
@@ -107,6 +138,7 @@ class Schemes:
         return self.resolvent(0.0) if self.rate is None else self.space.fast(self._inverse_mass)
 
     def _shifted(self, h: float) -> Sparse:
+        """`mass − h stiffness`."""
         return self.space.assembled(self.mass).plus(-h, self.assembled_stiffness)
 
     def resolvent(self, h: float) -> Linear:
@@ -122,7 +154,8 @@ class Schemes:
     def _invert(self, h: float) -> Linear:
         if self.boundary is None:
             return self.space.inverse(self._shifted(h)) if h else self._inverse_mass
-        matrix, free = self._shifted(h), self.boundary[0]
+        matrix = self._shifted(h)
+        free = self.boundary.free
         matrix.matrix.zeroRowsColumns((self.space.first_row + np.flatnonzero(free == 0)).tolist())
         return product(Diagonal(free), self.space.inverse(matrix), Diagonal(free))
 
@@ -133,19 +166,23 @@ class Schemes:
         return self._schemes[dt]
 
     def _build(self, dt: float) -> Scheme:
-        space, lift = self.space, None
+        space = self.space
+        lift = None
         if self.rate is not None:
             explicit: Linear = Scale(space.size, math.exp(-self.rate * dt))
             solve: Linear = Scale(space.size)
-            weight, variance = decayed_time(self.rate, dt), decayed_time(2 * self.rate, dt)
+            weight = decayed_time(self.rate, dt)
+            variance = decayed_time(2 * self.rate, dt)
         else:
-            explicit, solve = self._shifted((self.theta - 1) * dt), self.resolvent(self.theta * dt)
+            explicit = self._shifted((self.theta - 1) * dt)
+            solve = self.resolvent(self.theta * dt)
             weight = variance = dt
-            if self.boundary and not everywhere(space.comm, not self.boundary[1].any()):
-                lift = self.boundary[1] - solve @ (self._shifted(self.theta * dt) @ self.boundary[1])
-        root = Root(
-            product(math.sqrt(variance), self.root.operator), self.root.source_covariance, self.root.colour
-        )
+            if self.boundary is not None:
+                values = self.boundary.values
+                if not everywhere(space.comm, not values.any()):
+                    lift = values - solve @ (self._shifted(self.theta * dt) @ values)
+        scaled = product(math.sqrt(variance), self.root.operator)
+        root = Root(scaled, self.root.source_covariance, self.root.colour)
         return Scheme(space, space.fast(explicit), weight, root, space.fast(solve), lift)
 
     def retain(self, sizes: Iterable[float]) -> None:
@@ -159,7 +196,8 @@ class Schemes:
 
 def _rate(space: Space, stiffness: Sparse, lumped: bool) -> float | None:
     """The `rate` for which the matrix is that of `−rate I`, if there is one."""
-    for mass in {False: space.mass(), lumped: space.mass(lumped)}.values():
+    masses = [space.mass(), space.mass(True)] if lumped else [space.mass()]
+    for mass in masses:
         assembled = space.assembled(mass)
         ratio = stiffness.matrix.getDiagonal().sum() / assembled.matrix.getDiagonal().sum()
         if stiffness.equals(ratio, assembled):

@@ -16,29 +16,51 @@ from .noise import NoiseSource
 from .schemes import Schemes
 
 
+class _Drift:
+    """The terms of `F`, as they were assembled and as the schemes take them."""
+
+    def __init__(self, assembled: list[Term], converted: list[Term]) -> None:
+        self.assembled = assembled
+        self.converted = converted
+
+    @cached_property
+    def compiled(self) -> Terms | None:
+        return Terms.of(self.converted)
+
+
 class Stepper:
+    """The `schemes`, the noise `source` and the drift `terms` of a model."""
+
     def __init__(self, model: SPDE) -> None:
-        self.assembler = assembler = Assembler(model)
-        self.model, self.space = model, assembler.space
+        assembler = Assembler(model)
+        self.assembler = assembler
+        self.model = model
+        self.space = assembler.space
         self.schemes = self._schemes(assembler.stiffness(), model.Q.root(self.space), assembler.boundary())
         self.source = NoiseSource(self.schemes.root, self.space)
-        self._assembled_terms = assembler.terms()
-        self.terms = [self._converted(term) for term in self._assembled_terms]
+        self._set_drift(assembler.terms())
+
+    def _set_drift(self, assembled: list[Term]) -> None:
+        self.terms = [self._converted(term) for term in assembled]
+        self._drift = _Drift(assembled, self.terms)
 
     def _schemes(self, stiffness: Any, root: Any, boundary: Any) -> Schemes:
         return Schemes(self.space, stiffness, root, boundary, self.model.lumped, self.model.theta)
 
     def _converted(self, term: Term) -> Term:
-        """The term as the schemes take it: nodal values if they were divided by the mass matrix, or else
-        loads."""
-        space, lumped, wants_nodal = self.space, self.model.lumped, self.schemes.rate is not None
+        """The term as the schemes take it: nodal values if they are divided by the mass, or else loads."""
+        space = self.space
+        lumped = self.model.lumped
+        wants_nodal = self.schemes.rate is not None
         if term.nodal == wants_nodal:
             return term.followed_by(Scale(space.size), space)
         return term.followed_by(space.inverse_mass(lumped) if wants_nodal else space.mass(lumped), space)
 
     def after_change(self, changed: set[Any]) -> "Stepper":
         """The stepper for the present values of these Constants. It shares whatever they do not touch."""
-        new, assembler, old = copy.copy(self), self.assembler, self.schemes
+        new = copy.copy(self)
+        assembler = self.assembler
+        old = self.schemes
         if changed & (assembler.in_A | assembler.in_Q | assembler.in_boundary):
             new.schemes = self._schemes(
                 assembler.stiffness() if changed & assembler.in_A else old.assembled_stiffness,
@@ -49,16 +71,17 @@ class Stepper:
             new.schemes = copy.copy(old)  # a guide is solved again when it meets other schemes
             new.schemes.memo = {}
         if changed & assembler.in_F or (new.schemes.rate is None) != (old.rate is None):
-            vars(new).pop("compiled_terms", None)
-            new._assembled_terms = [
-                t.refreshed(changed) if changed & t.depends_on else t for t in self._assembled_terms
+            terms = [
+                term.refreshed(changed) if changed & term.depends_on else term
+                for term in self._drift.assembled
             ]
-            new.terms = [new._converted(term) for term in new._assembled_terms]
+            new._set_drift(terms)
         return new
 
-    @cached_property
+    @property
     def compiled_terms(self) -> Terms | None:
-        return Terms.of(self.terms) if self.space.compiled else None
+        """The drift for the compiled loop, or None if that cannot take it."""
+        return self._drift.compiled if self.space.compiled else None
 
     def drift(self, t: float, states: np.ndarray) -> np.ndarray:
         return sum((term(t, states) for term in self.terms), np.zeros_like(states))
@@ -70,6 +93,7 @@ class Stepper:
     def jacobian(
         self, slopes: Sequence[np.ndarray], block: np.ndarray, transposed: bool = False
     ) -> np.ndarray:
+        """The drift's Jacobian, given by the `slopes` of each term, times a block."""
         products = (
             term.jacobian(slope, block, transposed) for term, slope in zip(self.terms, slopes, strict=True)
         )

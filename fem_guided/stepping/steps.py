@@ -1,4 +1,4 @@
-"""A sequence of steps, each of which may be conditioned on a guide."""
+"""A step, and the conditioning that a guide may put on it."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-/* Linear operators on tiles. operators/compiled.py builds the `Op` trees and sizes their scratch. */
+/* Linear operators on tiles. algebra/compiled.py builds the `Op` trees and sizes their scratch. */
 enum { SCALE, DIAGONAL, SPARSE, SOLVE, STENCIL, SPECTRAL, PRODUCT, SUM };
 
 typedef struct Op {

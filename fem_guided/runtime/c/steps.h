@@ -1,4 +1,5 @@
-/* The guided time loop. stepping/advance.py states the formulas, and is the general counterpart. */
+/* The guided time loop. stepping/schemes.py and stepping/steps.py state the formulas, and stepping/advance.py has
+   the general counterpart. stepping/compiled_loop.py fills these structures, field for field. */
 typedef void (*Pointwise)(int64_t points, int64_t width, const double *in, double *out, const double *fields,
                           const double *constants, double t);
 typedef struct {
