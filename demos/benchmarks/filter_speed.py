@@ -3,6 +3,7 @@
 ./run python demos/benchmarks/filter_speed.py
 """
 
+import math
 import subprocess
 import sys
 import time
@@ -14,42 +15,52 @@ from harness import cases, common
 
 import fem_guided as fg
 
-parser = common.parser(__doc__, mesh_ranks=False)
+parser = common.parser(__doc__)
 parser.add_argument(
     "--worker", action="store_true", help="run the filter once and print its time for a particle step"
 )
 options = common.arguments(parser)
-count, moves, repeats = (1, 2, 1) if options.quick else (3, 30, 3)
+count = 1 if options.quick else 3  # of observations
+moves = 2 if options.quick else 30
+repeats = 1 if options.quick else 3
+PARTICLES = 100
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 model = cases.amari(comm=ensemble.comm)
-data = cases.amari_data(model, cases.DATA / "waves_observations.csv")[:count]
+data = cases.amari_data(model)[:count]
 
 
 def package(moves: int) -> float:
+    """Microseconds for a particle step."""
     began = time.perf_counter()
-    guide, tempering = fg.guides.OrnsteinUhlenbeck(), fg.Tempering(moves=moves)
+    guide = fg.guides.OrnsteinUhlenbeck()
+    tempering = fg.Tempering(moves=moves)
     result = fg.particle_filter(
-        model, data, 0.0, dt=0.02, seed=1, ensemble=ensemble, guide=guide, tempering=tempering
+        model,
+        data,
+        0.0,
+        dt=0.02,
+        particles=PARTICLES,
+        seed=1,
+        ensemble=ensemble,
+        guide=guide,
+        tempering=tempering,
     )
-    steps = sum(5000 * (1 + moves * len(d.temperatures)) for d in result.diagnostics)
+    sweeps = sum(1 + moves * len(d.temperatures) for d in result.diagnostics)
+    steps = sweeps * PARTICLES * spectral.STEPS
     return 1e6 * (time.perf_counter() - began) / steps
 
 
 def baseline() -> float:
     began = time.perf_counter()
-    steps = spectral.particle_filter(data.values[:1], 100, moves, seed=1)[1]
+    _, steps = spectral.particle_filter(data.values[:1], PARTICLES, moves, seed=1)
     return 1e6 * (time.perf_counter() - began) / steps
 
 
 def workers(processes: int, ranks: int) -> float:
-    line = [
-        *(["mpiexec", "-n", str(ranks)] if ranks > 1 else []),
-        sys.executable,
-        __file__,
-        "--worker",
-        *sys.argv[1:],
-    ]
+    """The slowest of several filters that run at once, each on so many ranks."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    line = [*launcher, sys.executable, __file__, "--worker", *sys.argv[1:]]
     running = [
         subprocess.Popen(line, stdout=subprocess.PIPE, env=harness.ENVIRONMENT) for _ in range(processes)
     ]
@@ -60,8 +71,12 @@ package(moves=1)  # compiles
 if options.worker:
     common.say(package(moves))
     sys.exit()
-runs = [(baseline(), package(moves), workers(1, 2), workers(2, 1) / 2) for _ in range(repeats)]
-numpy, one, two, independent = map(min, zip(*runs, strict=True))
+numpy = one = two = independent = math.inf
+for _ in range(repeats):
+    numpy = min(numpy, baseline())
+    one = min(one, package(moves))
+    two = min(two, workers(processes=1, ranks=2))
+    independent = min(independent, workers(processes=2, ranks=1) / 2)
 common.table(
     ["", f"µs for a particle step, best of {repeats}", "speed"],
     [

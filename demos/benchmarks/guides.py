@@ -1,15 +1,15 @@
-"""The linearised guide with its defaults, against the paper's guide at the paper's settings. Fits are
-counted.
+"""The linearised guide with its defaults, against the paper's guide at the paper's settings.
 
 ./run mpiexec -n 2 python demos/benchmarks/guides.py
 
 Each rank takes whole runs, and finished runs are kept. Every seed gives one chain, which starts at the true
-parameters; R-hat and ESS are over all of them, and the ESS is divided by their whole CPU time, burn-in
-included.
+parameters. R-hat and ESS are over all of them, and the ESS is divided by their whole CPU time, burn-in and
+the guide's fits included.
 """
 
 import itertools
 import warnings
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -21,95 +21,125 @@ from scipy import stats
 import fem_guided as fg
 from fem_guided.runs.posterior import arviz
 
-CASES, PARTS = ["waves", "turing", "Allen-Cahn"], ["weights", "evidence", "filter", "sampler"]
-parser = common.parser(__doc__, mesh_ranks=False)
+CASES = ["waves", "turing", "Allen-Cahn"]
+PARTS = ["weights", "evidence", "filter", "sampler"]
+parser = common.parser(__doc__)
 parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
 parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
 parser.add_argument("--guides", nargs="+", choices=["paper", "linearised"], default=["paper", "linearised"])
 parser.add_argument("--particles", type=int, default=100)
 options = common.arguments(parser)
-count, particles = (1, 8) if options.quick else (20, options.particles)
+count = 1 if options.quick else 20  # of observations
+particles = 8 if options.quick else options.particles
 # The evidence is judged by its spread, which five seeds give only to within a third.
-SEEDS = {part: range(2 if options.quick else 20 if part == "evidence" else 5) for part in PARTS}
-# With the paper's sampler, and with the linearised one, whose iterations cost more.
-ITERATIONS = {"waves": (6000, 2000), "turing": (2000, 500), "Allen-Cahn": (4000, 1000)}
+SEEDS = {"weights": 5, "evidence": 20, "filter": 5, "sampler": 5}
+if options.quick:
+    SEEDS = dict.fromkeys(PARTS, 2)
+# The linearised sampler's iterations cost more.
+ITERATIONS = {
+    "paper": {"waves": 6000, "turing": 2000, "Allen-Cahn": 4000},
+    "linearised": {"waves": 2000, "turing": 500, "Allen-Cahn": 1000},
+}
 warnings.simplefilter("ignore", fg.InferenceWarning)
 
 
+@dataclass(frozen=True)
+class Experiment:
+    model: fg.SPDE
+    data: fg.Observations
+    truth: list[fd.Function]  # at the times of the data
+    dt: float
+    priors: dict[str, Any]
+
+
 @cache
-def problem(case: str) -> tuple[fg.SPDE, fg.Observations, list[fd.Function], float, dict[str, Any]]:
-    """The model, the data, the truth at their times, the step and the priors."""
+def experiment_of(case: str) -> Experiment:
     if case == "Allen-Cahn":
         model, L = cases.allen_cahn(20, fd.COMM_SELF, sensors=4)
-        path, data = fg.simulate(
-            model, 0.0, 0.25 * np.arange(1, min(count, 10) + 1), L, 0.01, dt=0.025, seed=0
-        )
-        return model, data, path, 0.025, {"rate": stats.uniform(0, 8)}
+        times = 0.25 * np.arange(1, min(count, 10) + 1)
+        path, data = fg.simulate(model, 0.0, times, L, 0.01, dt=0.025, seed=0)
+        return Experiment(model, data, path, dt=0.025, priors={"rate": stats.uniform(0, 8)})
     model = cases.amari(case, comm=fd.COMM_SELF)
-    data, times, fields = cases.amari_experiment(model, cases.DATA / f"{case}_observations.csv", count, 0)
-    assert fields is not None
-    return model, data, [fields[i] for i in np.flatnonzero(np.isin(times, data.times))], 0.02, cases.PRIORS
+    data = cases.amari_data(model, case)[:count]
+    truth = cases.amari_truth(model, case)[:count]
+    return Experiment(model, data, truth, dt=0.02, priors=cases.PRIORS)
 
 
 def work(case: str, part: str, guide: str, seed: int) -> dict[str, Any]:
-    (model, data, truth, dt, priors), paper = problem(case), guide == "paper"
-    arguments, shared = (model, data, 0.0), {"dt": dt, "seed": 1000 * options.seed + seed}
+    experiment = experiment_of(case)
+    arguments = (experiment.model, experiment.data, 0.0)
+    settings: dict[str, Any] = {"dt": experiment.dt, "seed": 1000 * options.seed + seed}
+
     if part == "sampler":
-        iterations = 12 if options.quick else ITERATIONS[case][not paper]
-        shared |= {"iterations": iterations, "burn_in": iterations // 4, "priors": priors}
-        chain, seconds = jobs.cpu_timed(
-            fg.smooth, *arguments, **shared, **(cases.PAPER_SAMPLER if paper else {})
-        )
+        iterations = 12 if options.quick else ITERATIONS[guide][case]
+        settings |= {"iterations": iterations, "burn_in": iterations // 4, "priors": experiment.priors}
+        if guide == "paper":
+            settings |= cases.PAPER_SAMPLER
+        chain, seconds = jobs.cpu_timed(fg.smooth, *arguments, **settings)
         return {"draws": np.concatenate(list(chain.parameters.values())), "seconds": seconds}
-    shared |= {"particles": particles}
+
     if part == "filter":
-        result, seconds = jobs.cpu_timed(
-            fg.particle_filter, *arguments, **shared, **(cases.PAPER_FILTER if paper else {})
-        )
-        errors = [cases.nodal_error(*pair) for pair in zip(result.mean, truth, strict=True)]
-        return {
-            "error": np.mean(errors[len(data) // 2 :]),
-            "log evidence": result.log_evidence,
-            "seconds": seconds,
-        }
-    shared |= {"guide": fg.guides.OrnsteinUhlenbeck() if paper else None}
+        if guide == "paper":
+            settings |= cases.PAPER_FILTER
+        result, seconds = jobs.cpu_timed(fg.particle_filter, *arguments, particles=particles, **settings)
+        errors = list(map(cases.nodal_error, result.mean, experiment.truth))
+        late_error = np.mean(errors[len(errors) // 2 :])
+        return {"error": late_error, "log evidence": result.log_evidence, "seconds": seconds}
+
+    if guide == "paper":
+        settings["guide"] = fg.guides.OrnsteinUhlenbeck()
     if part == "weights":
-        return {"sd of the log weight": fg.particle_smoother(*arguments, moves=0, **shared).log_weight_sd}
-    return dict(
-        zip(("log evidence", "seconds"), jobs.cpu_timed(fg.log_evidence, *arguments, **shared), strict=True)
-    )
+        smoothed = fg.particle_smoother(*arguments, particles=particles, moves=0, **settings)
+        return {"sd of the log weight": smoothed.log_weight_sd}
+
+    log_evidence, seconds = jobs.cpu_timed(fg.log_evidence, *arguments, particles=particles, **settings)
+    return {"log evidence": log_evidence, "seconds": seconds}
 
 
-def figures(own: list[jobs.Record], names: list[str]) -> dict[str, str]:
-    if "draws" not in own[0]:
-        return {
-            name: common.spread([run[name] for run in own], 3 if name == "error" else 2)
-            for name in own[0]
-            if name != "settings"
-        }
-    draws, seconds = np.stack([run["draws"] for run in own], axis=1), sum(run["seconds"] for run in own)
-    ess, rhat = ([float(getattr(arviz(), name)(chains)) for chains in draws] for name in ("ess", "rhat"))
+def spreads(own: list[jobs.Record]) -> dict[str, str]:
+    """Each figure of these runs, over their seeds."""
+    column = {}
+    for name in own[0]:
+        if name != "settings":
+            digits = 3 if name == "error" else 2
+            column[name] = common.spread([run[name] for run in own], digits)
+    return column
+
+
+def mixing(own: list[jobs.Record], parameters: list[str]) -> dict[str, str]:
+    """The worst parameter's figures, with each run as a chain."""
+    draws = np.stack([run["draws"] for run in own], axis=1)  # (parameter, chain, draw)
+    seconds = sum(run["seconds"] for run in own)
+    ess = [float(arviz().ess(chains)) for chains in draws]
+    rhat = [float(arviz().rhat(chains)) for chains in draws]
     return {
-        "least ESS": f"{min(ess):.0f} ({names[np.argmin(ess)]})",
+        "least ESS": f"{min(ess):.0f} ({parameters[np.argmin(ess)]})",
         "seconds": f"{seconds:.0f}",
         "ESS per second": f"{min(ess) / seconds:.3g}",
         "largest R-hat": f"{max(rhat):.3f}",
     }
 
 
-for case in options.cases:  # compiles
-    model, data = problem(case)[:2]
-    fg.log_evidence(model, data[:1], 0.0, dt=0.05, particles=8)
-arviz()
-groups = itertools.product(options.cases, options.parts, options.guides)
-todo = [(case, part, guide, seed) for case, part, guide in groups for seed in SEEDS[part]]
-runs = jobs.run(work, todo, options.output / f"guides_runs_{particles}", [options.seed, count])
+# Compile and import before anything is timed.
 for case in options.cases:
-    rows: list[list[str]] = []
+    experiment = experiment_of(case)
+    fg.log_evidence(experiment.model, experiment.data[:1], 0.0, dt=0.05, particles=8)
+arviz()
+
+groups = itertools.product(options.cases, options.parts, options.guides)
+todo = [(case, part, guide, seed) for case, part, guide in groups for seed in range(SEEDS[part])]
+runs = jobs.run(work, todo, options.output / f"guides_runs_{particles}", [options.seed, count])
+
+for case in options.cases:
+    rows = []
     for part in options.parts:
-        columns = [
-            figures([runs[case, part, g, s] for s in SEEDS[part]], list(problem(case)[4]))
-            for g in options.guides
-        ]
-        rows += [[f"{part}: {name}", *(column[name] for column in columns)] for name in columns[0]]
+        columns = []
+        for guide in options.guides:
+            own = [runs[case, part, guide, seed] for seed in range(SEEDS[part])]
+            if part == "sampler":
+                columns.append(mixing(own, list(experiment_of(case).priors)))
+            else:
+                columns.append(spreads(own))
+        for name in columns[0]:
+            rows.append([f"{part}: {name}", *(column[name] for column in columns)])
     common.table([case, *options.guides], rows)

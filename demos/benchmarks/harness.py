@@ -1,4 +1,4 @@
-"""What the benchmarks share."""
+"""What the benchmarks share. Their problems, command line and kept runs are those of the studies."""
 
 import os
 import sys
@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1] / "studies"))
 
 import cases
 import common
@@ -22,4 +22,5 @@ T = TypeVar("T")
 
 def timed(call: Callable[..., T], *arguments: object, **options: object) -> tuple[T, float]:
     began = time.perf_counter()
-    return call(*arguments, **options), time.perf_counter() - began
+    result = call(*arguments, **options)
+    return result, time.perf_counter() - began

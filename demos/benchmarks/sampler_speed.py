@@ -3,6 +3,7 @@
 ./run python demos/benchmarks/sampler_speed.py
 """
 
+import math
 import warnings
 
 import spectral
@@ -10,12 +11,14 @@ from harness import cases, common, timed
 
 import fem_guided as fg
 
-options = common.arguments(common.parser(__doc__, mesh_ranks=False))
-count, iterations, repeats = (1, 3, 1) if options.quick else (20, 30, 3)
+options = common.arguments(common.parser(__doc__))
+count = 1 if options.quick else 20  # of observations
+iterations = 3 if options.quick else 30
+repeats = 1 if options.quick else 3
 warnings.simplefilter("ignore", fg.InferenceWarning)
 
 model = cases.amari()
-data = cases.amari_data(model, cases.DATA / "waves_observations.csv")[:count]
+data = cases.amari_data(model)[:count]
 
 
 def package(iterations: int) -> float:
@@ -27,18 +30,20 @@ def package(iterations: int) -> float:
         "priors": cases.PRIORS,
         **cases.PAPER_SAMPLER,
     }
-    return timed(fg.smooth, model, data, 0.0, **settings)[1] / iterations
+    _, seconds = timed(fg.smooth, model, data, 0.0, **settings)
+    return seconds / iterations
+
+
+def baseline(iterations: int) -> float:
+    _, seconds = timed(spectral.sampler, data.values, cases.UPPER, iterations, seed=1)
+    return seconds / iterations
 
 
 package(12)  # compiles, and imports ArviZ
-runs = [
-    (
-        timed(spectral.sampler, data.values, cases.UPPER, iterations, 1)[1] / iterations,
-        package(10 * iterations),
-    )
-    for _ in range(repeats)
-]
-numpy, own = map(min, zip(*runs, strict=True))
+numpy = own = math.inf
+for _ in range(repeats):
+    numpy = min(numpy, baseline(iterations))
+    own = min(own, package(10 * iterations))
 common.table(
     ["", f"ms for an iteration, best of {repeats}", "speed"],
     [["spectral NumPy", 1e3 * numpy, "1"], ["fem_guided", 1e3 * own, f"{numpy / own:.1f} times NumPy"]],

@@ -26,9 +26,12 @@ from fem_guided.guides.pilot import Pilot
 from fem_guided.guides.proposal import GUIDE_MEMORY, Proposal
 from fem_guided.runs.problem import Problem
 
-options = common.arguments(common.parser(__doc__, mesh_ranks=False))
-count, particles, iterations = (1, 16, 3) if options.quick else (5, 128, 300)
-LATENCY, BANDWIDTH = 5e-6, 1e9  # of a modest cluster, in seconds and bytes per second
+options = common.arguments(common.parser(__doc__))
+count = 1 if options.quick else 5  # of observations
+particles = 16 if options.quick else 128
+iterations = 3 if options.quick else 300
+LATENCY = 5e-6  # of a modest cluster, in seconds
+BANDWIDTH = 1e9  # in bytes per second
 EVENTS = [PETSc.Log.Event(f"fem_guided.{name}") for name in ("noise", "propagate", "guide", "communicate")]
 PETSc.Log.begin()
 warnings.simplefilter("ignore", fg.InferenceWarning)
@@ -88,39 +91,41 @@ def scaling(
     ]
 
 
-amari = cases.amari(comm=ensemble.comm)
-square, L = cases.allen_cahn(8 if options.quick else 31, ensemble.comm)
-problems = {
-    "Amari": (
-        amari,
-        cases.amari_data(amari, cases.DATA / "waves_observations.csv")[:count],
-        0.02,
-        cases.PRIORS,
-    ),
-    "Allen-Cahn": (
-        square,
-        fg.simulate(square, 0.0, np.arange(1, count + 1) / 4, L, 0.01, dt=0.025, seed=1)[1],
-        0.025,
-        {},
-    ),
-}
-rows, estimates = [], []
-for (name, (model, data, dt, priors)), paper in [
-    (item, paper) for item in problems.items() for paper in (True, False)
-]:
-    label, settings = f"{name}, {'paper' if paper else 'linearised'}", cases.PAPER_FILTER if paper else {}
+rows = []
+estimates = []
+
+
+def measure(name: str, model: fg.SPDE, data: fg.Observations, dt: float, priors: Any, paper: bool) -> None:
+    """Add the filter and the sampler to the tables, with the paper's settings or the defaults."""
+    label = f"{name}, paper" if paper else f"{name}, linearised"
     shared: dict[str, Any] = {"dt": dt, "seed": options.seed, "ensemble": ensemble}
-    loop = split(model, data[: 1 if paper else 3], dt, settings.get("guide"), particles // members)
+
+    settings = cases.PAPER_FILTER if paper else {}
+    window = 1 if paper else 3  # the observations that a particle is moved over
+    moves = 30 if paper else 1
+    loop = split(model, data[:window], dt, settings.get("guide"), particles // members)
     online = fg.ParticleFilter(model, 0.0, particles=particles, **shared, **settings)
     result, seconds, spent = logged(online.run, data)
     rows.append([f"filter: {label}", *shares(seconds, spent, loop)])
-    estimates.append([label, *scaling(online, result, seconds, spent, 30 if paper else 1)])
-    loop, settings = split(model, data, dt, settings.get("guide"), 1), cases.PAPER_SAMPLER if paper else {}
+    estimates.append([label, *scaling(online, result, seconds, spent, moves)])
+
+    settings = cases.PAPER_SAMPLER if paper else {}
+    loop = split(model, data, dt, settings.get("guide"), 1)
     fg.smooth(model, data[:1], 0.0, iterations=12, **shared, **settings)  # imports ArviZ
     _, seconds, spent = logged(
         fg.smooth, model, data, 0.0, iterations=iterations, priors=priors, **shared, **settings
     )
     rows.append([f"sampler: {label}", *shares(seconds, spent, loop)])
+
+
+amari = cases.amari(comm=ensemble.comm)
+amari_data = cases.amari_data(amari)[:count]
+square, L = cases.allen_cahn(8 if options.quick else 31, ensemble.comm)
+_, square_data = fg.simulate(square, 0.0, np.arange(1, count + 1) / 4, L, 0.01, dt=0.025, seed=1)
+for paper in (True, False):
+    measure("Amari", amari, amari_data, dt=0.02, priors=cases.PRIORS, paper=paper)
+for paper in (True, False):
+    measure("Allen-Cahn", square, square_data, dt=0.025, priors={}, paper=paper)
 common.table(
     ["", "seconds", "normals", "solves", "drift", "guided step", "guide's factors", "communication", "other"],
     rows,

@@ -14,16 +14,24 @@ from scipy import stats
 
 import fem_guided as fg
 
-NU, SIGMA, KAPPA, ALPHA, WIDTH, VARIANCE = 0.05, 100.0, 4.0, 4, 0.25, 0.01
+NU = 0.05
+SIGMA = 100.0
+KAPPA = 4.0
+ALPHA = 4
+WIDTH = 0.25  # of a sensor's box
+VARIANCE = 0.01  # of its noise
 CENTRES = np.array([[0.375, 0.125], [0.625, 0.875], [0.125, 0.625]])
-TIMES, VALUES = np.array([0.25, 0.5]), np.array([[0.9, 0.7, -0.8], [0.1, 1.0, -0.2]])
-_K = np.pi * np.arange(80)
+TIMES = np.array([0.25, 0.5])
+VALUES = np.array([[0.9, 0.7, -0.8], [0.1, 1.0, -0.2]])
+_K = np.pi * np.arange(80)  # the wave numbers along an axis
 _NORMS = np.where(_K > 0, np.sqrt(2), 1)
 
 
 def build(mesh: Any, lumped: bool = False) -> tuple[fg.SPDE, fg.Observations, Any]:
     V = fd.FunctionSpace(mesh, "CG", 1)
-    u, v, (x, y) = fd.TrialFunction(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh)
+    u = fd.TrialFunction(V)
+    v = fd.TestFunction(V)
+    x, y = fd.SpatialCoordinate(mesh)
     A = -(NU * fd.inner(fd.grad(u), fd.grad(v)) + u * v) * fd.dx
     model = fg.SPDE(V, A, Q=fg.Matern(V, SIGMA, KAPPA, ALPHA, lumped=lumped), lumped=lumped)
     data = fg.Observations(TIMES, VALUES, fg.local_averages(V, CENTRES, WIDTH), VARIANCE)
@@ -39,15 +47,21 @@ def _field(mesh: Any, coefficients: np.ndarray) -> fd.Function:
 
 
 def exact(V: Any) -> dict[str, Any]:
+    """Gaussian conditioning. In the sums, s and t are times, a and b sensors, and k and l wave numbers."""
     eigenvalues = _K[:, None] ** 2 + _K**2
-    rates, powers = NU * eigenvalues + 1, SIGMA**2 * (KAPPA**2 + eigenvalues) ** -ALPHA
+    rates = NU * eigenvalues + 1
+    powers = SIGMA**2 * (KAPPA**2 + eigenvalues) ** -ALPHA
     averages = _NORMS * np.cos(CENTRES[..., None] * _K) * np.sinc(_K * WIDTH / 2 / np.pi)
     L = averages[:, 0, :, None] * averages[:, 1, None]
+
+    # The prior: each mode's mean, and its covariance between two times.
     decay = np.exp(-rates * TIMES[:, None, None])
     prior = np.zeros_like(decay)
     prior[:, 1, 1] = decay[:, 1, 1] / 2
     lags = abs(TIMES[:, None] - TIMES)[..., None, None]
     between = powers / (2 * rates) * (np.exp(-rates * lags) - decay[:, None] * decay)
+
+    # The law of the observations, and what they add to the mean.
     covariance = np.einsum("akl,stkl,bkl->satb", L, between, L).reshape(VALUES.size, -1)
     covariance += VARIANCE * np.eye(VALUES.size)
     gap = (VALUES - np.einsum("akl,tkl->ta", L, prior)).ravel()
