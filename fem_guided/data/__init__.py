@@ -1,1 +1,16 @@
-"""Observations: their values, their likelihoods, and the tables that they come in."""
+"""Observations: their values, their likelihoods, and the tables that they come in.
+
+Start with `observations`, which is what a user gives, and then `datum`, which is what the methods see.
+
+observations    `Observations`, and the checks of its arguments
+datum           one time's observation, and its log likelihood for a block of particles
+likelihoods     `Likelihood`, `Poisson` and `StudentT`
+tables          times and values, from a text file or a pandas object
+
+`tables` reads a file in four stages:
+
+text            from bytes to rows of cells
+structure       the delimiter, the header and the rows of data
+layout          which column holds the times, and which each sensor
+cells           from cells to numbers and dates
+"""

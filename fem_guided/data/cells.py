@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,12 @@ _DATE = re.compile(
     r"\d{4}-\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}\b.*|\d{4}-\d\d-\d\dT.*"
     r"|(\d\d?[- ])?[A-Za-z]{3,9}[- ]\d[\d,: ]{3,}"
 )
+_TIME_ZONE = re.compile(r":\d\d(\.\d*)?\s*(Z|UTC|[-+]\d\d:?(\d\d)?)$")
+
+
+class _Example(NamedTuple):
+    line: int
+    cell: str
 
 
 def is_missing(cell: str) -> bool:
@@ -31,21 +37,24 @@ def is_time(cell: str) -> bool:
 
 def decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], delimiter: str) -> str:
     """The one mark that the numbers use."""
-    first: dict[str, tuple[int, str]] = {}
-    certain = False
+    first: dict[str, _Example] = {}  # of each mark
+    certain = False  # that a mark does not separate thousands
     for column in columns:
         for line, cell in zip(lines, column, strict=True):
-            mark = "," if "," in cell else "." if "." in cell else None
-            if mark and not (certain and mark in first) and is_number(cell):
-                first.setdefault(mark, (line, cell))
-                certain = certain or not _GROUPED.fullmatch(cell)
+            mark = "," if "," in cell else "."
+            if mark not in cell or (certain and mark in first) or not is_number(cell):
+                continue
+            first.setdefault(mark, _Example(line, cell))
+            certain = certain or not _GROUPED.fullmatch(cell)
     if len(first) == 2:
-        (a, x), (b, y) = first.values()
+        one, other = first.values()
         raise ValueError(
-            f"line {a} has {x!r} and line {b} has {y!r}: use one decimal mark, and no thousands separator"
+            f"line {one.line} has {one.cell!r} and line {other.line} has {other.cell!r}: "
+            "use one decimal mark, and no thousands separator"
         )
+    usual = "," if delimiter == ";" else "."
     for mark, (line, cell) in first.items():
-        if not certain and mark != ("," if delimiter == ";" else "."):
+        if not certain and mark != usual:
             raise ValueError(
                 f"line {line}: the {mark!r} in {cell!r} may separate decimals or thousands; give decimal="
             )
@@ -53,7 +62,9 @@ def decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], delimit
 
 
 def numbers(cells: Sequence[str], lines: Sequence[int], decimal: str, column: str) -> np.ndarray:
-    result, other = np.full(len(cells), np.nan), "," if decimal == "." else "."
+    """The cells of a column as floats, with NaN for the missing ones."""
+    result = np.full(len(cells), np.nan)
+    other = "," if decimal == "." else "."
     for i, cell in enumerate(cells):
         if is_number(cell) and other not in cell:
             result[i] = float(cell.replace(",", ".").replace("−", "-"))
@@ -61,22 +72,32 @@ def numbers(cells: Sequence[str], lines: Sequence[int], decimal: str, column: st
             raise ValueError(
                 f"line {lines[i]}, {column}: {cell[:40]!r} is not a number with the decimal mark {decimal!r}"
             )
-    for i in np.flatnonzero(np.isinf(result))[:1]:
+    if np.isinf(result).any():
+        i = int(np.isinf(result).argmax())
         raise ValueError(f"line {lines[i]}, {column}: {cells[i][:40]!r} is too large")
     return result
 
 
+def _date_formats(cell: str) -> list[str]:
+    """The formats that this date may have."""
+    if re.match(r"\d{4}-\d\d", cell):
+        return ["ISO8601"]
+    if re.match(r"\d{4}", cell):
+        day_first = [False]
+    elif "." in cell[:3]:
+        day_first = [True]
+    else:
+        day_first = [False, True]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        guesses = {pd.tseries.api.guess_datetime_format(cell, dayfirst=order) for order in day_first}
+    return sorted(guess for guess in guesses if guess) or ["ISO8601"]
+
+
 def dates(cells: Sequence[str], lines: Sequence[int], date_format: str | None) -> pd.DatetimeIndex:
-    formats = [date_format or "ISO8601"]
-    if date_format is None and not re.match(r"\d{4}-\d\d", cells[0]):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            orders = (
-                [False] if re.match(r"\d{4}", cells[0]) else [True] if "." in cells[0][:3] else [False, True]
-            )
-            guesses = {pd.tseries.api.guess_datetime_format(cells[0], dayfirst=order) for order in orders}
-        formats = sorted(guess for guess in guesses if guess) or formats
-    aware = [re.search(r":\d\d(\.\d*)?\s*(Z|UTC|[-+]\d\d:?(\d\d)?)$", cell) is not None for cell in cells]
+    """The cells of a column as dates, if every format that reads them all reads them alike."""
+    formats = _date_formats(cells[0]) if date_format is None else [date_format or "ISO8601"]
+    aware = [_TIME_ZONE.search(cell) is not None for cell in cells]
     if len(set(aware)) > 1:
         raise ValueError(
             f"line {lines[aware.index(not aware[0])]}: some dates have a time zone and others have none"
@@ -88,12 +109,27 @@ def dates(cells: Sequence[str], lines: Sequence[int], date_format: str | None) -
         raise ValueError(
             f"line {lines[i]}: the time {cells[i][:40]!r} is not a date like the others; give date_format="
         )
-    for i in np.flatnonzero(complete[0] != complete[-1])[:1]:
+    ambiguous = complete[0] != complete[-1]
+    if ambiguous.any():
+        i = int(ambiguous.argmax())
         raise ValueError(
             f"line {lines[i]}: {cells[i]!r} may have the day or the month first; give date_format=, "
             f"one of {formats}"
         )
     return complete[0]
+
+
+def _duration(unit: Any) -> pd.Timedelta:
+    message = f'unit must be a fixed duration, such as "days", "hours" or "30.4375 days", not {unit!r}'
+    if isinstance(unit, str) and not unit[:1].isdigit():
+        unit = f"1 {unit}"
+    try:
+        length = pd.Timedelta(unit)
+    except ValueError:
+        raise ValueError(message) from None
+    if isinstance(unit, (int, float)) or not length > pd.Timedelta(0):
+        raise ValueError(message)
+    return length
 
 
 def elapsed(when: Any, origin: Any, unit: Any) -> np.ndarray:
@@ -103,14 +139,7 @@ def elapsed(when: Any, origin: Any, unit: Any) -> np.ndarray:
         raise ValueError(
             'the times are dates: give origin= and unit=, such as origin="2024-01-01", unit="days"'
         )
-    try:
-        length = pd.Timedelta("1 " + unit if isinstance(unit, str) and not unit[:1].isdigit() else unit)
-        if not length > pd.Timedelta(0) or isinstance(unit, (int, float)):
-            raise ValueError
-    except ValueError:
-        raise ValueError(
-            f'unit must be a fixed duration, such as "days", "hours" or "30.4375 days", not {unit!r}'
-        ) from None
+    length = _duration(unit)
     if not durations:
         origin = pd.Timestamp(origin)
         if (origin.tz is None) != (when.tz is None):

@@ -15,8 +15,11 @@ from .likelihoods import Likelihood
 
 @dataclass(frozen=True, eq=False)
 class Datum:
-    """`target` and `covariance` (a matrix, or its diagonal) describe a Gaussian observation of `rows @ x`.
-    It is the true likelihood unless `likelihood` is given, and then it is the stand-in."""
+    """`values` are what the `sensors` that are not missing saw at `time`.
+
+    `target` and `covariance` (a matrix, or its diagonal) describe a Gaussian observation of `rows @ x`.
+    It is the true likelihood unless `likelihood` is given, and then it is the stand-in.
+    """
 
     time: float
     sensors: np.ndarray
@@ -51,8 +54,7 @@ class Datum:
         if logs.shape not in (predicted.T.shape, predicted.shape[1:]):
             raise ValueError(
                 f"the log likelihood must return shape {predicted.shape[1:]} or {predicted.T.shape} for "
-                "predictions "
-                f"of shape {predicted.T.shape} (particle, sensor), not {logs.shape}"
+                f"predictions of shape {predicted.T.shape} (particle, sensor), not {logs.shape}"
             )
         return logs if logs.ndim == 1 else logs.sum(axis=1)
 
@@ -61,23 +63,25 @@ class LogLikelihoods:
     """The log likelihoods of several observations at once."""
 
     def __init__(self, data: Sequence[Datum], comm: MPI.Comm) -> None:
-        self.data, self.comm = data, comm
+        self.data = data
+        self.comm = comm
         counts = [len(datum.values) for datum in data]
         self._ends = np.cumsum([0, *counts])
         self._rows = sp.block_diag([datum.rows for datum in data], format="csr")
         self._whitener = sp.block_diag([datum.whitener for datum in data], format="csr")
         self._target = np.concatenate([datum.target for datum in data])[:, None]
+        # Takes squared residuals to −½ their sum, for each observation.
         self._sums = sp.csr_array(
             (np.full(sum(counts), -0.5), np.arange(sum(counts)), self._ends), (len(data), sum(counts))
         )
         self._constants = np.array([[datum.log_normaliser] for datum in data])
-        self._others = [i for i, datum in enumerate(data) if datum.likelihood is not None and counts[i]]
+        self._not_gaussian = [i for i, datum in enumerate(data) if datum.likelihood is not None and counts[i]]
 
     @np.errstate(all="ignore")
     def __call__(self, states: np.ndarray) -> np.ndarray:
         """From states of shape (observation, row, particle) to an array (observation, particle)."""
         predicted = total(self.comm, self._rows @ states.reshape(-1, states.shape[2]))
         logs = self._constants + self._sums @ (self._whitener @ (predicted - self._target)) ** 2
-        for i in self._others:
+        for i in self._not_gaussian:
             logs[i] = self.data[i].true_log_density(predicted[self._ends[i] : self._ends[i + 1]])
         return logs

@@ -1,5 +1,7 @@
-"""Likelihoods that are not Gaussian. The guide follows a Gaussian stand-in, and the weights correct for
-it."""
+"""Likelihoods that are not Gaussian.
+
+The guide follows a Gaussian stand-in, and the weights correct for it.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,10 +14,24 @@ from ..runtime import checks
 
 
 class Likelihood(ABC):
-    """The law of an observation given `L x`.
+    """The law `p(y | L x)` of an observation. Derive from it for noise of your own.
 
-    Methods see the sensors that are not missing: `values` has an entry for each, `sensors` holds their column
-    numbers, and `predicted` is `L x`, of shape (particle, sensor).
+    Only `log_density` is required. The guide follows a Gaussian stand-in, from `stand_in` or from the
+    `covariance` of the observations, and the weights correct for the difference. So the stand-in affects
+    the efficiency of a particle method, and not what it converges to.
+
+    Examples
+    --------
+    >>> class Laplace(fg.Likelihood):
+    ...     def log_density(self, values, predicted, sensors):
+    ...         return stats.laplace.logpdf(values, predicted, 0.1)
+    ...
+    ...     def stand_in(self, values, sensors):
+    ...         return values, np.full(len(values), 0.02)
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> fg.Observations([1.0], [[0.3, -0.1]], L, likelihood=Laplace())
+    <Observations: 1 times from 1 to 1, 2 values, 0 missing>
     """
 
     @abstractmethod

@@ -9,8 +9,13 @@ from pathlib import Path
 
 MOST_BYTES = 50_000_000
 DELIMITERS = ("\t", ";", ",", "|", " ")
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16"}
-_MARKS |= {codecs.BOM_UTF16_BE: "utf-16", codecs.BOM_UTF8: "utf-8-sig"}
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -33,6 +38,17 @@ class Row:
     cells: list[str]
 
 
+def _evident_encoding(content: bytes) -> str | None:
+    """By a byte order mark, or by the zero bytes of UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    head = content[:2000]
+    if head.count(0) <= len(head) / 4:
+        return None
+    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+
+
 def read_text(path: Path, encoding: str | None, fits: Callable[[str], bool]) -> str:
     """A code page affects only names, so the first is taken in which the text `fits` the names expected."""
     with path.open("rb") as file:
@@ -43,9 +59,7 @@ def read_text(path: Path, encoding: str | None, fits: Callable[[str], bool]) -> 
         )
     if content.startswith(_BINARY):
         raise ValueError("it is a workbook, an archive or a binary data file, not text; save it as CSV")
-    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and (head := content[:2000]).count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    encoding = encoding or _evident_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -73,7 +87,8 @@ def rows_of(lines: Sequence[str], delimiter: str) -> list[Row]:
     if delimiter == " ":
         kept = [line.replace("\t", " ").strip() for line in kept]
     reader = csv.reader((line + "\n" for line in kept), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 1
+    rows = []
+    line = 1
     try:
         for record in reader:
             cells = [cell.strip() for cell in record]

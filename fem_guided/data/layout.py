@@ -1,0 +1,80 @@
+"""Which column of a table holds the times, and which each sensor."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+_TIME_NAMES = ("time", "times", "date", "datetime", "timestamp")
+
+
+def folded(name: str) -> str:
+    """A name without regard to case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _letters(name: str) -> str:
+    """What is left of a name after R's `make.names`, less the X that it puts before a digit."""
+    return re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]", "", folded(name)))
+
+
+def is_time_name(name: str, first: bool) -> bool:
+    """A "T" counts in the first column alone: further along it may well be a temperature."""
+    word = re.split(r"\s*[(\[]", folded(name))[0]
+    return word in _TIME_NAMES or (first and word == "t")
+
+
+def _matches(name: str, header: Sequence[str]) -> list[int]:
+    """The columns of this name, by the strictest comparison that finds any."""
+    for simplified in (str, folded, _letters):
+        matches = [j for j, cell in enumerate(header) if simplified(cell) == simplified(name)]
+        if matches:
+            return matches
+    return []
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the reader is told: the number of sensors, their names, and how dates become times."""
+
+    sensors: int
+    names: Sequence[str] | None
+    origin: Any = None
+    unit: Any = None
+
+    def columns(self, header: Sequence[str] | None, width: int) -> list[int]:
+        """Which of the `width` columns beside the times belong to the sensors."""
+        if self.names is None or header is None:
+            if width != self.sensors:
+                hint = "" if header is None or width < self.sensors else "; name the sensors to pick some"
+                raise ValueError(
+                    f"there are {width} columns beside the times, but {self.sensors} sensors{hint}"
+                )
+            return list(range(width))
+        found: list[int] = []
+        for name in self.names:
+            matches = _matches(name, header)
+            if len(matches) != 1 or matches[0] in found:
+                fault = "no column" if not matches else "no column of its own"
+                raise ValueError(f"sensor {name!r} has {fault} among {list(header)[:30]}")
+            found += matches
+        return found
+
+    def time_column(self, header: Sequence[str]) -> int | None:
+        """The first column that is named for the times, and not for a sensor."""
+        taken = set(map(folded, self.names or ()))
+        first = 0 if header[0] else 1  # row labels have no name
+        for j, cell in enumerate(header):
+            if is_time_name(cell, j == first) and folded(cell) not in taken:
+                return j
+        return None
+
+    def named_in(self, header: Sequence[str]) -> int:
+        """How many of the sensors the header names."""
+        return len(set(map(_letters, self.names or ())) & set(map(_letters, header)))
+
+    def named_in_text(self, text: str) -> bool:
+        """Whether the beginning of a text has the name of every sensor."""
+        beginning = folded(text[:100_000])
+        return all(folded(name) in beginning for name in self.names or ())
