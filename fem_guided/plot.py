@@ -17,11 +17,11 @@ __all__ = ["convergence", "diagnostics", "field", "heatmaps", "traces"]
 
 
 def _axes(ax: Any, *grid: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
+    """The figure and the axes: those of `ax` if it is given, or else new ones."""
     if ax is not None:
         return ax.figure, ax
-    return require("matplotlib.pyplot", "plot", "matplotlib").subplots(
-        *grid, figsize=size, layout="constrained", **options
-    )
+    pyplot = require("matplotlib.pyplot", "plot", "matplotlib")
+    return pyplot.subplots(*grid, figsize=size, layout="constrained", **options)
 
 
 def _sampled(functions: Sequence[fd.Function], component: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -30,17 +30,18 @@ def _sampled(functions: Sequence[fd.Function], component: int | None) -> tuple[n
     index = space.component(component)
     scalar = space.components[index].space
     corners = np.array(scalar.finat_element.cell.get_vertices())
-    basis, values = tabulate(scalar, corners)[(0,) * corners.shape[1]], []
+    basis = tabulate(scalar, corners)[(0,) * corners.shape[1]]
+    values = []
     for function in functions:
-        own = (
-            fd.Function(scalar).interpolate(scalar_parts(function)[index]) if function.ufl_shape else function
-        )
-        values.append(own.dat.data_ro_with_halos[cell_nodes(scalar)] @ basis.T)
+        if function.ufl_shape:
+            function = fd.Function(scalar).interpolate(scalar_parts(function)[index])
+        values.append(function.dat.data_ro_with_halos[cell_nodes(scalar)] @ basis.T)
     vertices = np.concatenate(space.comm.allgather(space.geometry.vertices))
     return vertices, np.concatenate(space.comm.allgather(np.array(values)), axis=1)
 
 
 def _along_line(functions: Sequence[fd.Function], component: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """The cells' ends from left to right, and the values (function, end) there."""
     vertices, values = _sampled(functions, component)
     if vertices.shape[2] != 1:
         raise ValueError("this plot is for fields in one dimension")
@@ -51,11 +52,9 @@ def _along_line(functions: Sequence[fd.Function], component: int | None) -> tupl
 
 def _colours(values: np.ndarray, limit: float | None) -> dict[str, Any]:
     limit = limit or abs(values).max() or 1
-    return (
-        {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-        if values.min() < 0
-        else {"cmap": "viridis", "vmin": 0, "vmax": limit}
-    )
+    if values.min() < 0:
+        return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    return {"cmap": "viridis", "vmin": 0, "vmax": limit}
 
 
 def field(
@@ -67,14 +66,43 @@ def field(
     limit: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """A 1D field as a line, with a band of two standard deviations if `variance` is given; a 2D field in
-    colours up to `limit`."""
+    """Draw a field: in 1D as a line, and in 2D in colours. It is drawn linear within each cell.
+
+    Parameters
+    ----------
+    function : Function
+        Such as `result.mean[i]`.
+    variance : Function, optional
+        In 1D, adds a band of two standard deviations.
+    component : int, optional
+        Which one to draw, of a vector or mixed field.
+    title : str
+        Plain text.
+    limit : float, optional
+        In 2D, the end of the colour scale. By default the largest absolute value.
+    ax : matplotlib.axes.Axes, optional
+        To draw into, in place of a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([0.5, 1.0], [[0.1, 0.2], [0.3, 0.4]], L, covariance=0.01)
+    >>> result = fg.kalman_filter(model, data, 0.0, dt=0.1)
+    >>> fg.plot.field(result.mean[-1], result.variance[-1]).savefig("field.png")
+    """
     figure, ax = _axes(ax, size=(6, 4))
     if function.function_space().mesh().unique().geometric_dimension == 1:
         x, values = _along_line([function] if variance is None else [function, variance], component)
         ax.plot(x, values[0])
         if variance is not None:
-            ax.fill_between(x, *(values[0] + sign * np.sqrt(abs(values[1])) for sign in (-2, 2)), alpha=0.25)
+            band = 2 * np.sqrt(abs(values[1]))
+            ax.fill_between(x, values[0] - band, values[0] + band, alpha=0.25)
     else:
         vertices, (values,) = _sampled([function], component)
         if vertices.shape[2] != 2 or variance is not None:
@@ -97,15 +125,36 @@ def field(
 
 
 def heatmaps(times: Any, panels: Mapping[str, Sequence[fd.Function]], *, component: int | None = None) -> Any:
-    """Space–time pictures of 1D fields on one colour scale: a panel for each title, a Function for each
-    time."""
+    """Draw 1D fields over space and time, side by side on one colour scale.
+
+    Parameters
+    ----------
+    times : array_like
+        They run up the vertical axis.
+    panels : dict of str to sequence of Function
+        For each title, a Function for each time.
+    component : int, optional
+        Which one to draw, of a vector or mixed field.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([0.5, 1.0], [[0.1, 0.2], [0.3, 0.4]], L, covariance=0.01)
+    >>> result = fg.kalman_filter(model, data, 0.0, dt=0.1)
+    >>> fg.plot.heatmaps(result.times, {"mean": result.mean}).savefig("heatmaps.png")
+    """
     figure, axes = _axes(None, 1, len(panels), size=(1 + 3.6 * len(panels), 4), sharey=True, squeeze=False)
     lines = [_along_line(functions, component) for functions in panels.values()]
     colours = _colours(np.concatenate([values.ravel() for _, values in lines]), None)
+    shading = "gouraud" if len(times) > 1 else "nearest"
     for ax, title, (x, values) in zip(axes[0], panels, lines, strict=True):
-        image = ax.pcolormesh(
-            x, times, values, shading="gouraud" if len(times) > 1 else "nearest", rasterized=True, **colours
-        )
+        image = ax.pcolormesh(x, times, values, shading=shading, rasterized=True, **colours)
         ax.set_title(title, parse_math=False)
         ax.set_xlabel("ξ")
     axes[0, 0].set_ylabel("t")
@@ -114,8 +163,28 @@ def heatmaps(times: Any, panels: Mapping[str, Sequence[fd.Function]], *, compone
 
 
 def traces(chain: Any, truth: Mapping[str, float] | None = None) -> Any:
-    """Each parameter and the log weight against the iteration, burn-in included, with a line for each
-    chain."""
+    """Draw each parameter and the log weight against the iteration, with a line for each chain.
+
+    Parameters
+    ----------
+    chain
+        The result of `smooth`. Its burn-in is shaded.
+    truth : dict of str to float, optional
+        Values of parameters, to be marked by dashed lines.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([0.5, 1.0], [[0.1, 0.2], [0.3, 0.4]], L, covariance=0.01)
+    >>> chain = fg.smooth(model, data, 0.0, dt=0.1, iterations=200, burn_in=50, seed=1)
+    >>> fg.plot.traces(chain).savefig("traces.png")
+    """
     series = {**chain.history, "log weight": chain.log_weights}
     figure, axes = _axes(None, len(series), 1, size=(8, 0.8 + 1.5 * len(series)), sharex=True, squeeze=False)
     burn_in = chain.settings["burn_in"]
@@ -126,14 +195,32 @@ def traces(chain: Any, truth: Mapping[str, float] | None = None) -> Any:
         if truth and name in truth:
             ax.axhline(truth[name], color="k", linestyle="--", linewidth=1)
     kept = chain.log_weights[:, burn_in:]
-    axes[-1, 0].set(
-        xlabel="iteration", ylim=(kept.min() - np.ptp(kept) - 1, kept.max() + np.ptp(kept) / 2 + 1)
-    )
+    spread = np.ptp(kept)
+    axes[-1, 0].set(xlabel="iteration", ylim=(kept.min() - spread - 1, kept.max() + spread / 2 + 1))
     return figure
 
 
 def diagnostics(result: Any) -> Any:
-    """A filter's ESS, ancestors, tempering stages, acceptance rate and log evidence, for each observation."""
+    """Draw a filter's ESS, ancestors, tempering stages, acceptance rate and log evidence against time.
+
+    Parameters
+    ----------
+    result
+        The result of a filter. A Kalman filter's has the log evidence alone.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([0.5, 1.0], [[0.1, 0.2], [0.3, 0.4]], L, covariance=0.01)
+    >>> result = fg.kalman_filter(model, data, 0.0, dt=0.1)
+    >>> fg.plot.diagnostics(result).savefig("diagnostics.png")
+    """
     series = {
         "ESS": [d.ess for d in result.diagnostics],
         "ancestors": [d.ancestors for d in result.diagnostics],
@@ -152,7 +239,27 @@ def diagnostics(result: Any) -> Any:
 
 
 def convergence(study: Any, *, ax: Any = None) -> Any:
-    """The errors of a `convergence_study`, each with its last observed rate."""
+    """Draw the errors of a refinement study on logarithmic axes, each with its last observed rate.
+
+    Parameters
+    ----------
+    study
+        The result of `convergence_study`.
+    ax : matplotlib.axes.Axes, optional
+        To draw into, in place of a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, F=lambda t, x: -x, Q=fg.Matern(V, 1.0, 2.0))
+    >>> data = fg.Observations([1.0], [[0.1, 0.2]], fg.point_values(V, [0.25, 0.75]), covariance=0.01)
+    >>> study = fg.convergence_study(lambda _: (model, data, 0.0), V.mesh(), dt=[0.1, 0.05, 0.025], seed=1)
+    >>> fg.plot.convergence(study).savefig("convergence.png")
+    """
     figure, ax = _axes(ax, size=(6, 4.5))
     for name, errors in study.errors.items():
         rates = study.rates[name][np.isfinite(study.rates[name])]

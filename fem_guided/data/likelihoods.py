@@ -36,25 +36,70 @@ class Likelihood(ABC):
 
     @abstractmethod
     def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        """Of shape (particle,), or (particle, sensor) to be summed over the sensors."""
+        """`log p(y | L x)` for each particle, constants included if the evidence is wanted.
+
+        Parameters
+        ----------
+        values : ndarray (sensor,)
+            `y`, for the sensors that are not missing.
+        predicted : ndarray (particle, sensor)
+            `L x`, for the same sensors.
+        sensors : ndarray (sensor,)
+            Their column numbers among all the sensors.
+
+        Returns
+        -------
+        ndarray (particle,) or (particle, sensor)
+            The second form is summed over the sensors.
+        """
 
     def stand_in(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The values and variances of a Gaussian observation of `L x` that says about as much.
+        """A Gaussian observation of `L x` that says about as much as `values` do.
 
-        A `covariance` given with the observations replaces these variances, and is needed if they are None.
+        Parameters
+        ----------
+        values, sensors : ndarray (sensor,)
+            As for `log_density`.
+
+        Returns
+        -------
+        values : ndarray (sensor,)
+            By default the values as they are.
+        variances : ndarray (sensor,) or None
+            A `covariance` given with the observations replaces them, and is needed if they are None.
         """
         return values, None
 
     def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
-        """A value for every sensor, for `simulate`."""
+        """Draw an observation. Only `simulate` needs this.
+
+        Parameters
+        ----------
+        generator : numpy.random.Generator
+            The source of all randomness in the draw.
+        predicted : ndarray (sensor,)
+            `L x`, for every sensor.
+
+        Returns
+        -------
+        ndarray (sensor,)
+        """
         raise TypeError("to simulate data, give a Likelihood that has a sample method")
 
     def check(self, values: np.ndarray) -> None:
-        """Raise a ValueError if these values of all the sensors, some of them NaN, are impossible."""
+        """Raise a ValueError if the data of one time are impossible.
+
+        Parameters
+        ----------
+        values : ndarray (sensor,)
+            For every sensor, with NaN for the missing ones.
+        """
         return
 
 
 class FromFunction(Likelihood):
+    """A user's function of `(values, predicted)`, as a `Likelihood`."""
+
     def __init__(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
         self.function = function
 
@@ -66,7 +111,8 @@ class _PerSensor:
     """A positive number, or one for each sensor."""
 
     def __init__(self, name: str, value: Any) -> None:
-        self.name, self.array = name, checks.array(name, value)
+        self.name = name
+        self.array = checks.array(name, value)
         if self.array.ndim > 1 or not np.all((self.array > 0) & np.isfinite(self.array)):
             raise ValueError(f"{name} must be a positive number, or one for each sensor")
 
@@ -80,7 +126,20 @@ class _PerSensor:
 
 
 class Poisson(Likelihood):
-    """Counts with the mean `exposure * exp(L x)`."""
+    """Independent counts, `y_j ~ Poisson(exposure_j exp((L x)_j))`.
+
+    Parameters
+    ----------
+    exposure : float or array_like (sensor,)
+        Positive: the mean count where `L x` is 0.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> fg.Observations([1.0, 2.0], [[12, 7], [9, 0]], L, likelihood=fg.Poisson(exposure=10))
+    <Observations: 2 times from 1 to 2, 4 values, 0 missing>
+    """
 
     def __init__(self, exposure: Any = 1.0) -> None:
         self._exposure = _PerSensor("exposure", exposure)
@@ -98,18 +157,37 @@ class Poisson(Likelihood):
 
     def check(self, values: np.ndarray) -> None:
         self._exposure.checked(len(values))
-        for sensor in np.flatnonzero((values < 0) | (values % 1 > 0))[:1]:
+        impossible = (values < 0) | (values % 1 > 0)
+        if impossible.any():
+            sensor = impossible.argmax()
             raise ValueError(f"Poisson data must be counts, but sensor {sensor} has {values[sensor]}")
 
 
 class StudentT(Likelihood):
-    """`L x` plus `scale` times Student's t with `df` degrees of freedom."""
+    """Noise with heavy tails, `y_j = (L x)_j + scale_j T_j`, for independent Student's t variables `T_j`.
+
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom. The fewer, the less an outlier counts.
+    scale : float or array_like (sensor,)
+        Positive.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> fg.Observations([1.0], [[0.3, 25.0]], L, likelihood=fg.StudentT(df=3, scale=0.1))
+    <Observations: 1 times from 1 to 1, 2 values, 0 missing>
+    """
 
     def __init__(self, df: float, scale: Any = 1.0) -> None:
-        self._df, self._scale = checks.positive("df", df), _PerSensor("scale", scale)
+        self._df = checks.positive("df", df)
+        self._scale = _PerSensor("scale", scale)
 
     def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        df, scale = self._df, self._scale[sensors]
+        df = self._df
+        scale = self._scale[sensors]
         constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(np.pi * df * scale**2) / 2
         return constant - (df + 1) / 2 * np.log1p(((values - predicted) / scale) ** 2 / df)
 
@@ -119,9 +197,8 @@ class StudentT(Likelihood):
         return values, self._scale[sensors] ** 2 * ((self._df + 3) / (self._df + 1)) ** 3
 
     def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
-        return predicted + self._scale.checked(len(predicted)) * generator.standard_t(
-            self._df, len(predicted)
-        )
+        scale = self._scale.checked(len(predicted))
+        return predicted + scale * generator.standard_t(self._df, len(predicted))
 
     def check(self, values: np.ndarray) -> None:
         self._scale.checked(len(values))

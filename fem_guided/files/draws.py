@@ -3,10 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..runs.posterior import Posterior
+
+
+class Draws(NamedTuple):
+    """Arrays (chain, iteration), burn-in included."""
+
+    history: dict[str, np.ndarray]
+    log_weights: np.ndarray
 
 
 def _variable(name: str) -> str:
@@ -19,8 +27,8 @@ def write(path: Path, posterior: Posterior) -> None:
     replace(posterior, history=history).to_arviz().to_netcdf(str(path), engine="h5netcdf")
 
 
-def read(path: Path, names: Sequence[str], burn_in: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The parameters and the log weights, burn-in included."""
+def read(path: Path, names: Sequence[str], burn_in: int) -> Draws:
+    """The draws of the parameters with these names."""
     import xarray  # slow to import
 
     def whole(group: str, variable: str) -> np.ndarray:
@@ -28,4 +36,5 @@ def read(path: Path, names: Sequence[str], burn_in: int) -> tuple[dict[str, np.n
         parts = [xarray.load_dataset(path, group=part, engine="h5netcdf")[variable] for part in groups]
         return np.concatenate([part.to_numpy() for part in parts], axis=1)
 
-    return {name: whole("posterior", _variable(name)) for name in names}, whole("sample_stats", "log_weight")
+    history = {name: whole("posterior", _variable(name)) for name in names}
+    return Draws(history, whole("sample_stats", "log_weight"))

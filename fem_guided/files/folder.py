@@ -14,14 +14,19 @@ from ..runtime.parallel import together
 
 @contextmanager
 def replacing(path: Path, contents: Callable[[Path], Collection[str]], comm: MPI.Comm) -> Iterator[Path]:
-    """`contents` names what is to be replaced in a folder that is not empty, or raises. The rest is kept."""
-    path, own = path.resolve(), set[str]()
+    """Yield a draft folder, which replaces `path` if the block ends without an error.
+
+    If `path` is not empty, `contents(path)` names the entries to be replaced, or raises. The rest are kept.
+    """
+    path = path.resolve()
+    own: set[str] = set()
     draft = path.with_name(f"{path.name}.new-{comm.bcast(secrets.token_hex(4))}")
     with together(comm):
         if comm.rank == 0:
             if Path.cwd().is_relative_to(path):
                 raise ValueError(f"{path} holds the working directory; give a folder of its own")
-            if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+            is_empty = path.is_dir() and not any(path.iterdir())
+            if path.exists() and not is_empty:
                 own.update(contents(path))
             draft.mkdir(parents=True)
     try:
@@ -37,10 +42,12 @@ def replacing(path: Path, contents: Callable[[Path], Collection[str]], comm: MPI
 def _swap(draft: Path, path: Path, own: Collection[str]) -> None:
     for entry in [*draft.iterdir(), draft]:
         sync(entry)
-    if path.exists() and (taken := {e.name for e in draft.iterdir() if (path / e.name).exists()} - set(own)):
+    taken = {entry.name for entry in draft.iterdir() if (path / entry.name).exists()} - set(own)
+    if taken:
         raise FileExistsError(f"{path / min(taken)} is in the way, and is no part of the result there")
     old = path.with_name(f"{path.name}.old-{secrets.token_hex(4)}")
-    if replaces := path.exists():
+    replaces = path.exists()
+    if replaces:
         path.rename(old)
     try:
         draft.rename(path)

@@ -37,15 +37,37 @@ def write_vtk(
     *,
     ensemble: Any = None,
 ) -> None:
-    """Write the mean and the variance of a result, or of its `extra`, to a `.pvd` file and a folder beside
-    it.
+    """Write the means and variances of a result as a time series for ParaView.
 
-    fields: more series by name, such as the truth, each with a Function for every time.
-    ensemble: as for `save`. Call it on every rank of the run.
+    Call it on every rank of the run. It needs the `vtk` package.
+
+    Parameters
+    ----------
+    result
+        From a filter, a smoother or a sampler, or the `extra` of such a result.
+    path : str or path
+        A name that ends in ".pvd". The fields go into a folder beside it.
+    fields : dict of str to sequence of Function, optional
+        More series by name, such as the truth, each with a Function for every time.
+    ensemble : firedrake.Ensemble, optional
+        As for `save`.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([0.5, 1.0], [[0.1, 0.2], [0.3, 0.4]], L, covariance=0.01)
+    >>> result = fg.kalman_filter(model, data, 0.0, dt=0.1)
+    >>> fg.write_vtk(result, "filter.pvd")
+    >>> import os
+    >>> len(os.listdir("filter"))
+    2
     """
     require("vtkmodules", "vtk", package="vtk")
     checks.instance("result", result, Estimates, "the result of a filter, a smoother or a sampler")
-    series, path = {"mean": result.mean, "variance": result.variance, **(fields or {})}, Path(path)
+    series = {"mean": result.mean, "variance": result.variance, **(fields or {})}
+    path = Path(path)
     if path.suffix != ".pvd" or _attribute(path.name) != path.name:
         raise ValueError(
             f'the name of a ParaView file must end in .pvd, in ASCII without &, <, > or ": {path.name}'
@@ -65,5 +87,6 @@ def write_vtk(
         if members.rank == 0:
             file = fd.VTKFile(str(path), comm=comm)
             for i, time in enumerate(result.times):
-                file.write(*(part for name in series for part in _named(name, series[name][i])), time=time)
+                parts = [part for name in series for part in _named(name, series[name][i])]
+                file.write(*parts, time=time)
     world.barrier()
