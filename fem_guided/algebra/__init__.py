@@ -1,1 +1,18 @@
-"""algebra."""
+"""Operators on blocks, through PETSc or compiled, and UFL translated to C. Nothing here knows about SPDEs.
+
+A block holds many states at once: it is an array with this rank's rows and a column for each particle.
+Start at `linear.py`, then read `space.py` and `terms.py`. The layers above use little else.
+
+linear         `Linear` operators on blocks: sparse matrices, solves, sums and products
+space          `Space`, a function space seen as the rows of blocks, with its mass matrix and quadrature
+terms          nonlinear maps of blocks, with their Jacobians
+pointwise      a UFL expression as a compiled function of many points
+c_code         the translation of that expression to C
+compiled       the fast path for linear operators, on a mesh that is not distributed
+kernel_matrix  the matrix of an integral kernel
+rational       fractional powers as sums of resolvents
+functionals    point values, averages and linear forms, as rows of a matrix
+regions        quadrature over the part of a cell in a box or a disc
+geometry       the cells' coordinates, and the mesh's periods
+localisation   tapers that cut covariances at a distance
+"""

@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 def cell_nodes(space: Any, halo: bool = False) -> np.ndarray:
     """The local numbers of each cell's nodes."""
-    nodes, mesh = space.cell_node_map(), space.mesh()
+    nodes = space.cell_node_map()
+    mesh = space.mesh()
     values = nodes.values_with_halo if halo else nodes.values
     if not mesh.extruded:
         return values
@@ -24,17 +25,33 @@ def tabulate(space: Any, points: np.ndarray, order: int = 0) -> dict[tuple[int, 
     return {key: table.T for key, table in element.fiat_equivalent.tabulate(order, points).items()}
 
 
+def basis_values(space: Any, points: np.ndarray) -> np.ndarray:
+    """The values of a scalar basis at reference points, of shape (point, basis function)."""
+    no_derivative = (0,) * points.shape[1]
+    return tabulate(space, points)[no_derivative]
+
+
 class Geometry:
+    """The coordinates of a mesh.
+
+    `cells` has the shape (cell, node, axis), and `lower` and `upper` are the corners of each cell's bounding
+    box. `bounds` holds those two corners for the whole mesh, and `cell_size` the longest side of any box.
+    """
+
     def __init__(self, mesh: Any) -> None:
-        self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.geometric_dimension
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.dimension = mesh.geometric_dimension
         self._space = mesh.coordinates.function_space()
-        self._nodes = cell_nodes(self._space)
-        self.cells = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)[self._nodes]
-        self.lower, self.upper = self.cells.min(axis=1), self.cells.max(axis=1)
+        coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)
+        self.cells = coordinates[cell_nodes(self._space)]
+        self.lower = self.cells.min(axis=1)
+        self.upper = self.cells.max(axis=1)
         self.bounds = np.array([-self._largest(-self.lower), self._largest(self.upper)])
         self.cell_size = float(self._largest(self.upper - self.lower).max())
 
     def _largest(self, rows: np.ndarray) -> np.ndarray:
+        """The largest entry of each column, over all ranks."""
         result = rows.max(axis=0, initial=-np.inf)
         self.comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
         return result
@@ -43,23 +60,27 @@ class Geometry:
     def vertices(self) -> np.ndarray:
         """Of shape (cell, vertex, axis)."""
         corners = np.array(self._space.finat_element.cell.get_vertices())
-        return tabulate(self._space, corners)[(0,) * corners.shape[1]] @ self.cells
+        return basis_values(self._space, corners) @ self.cells
 
     @cached_property
     def periods(self) -> np.ndarray:
         """The period along each axis, or 0. Across a seam, cells disagree on where a shared vertex is."""
-        if self._space.finat_element.entity_dofs().get(0, {}).get(0):
+        dofs_at_vertices = self._space.finat_element.entity_dofs().get(0, {})
+        if dofs_at_vertices.get(0):
             return np.zeros(self.dimension)  # the coordinates are continuous
-        linear = fd.FunctionSpace(self.mesh, "CG", 1)
-        extremes = []
-        for access, start in ((fd.MIN, np.inf), (fd.MAX, -np.inf)):
-            field = fd.Function(fd.VectorFunctionSpace(self.mesh, linear.ufl_element())).assign(start)
-            fd.assemble(
-                fd.interpolate(self.mesh.coordinates, field.function_space(), access=access), tensor=field
-            )
-            extremes.append(field.dat.data_ro.reshape(-1, self.dimension))
-        jumps, extent = self._largest(extremes[1] - extremes[0]), self.bounds[1] - self.bounds[0]
+        least = self._vertex_coordinates(fd.MIN, np.inf)
+        greatest = self._vertex_coordinates(fd.MAX, -np.inf)
+        jumps = self._largest(greatest - least)
+        extent = self.bounds[1] - self.bounds[0]
         return np.where(jumps > (1 - 1e-9) * extent, extent, 0.0)
+
+    def _vertex_coordinates(self, access: Any, start: float) -> np.ndarray:
+        """For each vertex, the least or the greatest of the coordinates that its cells give it."""
+        element = fd.FunctionSpace(self.mesh, "CG", 1).ufl_element()
+        vectors = fd.VectorFunctionSpace(self.mesh, element)
+        field = fd.Function(vectors).assign(start)
+        fd.assemble(fd.interpolate(self.mesh.coordinates, vectors, access=access), tensor=field)
+        return field.dat.data_ro.reshape(-1, self.dimension).copy()
 
     def wrapped(self, offsets: np.ndarray) -> np.ndarray:
         """The nearest periodic images of offsets; half a period counts as negative."""
@@ -69,14 +90,16 @@ class Geometry:
     def pulled_back(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The reference coordinates of points in the given cells, by Newton's method."""
         centre = np.mean(self._space.finat_element.cell.get_vertices(), axis=0)
-        reference, nodes = np.tile(centre, (len(points), 1)), self.cells[cells]
+        reference = np.tile(centre, (len(points), 1))
+        nodes = self.cells[cells]
+        no_derivative = (0,) * self.dimension
+        first_derivatives = [tuple(row) for row in np.eye(self.dimension, dtype=int)]
         for _ in range(20):
             tables = tabulate(self._space, reference, 1)
-            value, *slopes = (
-                np.einsum("pn,pnd->pd", tables[tuple(key)], nodes)
-                for key in np.eye(self.dimension + 1, self.dimension, -1, dtype=int)
-            )
-            change = np.linalg.solve(np.stack(slopes, axis=2), (points - value)[..., None])[..., 0]
+            position = np.einsum("pn,pnd->pd", tables[no_derivative], nodes)
+            slopes = [np.einsum("pn,pnd->pd", tables[key], nodes) for key in first_derivatives]
+            jacobian = np.stack(slopes, axis=2)
+            change = np.linalg.solve(jacobian, (points - position)[..., None])[..., 0]
             reference += change
             if abs(change).max() < 1e-10:
                 break

@@ -7,6 +7,7 @@ evaluated on a coarse grid and interpolated, `W K Wᵀ`, in memory proportional 
 
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,9 +20,30 @@ from .space import Space
 
 _GRID_POINTS = 8  # along each axis, in one interpolation stencil
 _MOST_ENTRIES = 4e8  # on one rank
+_GRID_SIDE = 2**20  # more points than any grid has along an axis
+
+
+@dataclass(frozen=True)
+class _Reach:
+    radius: float  # the distance beyond which the kernel is negligible
+    peak: float  # its largest absolute value
+
+
+@dataclass(frozen=True)
+class _Stencils:
+    """Lagrange interpolation from a grid to some points."""
+
+    indices: np.ndarray  # of grid points, with the shape (point, stencil, axis)
+    weights: np.ndarray  # (point, stencil)
 
 
 class KernelMatrix:
+    """The kernel between the nodes of one component, times the nodes' weights.
+
+    `kernel` takes an array of offsets if it is `stationary`, and otherwise two arrays of points. `tolerance`
+    is the error allowed in it, relative to its largest value.
+    """
+
     def __init__(
         self,
         space: Space,
@@ -30,39 +52,56 @@ class KernelMatrix:
         stationary: bool,
         tolerance: float,
     ) -> None:
-        self.space, self.geometry, self.comm = space, space.geometry, space.comm
-        self.kernel, self.stationary, self.tolerance = kernel, stationary, tolerance
-        self.nodes, self.weights = (
-            space.nodes(component),
-            space.node_weights[space.components[component].rows],
-        )
+        self.space = space
+        self.geometry = space.geometry
+        self.comm = space.comm
+        self.kernel = kernel
+        self.stationary = stationary
+        self.tolerance = tolerance
+        self.nodes = space.nodes(component)
+        self.weights = space.node_weights[space.components[component].rows]
         self.all_nodes = np.concatenate(self.comm.allgather(self.nodes))
 
     def build(self) -> Linear:
         """The matrix at the present values of the kernel's Constants."""
-        ring = self.space.ring
-        if self.stationary and ring is not None:
-            values = self._between(self.nodes[ring[:1]], self.nodes[ring])
-            self._check(np.isfinite(values).all())
-            return Circulant(ring, self._significant(values, abs(values).max()) * self.weights.mean())
-        radius, peak = self._reach()
-        spacing = self._grid_spacing(radius, peak) if self.stationary else None
+        if not self.stationary:
+            return self._direct(_Reach(radius=np.inf, peak=0.0))
+        if self.space.ring is not None:
+            return self._convolution(self.space.ring)
+        reach = self._reach()
+        spacing = self._grid_spacing(reach)
         if spacing is None:
-            return product(self._entries(self.nodes, self.all_nodes, radius, peak), Diagonal(self.weights))
-        indices, weights = self._stencils(self.nodes, spacing)
-        # Only grid points that some node uses take part.
-        low, high = np.min(self._stencils(self.geometry.bounds, spacing)[0]), 2**20
-        flat = np.ravel_multi_index(tuple(np.moveaxis(indices - low, 2, 0)), (high,) * len(spacing))
-        used = np.unique(np.concatenate(self.comm.allgather(np.unique(flat))))
-        cells = np.column_stack(np.unravel_index(used, (high,) * len(spacing))) + low
-        grid = self.geometry.bounds[0] + cells * spacing
-        own = np.array_split(grid, self.comm.size)[self.comm.rank]
-        starts = np.arange(0, flat.size + 1, flat.shape[1])
-        rows = sp.csr_array(
-            (weights.ravel(), np.searchsorted(used, flat).ravel(), starts), (len(flat), len(grid))
-        )
-        spread = Sparse.from_rows(rows, len(own), self.comm)
-        return product(spread, self._entries(own, grid, radius, peak), spread.T, Diagonal(self.weights))
+            return self._direct(reach)
+        return self._interpolated(reach, spacing)
+
+    def _convolution(self, ring: np.ndarray) -> Linear:
+        values = self._between(self.nodes[ring[:1]], self.nodes[ring])
+        self._check(np.isfinite(values).all())
+        return Circulant(ring, self._significant(values, abs(values).max()) * self.weights.mean())
+
+    def _direct(self, reach: _Reach) -> Linear:
+        return product(self._entries(self.nodes, self.all_nodes, reach), Diagonal(self.weights))
+
+    def _interpolated(self, reach: _Reach, spacing: np.ndarray) -> Linear:
+        """`W K Wᵀ` times the weights. Only grid points that some node uses take part."""
+        stencils = self._stencils(self.nodes, spacing)
+
+        # Number the grid points alike on every rank, and share out those in use.
+        lowest = self._stencils(self.geometry.bounds, spacing).indices.min()
+        grid_shape = (_GRID_SIDE,) * len(spacing)
+        indices_by_axis = tuple(np.moveaxis(stencils.indices - lowest, 2, 0))
+        numbers = np.ravel_multi_index(indices_by_axis, grid_shape)  # (node, stencil)
+        used = np.unique(np.concatenate(self.comm.allgather(np.unique(numbers))))
+        used_indices = np.column_stack(np.unravel_index(used, grid_shape)) + lowest
+        grid = self.geometry.bounds[0] + used_indices * spacing
+        own_grid = np.array_split(grid, self.comm.size)[self.comm.rank]
+
+        columns = np.searchsorted(used, numbers).ravel()
+        starts = np.arange(0, numbers.size + 1, numbers.shape[1])
+        rows = sp.csr_array((stencils.weights.ravel(), columns, starts), (len(numbers), len(grid)))
+        W = Sparse.from_rows(rows, len(own_grid), self.comm)
+        K = self._entries(own_grid, grid, reach)
+        return product(W, K, W.T, Diagonal(self.weights))
 
     def _between(self, points: np.ndarray, sources: np.ndarray) -> np.ndarray:
         if self.stationary:
@@ -78,88 +117,98 @@ class KernelMatrix:
                 "the kernel is not finite at some pair of nodes; it must be finite at offset 0 too"
             )
 
-    def _reach(self) -> tuple[float, float]:
-        """The distance beyond which the kernel is negligible, and its largest value."""
-        if not self.stationary:
-            return np.inf, 0.0
-        geometry, (lower, upper) = self.geometry, self.geometry.bounds
-        extent = np.where(geometry.periods > 0, geometry.periods / 2, upper - lower)
-        count = int(min(2 * len(self.all_nodes) ** (1 / len(extent)) + 20, 1e6 ** (1 / len(extent)) / 2))
+    def _reach(self) -> _Reach:
+        """Found by sampling the kernel on a lattice of offsets, finer than the nodes."""
+        periods = self.geometry.periods
+        lower, upper = self.geometry.bounds
+        extent = np.where(periods > 0, periods / 2, upper - lower)
+        root = 1 / self.geometry.dimension
+        count = int(min(2 * len(self.all_nodes) ** root + 20, 1e6**root / 2))
         axes = np.meshgrid(*(np.arange(-count, count + 1) * length / count for length in extent))
         offsets = np.column_stack([axis.ravel() for axis in axes])
         values = abs(self.kernel(offsets))
         self._check(np.isfinite(values).all())
         distances = np.linalg.norm(offsets[values > self.tolerance * values.max()], axis=1)
-        return float(distances.max(initial=0) + np.linalg.norm(extent) / count), values.max()
+        margin = np.linalg.norm(extent) / count
+        return _Reach(radius=float(distances.max(initial=0) + margin), peak=values.max())
 
     def _tree(self, points: np.ndarray) -> KDTree:
+        """A search tree that knows the mesh's periods. The other axes get one too long to matter."""
         periods = self.geometry.periods
         if not periods.any():
             return KDTree(points)
         box = np.where(periods > 0, periods, 100 * np.ptp(self.geometry.bounds))
-        return KDTree(np.minimum((points - self.geometry.bounds[0]) % box, np.nextafter(box, 0)), boxsize=box)
+        in_box = np.minimum((points - self.geometry.bounds[0]) % box, np.nextafter(box, 0))
+        return KDTree(in_box, boxsize=box)
 
     def _neighbours(self, sources: np.ndarray, radius: float) -> float:
         """The mean number of sources within reach of one of them."""
         sample = sources[:: len(sources) // 200 + 1]
         return self._tree(sample).count_neighbors(self._tree(sources), radius) / len(sample)
 
-    def _entries(self, points: np.ndarray, sources: np.ndarray, radius: float, peak: float) -> Sparse:
-        tree, neighbours = self._tree(sources), self._neighbours(sources, radius)
-        if (entries := neighbours * len(sources)) > _MOST_ENTRIES * self.comm.size:
+    def _entries(self, points: np.ndarray, sources: np.ndarray, reach: _Reach) -> Sparse:
+        """The significant values of the kernel between this rank's points and all sources."""
+        tree = self._tree(sources)
+        neighbours = self._neighbours(sources, reach.radius)
+        entries = neighbours * len(sources)
+        if entries > _MOST_ENTRIES * self.comm.size:
             raise MemoryError(
                 f"this kernel needs {entries:.1e} entries. Raise its tolerance, smooth any kink in it, "
                 "or distribute the mesh over more ranks"
             )
-        blocks, finite = [], True
-        for chunk in np.array_split(points, int(len(points) * neighbours / 1e6) + 1):
-            pairs = self._tree(chunk).sparse_distance_matrix(tree, radius, output_type="ndarray")
+        blocks = []
+        finite = True
+        chunks = int(len(points) * neighbours / 1e6) + 1
+        for chunk in np.array_split(points, chunks):
+            pairs = self._tree(chunk).sparse_distance_matrix(tree, reach.radius, output_type="ndarray")
             values = self._between(chunk[pairs["i"]], sources[pairs["j"]])
             finite &= bool(np.isfinite(values).all())
-            block = sp.csr_array(
-                (self._significant(values, peak), (pairs["i"], pairs["j"])), (len(chunk), len(sources))
-            )
+            values = self._significant(values, reach.peak)
+            block = sp.csr_array((values, (pairs["i"], pairs["j"])), (len(chunk), len(sources)))
             block.eliminate_zeros()
             blocks.append(block)
         self._check(finite)
         return Sparse.from_rows(sp.vstack(blocks), len(points), self.comm)
 
-    def _stencils(self, points: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Lagrange interpolation from the grid: indices (point, stencil, axis) and weights (point,
-        stencil)."""
+    def _stencils(self, points: np.ndarray, spacing: np.ndarray) -> _Stencils:
         position = (points - self.geometry.bounds[0]) / spacing
         first = np.floor(position).astype(int) - (_GRID_POINTS // 2 - 1)
         knots = np.arange(_GRID_POINTS)
         gaps = (position - first)[..., None] - knots
-        basis = np.stack(
-            [np.prod(np.delete(gaps, j, -1) / np.delete(j - knots, j), axis=-1) for j in knots], -1
-        )
-        steps = np.array(list(itertools.product(knots, repeat=len(spacing))))
-        return first[:, None] + steps, np.prod(
-            [basis[:, a, steps[:, a]] for a in range(len(spacing))], axis=0
-        )
+        polynomials = [np.prod(np.delete(gaps, j, -1) / np.delete(j - knots, j), axis=-1) for j in knots]
+        basis = np.stack(polynomials, axis=-1)  # (point, axis, knot)
+        steps = np.array(list(itertools.product(knots, repeat=len(spacing))))  # (stencil, axis)
+        weights_by_axis = [basis[:, axis, steps[:, axis]] for axis in range(len(spacing))]
+        return _Stencils(indices=first[:, None] + steps, weights=np.prod(weights_by_axis, axis=0))
 
-    def _grid_spacing(self, radius: float, peak: float) -> np.ndarray | None:
+    def _grid_spacing(self, reach: _Reach) -> np.ndarray | None:
         """The coarsest grid that meets the tolerance, if it is cheaper than the sparse matrix."""
-        dimension, count = self.geometry.dimension, len(self.all_nodes)
-        direct = self._neighbours(self.all_nodes, radius)
+        dimension = self.geometry.dimension
+        direct_cost = self._neighbours(self.all_nodes, reach.radius)  # in entries for each node
         volume = self.comm.allreduce(self.weights.sum())
-        sample = np.random.default_rng(0)
-        points = self.geometry.bounds[0] + radius * sample.random((300, dimension))
-        sources = (
-            points
-            - radius * sample.uniform(-1, 1, points.shape) * np.linspace(0, 1, len(points))[:, None] ** 2
-        )
+
+        # The error is measured at random pairs of points, most of them close together.
+        generator = np.random.default_rng(0)
+        points = self.geometry.bounds[0] + reach.radius * generator.random((300, dimension))
+        shrinkage = np.linspace(0, 1, len(points))[:, None] ** 2
+        sources = points - reach.radius * generator.uniform(-1, 1, points.shape) * shrinkage
         exact = self._between(points, sources)
-        for spacing in radius / 4 / 1.2 ** np.arange(40.0)[:, None] * np.ones(dimension):
-            share = volume / spacing.prod() / count
-            if 2 * _GRID_POINTS**dimension + direct * share**2 > direct / 2:
+
+        for step in reach.radius / 4 / 1.2 ** np.arange(40.0):
+            spacing = np.full(dimension, step)
+            grid_points_per_node = volume / spacing.prod() / len(self.all_nodes)
+            cost = 2 * _GRID_POINTS**dimension + direct_cost * grid_points_per_node**2
+            if cost > direct_cost / 2:
                 break
-            (left, a), (right, b) = self._stencils(points, spacing), self._stencils(sources, spacing)
-            offsets = self.geometry.wrapped(
-                ((left[:, :, None] - right[:, None]) * spacing).reshape(-1, dimension)
-            )
-            values = self.kernel(offsets).reshape(len(points), a.shape[1], -1)
-            if abs(np.einsum("pi,pij,pj->p", a, values, b) - exact).max() <= self.tolerance * peak:
+            error = abs(self._between_by_grid(points, sources, spacing) - exact).max()
+            if error <= self.tolerance * reach.peak:
                 return spacing
         return None
+
+    def _between_by_grid(self, points: np.ndarray, sources: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+        """As `_between`, but interpolated from a grid in both arguments."""
+        left = self._stencils(points, spacing)
+        right = self._stencils(sources, spacing)
+        offsets = (left.indices[:, :, None] - right.indices[:, None]) * spacing
+        values = self.kernel(self.geometry.wrapped(offsets.reshape(-1, len(spacing))))
+        return np.einsum("pi,pij,pj->p", left.weights, values.reshape(offsets.shape[:3]), right.weights)

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import petsctools
@@ -16,18 +16,23 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+if TYPE_CHECKING:
+    from .compiled import Node
+
 
 class Linear(ABC):
-    """`shape` holds the local sizes."""
+    """A linear operator. `shape` holds the local sizes. A new kind needs `apply` and `transposed`."""
 
     shape: tuple[int, int]
+    lowered: "Node | None" = None  # its compiled form, once `compiled.lower` has made it
 
     @abstractmethod
     def apply(self, block: np.ndarray) -> np.ndarray:
         """The product with a two-dimensional block, as a new array."""
 
     @abstractmethod
-    def transposed(self) -> "Linear": ...
+    def transposed(self) -> "Linear":
+        """A new transpose. `T` keeps one."""
 
     @cached_property
     def T(self) -> "Linear":
@@ -40,12 +45,17 @@ class Linear(ABC):
     def __matmul__(self, block: np.ndarray) -> np.ndarray:
         if block.ndim == 1:
             return self.apply(block[:, None])[:, 0]
-        return self.apply(block) if block.shape[1] else np.zeros((self.shape[0], 0))
+        if block.shape[1] == 0:
+            return np.zeros((self.shape[0], 0))
+        return self.apply(block)
 
 
 class Scale(Linear):
+    """A multiple of the identity."""
+
     def __init__(self, size: int, factor: float = 1.0) -> None:
-        self.shape, self.factor = (size, size), factor
+        self.shape = (size, size)
+        self.factor = factor
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         return self.factor * block
@@ -58,8 +68,11 @@ class Scale(Linear):
 
 
 class Diagonal(Linear):
+    """A diagonal matrix, from this rank's entries."""
+
     def __init__(self, values: np.ndarray) -> None:
-        self.shape, self.values = (len(values), len(values)), np.ascontiguousarray(values, dtype=float)
+        self.shape = (len(values), len(values))
+        self.values = np.ascontiguousarray(values, dtype=float)
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         return self.values[:, None] * block
@@ -81,8 +94,11 @@ def _dense(block: np.ndarray, comm: Any) -> Iterator[PETSc.Mat]:
 
 
 class Sparse(Linear):
+    """An assembled PETSc matrix."""
+
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self.matrix, self.shape = matrix, matrix.getLocalSize()
+        self.matrix = matrix
+        self.shape = matrix.getLocalSize()
 
     @classmethod
     def from_rows(cls, rows: Any, local_columns: int | None, comm: MPI.Comm) -> "Sparse":
@@ -94,6 +110,7 @@ class Sparse(Linear):
         return cls(PETSc.Mat().createAIJ(size, csr=csr, comm=comm))
 
     def rows(self) -> sp.csr_array:
+        """This rank's rows, with global column numbers."""
         starts, columns, values = self.matrix.getValuesCSR()
         return sp.csr_array((values, columns, starts), shape=(self.shape[0], self.matrix.getSize()[1]))
 
@@ -108,6 +125,7 @@ class Sparse(Linear):
         return Sparse(self.matrix.transpose(PETSc.Mat()))
 
     def plus(self, factor: float, other: "Sparse") -> "Sparse":
+        """`self + factor * other`."""
         result = self.matrix.copy()
         result.axpy(factor, other.matrix, structure=PETSc.Mat.Structure.UNKNOWN)
         return Sparse(result)
@@ -121,8 +139,10 @@ class Solve(Linear):
     """The inverse of a sparse matrix: by PETSc's KSP with these parameters, or by any direct solver."""
 
     def __init__(self, of: Sparse, parameters: Mapping[str, Any] | None, original: "Solve | None" = None):
-        self.of, self.parameters, self.shape = of, parameters, of.shape
-        self.transpose_of = original
+        self.of = of
+        self.parameters = parameters
+        self.shape = of.shape
+        self.transpose_of = original  # whose factorisation the compiled path reuses
 
     @cached_property
     def _solver(self) -> tuple[PETSc.KSP, petsctools.OptionsManager]:
@@ -166,8 +186,11 @@ class Solve(Linear):
 
 
 class Product(Linear):
+    """Factors in the order in which they are written, so the last acts first. Make one with `product`."""
+
     def __init__(self, factors: list[Linear]) -> None:
-        self.factors, self.shape = factors, (factors[0].shape[0], factors[-1].shape[1])
+        self.factors = factors
+        self.shape = (factors[0].shape[0], factors[-1].shape[1])
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         for factor in reversed(self.factors):
@@ -179,8 +202,11 @@ class Product(Linear):
 
 
 class Sum(Linear):
+    """The sum of operators of one shape."""
+
     def __init__(self, terms: list[Linear]) -> None:
-        self.terms, self.shape = terms, terms[0].shape
+        self.terms = terms
+        self.shape = terms[0].shape
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         result = self.terms[0].apply(block)
@@ -194,33 +220,75 @@ class Sum(Linear):
 
 def product(*factors: Linear | float) -> Linear:
     """The product of operators and numbers, with diagonals merged and inverses cancelled."""
-    scale, kept, flat = 1.0, [], []  # type: float, list[Linear], list[Linear]
-    for item in factors:
-        if isinstance(item, Linear):
-            flat += item.factors if isinstance(item, Product) else [item]
+    scale = 1.0
+    operators: list[Linear] = []
+    for factor in factors:
+        if isinstance(factor, Product):
+            operators += factor.factors
+        elif isinstance(factor, Linear):
+            operators.append(factor)
         else:
-            scale *= item
-    for factor in flat:
+            scale *= factor
+
+    kept: list[Linear] = []
+    for operator in operators:
         last = kept[-1] if kept else None
-        if isinstance(factor, Scale):
-            scale *= factor.factor
-        elif isinstance(factor, Diagonal) and isinstance(last, Diagonal):
-            kept[-1] = Diagonal(last.values * factor.values)
-        elif (isinstance(factor, Solve) and factor.of is last) or (
-            isinstance(last, Solve) and last.of is factor
-        ):
+        if isinstance(operator, Scale):
+            scale *= operator.factor
+        elif isinstance(operator, Diagonal) and isinstance(last, Diagonal):
+            kept[-1] = Diagonal(last.values * operator.values)
+        elif _inverts(operator, last) or _inverts(last, operator):
             kept.pop()
         else:
-            kept.append(factor)
-    diagonal = next((factor for factor in kept if isinstance(factor, Diagonal)), None)
-    if diagonal is not None and scale != 1:
-        kept[kept.index(diagonal)] = Diagonal(scale * diagonal.values)
+            kept.append(operator)
+
+    # The number goes into a diagonal, where it costs nothing.
+    diagonals = [operator for operator in kept if isinstance(operator, Diagonal)]
+    if diagonals and scale != 1:
+        kept[kept.index(diagonals[0])] = Diagonal(scale * diagonals[0].values)
     elif scale != 1 or not kept:
-        kept.insert(0, Scale(flat[0].shape[0], scale))
+        kept.insert(0, Scale(operators[0].shape[0], scale))
     return kept[0] if len(kept) == 1 else Product(kept)
 
 
+def _inverts(solve: Linear | None, matrix: Linear | None) -> bool:
+    return isinstance(solve, Solve) and solve.of is matrix
+
+
+class _MatrixFree(Linear):
+    """Any PETSc matrix, or its transpose, applied to one column after the other."""
+
+    def __init__(self, matrix: PETSc.Mat, transpose: bool = False) -> None:
+        self.matrix = matrix
+        self.transpose = transpose
+        right, left = matrix.createVecs()
+        self._argument = left if transpose else right
+        self._image = right if transpose else left
+        self.shape = (self._image.getLocalSize(), self._argument.getLocalSize())
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        multiply = self.matrix.multTranspose if self.transpose else self.matrix.mult
+        result = np.empty((self.shape[0], block.shape[1]))
+        for column in range(block.shape[1]):
+            self._argument.array[:] = block[:, column]
+            multiply(self._argument, self._image)
+            result[:, column] = self._image.array_r
+        return result
+
+    def transposed(self) -> Linear:
+        return _MatrixFree(self.matrix, not self.transpose)
+
+
+def from_petsc(matrix: PETSc.Mat) -> Linear:
+    """The operator of a PETSc matrix, which may be matrix-free."""
+    if matrix.getType() in ("seqaij", "mpiaij"):
+        return Sparse(matrix)
+    return _MatrixFree(matrix)
+
+
 class _Shell:
+    """The context of a PETSc matrix of type "python"."""
+
     def __init__(self, operator: Linear) -> None:
         self.operator = operator
 

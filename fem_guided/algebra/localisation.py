@@ -9,17 +9,21 @@ from .space import Space
 
 def gaspari_cohn(r: np.ndarray) -> np.ndarray:
     """A correlation function of Gaspari and Cohn (1999), which falls from 1 at 0 to 0 at 2."""
+    near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], r)
     outer = np.clip(r, 1, 2)
     far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], outer) - 2 / (3 * outer)
-    return np.where(r < 1, np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], r), np.where(r < 2, far, 0))
+    return np.where(r < 1, near, np.where(r < 2, far, 0))
 
 
 class Taper:
-    """It vanishes beyond the distance `radius`."""
+    """The Gaspari–Cohn function of the distance, scaled to vanish beyond `radius`."""
 
     def __init__(self, space: Space, radius: float) -> None:
-        self._space, self._radius, self._periods = space, radius, space.geometry.periods
-        self._nodes = np.empty((space.size, len(self._periods)))
+        self._comm = space.comm
+        self._radius = radius
+        self._periodic = space.geometry.periods > 0
+        self._periods = np.where(self._periodic, space.geometry.periods, 1)
+        self._nodes = np.empty((space.size, space.geometry.dimension))
         for index, component in enumerate(space.components):
             self._nodes[component.rows] = space.nodes(index)
 
@@ -29,15 +33,18 @@ class Taper:
         return self._between(self._nodes, centres), self._between(centres, centres)
 
     def _centres(self, weights: sp.csr_array) -> np.ndarray:
-        comm, turns = self._space.comm, 2 * np.pi / np.where(self._periods > 0, self._periods, 1)
-        plain = (
-            total(comm, weights @ self._nodes) / np.maximum(total(comm, weights.sum(axis=1)), 1e-300)[:, None]
-        )
-        circular = np.angle(total(comm, weights @ np.exp(1j * turns * self._nodes))) / turns
-        return np.where(self._periods > 0, circular, plain)
+        """Each sensor's weighted mean of the nodes. Along a periodic axis it is the circular mean."""
+        moments = total(self._comm, weights @ self._nodes)
+        masses = total(self._comm, weights.sum(axis=1))
+        plain = moments / np.maximum(masses, 1e-300)[:, None]
+        wavenumbers = 2 * np.pi / self._periods
+        phases = total(self._comm, weights @ np.exp(1j * wavenumbers * self._nodes))
+        circular = np.angle(phases) / wavenumbers
+        return np.where(self._periodic, circular, plain)
 
     def _between(self, points: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """Along a periodic axis the distance is the chord's, which keeps the taper positive definite."""
-        offsets, periods = points[:, None] - centres, np.where(self._periods > 0, self._periods, 1)
-        offsets = np.where(self._periods > 0, periods / np.pi * np.sin(np.pi * offsets / periods), offsets)
-        return gaspari_cohn(2 * np.linalg.norm(offsets, axis=2) / self._radius)
+        offsets = points[:, None] - centres
+        chords = self._periods / np.pi * np.sin(np.pi * offsets / self._periods)
+        distances = np.linalg.norm(np.where(self._periodic, chords, offsets), axis=2)
+        return gaspari_cohn(2 * distances / self._radius)

@@ -20,7 +20,8 @@ def inverse_power(power: float, top: float, tolerance: float) -> tuple[float, np
             warnings.simplefilter("ignore", RuntimeWarning)  # it is stopped before it converges
             # In 1/x the function is largest where the points are dense, which AAA resolves best.
             found = AAA(1 / x[::4], x[::4] ** -power, rtol=0, max_terms=poles + 1, clean_up=False).poles()
-        shifts = -1 / found.real[(found.real < 0) & (abs(found.imag) <= 1e-8 * abs(found))]
+        negative_real = (found.real < 0) & (abs(found.imag) <= 1e-8 * abs(found))
+        shifts = -1 / found.real[negative_real]
         basis = np.column_stack([np.ones_like(x), 1 / (x[:, None] + shifts)]) * x[:, None] ** power
         scale = basis.max(axis=0)
         weights = np.linalg.lstsq(basis / scale, np.ones_like(x))[0] / scale

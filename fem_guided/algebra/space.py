@@ -23,6 +23,7 @@ def coefficients(field: Any) -> np.ndarray:
 
 
 def filled(field: Any, values: np.ndarray) -> Any:
+    """Writes such values into a Function or Cofunction, and returns it."""
     start = 0
     for part in field.dat:
         data = part.data_wo
@@ -32,6 +33,7 @@ def filled(field: Any, values: np.ndarray) -> Any:
 
 
 def scalar_parts(expression: Any) -> list[Any]:
+    """The scalar components of a UFL expression."""
     return [expression[index] for index in np.ndindex(expression.ufl_shape)]
 
 
@@ -48,20 +50,33 @@ class Component:
     rows: np.ndarray
 
 
+@dataclass(frozen=True)
+class _Mass:
+    matrix: Linear
+    inverse: Linear
+
+
 class Space:
-    """With `compiled=False`, PETSc does all the work."""
+    """The function space `V`, with the matrices made on it so far.
+
+    This rank owns `size` rows, of which the first has the global number `first_row`. `u` and `v` are the
+    trial and test functions. With `compiled=False`, or on a distributed mesh, PETSc does all the work.
+    """
 
     def __init__(self, V: Any, solver_parameters: Mapping[str, Any] | None = None, compiled: bool = True):
         check_space(V)
-        self.V, self.mesh, self.comm = V, V.mesh().unique(), V.comm
+        self.V = V
+        self.mesh = V.mesh().unique()
+        self.comm = V.comm
         self.solver_parameters = solver_parameters
         self.compiled = compiled and self.comm.size == 1
         self.size = sum(part.dof_dset.size * part.block_size for part in V)
         self.first_row = self.comm.scan(self.size) - self.size
         self.degree = max(int(np.max(part.ufl_element().degree())) for part in V)
-        self.u, self.v = fd.TrialFunction(V), fd.TestFunction(V)
+        self.u = fd.TrialFunction(V)
+        self.v = fd.TestFunction(V)
         self._quadratures: dict[int, Quadrature] = {}
-        self._bounds: dict[bool, float] = {}
+        self._laplacian_bounds: dict[bool, float] = {}
 
     def function(self, values: np.ndarray, name: str | None = None) -> fd.Function:
         return filled(fd.Function(self.V, name=name), values)
@@ -104,14 +119,14 @@ class Space:
 
     def selection(self, rows: np.ndarray, values: np.ndarray | None = None) -> Sparse:
         """The matrix that picks these local rows, and multiplies them by `values`."""
-        entries = (
-            np.ones(len(rows)) if values is None else values,
-            self.first_row + rows,
-            np.arange(len(rows) + 1),
-        )
-        return self.from_rows(sp.csr_array(entries, shape=(len(rows), self.V.dim())))
+        if values is None:
+            values = np.ones(len(rows))
+        columns = self.first_row + rows
+        starts = np.arange(len(rows) + 1)
+        return self.from_rows(sp.csr_array((values, columns, starts), shape=(len(rows), self.V.dim())))
 
     def assembled(self, operator: Linear) -> Sparse:
+        """A diagonal or sparse operator, such as a mass matrix, as a sparse one."""
         if isinstance(operator, Diagonal):
             return self.selection(np.arange(self.size), operator.values)
         assert isinstance(operator, Sparse)
@@ -124,29 +139,31 @@ class Space:
         """The same operator, compiled if its structure allows."""
         if not (self.compiled and is_compilable(operator)) or isinstance(operator, Compiled):
             return operator
-        return Compiled(operator) if self.ring is None else collapsed(Compiled(operator), self.ring)
+        compiled = Compiled(operator)
+        return compiled if self.ring is None else collapsed(compiled, self.ring)
 
     @cached_property
-    def _consistent(self) -> tuple[Linear, Linear]:
-        mass = self.matrix(fd.inner(self.u, self.v) * fd.dx)
-        return mass, self.inverse(mass)
+    def _consistent_mass(self) -> _Mass:
+        matrix = self.matrix(fd.inner(self.u, self.v) * fd.dx)
+        return _Mass(matrix, self.inverse(matrix))
 
     @cached_property
-    def _lumped(self) -> tuple[Linear, Linear]:
+    def _lumped_mass(self) -> _Mass:
         weights = self.node_weights
-        if not everywhere(
-            self.comm, np.all(weights > 1e-8 * (self.assembled(self.mass()).matrix.getDiagonal().array))
-        ):
+        diagonal = self.assembled(self.mass()).matrix.getDiagonal().array
+        if not everywhere(self.comm, np.all(weights > 1e-8 * diagonal)):
             raise ValueError(
                 "lumped=True needs basis functions with positive integrals; CG2 on triangles has none"
             )
-        return Diagonal(weights), Diagonal(1 / weights)
+        return _Mass(Diagonal(weights), Diagonal(1 / weights))
 
     def mass(self, lumped: bool = False) -> Linear:
-        return (self._lumped if lumped else self._consistent)[0]
+        """From coefficients to loads."""
+        return self._lumped_mass.matrix if lumped else self._consistent_mass.matrix
 
     def inverse_mass(self, lumped: bool = False) -> Linear:
-        return (self._lumped if lumped else self._consistent)[1]
+        """From loads to coefficients."""
+        return self._lumped_mass.inverse if lumped else self._consistent_mass.inverse
 
     @cached_property
     def node_weights(self) -> np.ndarray:
@@ -155,17 +172,18 @@ class Space:
 
     @cached_property
     def laplacian(self) -> Sparse:
+        """The stiffness matrix of `−Δ`, with natural boundary conditions."""
         return self.matrix(fd.inner(fd.grad(self.u), fd.grad(self.v)) * fd.dx)
 
     def laplacian_bound(self, lumped: bool) -> float:
         """Twice the power method's estimate of the largest eigenvalue of the discrete `−Δ`."""
-        if lumped not in self._bounds:
+        if lumped not in self._laplacian_bounds:
             operator = self.fast(product(self.inverse_mass(lumped), self.laplacian))
             x = np.cos((self.first_row + np.arange(self.size)) ** 2.0)[:, None]
             for _ in range(30):
                 x = operator @ (x / np.sqrt(self.inner(x, x)))
-            self._bounds[lumped] = 2 * np.sqrt(self.inner(x, x).item())
-        return self._bounds[lumped]
+            self._laplacian_bounds[lumped] = 2 * np.sqrt(self.inner(x, x).item())
+        return self._laplacian_bounds[lumped]
 
     def inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """`leftᵀ right`, summed over the ranks."""
@@ -179,12 +197,15 @@ class Space:
     @cached_property
     def mass_root(self) -> Linear:
         """A matrix `R` with `R Rᵀ` the consistent mass matrix, and a column for each quadrature point."""
-        rule = self.quadrature(2 * self.degree + (0 if self.mesh.ufl_cell().is_simplex else 1))
+        extra_degree = 0 if self.mesh.ufl_cell().is_simplex else 1
+        rule = self.quadrature(2 * self.degree + extra_degree)
         return self.fast(rule.sampling(scalar_parts(self.u), weight_power=0.5).T)
 
     @cached_property
     def components(self) -> list[Component]:
-        result, start = [], 0
+        """The scalar components of a space of point values."""
+        result = []
+        start = 0
         for part in self.V:
             element = part.ufl_element()
             if element.mapping() != "identity" or part.block_size != part.value_size:
@@ -196,6 +217,7 @@ class Space:
         return result
 
     def component(self, index: int | None) -> int:
+        """A user's `component=`, checked. On a scalar space it may be None."""
         count = len(scalar_parts(self.u))
         if index is None and count == 1:
             return 0
@@ -216,37 +238,42 @@ class Space:
     @cached_property
     def ring(self) -> np.ndarray | None:
         """On a uniform periodic interval with CG1, and compiled: the rows in the order of their nodes."""
-        if not (
-            self.compiled and self.mesh.geometric_dimension == 1 and self.size == len(self.geometry.cells)
-        ):
+        if not self.compiled or self.mesh.geometric_dimension != 1:
             return None
-        period, widths = self.geometry.periods[0], self.geometry.upper - self.geometry.lower
-        if self.degree != 1 or not np.allclose(widths * self.size, period, rtol=1e-10, atol=0):
+        if self.size != len(self.geometry.cells):
+            return None
+        period = self.geometry.periods[0]
+        widths = self.geometry.upper - self.geometry.lower
+        uniform = np.allclose(widths * self.size, period, rtol=1e-10, atol=0)
+        if self.degree != 1 or not uniform:
             return None
         return np.argsort(self.nodes()[:, 0]).astype(np.int32)
 
     def layout(self) -> str:
         """A digest of which cells this rank holds, and of how it numbers their nodes."""
-        return digest(
-            self.geometry.cells, *(part.cell_node_map().values for part in self.V if part.cell_node_map())
-        )
+        numberings = [part.cell_node_map().values for part in self.V if part.cell_node_map()]
+        return digest(self.geometry.cells, *numberings)
 
 
 class Quadrature:
     """The quadrature points of this rank's cells."""
 
     def __init__(self, space: Space, degree: int) -> None:
-        self.space, self.dx = space, fd.dx(domain=space.mesh, degree=degree)
+        self.space = space
+        self.dx = fd.dx(domain=space.mesh, degree=degree)
         element = fd.FiniteElement("Quadrature", space.mesh.ufl_cell(), degree, quad_scheme="default")
         self._test = fd.TestFunction(fd.FunctionSpace(space.mesh, element))
         self.weights = coefficients(fd.assemble(self._test * self.dx))
 
     def values(self, expression: Any) -> np.ndarray:
+        """A scalar UFL expression at every point."""
         return coefficients(fd.assemble(expression * self._test * self.dx)) / self.weights
 
     def sampling(self, expressions: list[Any], weight_power: float = 0) -> Sparse:
-        """Maps a state to these expressions of the trial function at every point, one after the other,
-        times a power of the weights."""
+        """The matrix from a state to these expressions of the trial function, at every point.
+
+        Its rows are (expression, point), each multiplied by a power of the point's weight.
+        """
         scale = sp.diags_array(self.weights ** (weight_power - 1))
         blocks = [scale @ self.space.matrix(part * self._test * self.dx).rows() for part in expressions]
         rows = sp.vstack(blocks, format="csr") if blocks else sp.csr_array((0, self.space.V.dim()))

@@ -1,14 +1,16 @@
-"""The terms of `F`, on blocks.
+"""Nonlinear maps of blocks, with their Jacobians: the terms of a drift.
 
-A term maps states to loads (dual vectors) or, if it is `nodal`, to values at the nodes. It is a snapshot:
-`refreshed()` gives the term at the present values of its Constants.
+Most are a `PointTerm`, which is compiled. A `KernelTerm` is one that ends in an integral kernel. Whatever
+cannot be compiled is a `FormTerm`, which Firedrake assembles.
 """
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -17,148 +19,206 @@ import ufl
 from firedrake.assemble import get_assembler
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from .c_code import NotPointwise
+from .kernel_matrix import KernelMatrix
 from .linear import Linear, Scale, Sparse, product
-from .pointwise import NotPointwise, Pointwise, part
+from .pointwise import PointFunction, Pointwise, terminals
 from .space import Space, coefficients, filled, scalar_parts
 
 
-class Time(fd.Constant):
-    """The `t` that users' functions receive. As a plain number it would be frozen without notice."""
-
-    def evaluate(self, *arguments: Any) -> Any:
-        raise TypeError("t has no numerical value")
-
-    __float__ = evaluate
-
-
 class Term(ABC):
-    nodal = False
-    depends_on: set[Any]
-    output: Linear  # applied last
+    """A map from states to loads (dual vectors) or, if it is `nodal`, to values at the nodes.
+
+    `output` is the linear operator that it applies last, and `depends_on` holds its Constants and Functions.
+    A term is a snapshot: `refreshed` gives the term at their present values.
+    """
+
+    def __init__(self, output: Linear, nodal: bool, depends_on: set[Any]) -> None:
+        self.output = output
+        self.nodal = nodal
+        self.depends_on = depends_on
 
     @abstractmethod
-    def __call__(self, t: float, states: np.ndarray) -> np.ndarray: ...
+    def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
+        """The term at each column of a block."""
 
     @abstractmethod
     def slope(self, t: float, states: np.ndarray) -> np.ndarray:
         """The entries that determine the Jacobian, summed over the columns."""
 
     @abstractmethod
-    def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """The product of the Jacobian with these entries and a block."""
+    def slope_size(self) -> int:
+        """The number of those entries."""
 
     @abstractmethod
-    def slope_size(self) -> int: ...
+    def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The product of the Jacobian with these entries and a block."""
 
     def sums(self, times: Sequence[float], path: np.ndarray) -> np.ndarray:
         """From states (time, row, particle), the term summed over the particles, as (time, row)."""
         return np.array([self(t, states).sum(axis=1) for t, states in zip(times, path, strict=True)])
 
-    def refreshed(self, changed: set[Any]) -> "Term":
+    def refreshed(self, changed: set[Any]) -> Self:
+        """The term after these Constants and Functions have changed."""
         return self
 
-    def followed_by(self, operator: Linear, space: Space) -> "Term":
+    def followed_by(self, operator: Linear, space: Space) -> Self:
+        """The term with a linear operator applied to its result."""
         term = copy.copy(self)
         term.output = space.fast(product(operator, self.output))
         return term
 
 
-class PointTerm(Term):
-    """`output(f(t, gather(x)))`, where `f` acts on each point by itself."""
+@dataclass(frozen=True)
+class Points:
+    """Where a `Pointwise` function is evaluated: at nodes, or at quadrature points."""
 
-    def __init__(
-        self, function: Pointwise, gather: Linear, points: int, sample: Callable[[Any], np.ndarray]
-    ) -> None:
-        self.function, self.gather, self.points, self._sample = function, gather, points, sample
-        self._derivative = cache(function.derivative)
-        self.constants, self.fields = function.constants(), self._fields()
-
-    def _fields(self) -> np.ndarray:
-        return np.array([self._sample(part(*field)) for field in self.function.fields], dtype=float)
-
-    def refreshed(self, changed: set[Any]) -> Term:
-        term = copy.copy(self)
-        term.constants = self.function.constants()
-        if any(field[0] in changed for field in self.function.fields if isinstance(field[0], fd.Function)):
-            term.fields = self._fields()
-        return term
-
-    def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
-        return self.output @ self._at_points(self.function, t, states)
-
-    def _at_points(self, function: Pointwise, t: float, states: np.ndarray) -> np.ndarray:
-        return function(self.gather.view(states), self.points, self.fields, self.constants, t)
-
-    def sums(self, times: Sequence[float], path: np.ndarray) -> np.ndarray:
-        ones = np.ones(path.shape[2])
-        values = [
-            self._at_points(self.function, t, states) @ ones for t, states in zip(times, path, strict=True)
-        ]
-        return (self.output @ np.array(values).T).T
-
-    def slope_size(self) -> int:
-        return len(self.function.inputs) * self.function.outputs * self.points
-
-    def slope(self, t: float, states: np.ndarray) -> np.ndarray:
-        return self._at_points(self._derivative(), t, states) @ np.ones(states.shape[1])
-
-    def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        slope = slope.reshape(len(self.function.inputs), self.function.outputs, self.points)
-        first, last = (self.output.T, self.gather.T) if transposed else (self.gather, self.output)
-        slope = slope if transposed else slope.swapaxes(0, 1)
-        values = first.view(block).reshape(slope.shape[1], self.points, block.shape[1])
-        values = (
-            slope[0, 0, :, None] * values[0]
-            if slope.shape[:2] == (1, 1)
-            else np.einsum("ijp,jpc->ipc", slope, values)
-        )
-        return last.view(values.reshape(-1, block.shape[1]))
+    count: int  # on this rank
+    gather: Linear  # from a state to the function's inputs at the points
+    sample: Callable[[Any], np.ndarray]  # from a scalar UFL expression to its values at the points
 
 
-def at_nodes(
-    space: Space, function: Pointwise, component: int
-) -> tuple[Linear, int, Callable[[Any], np.ndarray]]:
-    """The arguments of a `PointTerm` whose points are the nodes of a component."""
+def at_nodes(space: Space, function: Pointwise, component: int) -> Points:
+    """The nodes of a component. Raises `NotPointwise` if the function needs more than values there."""
     own = space.components[component]
-    read = [space.components[np.ravel_multi_index(i, x.ufl_shape) if i else 0] for x, _, i in function.inputs]
-    gradients = any(order for _, order, _ in function.inputs + function.fields)
-    if gradients or any(other.space != own.space for other in read):
+    read = [space.components[entry.flat_component] for entry in function.inputs]
+    has_gradient = any(entry.order for entry in function.inputs + function.fields)
+    if has_gradient or any(other.space != own.space for other in read):
         raise NotPointwise("a gradient, or a component with other nodes")
-    rows = np.concatenate([np.zeros(0, dtype=int), *(other.rows for other in read)])
-    gather = Scale(space.size) if len(space.components) == len(read) == 1 else space.selection(rows)
-    return (
-        space.fast(gather),
-        len(own.rows),
-        lambda field: coefficients(fd.Function(own.space).interpolate(field)),
-    )
+    gather: Linear
+    if len(space.components) == len(read) == 1:
+        gather = Scale(space.size)
+    else:
+        rows = np.concatenate([np.zeros(0, dtype=int), *(other.rows for other in read)])
+        gather = space.selection(rows)
+
+    def sample(expression: Any) -> np.ndarray:
+        return coefficients(fd.Function(own.space).interpolate(expression))
+
+    return Points(len(own.rows), space.fast(gather), sample)
 
 
 def placement(space: Space, components: list[int]) -> Linear:
     """From the nodal values of these components, one after the other, to a state."""
     if len(space.components) == 1:
         return Scale(space.size)
-    return space.selection(np.concatenate([space.components[c].rows for c in components])).T
+    rows = np.concatenate([space.components[index].rows for index in components])
+    return space.selection(rows).T
+
+
+class PointTerm(Term):
+    """`output @ function(t, gather @ x)`, where the function acts on each point by itself."""
+
+    def __init__(self, function: Pointwise, points: Points, output: Linear, nodal: bool) -> None:
+        super().__init__(output, nodal, function.depends_on)
+        self.function = function
+        self.gather = points.gather
+        self.points = points.count
+        self._sample = points.sample
+        self.constants = function.constants()
+        self.fields = self._sampled_fields()
+
+    def _sampled_fields(self) -> np.ndarray:
+        return np.array([self._sample(entry.of(entry.field)) for entry in self.function.fields], dtype=float)
+
+    def refreshed(self, changed: set[Any]) -> Self:
+        term = copy.copy(self)
+        term.constants = self.function.constants()
+        fields = [entry.field for entry in self.function.fields]
+        if any(isinstance(field, fd.Function) and field in changed for field in fields):
+            term.fields = self._sampled_fields()
+        return term
+
+    def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
+        return self.output @ self._at_points(self.function, t, states)
+
+    def _at_points(self, function: PointFunction, t: float, states: np.ndarray) -> np.ndarray:
+        return function(self.gather.view(states), self.points, self.fields, self.constants, t)
+
+    def sums(self, times: Sequence[float], path: np.ndarray) -> np.ndarray:
+        ones = np.ones(path.shape[2])
+        values = []
+        for t, states in zip(times, path, strict=True):
+            values.append(self._at_points(self.function, t, states) @ ones)
+        return (self.output @ np.array(values).T).T
+
+    def slope(self, t: float, states: np.ndarray) -> np.ndarray:
+        return self._at_points(self.function.derivative, t, states) @ np.ones(states.shape[1])
+
+    def slope_size(self) -> int:
+        return len(self.function.inputs) * self.function.outputs * self.points
+
+    def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
+        slope = slope.reshape(len(self.function.inputs), self.function.outputs, self.points)
+        if transposed:
+            return self.gather.T.view(_pointwise_product(slope, self.output.T.view(block)))
+        return self.output.view(_pointwise_product(slope.swapaxes(0, 1), self.gather.view(block)))
+
+
+def _pointwise_product(matrices: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """A small matrix at each point, (i, j, point), takes a block with rows (j, point) to rows (i, point)."""
+    columns = block.shape[1]
+    values = block.reshape(*matrices.shape[1:], columns)
+    if matrices.shape[:2] == (1, 1):
+        result = matrices[0, 0, :, None] * values[0]
+    else:
+        result = np.einsum("ijp,jpc->ipc", matrices, values)
+    return result.reshape(-1, columns)
+
+
+class KernelTerm(PointTerm):
+    """`matrix @ activation(x)` at the nodes of one component. `in_kernel` holds the matrix's Constants."""
+
+    def __init__(
+        self, space: Space, component: int, activation: Pointwise, matrix: KernelMatrix, in_kernel: set[Any]
+    ) -> None:
+        self._matrix = matrix
+        self._in_kernel = in_kernel
+        self._placement = placement(space, [component])
+        super().__init__(activation, at_nodes(space, activation, component), self._integral(), nodal=True)
+        self.depends_on = activation.depends_on | in_kernel
+
+    def _integral(self) -> Linear:
+        return product(self._placement, self._matrix.build())
+
+    def refreshed(self, changed: set[Any]) -> Self:
+        term = super().refreshed(changed)
+        if changed & self._in_kernel:
+            term.output = self._integral()
+        return term
+
+
+class _FormDerivative:
+    """The derivative of a linear form by the state, assembled again and again into one matrix."""
+
+    def __init__(self, space: Space, form: ufl.Form, state: fd.Function) -> None:
+        # The mass matrix, times zero, keeps the form from being empty.
+        bilinear = fd.derivative(form, state) + fd.Constant(0) * fd.inner(space.u, space.v) * fd.dx
+        self._assembler = get_assembler(expand_derivatives(bilinear), mat_type="aij")
+        self._matrix = self._assembler.assemble()
+        self.pattern = Sparse(self._matrix.petscmat).rows()
+
+    def entries(self) -> np.ndarray:
+        """At the present state, in the order of `pattern`."""
+        matrix = self._assembler.assemble(tensor=self._matrix)
+        _, _, values = matrix.petscmat.getValuesCSR()
+        return values
 
 
 class FormTerm(Term):
     """Any linear form, assembled for one particle after the other. It reads its Constants at each call."""
 
-    def __init__(self, space: Space, form: ufl.Form, state: fd.Function, time: Time) -> None:
-        self.space, self.state, self.time, self.output = space, state, time, Scale(space.size)
-        self._assembler, self._load = get_assembler(form), fd.Cofunction(space.V.dual())
-
-        @cache
-        def derivative() -> tuple[Any, Any, sp.csr_array]:
-            # The mass matrix, times zero, keeps the form from being empty.
-            bilinear = fd.derivative(form, state) + fd.Constant(0) * fd.inner(space.u, space.v) * fd.dx
-            assembler = get_assembler(expand_derivatives(bilinear), mat_type="aij")
-            matrix = assembler.assemble()
-            return assembler, matrix, Sparse(matrix.petscmat).rows()
-
-        self._derivative = derivative
-
-    def slope_size(self) -> int:
-        return self._derivative()[2].nnz
+    def __init__(
+        self, space: Space, form: ufl.Form, state: fd.Function, time: fd.Constant, depends_on: set[Any]
+    ) -> None:
+        super().__init__(Scale(space.size), nodal=False, depends_on=depends_on)
+        self.space = space
+        self.state = state
+        self.time = time
+        self._assembler = get_assembler(form)
+        self._load = fd.Cofunction(space.V.dual())
+        # Made when first needed, and then shared with this term's copies.
+        self._derivative = cache(lambda: _FormDerivative(space, form, state))
 
     def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
         self.time.assign(t)
@@ -170,23 +230,29 @@ class FormTerm(Term):
 
     def slope(self, t: float, states: np.ndarray) -> np.ndarray:
         self.time.assign(t)
-        assembler, matrix, pattern = self._derivative()
-        entries = np.zeros(pattern.nnz)
+        derivative = self._derivative()
+        entries = np.zeros(derivative.pattern.nnz)
         for column in states.T:
             filled(self.state, column)
-            entries += assembler.assemble(tensor=matrix).petscmat.getValuesCSR()[2]
+            entries += derivative.entries()
         return entries
 
+    def slope_size(self) -> int:
+        return self._derivative().pattern.nnz
+
     def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        pattern = self._derivative()[2]
+        pattern = self._derivative().pattern
         rows = sp.csr_array((slope.astype(float), pattern.indices, pattern.indptr), pattern.shape)
         matrix = self.space.from_rows(rows)
-        return matrix.T @ (self.output.T @ block) if transposed else self.output @ (matrix @ block)
+        if transposed:
+            return matrix.T @ (self.output.T @ block)
+        return self.output @ (matrix @ block)
 
 
 def expression_term(
-    space: Space, expression: Any, state: Any, time: Time, lumped: bool, degree: int | None
+    space: Space, expression: Any, state: fd.Function, time: fd.Constant, lumped: bool, degree: int | None
 ) -> Term:
+    """The fastest term for a UFL expression: at the nodes, at quadrature points, or else as a form."""
     if degree is None:
         estimate = estimate_total_polynomial_degree(expand_derivatives(expression))
         degree = min(int(np.max(estimate)) + space.degree, 4 * max(space.degree, 1))
@@ -194,16 +260,22 @@ def expression_term(
     try:
         function = Pointwise(expression, [state], time)
     except NotPointwise:
-        return FormTerm(space, fd.inner(expression, space.v) * fd.dx(degree=degree), state, time)
+        form = fd.inner(expression, space.v) * fd.dx(degree=degree)
+        return FormTerm(space, form, state, time, terminals(expression))
     if lumped and len({component.space for component in space.components}) == 1:
-        try:
-            term = PointTerm(function, *at_nodes(space, function, 0))
-            term.output, term.nodal = placement(space, list(range(function.outputs))), True
-            return term
-        except NotPointwise:
-            pass
+        with suppress(NotPointwise):
+            return _nodal_term(space, function)
+    return _quadrature_term(space, function, degree)
+
+
+def _nodal_term(space: Space, function: Pointwise) -> PointTerm:
+    points = at_nodes(space, function, 0)
+    return PointTerm(function, points, placement(space, list(range(function.outputs))), nodal=True)
+
+
+def _quadrature_term(space: Space, function: Pointwise, degree: int) -> PointTerm:
     rule = space.quadrature(degree)
-    gather = rule.sampling([part(space.u, order, index) for _, order, index in function.inputs])
-    term = PointTerm(function, space.fast(gather), len(rule.weights), rule.values)
-    term.output = rule.sampling(scalar_parts(space.u), weight_power=1).T
-    return term
+    gather = rule.sampling([entry.of(space.u) for entry in function.inputs])
+    points = Points(len(rule.weights), space.fast(gather), rule.values)
+    against_test_functions = rule.sampling(scalar_parts(space.u), weight_power=1).T
+    return PointTerm(function, points, against_test_functions, nodal=False)

@@ -1,1 +1,12 @@
-"""equation."""
+"""What a user writes: the equation `dX = (A X + F(t, X)) dt + Q^½ dW`, the law of `X₀`, and the sensors `L`.
+
+Start at `spde.py`. Nothing here knows about time steps.
+
+spde            `SPDE`, which holds `A`, `F`, `Q` and the boundary conditions
+drift           a term of `F` that is written in UFL
+nonlocal_drift  `Nonlocal`, a term of `F` that acts through a kernel
+covariances     `Matern`, `WhiteNoise`, `Modes` and `SquareRoot`, for `Q` and for `X₀`
+initial         `Gaussian`, the law of an unknown `X₀`
+sensors         `point_values` and its like, which make `L`
+assembler       the way out: from an `SPDE` to the operators of `algebra/`, which the layers above use
+"""

@@ -1,4 +1,7 @@
-"""Covariance operators, for the noise `Q` and for a Gaussian `X₀`."""
+"""Covariance operators, for the noise `Q` and for a Gaussian `X₀`.
+
+A covariance is known by a square root. To add one, derive from `Covariance` and write its `root`.
+"""
 
 import math
 import warnings
@@ -14,7 +17,7 @@ import scipy.sparse as sp
 import ufl
 from firedrake.petsc import PETSc
 
-from ..algebra.linear import Diagonal, Linear, Scale, Sparse, Sum, as_petsc, product
+from ..algebra.linear import Diagonal, Linear, Scale, Sparse, Sum, as_petsc, from_petsc, product
 from ..algebra.pointwise import terminals
 from ..algebra.rational import inverse_power
 from ..algebra.space import Space, check_space
@@ -22,7 +25,21 @@ from ..runtime import checks
 
 
 class ResolutionWarning(UserWarning):
-    """The mesh does not resolve the noise, so results will change when it is refined."""
+    """The mesh does not resolve the noise, so results will change when it is refined.
+
+    It is given when the length scale `1 / kappa` of a `Matern` is below half the spacing of the nodes, and
+    when the noise is too rough for the solution to have a finite variance.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", fg.ResolutionWarning)
+    ...     model = fg.SPDE(V, Q=fg.Matern(V, 1.0, kappa=100.0))
+    >>> caught[-1].category.__name__
+    'ResolutionWarning'
+    """
 
 
 @dataclass(frozen=True)
@@ -38,26 +55,31 @@ class Root:
     colour: Linear | None = None
 
     def covariance(self) -> Linear:
+        """The covariance of the field's coefficients."""
         return product(self.operator, self.source_covariance, self.operator.T)
 
 
 class Covariance(ABC):
-    """A covariance operator on `V`. Calling it applies it to a Function."""
+    """A covariance operator on `V`. `depends_on` holds the Constants and Functions in its settings."""
 
     def __init__(self, V: Any, *settings: Any, lumped: bool = False) -> None:
         check_space(V)
-        self.V, self.lumped, self.depends_on = V, lumped, terminals(*settings)
+        self.V = V
+        self.lumped = lumped
+        self.depends_on = terminals(*settings)
 
     @abstractmethod
     def root(self, space: Space) -> Root:
-        """At the present values of the Constants."""
+        """A square root, at the present values of the Constants."""
 
     def unresolved(self, space: Space, smoothed: bool) -> str | None:
-        """Why the mesh does not resolve this noise, which `A` may smooth."""
+        """Why the mesh does not resolve this noise, which `A` may smooth. None if it does."""
         return None
 
     def warn_if_unresolved(self, space: Space, smoothed: bool) -> None:
-        if reason := self.unresolved(space, smoothed):
+        """Gives a `ResolutionWarning` that points at the line where the user made the `SPDE`."""
+        reason = self.unresolved(space, smoothed)
+        if reason:
             message = f"the mesh does not resolve the noise, so results depend on the mesh: {reason}"
             warnings.warn(message, ResolutionWarning, stacklevel=3)
 
@@ -66,59 +88,96 @@ class Covariance(ABC):
         return Space(self.V)
 
     def __call__(self, function: Any) -> fd.Function:
+        """Apply the operator.
+
+        Parameters
+        ----------
+        function : number, UFL expression or Function
+            The argument `f`. It is interpolated into `V`.
+
+        Returns
+        -------
+        Function
+            `Q f`.
+
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> Q = fg.Matern(V, 1.0, 2.0)
+        >>> np.allclose(Q(16.0).dat.data_ro, 1.0)
+        True
+        """
         space = self._space
         load = space.mass(self.lumped) @ space.read("the argument", function)
         return space.function(self.root(space).covariance() @ load)
 
     def matrix(self) -> PETSc.Mat:
-        """The covariance of the coefficients, matrix-free."""
+        """The covariance of a field's coefficients.
+
+        Returns
+        -------
+        PETSc.Mat
+            A matrix-free `C`. With the mass matrix `M`, the operator acts on coefficients as `C M`.
+
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> fg.Matern(V, 1.0, 2.0).matrix().getSize()
+        (9, 9)
+        """
         return as_petsc(self.root(self._space).covariance(), self._space.comm)
 
     def square_root(self) -> PETSc.Mat:
-        """A matrix-free `B` such that `B Bᵀ` is `matrix()`. It need not be square."""
+        """A square root of the covariance of a field's coefficients.
+
+        Returns
+        -------
+        PETSc.Mat
+            A matrix-free `B` such that `B Bᵀ` is `matrix()`. It need not be square.
+
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> fg.Modes(V, [1.0]).square_root().getSize()
+        (9, 1)
+        """
         root = self.root(self._space)
-        return as_petsc(product(root.operator, root.colour or 1.0), self._space.comm)
-
-
-def _white(space: Space, operator: Linear, sigma: Any, lumped: bool) -> Root:
-    """The root of `sigma * operator`, which acts on the load vector of white noise."""
-    if not isinstance(sigma, Sequence):
-        operator = product(_non_negative(sigma), operator)
-    elif len(sigma) != len(space.components):
-        raise ValueError(
-            f"sigma has {len(sigma)} entries, but the space has {len(space.components)} components"
-        )
-    else:
-        scales = np.empty(space.size)
-        for component, value in zip(space.components, sigma, strict=True):
-            scales[component.rows] = _non_negative(value)
-        operator = product(Diagonal(scales), operator)
-    if lumped:
-        return Root(product(operator, Diagonal(np.sqrt(space.node_weights))), Scale(space.size))
-    return Root(operator, space.mass(), space.mass_root)
-
-
-def _entries(sigma: Any) -> list[Any]:
-    return list(sigma) if isinstance(sigma, Sequence) else [sigma]
-
-
-def _non_negative(sigma: Any) -> float:
-    if (value := checks.number("sigma", sigma)) < 0:
-        raise ValueError(f"sigma must not be negative, but is {value}")
-    return value
+        colour = 1.0 if root.colour is None else root.colour
+        return as_petsc(product(root.operator, colour), self._space.comm)
 
 
 class WhiteNoise(Covariance):
-    """`Q = sigma² I`. On a vector or mixed space `sigma` may be a list, with an entry for each component."""
+    """Noise that is uncorrelated in space: `Q = sigma² I`.
+
+    Parameters
+    ----------
+    V : function space
+        The space of the state.
+    sigma : number, Constant or list of these, default 1
+        The amplitude. On a vector or mixed space a list has an entry for each component.
+    lumped : bool, default False
+        Lump the mass matrix.
+
+    Notes
+    -----
+    The solution has a finite variance only in one dimension, and with diffusion in `A`.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> Q = fg.WhiteNoise(V, 2.0)
+    >>> np.allclose(Q(1.0).dat.data_ro, 4.0)
+    True
+    """
 
     def __init__(self, V: Any, sigma: Any = 1.0, *, lumped: bool = False) -> None:
         super().__init__(V, *_entries(sigma), lumped=lumped)
         self.sigma = sigma
         for entry in _entries(sigma):
-            _non_negative(entry)
+            _non_negative("sigma", entry)
 
     def root(self, space: Space) -> Root:
-        return _white(space, space.inverse_mass(self.lumped), self.sigma, self.lumped)
+        return _filtered_white_noise(space, space.inverse_mass(self.lumped), self.sigma, self.lumped)
 
     def unresolved(self, space: Space, smoothed: bool) -> str | None:
         if smoothed and space.mesh.topological_dimension == 1:
@@ -127,22 +186,50 @@ class WhiteNoise(Covariance):
 
 
 class Matern(Covariance):
-    """`Q = sigma² (kappa² − Δ)^(−alpha)`, with natural boundary conditions.
+    """The Matérn covariance, `Q = sigma² (kappa² − Δ)^(−alpha)`.
 
-    The three may be numbers, Constants or expressions of Constants; `sigma` may be a list, with an entry for
-    each component. Unless `alpha` is an even integer, a rational approximation gives every eigenvalue of the
-    discrete `Q` to the relative error `tolerance`. `lumped` lumps the mass matrix.
+    Parameters
+    ----------
+    V : function space
+        A continuous space, such as CG.
+    sigma : number, Constant or list of these
+        The amplitude. On a vector or mixed space a list has an entry for each component.
+    kappa : number or Constant
+        The inverse of the length scale. It is positive.
+    alpha : number or Constant, default 2
+        The power, which sets the smoothness. It is not negative.
+    lumped : bool, default False
+        Lump the mass matrix.
+    tolerance : float, default 1e-6
+        Unless `alpha` is an even integer, a rational approximation gives every eigenvalue of the discrete `Q`
+        to this relative error.
+
+    Notes
+    -----
+    `Δ` has natural boundary conditions. An expression of Constants may stand wherever a Constant may.
+
+    Examples
+    --------
+    A constant function is an eigenfunction, with the eigenvalue `sigma² kappa^(−2 alpha)`:
+
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> Q = fg.Matern(V, sigma=1.0, kappa=2.0)
+    >>> np.allclose(Q(1.0).dat.data_ro, 1 / 16)
+    True
     """
 
     def __init__(
         self, V: Any, sigma: Any, kappa: Any, alpha: Any = 2, *, lumped: bool = False, tolerance: float = 1e-6
     ) -> None:
         super().__init__(V, *_entries(sigma), kappa, alpha, lumped=lumped)
-        self.sigma, self.kappa, self.alpha = sigma, kappa, alpha
+        self.sigma = sigma
+        self.kappa = kappa
+        self.alpha = alpha
         self.tolerance = checks.fraction("tolerance", tolerance, zero=False, one=False)
         for entry in _entries(sigma):
-            _non_negative(entry)
-        self._shape()
+            _non_negative("sigma", entry)
+        _non_negative("alpha", alpha)
+        checks.positive("kappa", kappa)
         if not all(part.ufl_element().sobolev_space <= ufl.H1 for part in V):
             raise ValueError("Matern needs a continuous space, such as CG")
 
@@ -157,56 +244,106 @@ class Matern(Covariance):
         lumped: bool = False,
         tolerance: float = 1e-6,
     ) -> "Matern":
-        """The field whose standard deviation, far from the boundary, is `std`, and whose correlation has
-        fallen to about 0.13 at the distance `range`: `kappa = √(8 smoothness) / range`,
-        `alpha = smoothness + d/2`."""
+        """The Matérn covariance of a field with a given standard deviation and range.
+
+        In `d` dimensions, `kappa = √(8 smoothness) / range` and `alpha = smoothness + d/2`.
+
+        Parameters
+        ----------
+        V : function space
+            A continuous space, such as CG.
+        std : number, Constant or list of these
+            The standard deviation far from the boundary. A list has an entry for each component.
+        range : number or Constant
+            The distance at which the correlation has fallen to about 0.13.
+        smoothness : number, default 1
+            The Matérn smoothness `ν`. To estimate it, give `alpha` to `Matern` itself.
+        lumped, tolerance
+            As for `Matern`.
+
+        Returns
+        -------
+        Matern
+
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> Q = fg.Matern.from_range(V, std=1.0, range=0.5, smoothness=2.0)
+        >>> Q.kappa, Q.alpha
+        (8.0, 2.5)
+        """
         check_space(V)
         checks.positive("range", range)
-        nu, half = checks.positive("smoothness", smoothness), V.mesh().unique().topological_dimension / 2
+        nu = checks.positive("smoothness", smoothness)
         if terminals(smoothness):
             raise TypeError("smoothness must be a plain number; to estimate it, give alpha to Matern itself")
+        dimension = V.mesh().unique().topological_dimension
+        alpha = nu + dimension / 2
         kappa = math.sqrt(8 * nu) / range
-        scale = math.sqrt((4 * math.pi) ** half * math.gamma(nu + half) / math.gamma(nu)) * kappa**nu
+        scale = math.sqrt((4 * math.pi) ** (dimension / 2) * math.gamma(alpha) / math.gamma(nu)) * kappa**nu
         sigma = [entry * scale for entry in std] if isinstance(std, Sequence) else std * scale
-        return cls(V, sigma, kappa, nu + half, lumped=lumped, tolerance=tolerance)
-
-    def _shape(self) -> tuple[float, float]:
-        if (alpha := checks.number("alpha", self.alpha)) < 0:
-            raise ValueError(f"alpha must not be negative, but is {alpha}")
-        return checks.positive("kappa", self.kappa), alpha
+        return cls(V, sigma, kappa, alpha, lumped=lumped, tolerance=tolerance)
 
     def root(self, space: Space) -> Root:
-        kappa, alpha = self._shape()
-        mass, operator = space.mass(self.lumped), space.inverse_mass(self.lumped)
-
-        def resolvent(shift: float) -> Linear:
-            return space.inverse(space.laplacian.plus(shift, space.assembled(mass)))
-
+        """`sigma (kappa² − Δ)^(−alpha/2)`: a solve for each whole power, after the fractional one."""
+        alpha = _non_negative("alpha", self.alpha)
+        kappa = checks.positive("kappa", self.kappa)
         whole, fraction = divmod(alpha / 2, 1)
+        operator = space.inverse_mass(self.lumped)
         if fraction > 0:
-            width = space.laplacian_bound(self.lumped) / kappa**2
-            top = 1 + 2.0 ** math.ceil(math.log2(max(width, 1e-4)))
-            constant, weights, shifts = inverse_power(fraction, top, self.tolerance / 2.01)
-            terms = [
-                product(w * kappa**2, resolvent(kappa**2 * (1 + s)))
-                for w, s in zip(weights, shifts, strict=True)
-            ]
-            operator = product(kappa ** (-2 * fraction), Sum([product(constant, operator), *terms]))
+            operator = self._fractional_power(space, kappa, fraction)
         if whole:
-            operator = product(*[resolvent(kappa**2), mass] * int(whole), operator)
-        return _white(space, operator, self.sigma, self.lumped)
+            one_power = [self._resolvent(space, kappa**2), space.mass(self.lumped)]
+            operator = product(*one_power * int(whole), operator)
+        return _filtered_white_noise(space, operator, self.sigma, self.lumped)
+
+    def _resolvent(self, space: Space, shift: float) -> Linear:
+        """`(shift − Δ)⁻¹`, from loads to coefficients."""
+        mass = space.assembled(space.mass(self.lumped))
+        return space.inverse(space.laplacian.plus(shift, mass))
+
+    def _fractional_power(self, space: Space, kappa: float, power: float) -> Linear:
+        """`(kappa² − Δ)^(−power)`, from loads to coefficients, as a sum of resolvents."""
+        # The spectrum of 1 − Δ / kappa² lies in [1, top]. Rounding up lets nearby kappas share their poles.
+        width = space.laplacian_bound(self.lumped) / kappa**2
+        top = 1 + 2.0 ** math.ceil(math.log2(max(width, 1e-4)))
+        # Q is the square of the root, which doubles the relative error.
+        constant, weights, shifts = inverse_power(power, top, self.tolerance / 2.01)
+        terms = [product(constant, space.inverse_mass(self.lumped))]
+        for weight, shift in zip(weights, shifts, strict=True):
+            terms.append(product(weight * kappa**2, self._resolvent(space, kappa**2 * (1 + shift))))
+        return product(kappa ** (-2 * power), Sum(terms))
 
     def unresolved(self, space: Space, smoothed: bool) -> str | None:
-        (kappa, alpha), spacing = self._shape(), space.geometry.cell_size / max(space.degree, 1)
+        alpha = _non_negative("alpha", self.alpha)
+        kappa = checks.positive("kappa", self.kappa)
+        spacing = space.geometry.cell_size / max(space.degree, 1)
         if kappa * spacing > 2:
             return f"its length scale 1/kappa = {1 / kappa:.3g} is below half the node spacing {spacing:.3g}"
-        if alpha + smoothed <= space.mesh.topological_dimension / 2:
+        smoothing = 1 if smoothed else 0
+        if alpha + smoothing <= space.mesh.topological_dimension / 2:
             return f"alpha = {alpha:g} is too small for a finite variance"
         return None
 
 
 class Modes(Covariance):
-    """`Q = Σ φⱼ ⊗ φⱼ`: the noise is `Σ φⱼ dWⱼ`, for a list of Functions or expressions `φⱼ`."""
+    """A covariance of finite rank, `Q = Σ φⱼ ⊗ φⱼ`: the noise is `Σ φⱼ dWⱼ`.
+
+    Parameters
+    ----------
+    V : function space
+        The space of the state.
+    modes : list of Functions or UFL expressions
+        The `φⱼ`, which are interpolated into `V`. They carry their amplitudes, and need not be orthogonal.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> (xi,) = fd.SpatialCoordinate(V.mesh())
+    >>> Q = fg.Modes(V, [1.0, xi])
+    >>> Q.square_root().getSize()
+    (9, 2)
+    """
 
     def __init__(self, V: Any, modes: Sequence[Any]) -> None:
         self.modes = list(modes)
@@ -215,44 +352,77 @@ class Modes(Covariance):
         super().__init__(V, *self.modes)
 
     def root(self, space: Space) -> Root:
-        columns = np.column_stack([space.read(f"modes[{j}]", mode) for j, mode in enumerate(self.modes)])
-        matrix = Sparse.from_rows(sp.csr_array(columns), None, space.comm)
+        columns = [space.read(f"modes[{j}]", mode) for j, mode in enumerate(self.modes)]
+        matrix = Sparse.from_rows(sp.csr_array(np.column_stack(columns)), None, space.comm)
         return Root(matrix, Scale(matrix.shape[1]))
 
 
 class SquareRoot(Covariance):
-    """The covariance `B Bᵀ` of the coefficients, for a PETSc matrix `B` with the rows of `V` and any columns.
+    """A covariance from your own square root: that of the coefficients is `sigma² B Bᵀ`.
 
-    A matrix-free `B` needs `mult` and `multTranspose`. `sigma`, a number or Constant, multiplies it.
+    Parameters
+    ----------
+    V : function space
+        The space of the state.
+    B : PETSc.Mat or assembled Firedrake matrix
+        It has the rows of `V`, distributed alike, and any number of columns. A matrix-free `B` needs `mult`
+        and `multTranspose`.
+    sigma : number or Constant, default 1
+        The amplitude.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> B = fg.Modes(V, [1.0]).square_root()
+    >>> Q = fg.SquareRoot(V, B, sigma=3.0)
+    >>> np.allclose(Q(1.0).dat.data_ro, 9.0)
+    True
     """
 
     def __init__(self, V: Any, B: PETSc.Mat, sigma: Any = 1.0) -> None:
         super().__init__(V, sigma)
-        self.B, self.sigma = getattr(B, "petscmat", B), sigma
+        self.B = getattr(B, "petscmat", B)
+        self.sigma = sigma
         checks.instance("B", self.B, PETSc.Mat, "a PETSc matrix")
-        if self.B.getSize()[0] != V.dim() or V.comm.allreduce(self.B.getLocalSize()[0] != self._space.size):
-            raise ValueError(
-                f"B has {self.B.getSize()[0]} rows; it needs the {V.dim()} of V, distributed alike"
-            )
+        rows = self.B.getSize()[0]
+        local_rows = self.B.getLocalSize()[0]
+        if rows != V.dim() or V.comm.allreduce(local_rows != self._space.size):
+            raise ValueError(f"B has {rows} rows; it needs the {V.dim()} of V, distributed alike")
 
     def root(self, space: Space) -> Root:
-        matrix = Sparse(self.B) if self.B.getType() in ("seqaij", "mpiaij") else _MatrixFree(self.B)
-        return Root(product(_non_negative(self.sigma), matrix), Scale(matrix.shape[1]))
+        matrix = from_petsc(self.B)
+        sigma = _non_negative("sigma", self.sigma)
+        return Root(product(sigma, matrix), Scale(matrix.shape[1]))
 
 
-class _MatrixFree(Linear):
-    def __init__(self, matrix: PETSc.Mat, transpose: bool = False) -> None:
-        self.matrix, self.transpose = matrix, transpose
-        self.vectors = matrix.createVecs()[:: -1 if transpose else 1]
-        self.shape = (self.vectors[1].getLocalSize(), self.vectors[0].getLocalSize())
+def _filtered_white_noise(space: Space, operator: Linear, sigma: Any, lumped: bool) -> Root:
+    """The root of the field `sigma * operator @ load`, where `load` is the load vector of white noise."""
+    operator = product(_amplitude(space, sigma), operator)
+    if lumped:
+        mass_root = Diagonal(np.sqrt(space.node_weights))
+        return Root(product(operator, mass_root), Scale(space.size))
+    return Root(operator, space.mass(), space.mass_root)
 
-    def apply(self, block: np.ndarray) -> np.ndarray:
-        (x, y), result = self.vectors, np.empty((self.shape[0], block.shape[1]))
-        for column in range(block.shape[1]):
-            x.array[:] = block[:, column]
-            (self.matrix.multTranspose if self.transpose else self.matrix.mult)(x, y)
-            result[:, column] = y.array_r
-        return result
 
-    def transposed(self) -> Linear:
-        return _MatrixFree(self.matrix, not self.transpose)
+def _amplitude(space: Space, sigma: Any) -> Linear | float:
+    """The present value of `sigma`: a number, or for a list a diagonal matrix."""
+    if not isinstance(sigma, Sequence):
+        return _non_negative("sigma", sigma)
+    count = len(space.components)
+    if len(sigma) != count:
+        raise ValueError(f"sigma has {len(sigma)} entries, but the space has {count} components")
+    scales = np.empty(space.size)
+    for component, value in zip(space.components, sigma, strict=True):
+        scales[component.rows] = _non_negative("sigma", value)
+    return Diagonal(scales)
+
+
+def _entries(sigma: Any) -> list[Any]:
+    return list(sigma) if isinstance(sigma, Sequence) else [sigma]
+
+
+def _non_negative(name: str, value: Any) -> float:
+    number = checks.number(name, value)
+    if number < 0:
+        raise ValueError(f"{name} must not be negative, but is {number}")
+    return number

@@ -1,4 +1,4 @@
-"""A drift that is written in UFL."""
+"""A term of `F` that is written in UFL: an expression or a linear form."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,14 +8,24 @@ import ufl
 
 from ..algebra.pointwise import terminals
 from ..algebra.space import Space
-from ..algebra.terms import FormTerm, Term, Time, expression_term
+from ..algebra.terms import FormTerm, Term, expression_term
+
+
+class Time(fd.Constant):
+    """The `t` that users' functions receive. As a plain number it would be frozen without notice."""
+
+    def evaluate(self, *arguments: Any) -> Any:
+        raise TypeError("t has no numerical value")
+
+    __float__ = evaluate
 
 
 class Local:
-    """A user's `F(t, x)`. It is called once, with symbols."""
+    """A user's `F(t, x)`. It is called once, with symbols. Errors refer to it by `name`."""
 
     def __init__(self, name: str, function: Callable[[Any, Any], Any], space: Space) -> None:
-        self.state, self.time = fd.Function(space.V), Time(0.0)
+        self.state = fd.Function(space.V)
+        self.time = Time(0.0)
         try:
             value = function(self.time, self.state)
         except TypeError as error:
@@ -25,21 +35,25 @@ class Local:
             raise
         if not isinstance(value, ufl.BaseForm):
             value = space.expression(f"the value of {name}", value)
-        elif [argument.function_space() for argument in value.arguments()] != [space.V]:
+        elif argument_spaces(value) != [space.V]:
             raise ValueError(
                 f"a form from {name} must be linear in the test function of V, with no trial function"
             )
-        self.value, self.depends_on = value, terminals(value)
+        self.value = value
+        self.depends_on = terminals(value)
 
     def assemble(self, space: Space, lumped: bool, quadrature_degree: int | None) -> Term:
+        """The term on blocks, at the present values of its Constants."""
         if isinstance(self.value, ufl.BaseForm):
-            term: Term = FormTerm(space, self.value, self.state, self.time)
-        else:
-            term = expression_term(space, self.value, self.state, self.time, lumped, quadrature_degree)
-        term.depends_on = self.depends_on
-        return term
+            return FormTerm(space, self.value, self.state, self.time, self.depends_on)
+        return expression_term(space, self.value, self.state, self.time, lumped, quadrature_degree)
+
+
+def argument_spaces(form: Any) -> list[Any]:
+    """The spaces of a form's test function and, if it has one, of its trial function."""
+    return [argument.function_space() for argument in form.arguments()]
 
 
 def is_function(value: Any) -> bool:
-    """A Python function. UFL's objects can be called too."""
+    """Whether this is a Python function. UFL's objects can be called too."""
     return callable(value) and not isinstance(value, (ufl.classes.Expr, ufl.BaseForm))

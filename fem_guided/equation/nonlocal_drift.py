@@ -1,31 +1,51 @@
-"""Drifts that couple distant points through a kernel."""
+"""A term of `F` that couples distant points through a kernel."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from ..algebra.c_code import NotPointwise
 from ..algebra.kernel_matrix import KernelMatrix
-from ..algebra.linear import Linear, product
-from ..algebra.pointwise import NotPointwise, Pointwise, terminals
-from ..algebra.space import Space, check_space
-from ..algebra.terms import PointTerm, Term, at_nodes, placement
+from ..algebra.pointwise import Pointwise, terminals
+from ..algebra.space import Space
+from ..algebra.terms import KernelTerm, Term, at_nodes
 from ..runtime import checks
 
 
 class Nonlocal:
-    """The drift `F(x)(ξ) = ∫ kernel(ξ − ξ′) activation(x(ξ′)) dξ′`, by quadrature at the nodes.
+    """A drift that acts through a kernel, as in a neural field.
 
-    Both functions are called once and return UFL expressions, which may hold Constants.
+    The drift is `F(x)(ξ) = ∫ kernel(ξ − ξ′) activation(x(ξ′)) dξ′`, by quadrature at the nodes.
 
-    kernel: takes the signed offset, a scalar in 1D and otherwise a vector. On a periodic mesh the offset is
-        that of the nearest image. With `stationary=False` it takes the two points, `kernel(ξ, ξ′)`.
-    activation: takes the state and returns a scalar; by default the state itself.
-    component: the component that is driven, on a vector or mixed space.
-    tolerance: the error allowed in the kernel, relative to its largest value.
+    Parameters
+    ----------
+    V : function space
+        A space of point values, such as CG or DG.
+    kernel : callable
+        Takes the signed offset, a scalar in 1D and otherwise a vector. On a periodic mesh the offset is that
+        of the nearest image.
+    activation : callable, optional
+        Takes the state and returns a scalar. By default it is the state itself.
+    component : int, optional
+        The component that is driven, on a vector or mixed space.
+    stationary : bool, default True
+        With False the kernel takes the two points, `kernel(ξ, ξ′)`.
+    tolerance : float, default 1e-6
+        The error allowed in the kernel, relative to its largest value.
+
+    Notes
+    -----
+    Both functions are called once, with symbols, and return UFL expressions, which may hold Constants. The
+    kernel must be finite, at offset 0 too. The activation cannot hold a gradient.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> F = fg.Nonlocal(V, kernel=lambda r: fd.exp(-(r**2)), activation=fd.tanh)
+    >>> model = fg.SPDE(V, F=F, Q=fg.Matern(V, 1.0, 2.0))
     """
 
     def __init__(
@@ -38,49 +58,49 @@ class Nonlocal:
         stationary: bool = True,
         tolerance: float = 1e-6,
     ) -> None:
-        check_space(V)
         space = Space(V)
-        self.V, self._component = V, space.component(component)
+        self.V = V
+        self._component = space.component(component)
+        self._stationary = stationary
         self._tolerance = checks.fraction("tolerance", tolerance, one=False)
+
+        # Symbols for the kernel's arguments: the offset, or the two points.
         dimension = space.mesh.geometric_dimension
-        self._points = [fd.Constant(np.zeros(dimension)) for _ in range(1 if stationary else 2)]
+        self._symbols = [fd.Constant(np.zeros(dimension)) for _ in range(1 if stationary else 2)]
+        arguments = [symbol[0] if dimension == 1 else symbol for symbol in self._symbols]
+        weight = ufl.as_ufl(kernel(*arguments))
+
         state = fd.Function(V)
-        own = state[self._component] if state.ufl_shape else state
-        weight = ufl.as_ufl(kernel(*(point[0] if dimension == 1 else point for point in self._points)))
-        response = own if activation is None else ufl.as_ufl(activation(state))
+        if activation is not None:
+            response = ufl.as_ufl(activation(state))
+        elif state.ufl_shape:
+            response = state[self._component]
+        else:
+            response = state
         if weight.ufl_shape or response.ufl_shape:
             raise ValueError("a kernel and its activation must return scalars")
+
         try:
-            self._kernel, self._activation = Pointwise(weight, self._points), Pointwise(response, [state])
-            at_nodes(space, self._activation, self._component)
+            self._kernel = Pointwise(weight, self._symbols)
+            self._activation = Pointwise(response, [state])
+            at_nodes(space, self._activation, self._component)  # raises if the nodal values are not enough
         except NotPointwise as error:
             raise ValueError(f"a kernel or its activation cannot hold {error}") from None
         if self._kernel.fields:
             raise ValueError("a kernel may depend on its arguments and on Constants only")
-        self._kernel_depends_on = terminals(weight)
         self.depends_on = terminals(weight, response)
 
-    def _evaluate(self, *points: np.ndarray) -> np.ndarray:
-        count = len(points[0])
-        rows = [points[self._points.index(point)][:, axis] for point, _, (axis,) in self._kernel.inputs]
-        inputs = np.concatenate([np.zeros(0), *rows])[:, None]
-        return self._kernel(inputs, count, None, self._kernel.constants())[:, 0]
-
     def assemble(self, space: Space, lumped: bool, quadrature_degree: int | None) -> Term:
-        matrix = KernelMatrix(space, self._component, self._evaluate, len(self._points) == 1, self._tolerance)
-        place = cache(lambda: placement(space, [self._component]))
-        term = _KernelTerm(self._activation, *at_nodes(space, self._activation, self._component))
-        term.build, term.kernel_depends_on = lambda: product(place(), matrix.build()), self._kernel_depends_on
-        term.output, term.nodal, term.depends_on = term.build(), True, self.depends_on
-        return term
+        """The term on blocks, for the package's own use. Its quadrature is always at the nodes."""
+        matrix = KernelMatrix(space, self._component, self._kernel_values, self._stationary, self._tolerance)
+        return KernelTerm(space, self._component, self._activation, matrix, self._kernel.depends_on)
 
-
-class _KernelTerm(PointTerm):
-    build: Callable[[], Linear]
-    kernel_depends_on: set[Any]
-
-    def refreshed(self, changed: set[Any]) -> Term:
-        term = super().refreshed(changed)
-        if changed & self.kernel_depends_on:
-            term.output = self.build()
-        return term
+    def _kernel_values(self, *arguments: np.ndarray) -> np.ndarray:
+        """The kernel at many offsets, or pairs of points. Each argument has the shape (point, axis)."""
+        rows = [np.zeros(0)]
+        for entry in self._kernel.inputs:
+            argument = arguments[self._symbols.index(entry.field)]
+            (axis,) = entry.component
+            rows.append(argument[:, axis])
+        inputs = np.concatenate(rows)[:, None]
+        return self._kernel(inputs, len(arguments[0]), None, self._kernel.constants())[:, 0]

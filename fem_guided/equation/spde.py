@@ -1,4 +1,4 @@
-"""The equation of the signal."""
+"""The equation of the signal, as a user states it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,31 +11,72 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from ..algebra.linear import Sparse
-from ..algebra.space import Space, coefficients
+from ..algebra.space import Space
 from ..runtime import checks
 from .covariances import Covariance
-from .drift import Local, is_function
+from .drift import Local, argument_spaces, is_function
 from .nonlocal_drift import Nonlocal
 
 Drift = Callable[[Any, Any], Any] | Nonlocal
 
 
 class SPDE:
-    """The equation `dX = (A X + F(t, X)) dt + Q^½ dW` on the function space `V`.
+    """A semilinear stochastic partial differential equation on the function space `V`.
 
-    A: the bilinear form `⟨A u, v⟩`, which need not be symmetric; None for zero.
-    F: a function of symbols `(t, x)` that returns a UFL expression or a linear form, a `Nonlocal`, or a list
-        of these, which are summed.
-    Q: a covariance, such as `Matern`.
-    bcs: Dirichlet conditions, constant in time.
-    parameters: the scalar Constants that may be estimated, by name.
-    lumped: lump the mass matrix of `dX`, and evaluate expressions in `F` at the nodes.
-    theta: the implicit share of `A` in a step: 0.5 is Crank–Nicolson, 1 implicit Euler.
-    quadrature_degree: for expressions in `F`; by default UFL's estimate, up to four times the degree of `V`.
-    solver_parameters: PETSc options for every solve; by default a direct solver.
-    compiled: False turns the compiled fast paths off, leaving the work to PETSc.
+    The equation is `dX = (A X + F(t, X)) dt + Q^½ dW`, where `W` is a cylindrical Wiener process.
 
+    Parameters
+    ----------
+    V : function space
+        Scalar, vector-valued or mixed.
+    A : bilinear form, optional
+        The form `⟨A u, v⟩`, with its sign. It need not be symmetric. By default `A = 0`.
+    F : callable, Nonlocal or list of these, optional
+        A callable takes the symbols `(t, x)`, and returns a UFL expression or a linear form. The entries of a
+        list are summed. By default `F = 0`.
+    Q : covariance operator
+        The covariance of the noise, such as `Matern`.
+    bcs : DirichletBC or list of them, optional
+        Dirichlet conditions.
+    parameters : dict of str to Constant, optional
+        The scalar Constants that may be estimated, by name.
+    lumped : bool, default False
+        Lump the mass matrix of `dX`, and evaluate expressions in `F` at the nodes.
+    theta : float, default 0.5
+        The implicit share of `A` in a step: 0.5 is Crank–Nicolson, 1 implicit Euler.
+    quadrature_degree : int, optional
+        For expressions in `F`. By default UFL's estimate, up to four times the degree of `V`.
+    solver_parameters : dict, optional
+        PETSc options for every solve. By default a direct solver is used.
+    compiled : bool, default True
+        False turns the compiled fast paths off, leaving the work to PETSc.
+
+    Warns
+    -----
+    ResolutionWarning
+        If the mesh does not resolve the noise.
+
+    Notes
+    -----
+    `A`, `Q` and the boundary conditions do not depend on time, and the noise does not depend on the state.
     Each run assembles the operators anew, so Constants and Functions may be changed between runs.
+
+    Examples
+    --------
+    The stochastic Allen–Cahn equation, with a reaction rate that may be estimated:
+
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    >>> rate = fd.Constant(1.0)
+    >>> model = fg.SPDE(
+    ...     V,
+    ...     A=-fd.inner(fd.grad(u), fd.grad(v)) * fd.dx,
+    ...     F=lambda t, x: rate * (x - x**3),
+    ...     Q=fg.Matern(V, 1.0, 2.0),
+    ...     parameters={"rate": rate},
+    ... )
+    >>> list(model.parameters)
+    ['rate']
     """
 
     def __init__(
@@ -53,66 +94,116 @@ class SPDE:
         solver_parameters: Mapping[str, Any] | None = None,
         compiled: bool = True,
     ) -> None:
-        self.V, self.A, self.F, self.lumped = V, A, F, lumped
-        self.solver_parameters, self.compiled = solver_parameters, compiled
+        self.V = V
+        self.lumped = lumped
         self.theta = checks.fraction("theta", theta, zero=False)
-        self.quadrature_degree = quadrature_degree and checks.count("quadrature_degree", quadrature_degree)
-        space = self._space()
-        if A is not None and not (
-            isinstance(A, ufl.Form) and [a.function_space() for a in A.arguments()] == [V, V]
-        ):
-            raise ValueError("A must be a bilinear form in the trial and test functions of V")
-        if not isinstance(Q, Covariance):
-            raise TypeError(f"Q must be a covariance, such as fg.Matern(V, ...), not {type(Q).__name__}")
-        self.Q = Q
-        terms: Sequence[Any] = [] if F is None else F if isinstance(F, (list, tuple)) else [F]
-        if not all(isinstance(term, Nonlocal) or is_function(term) for term in terms):
-            raise TypeError("F must be a function of (t, x), an fg.Nonlocal, or a list of these")
-        self._terms = [term if isinstance(term, Nonlocal) else Local("F", term, space) for term in terms]
-        for name, own in [("Q", Q.V), *(("a Nonlocal", t.V) for t in terms if isinstance(t, Nonlocal))]:
-            if own != V:
-                raise ValueError(f"{name} was made for another function space than V")
-        self.bcs = [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs or ())
-        for bc in self.bcs:
-            checks.instance("each of bcs", bc, fd.DirichletBC, "a DirichletBC")
-            if _root(bc.function_space()) != V:
-                raise ValueError("a boundary condition was made for another function space than V")
-        self.parameters = dict(parameters or {})
-        for name, constant in self.parameters.items():
-            real = isinstance(constant, fd.Function) and constant.ufl_element().family() == "Real"
-            if not (real or isinstance(constant, fd.Constant)) or constant.ufl_shape:
-                raise TypeError(f"parameter {name!r} must be a scalar Constant, not {constant!r}")
-        Q.warn_if_unresolved(
-            space, smoothed=A is not None and bool(extract_type(expand_derivatives(A), ufl.classes.Grad))
-        )
+        if quadrature_degree:
+            quadrature_degree = checks.count("quadrature_degree", quadrature_degree)
+        self.quadrature_degree = quadrature_degree
+        self.solver_parameters = solver_parameters
+        self.compiled = compiled
+        space = space_of(self)
+
+        self.A = _checked_form(A, V)
+        self.Q = _checked_covariance(Q, V)
+        self.F = F
+        self._drifts = _checked_drifts(F, space)
+        self.bcs = _checked_conditions(bcs, V)
+        self.parameters = _checked_parameters(parameters)
+        self.Q.warn_if_unresolved(space, smoothed=_has_derivatives(A))
 
     def matrix(self) -> PETSc.Mat:
-        """The assembled form of `A`, before boundary conditions."""
-        return self._stiffness(self._space()).matrix
+        """Assemble the form `A`, before boundary conditions.
 
-    def _space(self) -> Space:
-        return Space(self.V, self.solver_parameters, self.compiled)
+        Returns
+        -------
+        PETSc.Mat
+            The entries `⟨A φⱼ, φᵢ⟩`, for the basis functions `φᵢ` of `V`.
 
-    def _stiffness(self, space: Space) -> Sparse:
-        matrix = (
-            space.selection(np.arange(space.size), np.zeros(space.size))
-            if self.A is None
-            else space.matrix(self.A)
-        )
-        if not np.isfinite(matrix.matrix.norm()):
-            raise ValueError("A has entries that are not finite")
-        return matrix
-
-    def _boundary(self, space: Space) -> tuple[np.ndarray, np.ndarray] | None:
-        """A vector that is 0 at Dirichlet rows and 1 elsewhere, and one with the Dirichlet values."""
-        if not self.bcs:
-            return None
-        free, values = space.function(np.ones(space.size)), fd.Function(self.V)
-        for bc in self.bcs:
-            bc.zero(free)
-            bc.apply(values)
-        return coefficients(free), coefficients(values)
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+        >>> model.matrix().getSize()
+        (9, 9)
+        """
+        return stiffness_of(self, space_of(self)).matrix
 
 
-def _root(V: Any) -> Any:
-    return V if V.parent is None else _root(V.parent)
+def space_of(model: SPDE) -> Space:
+    """A new `Space` with the model's solver settings."""
+    return Space(model.V, model.solver_parameters, model.compiled)
+
+
+def stiffness_of(model: SPDE, space: Space) -> Sparse:
+    """The matrix of the form `A`, at the present values of its Constants."""
+    if model.A is None:
+        return space.selection(np.arange(space.size), np.zeros(space.size))
+    stiffness = space.matrix(model.A)
+    if not np.isfinite(stiffness.matrix.norm()):
+        raise ValueError("A has entries that are not finite")
+    return stiffness
+
+
+def _has_derivatives(A: ufl.Form | None) -> bool:
+    return A is not None and bool(extract_type(expand_derivatives(A), ufl.classes.Grad))
+
+
+def _checked_form(A: Any, V: Any) -> ufl.Form | None:
+    if A is None:
+        return None
+    if not isinstance(A, ufl.Form) or argument_spaces(A) != [V, V]:
+        raise ValueError("A must be a bilinear form in the trial and test functions of V")
+    return A
+
+
+def _checked_covariance(Q: Any, V: Any) -> Covariance:
+    checks.instance("Q", Q, Covariance, "a covariance, such as fg.Matern(V, ...)")
+    _check_same_space("Q", Q.V, V)
+    return Q
+
+
+def _checked_drifts(F: Any, space: Space) -> list[Local | Nonlocal]:
+    if F is None:
+        return []
+    entries = F if isinstance(F, (list, tuple)) else [F]
+    drifts: list[Local | Nonlocal] = []
+    for entry in entries:
+        if isinstance(entry, Nonlocal):
+            _check_same_space("a Nonlocal", entry.V, space.V)
+            drifts.append(entry)
+        elif is_function(entry):
+            drifts.append(Local("F", entry, space))
+        else:
+            raise TypeError("F must be a function of (t, x), an fg.Nonlocal, or a list of these")
+    return drifts
+
+
+def _checked_conditions(bcs: Any, V: Any) -> list[fd.DirichletBC]:
+    conditions = [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs or ())
+    for bc in conditions:
+        checks.instance("each of bcs", bc, fd.DirichletBC, "a DirichletBC")
+        _check_same_space("a boundary condition", _whole_space(bc.function_space()), V)
+    return conditions
+
+
+def _checked_parameters(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
+    constants = dict(parameters or {})
+    for name, constant in constants.items():
+        is_real = isinstance(constant, fd.Function) and constant.ufl_element().family() == "Real"
+        is_constant = is_real or isinstance(constant, fd.Constant)
+        if not is_constant or constant.ufl_shape:
+            raise TypeError(f"parameter {name!r} must be a scalar Constant, not {constant!r}")
+    return constants
+
+
+def _check_same_space(name: str, own: Any, V: Any) -> None:
+    if own != V:
+        raise ValueError(f"{name} was made for another function space than V")
+
+
+def _whole_space(V: Any) -> Any:
+    """The space that `V` is a part of, or `V` itself."""
+    while V.parent is not None:
+        V = V.parent
+    return V

@@ -1,0 +1,221 @@
+"""The translation of a UFL expression to a C function of many points.
+
+Every scalar subexpression becomes one C variable, and equal ones are computed once. The loops are left for
+the compiler to vectorise.
+"""
+
+import platform
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import classes as uc
+
+Component = tuple[int, ...]  # of a tensor; empty for a scalar
+Bindings = dict[int, int]  # the value of each free index, by its number
+
+_C_NAMES = {"ln": "log"}
+_INFIX = {
+    uc.Sum: "+",
+    uc.Product: "*",
+    uc.Division: "/",
+    uc.AndCondition: "&",
+    uc.OrCondition: "|",
+    uc.EQ: "==",
+    uc.NE: "!=",
+    uc.LE: "<=",
+    uc.GE: ">=",
+    uc.LT: "<",
+    uc.GT: ">",
+}
+
+# `i` counts the points, and `e` the pairs of a point and a particle.
+_TEMPLATE = """
+#include <math.h>
+#include <stdint.h>
+{vector_math}
+#define POINT(e, i) {{ {body} }}
+void pointwise(int64_t points, int64_t width, const double *restrict in, double *restrict out,
+               const double *restrict fields, const double *restrict constants, double t) {{
+  const int64_t n = points * width;
+  if (width == 1 || !{has_fields}) {{
+#pragma omp simd
+    for (int64_t e = 0; e < n; e++) POINT(e, e)
+  }} else
+    for (int64_t i = 0; i < points; i++)
+#pragma omp simd
+      for (int64_t e = i * width; e < (i + 1) * width; e++) POINT(e, i)
+}}
+"""
+
+
+def _vector_math() -> str:
+    """Declarations of glibc's vectorised functions, which it makes itself only under -ffast-math."""
+    library, version = platform.libc_ver()
+    if platform.machine() != "x86_64" or library != "glibc":
+        return ""
+    names = ["exp", "log", "sin", "cos"]
+    if tuple(map(int, version.split(".")[:2])) >= (2, 35):
+        names += ["tanh", "cosh", "sinh", "tan", "atan", "asin", "acos", "erf"]
+    declarations = [f"double {name}(double);" for name in names] + ["double pow(double, double);"]
+    return "".join(f"#pragma omp declare simd notinbranch\n{line}\n" for line in declarations)
+
+
+_VECTOR_MATH = _vector_math()
+
+
+class NotPointwise(Exception):
+    """The expression holds something that has no compiled form."""
+
+
+class Entry(NamedTuple):
+    """One number that the C function reads: a component of a field, or of its gradient of some order."""
+
+    field: Any
+    order: int
+    component: Component
+
+    @property
+    def flat_component(self) -> int:
+        """Its position among the scalar components of the field. The order must be 0."""
+        if not self.component:
+            return 0
+        return int(np.ravel_multi_index(self.component, self.field.ufl_shape))
+
+    def of(self, field: Any) -> Any:
+        """The same component of the same gradient of any field, as a UFL expression."""
+        for _ in range(self.order):
+            field = ufl.grad(field)
+        return field[self.component]
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """What the C function expects in its three arrays, in their order."""
+
+    inputs: list[Entry] = field(default_factory=list)  # differ between points and between particles
+    fields: list[Entry] = field(default_factory=list)  # differ between points
+    constants: list[Entry] = field(default_factory=list)
+
+
+def _position(entries: list[Entry], entry: Entry) -> int:
+    """The entry's place in the list, to which it is added if it is new."""
+    if entry not in entries:
+        entries.append(entry)
+    return entries.index(entry)
+
+
+class Translator:
+    """Writes one C function, output by output, and adds whatever it reads to `arguments`."""
+
+    def __init__(self, variables: Sequence[Any], time: Any, arguments: Arguments) -> None:
+        self._variables = variables
+        self._time = time
+        self._arguments = arguments
+        self._unit: Entry | None = None
+        self._name_of_code: dict[str, str] = {}
+        self._name_of_node: dict[Any, str] = {}
+        self.outputs: list[str] = []
+
+    def add_outputs(self, expression: Any, unit: Entry | None = None) -> None:
+        """Adds an output for each component of an expression whose derivatives are expanded.
+
+        `unit` gives the direction of a derivative: that entry is 1, and all others of its field are 0.
+        """
+        self._unit = unit
+        self._name_of_node = {}
+        for component in np.ndindex(expression.ufl_shape):
+            self.outputs.append(self._name(expression, component, {}))
+
+    def source(self) -> str:
+        body = [f"const __auto_type {name} = {code};" for code, name in self._name_of_code.items()]
+        body += [f"out[{j} * n + e] = {name};" for j, name in enumerate(self.outputs)]
+        has_fields = len(self._arguments.fields)
+        return _TEMPLATE.format(vector_math=_VECTOR_MATH, body=" ".join(body), has_fields=has_fields)
+
+    def _name(self, node: Any, component: Component, bound: Bindings) -> str:
+        """The name of a C variable that holds one component of a node, with its free indices bound."""
+        free = () if isinstance(node, uc.Condition) else node.ufl_free_indices
+        key = (node, component, tuple(bound[i] for i in free))
+        if key not in self._name_of_node:
+            code = self._code(node, component, bound)
+            if code not in self._name_of_code:
+                self._name_of_code[code] = f"v{len(self._name_of_code)}"
+            self._name_of_node[key] = self._name_of_code[code]
+        return self._name_of_node[key]
+
+    def _code(self, node: Any, component: Component, bound: Bindings) -> str:
+        """The C expression for that variable."""
+        operands = node.ufl_operands
+
+        def operand(i: int) -> str:
+            return self._name(operands[i], component if operands[i].ufl_shape else (), bound)
+
+        if node._ufl_is_terminal_ or isinstance(node, uc.Grad):
+            return self._terminal(node, component)
+        if type(node) in _INFIX:
+            return f"{operand(0)} {_INFIX[type(node)]} {operand(1)}"
+        match node:
+            case uc.Indexed():
+                tensor, indices = operands
+                picked = tuple(int(i) if isinstance(i, uc.FixedIndex) else bound[i.count()] for i in indices)
+                return self._name(tensor, picked, bound)
+            case uc.ComponentTensor():
+                scalar, indices = operands
+                values = {i.count(): value for i, value in zip(indices, component, strict=True)}
+                return self._name(scalar, (), bound | values)
+            case uc.IndexSum():
+                bindings = [bound | {node.index().count(): i} for i in range(node.dimension())]
+                return " + ".join(self._name(operands[0], component, binding) for binding in bindings)
+            case uc.ListTensor():
+                return self._name(operands[component[0]], component[1:], bound)
+            case uc.Variable() | uc.Conj() | uc.Real():
+                return operand(0)
+            case uc.Power() if isinstance(operands[1], uc.ScalarValue) and float(operands[1]) in range(1, 9):
+                return " * ".join([operand(0)] * int(float(operands[1])))
+            case uc.Power():
+                return f"pow({operand(0)}, {operand(1)})"
+            case uc.Atan2():
+                return f"atan2({operand(0)}, {operand(1)})"
+            case uc.MinValue():
+                return f"{operand(0)} < {operand(1)} ? {operand(0)} : {operand(1)}"
+            case uc.MaxValue():
+                return f"{operand(0)} > {operand(1)} ? {operand(0)} : {operand(1)}"
+            case uc.Abs():
+                return f"fabs({operand(0)})"
+            case uc.MathFunction():
+                return f"{_C_NAMES.get(node._name, node._name)}({operand(0)})"
+            case uc.NotCondition():
+                return f"!{operand(0)}"
+            case uc.Conditional():
+                return f"{self._name(operands[0], (), bound)} ? {operand(1)} : {operand(2)}"
+        raise NotPointwise(type(node).__name__)
+
+    def _terminal(self, node: Any, component: Component) -> str:
+        """The C expression for a component of a terminal, or of a gradient of one."""
+        order = 0
+        while isinstance(node, uc.Grad):
+            node = node.ufl_operands[0]
+            order += 1
+        entry = Entry(node, order, component)
+        if any(node is variable for variable in self._variables):
+            return f"in[{_position(self._arguments.inputs, entry)} * n + e]"
+        if self._unit is not None and node is self._unit.field:
+            return "1.0" if entry == self._unit else "0.0"
+        if node is self._time:
+            return "t"
+        match node:
+            case fd.Constant():
+                return f"constants[{_position(self._arguments.constants, entry)}]"
+            case uc.Zero():
+                return "0.0"
+            case uc.RealValue():
+                return repr(float(node)).replace("inf", "INFINITY").replace("nan", "NAN")
+            case uc.Identity():
+                return "1.0" if component[0] == component[1] else "0.0"
+            case uc.Coefficient() | uc.GeometricCellQuantity():
+                return f"fields[{_position(self._arguments.fields, entry)} * points + i]"
+        raise NotPointwise(type(node).__name__)
