@@ -9,14 +9,13 @@ from ..data.datum import Datum
 from ..data.observations import Observations
 from ..equation.spde import SPDE
 from ..guides.free import FreePath
-from ..guides.intervals import Interval
 from ..runs import memory_estimates
 from ..runs.moments import Moments
 from ..runs.particles import Particles
 from ..runs.problem import Problem
-from ..runs.results import Diagnostics, FilterResult, filter_step, gathered
+from ..runs.results import Diagnostics, FilterResult, Sample, filter_result, filter_step
 from ..runtime import checks
-from ..runtime.parallel import together, total
+from ..runtime.parallel import total
 from ..runtime.progress import track
 from ..runtime.random import Stream
 from .innovation import Innovation
@@ -37,18 +36,48 @@ def ensemble_kalman_filter(
     extra_times: Any = None,
     progress: bool = False,
 ) -> FilterResult:
-    """A Gaussian approximation of what `particle_filter` gives, exact in the limit for a linear model alone.
+    """A Gaussian approximation of what `particle_filter` gives: `x ← x + P Lᵀ (L P Lᵀ + Σ)⁻¹ (y + ε − L x)`.
 
-    inflation: multiplies the forecast's deviations from its mean before each update.
-    localisation: the distance at which a Gaspari–Cohn taper cuts a sensor's influence to zero.
-    Likelihoods that are not Gaussian are replaced by their stand-ins.
+    `P` is the members' covariance. It is exact in the limit for a linear model alone. Likelihoods that are
+    not Gaussian are replaced by their stand-ins.
+
+    Parameters
+    ----------
+    model, data, x0, dt, seed, ensemble, t0, extra_times, progress
+        As for `particle_filter`.
+    members : int
+    inflation : float
+        It multiplies the forecast's deviations from its mean before each update.
+    localisation : float, optional
+        The distance at which a Gaspari–Cohn taper cuts a sensor's influence to zero.
+
+    Returns
+    -------
+    FilterResult
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([1.0], [[0.3, 0.3]], L, covariance=0.001)
+    >>> result = fg.ensemble_kalman_filter(model, data, 0.0, dt=0.25, localisation=2.0, seed=1)
+    >>> L(result.mean[-1]).round(1)
+    array([0.3, 0.3])
     """
     problem = Problem(
-        "ensemble Kalman filter", model, data, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble,
-        extra_times=extra_times, forecasts=False,
-    )  # fmt: skip
-    ranks, space, start = problem.ranks, problem.space, problem.start
-    if start.log_density is not None:
+        "ensemble Kalman filter",
+        model,
+        data,
+        x0,
+        dt=dt,
+        t0=t0,
+        seed=seed,
+        ensemble=ensemble,
+        extra_times=extra_times,
+        forecasts=False,
+    )
+    if problem.start.log_density is not None:
         raise ValueError("an x0 with a log_density cannot be drawn from; give the ensemble a sampler")
     radius = None if localisation is None else checks.positive("localisation", localisation)
     problem.record(
@@ -56,74 +85,73 @@ def ensemble_kalman_filter(
         inflation=checks.positive("inflation", inflation),
         localisation=radius,
     )
-    memory_estimates.check_ensemble(ranks, problem.stepper, problem.intervals, members // ranks.members.size)
-    cloud, taper = (
-        Particles(ranks.members, space.comm, members),
-        None if radius is None else Taper(space, radius),
-    )
-    with together(ranks.members):
-        x = start.base_states(problem.stream.child("anchor"), cloud.labels).T
-    steps, alive = [], np.ones(members, dtype=bool)
-    for i in track(range(len(problem.intervals)), "ensemble Kalman filter", progress and ranks.is_root):
-        interval, stream = problem.intervals[i], problem.stream.child(i)
-        states, logs = _forecast(problem, cloud, interval, x, i == 0, stream)
-        before, alive = alive, alive & np.isfinite(logs)
-        ranks.check_survivors(np.where(before, 0, -np.inf), np.where(alive, 0, -np.inf), interval.times[-1])
-        if alive.sum() < 2:
-            raise FloatingPointError(
-                f"one member alone is left at time {interval.times[-1]:g}: try a smaller dt"
-            )
-        assert interval.datum is not None
-        evidence = (
-            _update(problem, cloud, states, alive, interval.datum, taper, stream)
-            if len(interval.datum.values)
-            else 0.0
-        )
-        moments, x = Moments(states.shape[:2]), states[-1]
-        moments.add(states, alive[cloud.labels].astype(float))
-        mean, variance = moments.pooled(ranks.members)
-        variance *= alive.sum() / (alive.sum() - 1)
-        steps.append(
-            filter_step(ranks, interval.extra, mean, variance, Diagnostics(interval.datum.time, evidence))
-        )
+    memory_estimates.check_ensemble(problem, members)
+    ranks = problem.ranks
+    particles = Particles(ranks.members, problem.space.comm, members)
+    taper = None if radius is None else Taper(problem.space, radius)
+    x = problem.base_states(problem.stream, particles.labels).T
+    steps = []
+    for i in track(range(len(problem.data)), "ensemble Kalman filter", progress and ranks.is_root):
+        datum = problem.data[i]
+        states = _forecast(problem, particles, i, x)
+        log_evidence = 0.0
+        if len(datum.values):
+            log_evidence = _update(problem, particles, states, datum, taper, problem.stream.child(i))
+        x = states[-1]
+        mean, variance = _moments(particles, states)
+        diagnostics = Diagnostics(datum.time, log_evidence)
+        steps.append(filter_step(ranks, problem.intervals[i].extra_times, mean, variance, diagnostics))
         ranks.collect_garbage()
-    particles = [space.function(column, "particle") for column in x.T]
-    return gathered(
-        ranks, steps, problem.settings, particles, (alive / alive.sum())[cloud.labels], cloud.labels
-    )
+    return filter_result(ranks, steps, problem.settings, Sample(x.T, particles.own_weights, particles.labels))
 
 
-def _forecast(
-    problem: Problem, cloud: Particles, interval: Interval, x: np.ndarray, first: bool, stream: Stream
-) -> tuple[np.ndarray, np.ndarray]:
-    """This member's states (time, row, member) at the marks and the end, and a log weight for all the
-    members."""
-    states, logs = np.empty((len(interval.marks) + 1, *x.shape)), np.empty(x.shape[1])
-    path = FreePath(problem.stepper, problem.start if first else None, interval)
-    for rows in cloud.chunks(4 * path.longest * problem.stepper.source.size):
-        states[..., rows], logs[rows] = path.run(x[:, rows], stream, cloud.labels[rows])
-    return states, cloud.gather(logs)
+def _forecast(problem: Problem, particles: Particles, i: int, x: np.ndarray) -> np.ndarray:
+    """This rank's states (time, row, member) at the extra times and the end of interval `i`. Members that
+    blow up lose their weight."""
+    interval = problem.intervals[i]
+    path = FreePath(problem.stepper, problem.start if i == 0 else None, interval)
+    states = np.empty((len(interval.extra_steps) + 1, *x.shape))
+    own_logs = np.empty(x.shape[1])
+    for rows in particles.chunks(path.noise_bytes):
+        states[..., rows], own_logs[rows] = path.run(x[:, rows], problem.stream.child(i), particles.labels[rows])
+    logs = particles.gather(own_logs)
+    problem.ranks.check_survivors(particles.log_weights, particles.log_weights + logs, interval.end)
+    particles.reweigh(logs)
+    if np.isfinite(particles.log_weights).sum() < 2:
+        raise FloatingPointError(f"one member alone is left at time {interval.end:g}: try a smaller dt")
+    return states
 
 
 def _update(
-    problem: Problem, cloud: Particles, states: np.ndarray, alive: np.ndarray, datum: Datum, taper: Taper | None,
-    stream: Stream,
-) -> float:  # fmt: skip
-    """In place, for the earlier states too; it returns the observation's log evidence."""
-    count, own = alive.sum(), alive[cloud.labels]
-    mean = total(cloud.comm, states @ (own / count))[..., None]
+    problem: Problem, particles: Particles, states: np.ndarray, datum: Datum, taper: Taper | None, stream: Stream
+) -> float:
+    """In place, for the earlier states too. It returns the observation's log evidence."""
+    alive = np.isfinite(particles.log_weights)
+    count = alive.sum()
+    own = alive[particles.labels]
+    mean = total(particles.members, states @ (own / count))[..., None]
     deviations = problem.settings["inflation"] * (states - mean) * own
     states[...] = mean + deviations
-    predicted = cloud.gather(total(problem.space.comm, datum.rows @ states[-1]).T).T
+    predicted = particles.gather(total(problem.space.comm, datum.rows @ states[-1]).T).T
     centre = predicted @ (alive / count)
     spread = (predicted - centre[:, None]) * alive
-    cross = total(cloud.comm, deviations @ spread[:, cloud.labels].T) / (count - 1)
+    cross = total(particles.members, deviations @ spread[:, particles.labels].T) / (count - 1)
     covariance = spread @ spread.T / (count - 1)
     if taper is not None:
-        to_nodes, between = taper(datum.rows)
-        cross, covariance = cross * to_nodes, covariance * between
+        to_nodes, between_sensors = taper(datum.rows)
+        cross *= to_nodes
+        covariance *= between_sensors
     innovation = Innovation(datum, centre, covariance)
     errors = np.linalg.cholesky(datum.dense_covariance()) @ stream.generator().normal(size=predicted.shape)
     gaps = (datum.target - errors @ (alive / count))[:, None] + errors - predicted
-    states += cross @ innovation.solve(gaps[:, cloud.labels])
+    states += cross @ innovation.solve(gaps[:, particles.labels])
     return innovation.log_evidence(stream.child("evidence"))
+
+
+def _moments(particles: Particles, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the unbiased variance."""
+    moments = Moments(states.shape[:2])
+    moments.add(states, particles.own_weights)
+    mean, variance = moments.pooled(particles.members)
+    count = np.isfinite(particles.log_weights).sum()
+    return mean, variance * count / (count - 1)

@@ -17,7 +17,7 @@ from ..guides.base import Unguided
 from ..guides.intervals import Interval
 from ..guides.proposal import Proposal
 from ..runs.problem import Problem
-from ..runs.results import Diagnostics, FilterResult, filter_step, gathered
+from ..runs.results import Diagnostics, FilterResult, Sample, filter_result, filter_step
 from ..runtime import checks, memory
 from ..runtime.parallel import total
 from ..stepping.grid import step_sizes
@@ -41,9 +41,13 @@ class _Dense:
     """Sigma points lie `spread` standard deviations out; `excess` is the unscented transform's `β − α²`."""
 
     def __init__(self, problem: Problem, spread: float, excess: float, linear: bool) -> None:
-        self.problem, self.spread, self.excess, self.linear = problem, spread, excess, linear
-        space = self.space = problem.space
-        self.size, self.rows = space.V.dim(), slice(space.first_row, space.first_row + space.size)
+        self.problem = problem
+        self.spread = spread
+        self.excess = excess
+        self.linear = linear
+        self.space = problem.space
+        self.size = self.space.V.dim()
+        self.rows = slice(self.space.first_row, self.space.first_row + self.space.size)
 
     def whole(self, block: np.ndarray) -> np.ndarray:
         return np.concatenate(self.space.comm.allgather(block)) if self.space.comm.size > 1 else block
@@ -59,13 +63,17 @@ class _Dense:
         return _Law(self.whole(start.mean), covariance)
 
     def forecast(self, law: _Law, interval: Interval, linked: bool) -> list[_Law]:
-        """At the marks and at the end. If `linked`, with what a backward pass needs."""
-        stepper, sizes = self.problem.stepper, step_sizes(interval.times)
+        """At the extra times and at the end. If `linked`, with what a backward pass needs."""
+        stepper = self.problem.stepper
+        sizes = step_sizes(interval.times)
         stepper.schemes.retain(sizes)
         noises = {dt: self.noise(stepper.schemes.at(dt)) for dt in set(sizes)}
         proposal = Proposal(stepper, None, Interval(interval.times, None).pieces(1), Unguided())
-        mean, covariance, laws, done = law.mean, law.covariance, [], 0
-        for stop in (*interval.marks, interval.steps):
+        mean = law.mean
+        covariance = law.covariance
+        laws = []
+        done = 0
+        for stop in (*interval.extra_steps, interval.steps):
             cross = covariance if linked else covariance[:, :0]
             for k in range(done, stop):
                 mean, covariance, cross = self._step(proposal, k, mean, covariance, cross)
@@ -78,19 +86,19 @@ class _Dense:
         self, proposal: Proposal, k: int, mean: np.ndarray, covariance: np.ndarray, cross: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         triangle, order, rank, _ = linalg.lapack.dpstrf(covariance, lower=1)
-        triangle, order = np.tril(triangle[:, :rank]), order - 1
+        triangle = np.tril(triangle[:, :rank])
+        order -= 1
         offsets = self.spread * triangle[np.argsort(order)]
         points = mean[:, None] + np.hstack([np.zeros((self.size, 1)), offsets, -offsets])
         silence = np.zeros((points.shape[1], 1, proposal.stepper.source.size), dtype=np.float32)
-        trace, time = (
-            proposal.run(points[self.rows], silence, silence, range(k, k + 1)),
-            proposal.intervals[k].times[1],
-        )
-        if np.isinf(trace.log_weights).any():
+        paths = proposal.run(points[self.rows], None, silence, range(k, k + 1))
+        time = proposal.intervals[k].end
+        if np.isinf(paths.log_weights).any():
             raise FloatingPointError(f"the filter diverged by time {time:g}: a sigma point blew up")
-        images = self.whole(trace.ends[0])
+        images = self.whole(paths.ends[0])
         up, down = np.split(images[:, 1:] - images[:, :1], 2, axis=1)
-        slopes, bends = (up - down) / (2 * self.spread), (up + down) / (2 * self.spread)
+        slopes = (up - down) / (2 * self.spread)
+        bends = (up + down) / (2 * self.spread)
         if self.linear and abs(bends).max(initial=0) > 1e-8 * abs(images).max() / self.spread:
             raise ValueError(
                 f"the model is not linear at time {time:g}: use unscented_kalman_filter or particle_filter"
@@ -130,17 +138,21 @@ def _backwards(laws: list[_Law], last: _Law) -> list[np.ndarray]:
 
 
 def _run(dense: _Dense, smoothing: bool = False) -> FilterResult:
-    problem, intervals = dense.problem, dense.problem.intervals
-    counts = [len(interval.marks) + 1 for interval in intervals]
+    problem = dense.problem
+    intervals = problem.intervals
+    counts = [len(interval.extra_steps) + 1 for interval in intervals]
     memory.require(
         problem.ranks.world,
         {"dense covariances": 8 * dense.size**2 * (12 + 3 * (sum(counts) if smoothing else max(counts)))},
         "Use a coarser mesh or fewer times, or ensemble_kalman_filter or smooth",
     )
-    law, kept, moments, diagnostics = dense.start(), [], [], []
+    law = dense.start()
+    kept = []
+    moments = []
+    diagnostics = []
     for interval in intervals:
         assert interval.datum is not None
-        *between, law = dense.forecast(law, interval, smoothing or len(interval.marks) > 0)
+        *between, law = dense.forecast(law, interval, smoothing or len(interval.extra_steps) > 0)
         law, evidence = dense.update(law, interval.datum)
         diagnostics.append(Diagnostics(interval.datum.time, evidence))
         if smoothing:
@@ -150,10 +162,10 @@ def _run(dense: _Dense, smoothing: bool = False) -> FilterResult:
     moments = _backwards(kept, law) if smoothing else moments
     parts = np.split(np.array(moments)[..., dense.rows], np.cumsum(counts)[:-1])
     steps = [
-        filter_step(problem.ranks, interval.extra, part[:, 0], np.maximum(part[:, 1], 0), record)
+        filter_step(problem.ranks, interval.extra_times, part[:, 0], np.maximum(part[:, 1], 0), record)
         for interval, part, record in zip(intervals, parts, diagnostics, strict=True)
     ]
-    return gathered(problem.ranks, steps, problem.settings, [], np.zeros(0), np.zeros(0, dtype=int))
+    return filter_result(problem.ranks, steps, problem.settings, Sample.empty())
 
 
 def _problem(
@@ -181,15 +193,54 @@ def _exact(problem: Problem) -> _Dense:
 def kalman_filter(
     model: SPDE, data: Observations, x0: Any, *, dt: float, t0: float = 0.0, extra_times: Any = None
 ) -> FilterResult:
-    """The exact filter of the stepped model, for an affine `F` and up to 3,000 dofs. It has no particles."""
+    """The exact filter of the stepped model, for an affine `F`, Gaussian data and up to 3,000 dofs.
+
+    Parameters
+    ----------
+    model, data, x0, dt, t0, extra_times
+        As for `particle_filter`. `x0` is known, or a `Gaussian` with no `log_density`.
+
+    Returns
+    -------
+    FilterResult
+        It has no particles.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([1.0], [[0.3, 0.3]], L, covariance=0.001)
+    >>> L(fg.kalman_filter(model, data, 0.0, dt=0.25).mean[0]).round(2)
+    array([0.3, 0.3])
+    """
     return _run(_exact(_problem("Kalman filter", model, data, x0, dt, t0, extra_times)))
 
 
 def kalman_smoother(
     model: SPDE, data: Observations, x0: Any, *, dt: float, t0: float = 0.0, extra_times: Any = None
 ) -> FilterResult:
-    """As `kalman_filter`, but every estimate is given all the observations: the Rauch–Tung–Striebel
-    smoother."""
+    """As `kalman_filter`, but every estimate is given all the data: the Rauch–Tung–Striebel smoother.
+
+    Parameters
+    ----------
+    model, data, x0, dt, t0, extra_times
+        As for `particle_filter`. `x0` is known, or a `Gaussian` with no `log_density`.
+
+    Returns
+    -------
+    FilterResult
+        It has no particles.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([1.0], [[0.3, 0.3]], L, covariance=0.001)
+    >>> L(fg.kalman_smoother(model, data, 0.0, dt=0.25).mean[0]).round(2)
+    array([0.3, 0.3])
+    """
     return _run(_exact(_problem("Kalman smoother", model, data, x0, dt, t0, extra_times)), smoothing=True)
 
 
@@ -206,9 +257,29 @@ def unscented_kalman_filter(
 ) -> FilterResult:
     """A Gaussian approximation for any `F`, with new sigma points at every step; for up to 3,000 dofs.
 
-    alpha, beta: of the scaled unscented transform, with κ = 0. The points lie `alpha √dofs` standard
-        deviations from the mean; by default √3, which matches a normal law's fourth moment.
     Likelihoods that are not Gaussian are replaced by their stand-ins.
+
+    Parameters
+    ----------
+    model, data, x0, dt, t0, extra_times
+        As for `particle_filter`. `x0` is known, or a `Gaussian` with no `log_density`.
+    alpha, beta : float
+        Of the scaled unscented transform, with κ = 0. The points lie `alpha √dofs` standard deviations from
+        the mean; by default √3, which matches a normal law's fourth moment.
+
+    Returns
+    -------
+    FilterResult
+        It has no particles.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([1.0], [[0.3, 0.3]], L, covariance=0.001)
+    >>> L(fg.unscented_kalman_filter(model, data, 0.0, dt=0.25).mean[0]).round(2)
+    array([0.3, 0.3])
     """
     problem = _problem("unscented Kalman filter", model, data, x0, dt, t0, extra_times)
     size = model.V.dim()

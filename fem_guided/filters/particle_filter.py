@@ -12,12 +12,11 @@ from ..equation.spde import SPDE
 from ..guides.base import Guide
 from ..guides.intervals import Interval
 from ..guides.proposal import GUIDE_MEMORY
+from ..runs.checkpoints import Checkpoints, Location
 from ..runs.identity import identity
-from ..runs.restarts import Location, Restarts
 from ..runs.results import Diagnostics, FilterResult, FilterStep, filter_step
 from ..runtime.parallel import together
-from ..runtime.progress import track
-from ..runtime.store import Arrays
+from ..runtime.store import Arrays, Store
 from .online import ADAPTIVE, ParticleFilter
 from .tempering import Tempering
 
@@ -43,78 +42,130 @@ def particle_filter(
     checkpoint: Location = None,
     checkpoint_every: float = 600.0,
 ) -> FilterResult:
-    """The law of the state at each observation time, given the data so far. See `ParticleFilter`.
+    """The law of `X(t_i)` given `y_1, …, y_i` at each observation time, by the paper's Algorithms 1 and 2.
 
-    extra_times: other times, up to the last observation, at which `result.extra` gives estimates.
-    checkpoint: a folder to resume from, if it holds a checkpoint, and to write one to: every
-        `checkpoint_every` seconds, on SIGTERM and at the end. `data` must begin with the observations that it
-        has taken in.
+    It is exact for the stepped model, up to Monte Carlo error.
+
+    Parameters
+    ----------
+    model : SPDE
+    data : Observations
+    x0 : float, expression, Function, Gaussian or callable
+        The state at `t0`, or its law. A callable takes a NumPy generator, which is the same on all the ranks
+        of a mesh, and returns a draw.
+    dt : float
+        The longest step. The steps land on every observation time.
+    particles : int
+    seed : int, optional
+        It fixes the result, to rounding, for any number of ensemble members.
+    ensemble : firedrake.Ensemble, optional
+        Its members share the particles.
+    guide : Guide, optional
+        By default `Linearised` if there is an `F` or a non-Gaussian likelihood, and otherwise the paper's.
+    tempering : Tempering or None
+        None gives plain resampling when the ESS falls below `ess_threshold * particles`.
+    resampling : str
+        "systematic", "stratified", "residual" or "multinomial".
+    ess_threshold : float
+    lag : int, optional
+        The number of intervals that each observation may revise; by default 3 with a linearised guide and up
+        to 20,000 dofs on a rank, and otherwise 1.
+    t0 : float
+    extra_times : array_like, optional
+        Other times, up to the last observation, at which `result.extra` gives estimates.
+    guide_memory : float
+        Bytes on each rank; the guide's factors beyond it are recomputed each time.
+    progress : bool
+    checkpoint : path, optional
+        A folder to resume from, if it holds a checkpoint, and to write one to: every `checkpoint_every`
+        seconds, on SIGTERM and at the end. `data` must begin with the observations that it has taken in.
+    checkpoint_every : float
+
+    Returns
+    -------
+    FilterResult
+        `mean[i]` and `variance[i]` are Functions at `times[i]`. It also has `log_evidence`, `diagnostics`,
+        the last `particles` with their `weights`, and `summary()`.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([1.0, 2.0], [[0.1, 0.2], [0.3, 0.3]], L, covariance=0.001)
+    >>> result = fg.particle_filter(model, data, 0.0, dt=0.25, seed=1)
+    >>> L(result.mean[-1]).round(1)
+    array([0.3, 0.3])
     """
-    restarts = None
-    if checkpoint is not None:
-        restarts = Restarts(checkpoint, checkpoint_every, model, ensemble, "particle filter")
-        seed = restarts.setting("seed", seed)
+    checkpoints = Checkpoints(checkpoint, checkpoint_every, model, ensemble, "particle filter")
     online = ParticleFilter(
-        model, x0, dt=dt, particles=particles, seed=seed, ensemble=ensemble, guide=guide, tempering=tempering,
-        resampling=resampling, ess_threshold=ess_threshold, lag=lag, t0=t0, guide_memory=guide_memory,
-    )  # fmt: skip
-    if restarts is None:
-        return online.run(data, extra_times=extra_times, progress=progress)
-    run = _Resumable(online, online._legs(data, extra_times), restarts)
-    with restarts.watching(run.write) as after_step:
-        for i in track(
-            range(len(run.steps), len(run.intervals)), "filter", progress and online._ranks.is_root
-        ):
-            run.steps.append(online._assimilate(run.intervals[i]))
-            after_step(i + 1 == len(run.intervals))
+        model,
+        x0,
+        dt=dt,
+        particles=particles,
+        seed=checkpoints.setting("seed", seed),
+        ensemble=ensemble,
+        guide=guide,
+        tempering=tempering,
+        resampling=resampling,
+        ess_threshold=ess_threshold,
+        lag=lag,
+        t0=t0,
+        guide_memory=guide_memory,
+    )
+    run = _FilterRun(online, online._prepare(data, extra_times))
+    checkpoints.complete(run, progress)
     return online._result(run.steps)
 
 
-class _Resumable:
-    """Particles are stored with their labels, so that any number of members can take them up."""
+class _FilterRun:
+    """A `Run`. Particles are stored with their labels, so that any number of members can take them up."""
 
-    def __init__(self, online: ParticleFilter, intervals: list[Interval], restarts: Restarts) -> None:
-        self.online, self.intervals, self.store, self.ranks = online, intervals, restarts.store, online._ranks
+    description = "filter"
+
+    def __init__(self, online: ParticleFilter, intervals: list[Interval]) -> None:
+        self.online = online
+        self.intervals = intervals
+        self.ranks = online._setup.ranks
+        self.total = len(intervals)
         self.steps: list[FilterStep] = []
         self._rank = f"rank-{self.ranks.space.comm.rank}"
-        if (record := restarts.record) is not None:
-            restarts.check(self._identity(len(record["diagnostics"])))
-            self._read(record)
 
-    def _identity(self, count: int) -> dict[str, Any]:
-        online = self.online
-        return identity(self.ranks, online._stepper, online._start, self.intervals[:count], online.settings)
+    @property
+    def done(self) -> int:
+        return len(self.steps)
 
-    def write(self) -> None:
-        record = {
-            "identity": self._identity(len(self.steps)),
-            "members": self.ranks.members.size,
-            "diagnostics": [asdict(step.diagnostics) for step in self.steps],
-        }
-        self.store.write(record, self._parts())
+    def begin(self) -> None:
+        return
 
-    def _parts(self) -> Iterator[tuple[str, Arrays]]:
-        cloud = self.online._cloud
-        yield f"member-{cloud.comm.rank}-{self._rank}", {"labels": cloud.labels, **cloud.arrays}
-        if cloud.comm.rank == 0:
+    def advance(self) -> None:
+        self.steps.append(self.online._assimilate(self.intervals[self.done]))
+
+    def identity(self, record: dict[str, Any]) -> dict[str, Any]:
+        return identity(self.online._setup, self.intervals[: len(record["diagnostics"])], self.online.settings)
+
+    def record(self) -> dict[str, Any]:
+        diagnostics = [asdict(step.diagnostics) for step in self.steps]
+        return {"members": self.ranks.members.size, "diagnostics": diagnostics}
+
+    def parts(self) -> Iterator[tuple[str, Arrays]]:
+        method = self.online._method
+        member = self.ranks.members.rank
+        yield f"member-{member}-{self._rank}", {"labels": method.particles.labels, **method.own_arrays()}
+        if member == 0:
             means = [coefficients(f) for step in self.steps for f in (*step.extra.mean, step.mean)]
-            variances = [
-                coefficients(f) for step in self.steps for f in (*step.extra.variance, step.variance)
-            ]
-            yield f"shared-{self._rank}", self.online._state() | {"estimates": np.array([means, variances])}
+            variances = [coefficients(f) for step in self.steps for f in (*step.extra.variance, step.variance)]
+            yield f"shared-{self._rank}", {"estimates": np.array([means, variances]), **method.shared_arrays()}
 
-    def _read(self, record: dict[str, Any]) -> None:
-        done = self.intervals[: len(record["diagnostics"])]
+    def restore(self, record: dict[str, Any], store: Store) -> None:
         with together(self.ranks.world):
-            shared = self.store.read(f"shared-{self._rank}")
-            self.online._cloud.fill(
-                self.store.read(f"member-{m}-{self._rank}") for m in range(record["members"])
-            )
-        self.online._restore(done, shared)
-        parts = np.split(
-            shared["estimates"], np.cumsum([len(interval.marks) + 1 for interval in done])[:-1], axis=1
-        )
-        for interval, (mean, variance), entry in zip(done, parts, record["diagnostics"], strict=True):
-            self.steps.append(
-                filter_step(self.ranks, interval.extra, mean, variance, Diagnostics.from_json(entry))
-            )
+            shared = store.read(f"shared-{self._rank}")
+            stored_members = (store.read(f"member-{m}-{self._rank}") for m in range(record["members"]))
+            own = self.online._method.particles.own_rows(stored_members)
+        done = self.intervals[: len(record["diagnostics"])]
+        counts = [len(interval.extra_steps) + 1 for interval in done]
+        estimates = np.split(shared["estimates"], np.cumsum(counts)[:-1], axis=1)
+        for interval, (mean, variance), entry in zip(done, estimates, record["diagnostics"], strict=True):
+            diagnostics = Diagnostics.from_json(entry)
+            self.steps.append(filter_step(self.ranks, interval.extra_times, mean, variance, diagnostics))
+        self.online._restore(done, self.steps, own, shared)

@@ -1,153 +1,209 @@
 """The part of each particle's path that a filter can still change: its last few intervals.
 
-A particle is a fixed anchor, and the noise that drives it from there. When an observation arrives, the noise
+A particle is a fixed state, and the noise that drives it from there. When an observation arrives, the noise
 stays and the guide changes, which carries the whole window towards the new data. The weight is the ratio of
 the path's weights under the two guides. With one interval the old weight is 1, and this is the paper's
 filter.
 """
 
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..guides.base import Guide
 from ..guides.intervals import Interval
-from ..guides.linearised import propose
 from ..guides.pilot import Pilot
 from ..guides.proposal import Paths, Proposal, Record
 from ..runs.moments import Moments
 from ..runs.particles import Particles
+from ..runs.problem import Setup
 from ..runtime.random import Stream
+from ..runtime.store import Arrays
+from ..stepping.grid import step_sizes
 from ..stepping.start import Start
-from ..stepping.stepper import Stepper
+
+_STORED_AS = ("anchor", "initial", "noise", "ends", "log_weights", "before")
+
+
+@dataclass
+class WindowPaths:
+    """Each array has a row for each of this member's particles."""
+
+    base_states: np.ndarray  # at the window's start, before any noise
+    x0_noise: np.ndarray  # for as long as the window starts at a Gaussian X₀
+    noise: np.ndarray  # (particle, step, source), if it is kept
+    ends: np.ndarray  # (particle, interval, row)
+    log_weights: np.ndarray  # (particle, interval)
+    old_log_weights: np.ndarray  # of the same noise, under the last observation's guide
+
+    def arrays(self) -> list[np.ndarray]:
+        return [self.base_states, self.x0_noise, self.noise, self.ends, self.log_weights, self.old_log_weights]
+
+    def rows(self, rows: slice) -> "WindowPaths":
+        """Views, through which these particles can be changed."""
+        return WindowPaths(*(array[rows] for array in self.arrays()))
+
+    def stored(self) -> Arrays:
+        return dict(zip(_STORED_AS, self.arrays(), strict=True))
+
+    @classmethod
+    def from_stored(cls, arrays: Arrays) -> "WindowPaths":
+        return cls(*(arrays[name] for name in _STORED_AS))
+
+
+@dataclass(frozen=True)
+class _Overlap:
+    """The last observation's proposal, and those of its intervals that are still in the window."""
+
+    proposal: Proposal
+    intervals: range
 
 
 class Window:
-    """The cloud holds `anchor`, `initial` (the noise of X₀), `noise`, `ends` and `log_weights` (for each
-    interval), and `before`: the log weight of the same noise under the old guide."""
+    proposal: Proposal  # of the last observation
 
-    def __init__(self, stepper: Stepper, start: Start, cloud: Particles, lag: int, moves: bool) -> None:
-        self.stepper, self.cloud, self.lag, self._moves = stepper, cloud, lag, moves
-        self.start: Start | None = start  # None once the base_states have left X₀
+    def __init__(self, setup: Setup, particles: Particles, lag: int, memory: float, moves: bool) -> None:
+        self.stepper = setup.stepper
+        self.particles = particles
+        self.lag = lag
+        self.memory = memory
+        self.start: Start | None = setup.start  # None once the window has left X₀
         self.intervals: list[Interval] = []
-        self.proposal: Proposal | None = None
-        self._old: tuple[Proposal, range] | None = None
-        self._stream = Stream("")
+        count = len(particles.labels)
+        self.paths = WindowPaths(
+            base_states=setup.base_states(setup.stream, particles.labels),
+            x0_noise=setup.start.noise(setup.stream, particles.labels),
+            noise=np.empty((count, 0, setup.stepper.source.size), dtype=np.float32),
+            ends=np.empty((count, 0, setup.space.size)),
+            log_weights=np.empty((count, 0)),
+            old_log_weights=np.zeros(count),
+        )
+        self._moves = moves
+        self._overlap: _Overlap | None = None
+        self._stream = setup.stream
 
     @property
     def keeps_noise(self) -> bool:
         return self._moves or self.lag > 1
 
-    def shift(self, interval: Interval) -> None:
-        """Make room for a interval, by moving the base_states on if the window is full."""
-        arrays, dropped = self.cloud.arrays, int(len(self.intervals) == self.lag)
-        if dropped:
-            arrays["anchor"], arrays["initial"] = (
-                arrays["ends"][:, 0].copy(),
-                arrays["initial"][:, :, :0].copy(),
-            )
-            arrays["noise"], self.start = arrays["noise"][:, self.intervals[0].steps :].copy(), None
-        kept = range(dropped, len(self.intervals))
-        arrays["before"] = arrays["log_weights"][:, dropped:].sum(axis=1)
-        self._old = (self.proposal, kept) if kept and self.proposal else None
-        self.intervals, self.proposal = [*self.intervals[dropped:], interval], None
-
-    def restore(self, intervals: list[Interval], guide: Guide, memory: float) -> None:
-        """As it was after all these intervals, with this guide for the last few."""
-        self.intervals, self.start = (
-            intervals[-self.lag :],
-            self.start if len(intervals) <= self.lag else None,
-        )
-        self.proposal = Proposal(self.stepper, self.start, self.intervals, guide, memory)
-
-    def _pilot_anchors(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.isin(self.cloud.labels, np.arange(size) * self.cloud.size // size)
-        return self.cloud.labels[rows], self.cloud.arrays["anchor"][rows]
-
-    def propagate(self, guide: Guide, memory: float, stream: Stream) -> None:
-        arrays, count = self.cloud.arrays, len(self.cloud.labels)
-        pilot = Pilot(self._pilot_anchors, stream.child("pilot"), self.cloud.comm)
-        warm: dict[str, Any] = {"previous": self._old[0].guide, "refits": 1} if self._old else {}
-        proposal = propose(guide, self.stepper, self.start, self.intervals, pilot, memory, **warm)
-        self.proposal, self._stream = proposal, stream
+    def evolve(self, interval: Interval, guide: Guide, stream: Stream) -> None:
+        """Take in an interval: make the guide of the new window, and run every particle under it."""
+        self._slide(interval)
+        self._stream = stream
+        self.stepper.schemes.retain(dt for kept in self.intervals for dt in step_sizes(kept.times))
+        pilot = Pilot(self._pilot_starts, stream.child("pilot"), self.particles.members)
+        if self._overlap is not None:
+            guide = guide.with_pilot_fit(self._overlap.proposal.guide.pilot_fit, self.stepper)
+            pilot = replace(pilot, refits=1)
+        self.proposal = guide.make_proposal(self.stepper, self.start, self.intervals, pilot, self.memory)
+        paths = self.paths
         if self.keeps_noise:
-            fresh = self._fresh(slice(None))
-            arrays["noise"] = (
-                np.concatenate([arrays["noise"], fresh], axis=1) if len(self.intervals) > 1 else fresh
-            )
-        arrays["ends"] = np.empty((count, len(self.intervals), self.stepper.space.size))
-        arrays["log_weights"] = np.empty((count, len(self.intervals)))
+            fresh = self._fresh_noise(slice(None))
+            paths.noise = np.concatenate([paths.noise, fresh], axis=1) if len(self.intervals) > 1 else fresh
+        shape = (len(self.particles.labels), len(self.intervals))
+        paths.ends = np.empty((*shape, self.stepper.space.size))
+        paths.log_weights = np.empty(shape)
         for rows in self._chunks():
-            trace = self._replay(rows, "ends")
-            arrays["ends"][rows], arrays["log_weights"][rows] = (
-                trace.ends.transpose(2, 0, 1),
-                trace.log_weights.T,
-            )
+            guided = self._run(rows, "ends")
+            paths.ends[rows] = guided.ends.transpose(2, 0, 1)
+            paths.log_weights[rows] = guided.log_weights.T
 
-    def _fresh(self, rows: slice) -> np.ndarray:
-        return self.stepper.source.draw(
-            self._stream, self.cloud.labels[rows], range(self.intervals[-1].steps)
-        )
+    def _slide(self, interval: Interval) -> None:
+        """Add an interval, and drop the first if the window is full."""
+        paths = self.paths
+        dropped = 1 if len(self.intervals) == self.lag else 0
+        if dropped:
+            self.start = None
+            paths.base_states = paths.ends[:, 0].copy()
+            paths.x0_noise = paths.x0_noise[:, :, :0].copy()
+            paths.noise = paths.noise[:, self.intervals[0].steps :].copy()
+        paths.old_log_weights = paths.log_weights[:, dropped:].sum(axis=1)
+        kept = range(dropped, len(self.intervals))
+        self._overlap = _Overlap(self.proposal, kept) if kept else None
+        if self.intervals:
+            del self.proposal  # to free its memory before the next is made
+        self.intervals = [*self.intervals[dropped:], interval]
 
-    def _chunks(self, marks: int = 0) -> list[slice]:
-        steps = sum(interval.steps for interval in self.intervals)
-        return self.cloud.chunks(4 * steps * self.stepper.source.size + 8 * marks * self.stepper.space.size)
+    def restore(self, intervals: list[Interval], guide: Guide, paths: WindowPaths) -> None:
+        """As it was after all these intervals, with this guide for the last few."""
+        self.paths = paths
+        self.intervals = intervals[-self.lag :]
+        if len(intervals) > self.lag:
+            self.start = None
+        self.proposal = Proposal(self.stepper, self.start, self.intervals, guide, self.memory)
 
-    def _replay(self, rows: slice, record: Record) -> Paths:
-        assert self.proposal is not None
-        arrays = self.cloud.arrays
-        noise = arrays["noise"][rows] if self.keeps_noise else self._fresh(rows)
-        return self.proposal.run(arrays["anchor"][rows].T, arrays["initial"][rows], noise, record=record)
+    def _pilot_starts(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        labels = self.particles.labels
+        rows = np.isin(labels, np.arange(size) * self.particles.size // size)
+        return labels[rows], self.paths.base_states[rows]
+
+    def _fresh_noise(self, rows: slice) -> np.ndarray:
+        steps = range(self.intervals[-1].steps)
+        return self.stepper.source.draw(self._stream, self.particles.labels[rows], steps)
+
+    def _chunks(self, recorded: int = 0) -> list[slice]:
+        noise_bytes = 4 * len(self.proposal.steps) * self.stepper.source.size
+        return self.particles.chunks(noise_bytes + 8 * recorded * self.stepper.space.size)
+
+    def _run(self, rows: slice, record: Record) -> Paths:
+        paths = self.paths.rows(rows)
+        noise = paths.noise if self.keeps_noise else self._fresh_noise(rows)
+        return self.proposal.run(paths.base_states.T, paths.x0_noise, noise, record=record)
 
     def log_ratios(self) -> np.ndarray:
-        """Of the new target to the old, for all the particles."""
-        after, before = self.cloud.arrays["log_weights"].sum(axis=1), self.cloud.arrays["before"]
-        return self.cloud.gather(np.where(before > -np.inf, after - np.nan_to_num(before, neginf=0), -np.inf))
+        """Of the new target to the old, for all the particles: the logarithm of the paper's `Λ`."""
+        new = self.paths.log_weights.sum(axis=1)
+        old = self.paths.old_log_weights
+        return self.particles.gather(np.where(old > -np.inf, new - np.nan_to_num(old, neginf=0), -np.inf))
 
-    def move(self, stream: Stream, beta: float, temperature: float) -> int:
-        """One pCN step for each particle, and how many of this member's were accepted."""
-        assert self.proposal is not None
-        arrays, labels, accepted = self.cloud.arrays, self.cloud.labels, 0
-        thresholds = -stream.generator().standard_exponential(self.cloud.size)[labels]
+    def resample(self, ancestors: np.ndarray) -> None:
+        self.particles.resample(ancestors, self.paths.arrays())
+
+    def move(self, stream: Stream, beta: float, temperature: float) -> float:
+        """Step 3 of Algorithm 2: one pCN step for each particle. It returns the acceptance rate."""
+        particles = self.particles
+        log_uniforms = -stream.generator().standard_exponential(particles.size)[particles.labels]
+        accepted = 0
         for rows in self._chunks():
-            old = {name: array[rows] for name, array in arrays.items()}
-            noise = self.stepper.source.draw(
-                stream, labels[rows], range(old["noise"].shape[1]), old["noise"], beta
-            )
-            initial = (
-                self.start.noise(stream, labels[rows], old["initial"], beta) if self.start else old["initial"]
-            )
-            trace, before = self.proposal.run(old["anchor"].T, initial, noise), old["before"]
+            current = self.paths.rows(rows)
+            proposed = self._propose(current, stream, particles.labels[rows], beta, temperature)
             with np.errstate(invalid="ignore"):
-                gain = temperature * (trace.log_weights.sum(axis=0) - old["log_weights"].sum(axis=1))
-                if self._old is not None and temperature < 1:
-                    before = (
-                        self._old[0]
-                        .run(old["anchor"].T, initial, noise, self._old[1])
-                        .log_weights.sum(axis=0)
-                    )
-                    gain += (1 - temperature) * (before - old["before"])
-            new = {"noise": noise, "initial": initial, "before": before}
-            new |= {"ends": trace.ends.transpose(2, 0, 1), "log_weights": trace.log_weights.T}
-            taken = np.flatnonzero(thresholds[rows] < gain)
-            for row in taken:
-                old["noise"][row] = noise[row]
-            for name in new.keys() - {"noise"}:
-                old[name][taken] = new[name][taken]
+                gain = temperature * (proposed.log_weights.sum(axis=1) - current.log_weights.sum(axis=1))
+                if self._overlap is not None and temperature < 1:
+                    gain += (1 - temperature) * (proposed.old_log_weights - current.old_log_weights)
+            taken = np.flatnonzero(log_uniforms[rows] < gain)
+            for row in taken:  # one at a time, to spare a copy of the largest array
+                current.noise[row] = proposed.noise[row]
+            current.x0_noise[taken] = proposed.x0_noise[taken]
+            current.ends[taken] = proposed.ends[taken]
+            current.log_weights[taken] = proposed.log_weights[taken]
+            current.old_log_weights[taken] = proposed.old_log_weights[taken]
             accepted += len(taken)
-        return accepted
+        return particles.members.allreduce(accepted) / particles.size
 
-    def moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance at the marks of the last interval, and then at its end."""
-        weights, size, marks = (
-            weights[self.cloud.labels],
-            self.stepper.space.size,
-            len(self.intervals[-1].marks),
-        )
-        moments = Moments((marks + 1, size))
-        for rows in self._chunks(sum(len(interval.marks) for interval in self.intervals)):
-            states = self.cloud.arrays["ends"][rows, -1].T[None]
-            if marks:
-                states = np.concatenate([self._replay(rows, "marks").recorded[-marks:], states])
+    def _propose(
+        self, current: WindowPaths, stream: Stream, labels: np.ndarray, beta: float, temperature: float
+    ) -> WindowPaths:
+        noise = self.stepper.source.draw(stream, labels, self.proposal.steps, current.noise, beta)
+        x0_noise = current.x0_noise
+        if self.start is not None:
+            x0_noise = self.start.noise(stream, labels, x0_noise, beta)
+        guided = self.proposal.run(current.base_states.T, x0_noise, noise)
+        old_log_weights = current.old_log_weights  # at the last stage they no longer matter
+        if self._overlap is not None and temperature < 1:
+            old = self._overlap.proposal.run(current.base_states.T, x0_noise, noise, self._overlap.intervals)
+            old_log_weights = old.log_weights.sum(axis=0)
+        ends = guided.ends.transpose(2, 0, 1)
+        return WindowPaths(current.base_states, x0_noise, noise, ends, guided.log_weights.T, old_log_weights)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance at the last interval's extra times, and then at its end."""
+        weights = self.particles.own_weights
+        extra = len(self.intervals[-1].extra_steps)
+        moments = Moments((extra + 1, self.stepper.space.size))
+        for rows in self._chunks(sum(len(interval.extra_steps) for interval in self.intervals)):
+            states = self.paths.ends[rows, -1].T[None]
+            if extra:
+                states = np.concatenate([self._run(rows, "extra").recorded[-extra:], states])
             moments.add(states, weights[rows])
-        return moments.pooled(self.cloud.comm)
+        return moments.pooled(self.particles.members)

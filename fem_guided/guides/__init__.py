@@ -1,4 +1,10 @@
-"""Guides steer particles towards the observations to come. Pass one as `guide=` to a filter or a sampler."""
+"""Guides steer particles towards the observations to come. Pass one as `guide=` to a filter or a sampler.
+
+Start with `base.py`, the interface of a guide, and then `proposal.py`, which turns a guide into weighted
+paths. `factors.py` holds the guiding function in low-rank form. The paper's guides are in `linear.py`, with
+their Riccati equation in `flows.py` and `riccati.py`. The guide that knows the drift is in `linearised.py`,
+with `recursion.py`, `pilot.py` and `fit.py`.
+"""
 
 from .base import Guide, Unguided
 from .factors import Factors

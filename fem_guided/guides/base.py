@@ -1,29 +1,55 @@
 """The interface of a guide, and the guide that does nothing."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..data.datum import Datum
 from ..runtime import checks
+from ..stepping.start import Start
 from ..stepping.stepper import Stepper
-from .factors import Factors
+from .factors import SPARE_RANK, Factors
+from .fit import Fit
+from .flows import Flow
+from .intervals import Interval
+from .pilot import Pilot
+from .proposal import Proposal
 
 
 class Guide(ABC):
     """An approximation `g(t, x)` of the likelihood of the observations after `t`, given `X_t = x`.
 
     Whatever it is, the weights are exact: a guide decides their variance, never their target. To write one,
-    implement `pull_back`.
+    implement `pull_back`. The other methods are for the filters and samplers, and have defaults.
 
-    rank: the most columns that the factors keep at an observation; by default 100 more than it has sensors.
-    tolerance: there, singular values of the later observations' factor below this fraction of the largest are
+    Parameters
+    ----------
+    rank : int, optional
+        The most columns that the factors keep at an observation; by default 100 more than it has sensors.
+    tolerance : float
+        There, singular values of the later observations' factor below this fraction of the largest are
         dropped.
+
+    Examples
+    --------
+    A guide that pulls towards the next observation, less and less the further away it is:
+
+    >>> class Fading(fg.guides.Guide):
+    ...     def pull_back(self, stepper, end, times):
+    ...         for time in times[::-1]:
+    ...             share = np.exp(time - times[-1])
+    ...             yield fg.guides.Factors(share * end.Z, share * end.z)
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> data = fg.Observations([1.0], [[0.1, 0.2]], fg.point_values(V, [0.25, 0.75]), covariance=0.1)
+    >>> round(fg.log_evidence(model, data, 0.0, dt=0.25, guide=Fading(), seed=1))
+    0
     """
 
     rank: int | None = None
     tolerance: float = 1e-6
+    learns_drift: bool = False  # from a pilot ensemble, whenever it makes a proposal
+    pilot_fit: Fit = Fit()  # what it has learnt so far
 
     def __init__(self, *, rank: int | None = None, tolerance: float = 1e-6) -> None:
         self.rank = None if rank is None else checks.count("rank", rank)
@@ -33,16 +59,38 @@ class Guide(ABC):
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
         """The guide at each of `times`, from the last to the first.
 
-        `end` is the guide that follows `times[-1]`, times the likelihood of any observation there.
-        `stepper.space.V` is the function space.
+        Parameters
+        ----------
+        stepper : Stepper
+            The discretised model. `stepper.space.V` is the function space.
+        end : Factors
+            The guide that follows `times[-1]`, times the likelihood of any observation there.
+        times : ndarray
+            The time grid of one interval, in increasing order.
         """
 
-    def _stand_in(self, datum: Datum) -> Datum:
-        return datum
+    def make_proposal(
+        self, stepper: Stepper, start: Start | None, intervals: Sequence[Interval], pilot: Pilot, memory: float
+    ) -> Proposal:
+        """Guided paths over these intervals. A guide may first learn from the pilot, starting from its
+        `pilot_fit`. The proposal's own `guide` holds what was learnt."""
+        return Proposal(stepper, start, intervals, self, memory)
 
-    def _shift(self, stepper: Stepper) -> np.ndarray:
-        """How far the parameters that the guide follows are now from the values that it was made for."""
-        return np.zeros(0)
+    def with_pilot_fit(self, fit: Fit, stepper: Stepper) -> "Guide":
+        """This guide, knowing a fit that was made with `stepper`. It takes what it has a use for."""
+        return self
+
+    def covariance_flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
+        """The paper's `(L_t, R_t, α_t)` at each of `times`, from the last, if the guide has that form."""
+        raise ValueError("this form exists for Brownian, and for OrnsteinUhlenbeck by TS or in closed form")
+
+    def bytes_per_step(self, stepper: Stepper, sensors: Sequence[int]) -> float:
+        """The memory of its factors, under observations with these numbers of sensors."""
+        rank = min(sum(sensors), self.rank or SPARE_RANK + max(sensors))
+        steps_share_a_basis = stepper.schemes.rate is not None and not self.learns_drift
+        if steps_share_a_basis:
+            return 24 * rank**2
+        return 24 * rank**2 + 16 * rank * stepper.space.size
 
     def __repr__(self) -> str:
         settings = (
@@ -52,7 +100,17 @@ class Guide(ABC):
 
 
 class Unguided(Guide):
-    """The model's own dynamics: with it, the particle filter is the bootstrap filter."""
+    """The model's own dynamics, `g = 1`: with it, the particle filter is the bootstrap filter.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> bootstrap = fg.ParticleFilter(model, 0.0, dt=0.25, guide=fg.guides.Unguided(), tempering=None)
+    """
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
         return [Factors.flat(stepper.space.size)] * len(times)
+
+    def bytes_per_step(self, stepper: Stepper, sensors: Sequence[int]) -> float:
+        return 0

@@ -1,7 +1,7 @@
 """The guiding function `g(x) = exp(s − ½ |Zᵀx − z|²)`, in low-rank form."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,16 +12,34 @@ from ..runtime.parallel import total
 from ..stepping.schemes import Scheme, Schemes
 from ..stepping.steps import Conditioning
 
+SPARE_RANK = 100  # by default the factors keep so many more columns than an observation has sensors
 _CHEAP_RANK = 16  # so few columns are kept whatever the tolerance
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """`Z = Y @ mix`, or `Y` itself. `Y` holds this rank's rows of dual vectors; `z` and `s` are the same on
-    all.
+    """A guiding function at one time, `g(x) = exp(s − ½ |Zᵀx − z|²)`.
 
-    Factors that share one `Y` share the work and the memory that go into it, so `Y` must never be changed.
-    `dz` has a column for each parameter that the guide follows: the derivative of `z` by it.
+    The paper's `(U, V, c)` are `Z Zᵀ`, `Z z` and `s − ½ |z|²`.
+
+    Parameters
+    ----------
+    Y : ndarray
+        This rank's rows of dual vectors. Factors that share one `Y` share the work and the memory that go
+        into it, so it must never be changed.
+    z : ndarray
+        An entry for each column of `Z`. It is the same on all ranks, as are the rest.
+    s : float
+    mix : ndarray, optional
+        `Z = Y @ mix`; by default `Z = Y`.
+    dz : ndarray, optional
+        The derivative of `z` by each parameter that the guide follows, a column each.
+
+    Examples
+    --------
+    >>> g = fg.guides.Factors(np.ones((9, 1)), np.zeros(2), mix=np.array([[1.0, 2.0]]))
+    >>> g.Z.shape
+    (9, 2)
     """
 
     Y: np.ndarray
@@ -29,7 +47,7 @@ class Factors:
     s: float = 0.0
     mix: np.ndarray | None = None
     dz: np.ndarray | None = None
-    _conditioned: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    _conditioned: dict[Scheme, "Conditioned"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def flat(cls, rows: int) -> "Factors":
@@ -48,63 +66,83 @@ class Factors:
         return self.s - ((space.inner(self.Z, states) - self.z[:, None]) ** 2).sum(axis=0) / 2
 
 
+class Conditioned(NamedTuple):
+    step: Conditioning
+    averaged: Factors  # the mean of g over the step's noise, as a function of the step's `u`
+
+
 def inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """For `I + matrix = L Lᵀ`: `L`, `L⁻¹` and `log det L`."""
+    """For `I + matrix = S Sᵀ`: `S`, `S⁻¹` and `log det S`."""
     shifted = np.array(matrix, order="F")
     shifted.flat[:: len(matrix) + 1] += 1
     root, failed = lapack.dpotrf(shifted, lower=1, clean=1, overwrite_a=1)
-    log_determinant = float(np.log(root.diagonal()).sum()) if not failed else np.nan
+    log_determinant = np.nan if failed else float(np.log(root.diagonal()).sum())
     if not np.isfinite(log_determinant):
         raise np.linalg.LinAlgError("the guide's factors overflowed: A is too unstable, or Σ too small")
     return root, lapack.dtrtri(root, lower=1)[0], log_determinant
 
 
-def condition(g: Factors, scheme: Scheme) -> tuple[Conditioning, Factors]:
-    """The step conditioned on `g` at its end, and the mean of `g` over the step's noise, as a function of
-    `u`.
+def condition(g: Factors, scheme: Scheme) -> Conditioned:
+    """The guided step: a step's Gaussian, conditioned on `g` at its end.
 
-    With `I + Zᵀ C Z = L Lᵀ`, the free step `m + η` becomes `m + η + C Z k`, where
-    `k = L⁻ᵀ (L⁻¹ (z − Zᵀ m) − (L + I)⁻¹ Zᵀ η)`. This is a square-root form of the Kalman update.
+    With `I + Zᵀ C Z = S Sᵀ`, the free step `m + η` becomes `m + η + C Z k`, where
+    `k = S⁻ᵀ (S⁻¹ (z − Zᵀ m) − (S + I)⁻¹ Zᵀ η)`. This is a square-root form of the Kalman update.
     """
     if scheme not in g._conditioned:
-        projection, W = scheme.project(g.Y), g.mix
-        gram, lifted = projection.gram, projection.lifted
-        root, inverse, log_determinant = inverse_root(gram if W is None else W.T @ gram @ W)
-        root.flat[:: len(root) + 1] += 1
-        damping = lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
-        mix = inverse.T
-        if W is not None:
-            mix, damping, lifted = W @ mix, damping @ W.T, lifted @ W
-        z, gains = inverse @ (g.z - lifted), np.empty((3, *gram.shape))
-        negated = -mix.T
-        np.matmul(mix, negated, out=gains[0])
-        np.matmul(damping.T, negated, out=gains[1])
-        np.multiply(gram, 0.5, out=gains[2])
-        dz = None if g.dz is None else inverse @ g.dz
-        target = (z[None] if dz is None else np.vstack([z, dz.T])) @ mix.T
-        conditioning = Conditioning(projection.basis, projection.pushed, gains, target, -log_determinant)
-        g._conditioned[scheme] = conditioning, Factors(projection.basis, z, g.s - log_determinant, mix, dz)
+        g._conditioned[scheme] = _condition(g, scheme)
     return g._conditioned[scheme]
 
 
+def _condition(g: Factors, scheme: Scheme) -> Conditioned:
+    projection = scheme.project(g.Y)
+    gram = projection.gram
+    lifted = projection.lifted
+    root, inverse, log_determinant = inverse_root(gram if g.mix is None else g.mix.T @ gram @ g.mix)
+    root.flat[:: len(root) + 1] += 1
+    damping = lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
+    mix = inverse.T
+    if g.mix is not None:
+        mix = g.mix @ mix
+        damping = damping @ g.mix.T
+        lifted = lifted @ g.mix
+    gains = np.empty((3, *gram.shape))
+    negated = -mix.T
+    np.matmul(mix, negated, out=gains[0])
+    np.matmul(damping.T, negated, out=gains[1])
+    np.multiply(gram, 0.5, out=gains[2])
+    z = inverse @ (g.z - lifted)
+    dz = None if g.dz is None else inverse @ g.dz
+    target = (z[None] if dz is None else np.vstack([z, dz.T])) @ mix.T
+    return Conditioned(
+        Conditioning(projection.basis, projection.pushed, gains, target, -log_determinant),
+        Factors(projection.basis, z, g.s - log_determinant, mix, dz),
+    )
+
+
 def absorb(g: Factors, datum: Datum, schemes: Schemes, rank: int | None, tolerance: float) -> Factors:
-    """`g` times the Gaussian likelihood of an observation, compressed."""
-    if not len(datum.values):
+    """The jump at an observation: `g` times its Gaussian likelihood, compressed."""
+    count = len(datum.values)
+    if not count:
         return g
-    space, count = schemes.space, len(datum.values)
-    Z, z = (datum.whitener @ datum.rows).T.toarray(order="C"), datum.whitener @ datum.target
-    if schemes.boundary is not None:  # the Dirichlet values are known
-        Z, z = Z * schemes.boundary[0][:, None], z - space.inner(Z, schemes.boundary[1])
-    rank = rank or 100 + count
+    Z = (datum.whitener @ datum.rows).T.toarray(order="C")
+    z = datum.whitener @ datum.target
+    s = g.s + datum.log_normaliser
+    if schemes.boundary is not None:
+        free, known = schemes.boundary
+        z = z - schemes.space.inner(Z, known)
+        Z = Z * free[:, None]
+    rank = rank or SPARE_RANK + count
     if not len(g.z) and count <= rank:
-        return Factors(Z, z, g.s + datum.log_normaliser)
+        return Factors(Z, z, s)
     # Before the new sensors join: the L² norm of a point value grows as the mesh is refined.
     if len(g.z) > _CHEAP_RANK:
         g = compress(g, schemes, rank, tolerance)
     dz = None if g.dz is None else np.pad(g.dz, ((0, count), (0, 0)))
     joined = Factors(np.hstack([g.Z, Z]), np.concatenate([g.z, z]), g.s + datum.log_normaliser, dz=dz)
     g = compress(joined, schemes, rank, 0.0)
-    return _in_terms_of(Z, g, space) if schemes.rate is not None and len(g.z) <= count else g
+    if schemes.rate is not None and len(g.z) <= count:
+        return _in_terms_of(Z, g, schemes.space)
+    return g
 
 
 def _in_terms_of(Y: np.ndarray, g: Factors, space: Space) -> Factors:
@@ -119,10 +157,12 @@ def compress(g: Factors, schemes: Schemes, rank: int, tolerance: float) -> Facto
     the largest."""
     Z = g.Z
     squares, vectors = np.linalg.eigh(schemes.space.inner(Z, schemes.riesz @ Z))
-    significant, large = (np.count_nonzero(squares > level * squares[-1]) for level in (1e-14, tolerance**2))
+    significant = np.count_nonzero(squares > 1e-14 * squares[-1])
+    large = np.count_nonzero(squares > tolerance**2 * squares[-1])
     kept = min(rank, significant, max(large, _CHEAP_RANK))
     vectors = vectors[:, ::-1][:, :kept]
     # Fixed signs, so that rounding does not decide which noise drives which path.
     vectors = vectors * np.where(np.cos(np.arange(len(vectors))) @ vectors < 0, -1, 1)
-    z, dz = vectors.T @ g.z, None if g.dz is None else vectors.T @ g.dz
+    z = vectors.T @ g.z
+    dz = None if g.dz is None else vectors.T @ g.dz
     return Factors(Z @ vectors, z, g.s - ((g.z - vectors @ z) ** 2).sum() / 2, dz=dz)

@@ -29,7 +29,11 @@ class Flow:
 
     def factors(self, end: Factors) -> Factors:
         """For the flow of `end.Y`."""
-        W = np.eye(len(end.z)) if end.mix is None else end.mix
+        if end.mix is None:
+            _, inverse, log_determinant = inverse_root(self.R)
+            z = inverse @ (end.z - self.alpha)
+            return Factors(self.Y, z, end.s - log_determinant, self.scale * inverse.T)
+        W = end.mix
         _, inverse, log_determinant = inverse_root(W.T @ self.R @ W)
         z = inverse @ (end.z - self.alpha @ W)
         return Factors(self.Y, z, end.s - log_determinant, self.scale * W @ inverse.T)
@@ -40,8 +44,10 @@ def closed_form(
 ) -> Iterator[Flow]:
     """For `A = −rate I`, at each of `times` from the last. The forcing is held at its value at a step's
     start."""
-    space, primal = schemes.space, schemes.resolvent(0.0).T @ Z
-    gram, alpha = space.inner(primal, schemes.covariance @ primal), np.zeros(Z.shape[1])
+    space = schemes.space
+    primal = schemes.resolvent(0.0).T @ Z
+    gram = space.inner(primal, schemes.covariance @ primal)
+    alpha = np.zeros(Z.shape[1])
     scale = 1.0
     yield Flow(Z, scale, 0 * gram, alpha)
     for time, dt in zip(times[-2::-1], step_sizes(times)[::-1], strict=True):

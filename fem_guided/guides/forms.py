@@ -15,7 +15,7 @@ from ..stepping.stepper import Stepper
 from .base import Guide
 from .factors import Factors, absorb
 from .intervals import cut
-from .linear import Brownian, OrnsteinUhlenbeck
+from .linear import OrnsteinUhlenbeck
 
 
 class InformationForm:
@@ -23,8 +23,11 @@ class InformationForm:
     it."""
 
     def __init__(self, time: float, g: Factors, space: Space) -> None:
-        self.time, self.rank, self.c = float(time), len(g.z), float(g.s - g.z @ g.z / 2)
-        self._g, self._space = g.copy(), space
+        self.time = float(time)
+        self.rank = len(g.z)
+        self.c = float(g.s - g.z @ g.z / 2)
+        self._g = g.copy()
+        self._space = space
 
     @property
     def Z(self) -> list[fd.Cofunction]:
@@ -54,41 +57,84 @@ class CovarianceForm:
 def information_form(
     model: SPDE, data: Observations, *, dt: float, guide: Guide | None = None, t0: float = 0.0
 ) -> list[InformationForm]:
-    """`(U, V, c)` from all the observations, at every time of the grid. The default guide is the paper's."""
-    stepper, guide = Stepper(model), guide or OrnsteinUhlenbeck()
-    g, forms = Factors.flat(stepper.space.size), []  # type: Factors, list[InformationForm]
-    for interval in reversed(cut(t0, each_datum(data, model.V, t0), checks.positive("dt", dt), np.zeros(0))):
+    """The paper's `(U, V, c)`, with `log g(t, x) = c + ⟨V, x⟩ − ½ ⟨x, U x⟩`, from all the observations.
+
+    Parameters
+    ----------
+    model, data, dt, t0
+        As for `particle_filter`.
+    guide : Guide, optional
+        By default the paper's. It is taken as it is, with no pilot.
+
+    Returns
+    -------
+    list
+        An entry for each time of the grid, with `time`, `rank`, `c`, the Cofunctions `V` and `Z`, and the
+        methods `U(x)` and `log_value(x)`.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> data = fg.Observations([1.0], [[0.1, 0.2]], fg.point_values(V, [0.25, 0.75]), covariance=0.1)
+    >>> forms = fg.guides.information_form(model, data, dt=0.5)
+    >>> [(form.time, form.rank) for form in forms]
+    [(0.0, 2), (0.5, 2), (1.0, 2)]
+    """
+    stepper = Stepper(model)
+    guide = guide or OrnsteinUhlenbeck()
+    intervals = cut(t0, each_datum(data, model.V, t0), checks.positive("dt", dt), np.zeros(0))
+    g = Factors.flat(stepper.space.size)
+    forms: list[InformationForm] = []
+    for interval in reversed(intervals):
         assert interval.datum is not None
         g = absorb(g, interval.datum, stepper.schemes, guide.rank, guide.tolerance)
-        path = list(guide.pull_back(stepper, g, interval.times)) if len(g.z) else [g] * len(interval.times)
-        forms[-1:] = [
-            InformationForm(t, item, stepper.space)
-            for t, item in zip(interval.times[::-1], path, strict=True)
-        ]
-        g = path[-1]
+        backwards = list(guide.pull_back(stepper, g, interval.times)) if len(g.z) else [g] * len(interval.times)
+        del forms[-1:]  # that time comes again, with its observation
+        for time, factors in zip(interval.times[::-1], backwards, strict=True):
+            forms.append(InformationForm(time, factors, stepper.space))
+        g = backwards[-1]
     return forms[::-1]
 
 
 def covariance_form(
-    model: SPDE,
-    data: Observations,
-    *,
-    dt: float,
-    guide: OrnsteinUhlenbeck | Brownian | None = None,
-    t0: float = 0.0,
+    model: SPDE, data: Observations, *, dt: float, guide: Guide | None = None, t0: float = 0.0
 ) -> list[CovarianceForm]:
-    """`(L_t, R_t, α_t)` at every time of the grid from `t0` to the first observation, for that one alone."""
-    stepper, guide = Stepper(model), guide or OrnsteinUhlenbeck()
+    """The paper's `(L_t, R_t, α_t)`, with `g(t, x) = N(y; L_t x + α_t, R_t)`, for the first observation.
+
+    Parameters
+    ----------
+    model, data, dt, t0
+        As for `particle_filter`.
+    guide : Guide, optional
+        `Brownian`, or `OrnsteinUhlenbeck` (the default) by TS or in closed form.
+
+    Returns
+    -------
+    list
+        An entry for each time of the grid up to that observation, with `time`, `L`, `R` and `alpha`.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> data = fg.Observations([1.0], [[0.1, 0.2]], fg.point_values(V, [0.25, 0.75]), covariance=0.1)
+    >>> fg.guides.covariance_form(model, data, dt=0.5)[-1].R.diagonal()
+    array([0.1, 0.1])
+    """
+    stepper = Stepper(model)
+    guide = guide or OrnsteinUhlenbeck()
     datum = next(each_datum(data, model.V, t0))
     (interval,) = cut(t0, [datum], checks.positive("dt", dt), np.zeros(0))
-    if not isinstance(guide, (OrnsteinUhlenbeck, Brownian)) or getattr(guide, "solver", None) == "discrete":
-        raise ValueError("this form exists for Brownian, and for OrnsteinUhlenbeck by TS or in closed form")
-    Z, known = datum.rows.T.toarray(order="C"), np.zeros(len(datum.values))
-    if (boundary := stepper.schemes.boundary) is not None:
-        Z, known = Z * boundary[0][:, None], stepper.space.inner(Z, boundary[1])
-    return [
-        CovarianceForm(
-            t, Sensors(model.V, flow.scale * flow.Y.T), datum.dense_covariance() + flow.R, known + flow.alpha
-        )
-        for t, flow in zip(interval.times[::-1], guide._flows(stepper, Z, interval.times), strict=True)
-    ][::-1]
+    Z = datum.rows.T.toarray(order="C")
+    from_boundary = np.zeros(len(datum.values))
+    if stepper.schemes.boundary is not None:
+        free, known = stepper.schemes.boundary
+        from_boundary = stepper.space.inner(Z, known)
+        Z = Z * free[:, None]
+    flows = guide.covariance_flows(stepper, Z, interval.times)
+    forms = []
+    for time, flow in zip(interval.times[::-1], flows, strict=True):
+        L = Sensors(model.V, flow.scale * flow.Y.T)
+        forms.append(CovarianceForm(time, L, datum.dense_covariance() + flow.R, from_boundary + flow.alpha))
+    return forms[::-1]

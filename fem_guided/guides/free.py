@@ -18,16 +18,18 @@ class FreePath:
 
     def __init__(self, stepper: Stepper, start: Start | None, interval: Interval) -> None:
         stepper.schemes.retain(step_sizes(interval.times))
-        pieces = Interval(interval.times, None, interval.marks).pieces(_STEPS_AT_ONCE)
-        self._proposal, self.longest = Proposal(stepper, start, pieces, Unguided()), pieces[0].steps
+        pieces = Interval(interval.times, None, interval.extra_steps).pieces(_STEPS_AT_ONCE)
+        self._proposal = Proposal(stepper, start, pieces, Unguided())
+        self.noise_bytes = 4 * pieces[0].steps * stepper.source.size  # held at a time, for each particle
 
     def run(self, states: np.ndarray, stream: Stream, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The states (time, row, particle) at the marks and at the end, and 0 or, after a blow-up, −∞."""
-        proposal, recorded, logs = self._proposal, [], np.zeros(len(labels))
-        initial = labels if proposal.start is None else proposal.start.noise(stream, labels)
-        for j in range(len(proposal.intervals)):
-            noise = proposal.stepper.source.draw(stream, labels, range(*proposal.offsets[j : j + 2]))
-            trace = proposal.run(states, initial, noise, range(j, j + 1), "marks")
-            states, logs = trace.ends[0], logs + trace.log_weights[0]
-            recorded.append(trace.recorded)
-        return np.concatenate([*recorded, states[None]]), logs
+        """The states (time, row, particle) at the extra times and at the end, and log weights: 0 or, after a
+        blow-up, −∞."""
+        recorded = []
+        log_weights = np.zeros(len(labels))
+        for piece in range(len(self._proposal.intervals)):
+            paths = self._proposal.draw(piece, states, stream, labels, record="extra")
+            states = paths.ends[0]
+            log_weights += paths.log_weights[0]
+            recorded.append(paths.recorded)
+        return np.concatenate([*recorded, states[None]]), log_weights

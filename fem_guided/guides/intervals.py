@@ -1,4 +1,4 @@
-"""A path, cut at the observations."""
+"""A path's time grid, cut at the observations."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,36 +10,54 @@ from ..data.datum import Datum
 from ..runtime import checks
 from ..stepping.grid import grid
 
+_ROUNDING = 1e-12  # of a time, relative to its size
+
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """The grid up to an observation, if any. `marks` index it at the `extra` times that the user asked
-    for."""
+    """The time grid up to an observation, if there is one."""
 
     times: np.ndarray
     datum: Datum | None
-    marks: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
-    extra: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    extra_steps: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))  # indices into `times`
+    extra_times: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the same, as the user gave them
+
+    @classmethod
+    def between(
+        cls, start: float, end: float, datum: Datum | None, dt: float, extra_times: np.ndarray
+    ) -> "Interval":
+        times, extra_steps = grid(start, end, dt, np.clip(extra_times, start, end))
+        return cls(times, datum, extra_steps, extra_times)
 
     @property
     def steps(self) -> int:
         return len(self.times) - 1
 
+    @property
+    def end(self) -> float:
+        return self.times[-1].item()
+
+    @property
+    def sensors(self) -> int:
+        """How many values were seen at its end."""
+        return 0 if self.datum is None else len(self.datum.values)
+
     def pieces(self, steps: int) -> list["Interval"]:
-        """The same grid and marks, in intervals of at most so many steps."""
+        """The same grid, in intervals of at most so many steps."""
         pieces = []
         for first in range(0, max(self.steps, 1), steps):
             last = min(first + steps, self.steps)
-            marks = self.marks[(self.marks <= last) & (self.marks > (first or -1))] - first
-            pieces.append(
-                Interval(self.times[first : last + 1], self.datum if last == self.steps else None, marks)
-            )
+            inside = self.extra_steps <= last
+            if first > 0:
+                inside &= self.extra_steps > first
+            datum = self.datum if last == self.steps else None
+            pieces.append(Interval(self.times[first : last + 1], datum, self.extra_steps[inside] - first))
         return pieces
 
 
-def extra_times(times: Any, start: float, end: float = np.inf) -> np.ndarray:
+def checked_extra_times(times: Any, start: float, end: float = np.inf) -> np.ndarray:
     times = checks.increasing("extra_times", [] if times is None else times)
-    slack = 1e-12 * abs(times)
+    slack = _ROUNDING * abs(times)
     if np.any((times < start - slack) | (times > end + slack)):
         raise ValueError(
             f"extra_times must lie between {start} and {end}, but reach from {times[0]} to {times[-1]}"
@@ -47,22 +65,15 @@ def extra_times(times: Any, start: float, end: float = np.inf) -> np.ndarray:
     return times
 
 
-def interval(start: float, end: float, datum: Datum | None, dt: float, extra: np.ndarray) -> Interval:
-    times, marks = grid(start, end, dt, np.clip(extra, start, end))
-    return Interval(times, datum, marks, extra)
-
-
-def _split_times(extra: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
-    """The times up to `end`, to rounding, and those after."""
-    count = np.searchsorted(extra, end + 1e-12 * abs(end), side="right")
-    return extra[:count], extra[count:]
-
-
-def cut(t0: float, data: Iterable[Datum], dt: float, extra: np.ndarray) -> list[Interval]:
-    """A interval for each observation, and one more if there are extra times after the last."""
+def cut(t0: float, data: Iterable[Datum], dt: float, extra_times: np.ndarray) -> list[Interval]:
+    """An interval for each observation, and one more if there are extra times after the last."""
     intervals = []
+    start = t0
     for datum in data:
-        inside, extra = _split_times(extra, datum.time)
-        intervals.append(interval(t0, datum.time, datum, dt, inside))
-        t0 = datum.time
-    return [*intervals, interval(t0, extra[-1], None, dt, extra)] if len(extra) else intervals
+        inside = np.searchsorted(extra_times, datum.time + _ROUNDING * abs(datum.time), side="right")
+        intervals.append(Interval.between(start, datum.time, datum, dt, extra_times[:inside]))
+        extra_times = extra_times[inside:]
+        start = datum.time
+    if len(extra_times):
+        intervals.append(Interval.between(start, extra_times[-1], None, dt, extra_times))
+    return intervals

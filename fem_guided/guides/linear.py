@@ -1,4 +1,4 @@
-"""Guides from a linear auxiliary process, which ignores `F`."""
+"""The paper's guides, from a linear auxiliary process that ignores `F`."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -12,7 +12,7 @@ from ..stepping.stepper import Stepper
 from .base import Guide
 from .factors import Factors
 from .flows import Flow, Forcing, closed_form
-from .recursion import recursion
+from .recursion import DriftProducts, recursion
 from .riccati import integrate
 
 
@@ -22,30 +22,55 @@ class _Auxiliary(Guide):
     def _forcing(self, stepper: Stepper) -> Forcing:
         return None if self.drift is None else stepper.forcing(self.drift)
 
-    def _flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
-        return closed_form(stepper.schemes, 0.0, Z, times, self._forcing(stepper))
-
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
-        return (flow.factors(end) for flow in self._flows(stepper, end.Y, times))
+        return (flow.factors(end) for flow in self.covariance_flows(stepper, end.Y, times))
 
 
 class Brownian(_Auxiliary):
-    """The guide of `dZ = a dt + Q^½ dW`, which ignores `A` too: the paper's GPF-II. `drift` is `a`."""
+    """The guide of `dZ = a dt + Q^½ dW`, which ignores `A` as well as `F`: the paper's GPF-II.
+
+    Parameters
+    ----------
+    drift : optional
+        `a`, as for `OrnsteinUhlenbeck`.
+    rank, tolerance
+        As for `Guide`.
+
+    Examples
+    --------
+    >>> fg.guides.Brownian(drift=0.5)
+    Brownian(tolerance=1e-06, drift=0.5)
+    """
 
     def __init__(self, drift: Any = None, *, rank: int | None = None, tolerance: float = 1e-6) -> None:
         super().__init__(rank=rank, tolerance=tolerance)
         self.drift = drift
 
+    def covariance_flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
+        return closed_form(stepper.schemes, 0.0, Z, times, self._forcing(stepper))
+
 
 class OrnsteinUhlenbeck(_Auxiliary):
-    """The paper's guide, that of `dZ = (A Z + a) dt + Q^½ dW`.
+    """The paper's guide, that of `dZ = (A Z + a) dt + Q^½ dW`. It ignores `F`.
 
-    drift: `a`; a number, an expression or a Function, or a function of the symbol `t` that returns one.
-    solver: "ts" for PETSc TS; "closed_form" if `A` is a multiple of the identity; "discrete" for the
-        recursion that is exact for the stepped model; or "auto", which takes the closed form if it can and
-        otherwise TS.
-    solver_parameters: options for TS, which also reads them from the command line under `options_prefix`.
-        By default it takes the model's θ-method and the model's steps.
+    Parameters
+    ----------
+    drift : optional
+        `a`: a number, an expression or a Function, or a function of the symbol `t` that returns one.
+    solver : str
+        "ts" for PETSc TS; "closed_form" if `A` is a multiple of the identity; "discrete" for the recursion
+        that is exact for the stepped model; or "auto", which takes the closed form if it can and otherwise
+        TS.
+    solver_parameters : dict, optional
+        Options for TS. By default it takes the model's θ-method and the model's steps.
+    options_prefix : str
+        TS also reads its options from the command line, under this prefix.
+    rank, tolerance
+        As for `Guide`.
+
+    Examples
+    --------
+    >>> seasonal = fg.guides.OrnsteinUhlenbeck(lambda t: fd.sin(t), solver_parameters={"ts_type": "bdf"})
     """
 
     def __init__(
@@ -59,22 +84,26 @@ class OrnsteinUhlenbeck(_Auxiliary):
         tolerance: float = 1e-6,
     ) -> None:
         super().__init__(rank=rank, tolerance=tolerance)
-        self.drift, self.solver = (
-            drift,
-            checks.choice("solver", solver, ("auto", "ts", "closed_form", "discrete")),
-        )
-        self.solver_parameters, self.options_prefix = dict(solver_parameters or {}), options_prefix
+        self.drift = drift
+        self.solver = checks.choice("solver", solver, ("auto", "ts", "closed_form", "discrete"))
+        self.solver_parameters = dict(solver_parameters or {})
+        self.options_prefix = options_prefix
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
         if self.solver != "discrete":
             return super().pull_back(stepper, end, times)
         forcing = self._forcing(stepper)
-        return recursion(
-            stepper, end, times, None if forcing is None else lambda t, Z: (0.0, forcing(t)[:, None])
-        )
 
-    def _flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
-        schemes, forcing = stepper.schemes, self._forcing(stepper)
+        def drift(time: float, Z: np.ndarray) -> DriftProducts | None:
+            return None if forcing is None else DriftProducts(0.0, forcing(time)[:, None])
+
+        return recursion(stepper, end, times, drift)
+
+    def covariance_flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
+        if self.solver == "discrete":
+            return super().covariance_flows(stepper, Z, times)
+        schemes = stepper.schemes
+        forcing = self._forcing(stepper)
         if schemes.rate is not None and self.solver in ("auto", "closed_form"):
             return closed_form(schemes, schemes.rate, Z, times, forcing)
         if self.solver == "closed_form":

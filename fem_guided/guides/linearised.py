@@ -1,39 +1,53 @@
 """The guide that knows the drift."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.datum import Datum
-from ..equation.spde import SPDE
 from ..runtime import checks
-from ..runtime.store import Arrays
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from .base import Guide
 from .factors import Factors
+from .fit import Fit
 from .intervals import Interval
 from .linear import OrnsteinUhlenbeck
-from .pilot import Fit, Pilot, PilotPaths
+from .pilot import Pilot, run_pilot
 from .proposal import Proposal
-from .recursion import recursion
+from .recursion import DriftProducts, recursion
 
 _FIT_SHARE = 0.04  # of the guide's memory, for one fit; up to four exist at a time
 _KEPT_SHARE = 0.25  # a larger guide is dropped while the next is tried, and built again if it was the best
 
 
 class Linearised(Guide):
-    """The guide of the model with `F` replaced by an affine fit at each step.
+    """The guide of the model with `F(t, x)` replaced by an affine fit `J x + b` at each step.
 
-    The fit's Jacobian is that of `F`, averaged over a pilot ensemble of guided paths, and its offset matches
-    their mean drift. Starting from the paper's guide, pilot and fit alternate until the mean log weight stops
-    rising, and the best guide is kept. The Gaussian stand-ins of other likelihoods are fitted along with it.
+    `J` is the Jacobian of `F`, averaged over a pilot ensemble of guided paths, and `b` matches their mean
+    drift. Starting from the paper's guide, pilot and fit alternate until the mean log weight stops rising,
+    and the best guide is kept. The Gaussian stand-ins of other likelihoods are fitted along with it. One fit
+    serves one mode of the posterior.
 
-    pilot: the number of paths; a filter uses at most as many as it has particles.
-    refits: the most fits to try; by default 8, and 1 in a filter that can start from its last fit.
+    Parameters
+    ----------
+    pilot : int
+        The number of paths; a filter uses at most as many as it has particles.
+    refits : int, optional
+        The most fits to try; by default 8, and 1 in a filter that can start from its last fit.
+    rank, tolerance
+        As for `Guide`.
+
+    Examples
+    --------
+    >>> fg.guides.Linearised(pilot=16, rank=40)
+    Linearised(rank=40, tolerance=0.1, pilot=16)
     """
+
+    learns_drift = True
+    _fitted_with: Stepper  # its Jacobians stay those of the fit when parameters move
 
     def __init__(
         self, *, pilot: int = 32, refits: int | None = None, rank: int | None = None, tolerance: float = 0.1
@@ -42,101 +56,77 @@ class Linearised(Guide):
         self.pilot = checks.count("pilot", pilot, 2)
         self.refits = None if refits is None else checks.count("refits", refits, 0)
 
-    def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
-        raise TypeError("a Linearised guide has factors only once a filter or a sampler has fitted it")
-
-
-class Fitted(Guide):
-    """A `Linearised` guide with its fit, fixed. Where the fit is silent, it is the paper's guide."""
-
-    def __init__(self, settings: Guide, fit: Fit, stepper: Stepper) -> None:
-        super().__init__(rank=settings.rank, tolerance=settings.tolerance)
-        self.fit, self._stepper = fit, stepper  # its Jacobians stay those of the fit when parameters move
+    def with_pilot_fit(self, fit: Fit, stepper: Stepper) -> Guide:
+        fitted = copy.copy(self)
+        fitted.pilot_fit = fit
+        fitted._fitted_with = stepper
+        return fitted
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
-        if not self.fit.steps and stepper.terms and stepper.schemes.rate is not None:
+        """Where the fit is silent, and before there is one, this is the paper's guide."""
+        if not self.pilot_fit.steps and stepper.terms and stepper.schemes.rate is not None:
             return OrnsteinUhlenbeck().pull_back(stepper, end, times)
+        return recursion(stepper, end, times, self._drift)
 
-        def drift(time: float, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-            if (affine := self.fit.steps.get(time)) is None:
-                return None
-            return self._stepper.jacobian(affine.slopes, Z, transposed=True), affine.offset
+    def _drift(self, time: float, Z: np.ndarray) -> DriftProducts | None:
+        affine = self.pilot_fit.steps.get(time)
+        if affine is None:
+            return None
+        return DriftProducts(self._fitted_with.jacobian(affine.slopes, Z, transposed=True), affine.offset)
 
-        return recursion(stepper, end, times, drift)
+    def make_proposal(
+        self, stepper: Stepper, start: Start | None, intervals: Sequence[Interval], pilot: Pilot, memory: float
+    ) -> Proposal:
+        refits = pilot.refits if self.refits is None else self.refits
+        fit = self.pilot_fit
+        best_fit = fit
+        best_proposal = None
+        best_score = _Score(-1.0, 0.0, math.inf)
+        damping = 0.0
+        for attempt in range(refits + 1):
+            if best_proposal is not None and best_proposal.bytes > _KEPT_SHARE * memory:
+                best_proposal = None
+            try:
+                proposal = Proposal(stepper, start, intervals, self.with_pilot_fit(fit, stepper), memory)
+            except np.linalg.LinAlgError:
+                if attempt == 0:
+                    raise
+                break
+            run = run_pilot(proposal, pilot, self.pilot, _FIT_SHARE * memory, fitting=attempt < refits)
+            score = _Score.of(run.log_weights)
+            gain = score.gain_over(best_score)
+            if gain > 0:
+                best_fit = fit
+                best_proposal = proposal
+                best_score = score
+            del proposal
+            # A change within the weights' spread hardly affects their ESS.
+            if abs(gain) < best_score.spread + 0.1 or not score.survivors or run.fit.is_empty:
+                break
+            if attempt > 0:
+                damping = 0.2 if gain > 0 else (1 + damping) / 2  # a fit that does harm is damped more
+            fit = run.fit.blended(fit, damping)
+        if best_proposal is None:
+            return Proposal(stepper, start, intervals, self.with_pilot_fit(best_fit, stepper), memory)
+        return best_proposal
 
-    def _stand_in(self, datum: Datum) -> Datum:
-        if datum.time not in self.fit.stand_ins:
-            return datum
-        target, variances = self.fit.stand_ins[datum.time]
-        return replace(datum, target=target, covariance=variances)
 
-    def _shift(self, stepper: Stepper) -> np.ndarray:
-        return np.array(
-            [float(stepper.model.parameters[name]) - value for name, value in self.fit.reference.items()]
-        )
+@dataclass(frozen=True)
+class _Score:
+    """How well a guide served its pilot."""
 
+    survivors: float  # the share of the paths that did not blow up
+    mean: float  # of their log weights: the log evidence less the divergence from the posterior
+    spread: float
 
-def chosen_guide(guide: Guide | None, model: SPDE, data: Sequence[Datum] = ()) -> Guide:
-    if guide is None:
-        return Linearised() if model.F or any(datum.likelihood for datum in data) else OrnsteinUhlenbeck()
-    checks.instance("guide", guide, Guide, "a guide, such as fg.guides.OrnsteinUhlenbeck()")
-    return guide
+    @classmethod
+    def of(cls, log_weights: np.ndarray) -> "_Score":
+        alive = log_weights[np.isfinite(log_weights)]
+        if not len(alive):
+            return cls(0.0, -math.inf, 0.0)
+        return cls(len(alive) / len(log_weights), alive.mean(), alive.std())
 
-
-def fit_arrays(guide: Guide) -> Arrays:
-    return guide.fit.arrays() if isinstance(guide, Fitted) else {}
-
-
-def with_fit(guide: Guide, arrays: Arrays, stepper: Stepper) -> Guide:
-    """The inverse of `fit_arrays`, given the stepper that the fit was made with."""
-    return Fitted(guide, Fit.from_arrays(arrays), stepper) if arrays else guide
-
-
-def _merit(log_weights: np.ndarray) -> tuple[float, float]:
-    """The share of survivors, and their mean log weight: the log evidence less the divergence from the
-    posterior."""
-    alive = np.isfinite(log_weights)
-    return alive.mean(), log_weights[alive].mean() if alive.any() else -math.inf
-
-
-def propose(
-    guide: Guide,
-    stepper: Stepper,
-    start: Start | None,
-    intervals: Sequence[Interval],
-    pilot: Pilot,
-    memory: float,
-    previous: Guide | None = None,
-    refits: int = 8,
-) -> Proposal:
-    """The proposal of any guide. A linearised one is fitted first, starting from the `previous` fit if there
-    is one."""
-    if not isinstance(guide, Linearised):
-        return Proposal(stepper, start, intervals, guide, memory)
-    fit = previous.fit if isinstance(previous, Fitted) else Fit()
-    best: Proposal | Guide | None = None
-    top, spread, damping = (-1.0, 0.0), math.inf, 0.0
-    refits = refits if guide.refits is None else guide.refits
-    for attempt in range(refits + 1):
-        if isinstance(best, Proposal) and best.bytes > _KEPT_SHARE * memory:
-            best = best.guide
-        try:
-            proposal = Proposal(stepper, start, intervals, Fitted(guide, fit, stepper), memory)
-        except np.linalg.LinAlgError:
-            if best is None:
-                raise
-            break
-        flight = PilotPaths(proposal, pilot, guide.pilot, _FIT_SHARE * memory, fitting=attempt < refits)
-        merit, alive = _merit(flight.log_weights), flight.log_weights[np.isfinite(flight.log_weights)]
-        gain = merit[1] - top[1] if merit[0] == top[0] > 0 else math.copysign(math.inf, merit[0] - top[0])
-        if merit > top:
-            best, top, spread = proposal, merit, alive.std() if len(alive) else 0.0
-        found = flight.fit
-        del proposal, flight
-        # A change within the weights' spread hardly affects their ESS. A fit that does harm is damped more.
-        if abs(gain) < spread + 0.1 or not merit[0] or not (found.steps or found.stand_ins):
-            break
-        damping = 0.0 if not attempt else 0.2 if gain > 0 else (1 + damping) / 2
-        fit = found.blended(fit, damping)
-    assert best is not None
-    return best if isinstance(best, Proposal) else Proposal(stepper, start, intervals, best, memory)
+    def gain_over(self, other: "_Score") -> float:
+        if self.survivors == other.survivors > 0:
+            return self.mean - other.mean
+        return math.copysign(math.inf, self.survivors - other.survivors)

@@ -6,36 +6,36 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from mpi4py import MPI
 
-from ..data.datum import Datum
 from ..runtime.events import logged
 from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
-from ..runtime.store import Arrays, prefixed, section
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
-from .proposal import Proposal
+from .fit import Affine, Fit
+from .proposal import Proposal, Record
+from .stand_ins import fitted_stand_in
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """base_states: given the size of the whole pilot, the labels and starting states (particle, row) of this
-    member's.
-    members: the communicator that shares it.
-    followed: parameters that the guide is to follow, each with a step for finite differences.
-    """
+    """Where a guide may draw paths to learn from."""
 
-    base_states: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    # From the size of the whole pilot to the labels and the starting states (particle, row) of this member's.
+    starts: Callable[[int], tuple[np.ndarray, np.ndarray]]
     stream: Stream
-    members: MPI.Comm
-    followed: Mapping[str, float] = field(default_factory=dict)
+    members: MPI.Comm  # they share the paths
+    followed: Mapping[str, float] = field(default_factory=dict)  # parameters, each with a small step in it
+    refits: int = 8  # the most fits to try, unless the guide says otherwise
 
     @classmethod
     def shared(cls, start: Start, stream: Stream, members: MPI.Comm) -> "Pilot":
-        def base_states(size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Paths from `X₀`."""
+
+        def starts(size: int) -> tuple[np.ndarray, np.ndarray]:
             labels = np.array_split(np.arange(size), members.size)[members.rank]
             return labels, start.base_states(stream.child("anchor"), labels)
 
-        return cls(base_states, stream, members)
+        return cls(starts, stream, members)
 
     @classmethod
     def alone(cls, start: Start, stream: Stream, followed: Mapping[str, float]) -> "Pilot":
@@ -43,164 +43,113 @@ class Pilot:
 
 
 @dataclass(frozen=True)
-class Affine:
-    """The drift as `J x + offset` at the start of one step. `slopes` determine each term's share of `J`."""
+class PilotRun:
+    log_weights: np.ndarray  # of all the pilot's paths
+    fit: Fit
 
-    slopes: tuple[np.ndarray, ...]
-    offset: np.ndarray  # (row, 1 + followed): the offset, then its derivative by each followed parameter
+
+@logged("pilot")
+@np.errstate(all="ignore")
+def run_pilot(proposal: Proposal, pilot: Pilot, size: int, memory: float, fitting: bool) -> PilotRun:
+    """Draw `size` paths and, if `fitting`, fit along them. Consecutive steps share one Jacobian if the fit
+    would otherwise take more than `memory` bytes."""
+    stepper = proposal.stepper
+    space = stepper.space
+    labels, states = pilot.starts(size)
+    states = states.T.copy()
+    log_weights = np.zeros(len(labels))
+    nudges = _nudges(stepper, pilot.followed) if fitting else []
+    fit = Fit(reference={nudge.name: nudge.reference for nudge in nudges})
+    entries = space.comm.allreduce(sum(term.slope_size() for term in stepper.terms), op=MPI.MAX)
+    stride = int(8 * entries * len(proposal.steps) / memory) + 1
+    for j, interval in enumerate(proposal.intervals):
+        drift = _DriftSums(stepper, interval.times, stride, nudges) if fitting and stepper.terms else None
+        record: Record = "ends" if drift is None else "all"
+        for rows in chunks(len(labels), 8 * space.size * interval.steps, space.comm):
+            paths = proposal.draw(j, states[:, rows], pilot.stream, labels[rows], record)
+            states[:, rows] = paths.ends[0]
+            log_weights[rows] += paths.log_weights[0]
+            if drift is not None:
+                drift.add(paths.recorded[:-1], np.isfinite(log_weights[rows]))
+        if drift is not None:
+            fit.steps.update(drift.affine_fits(pilot.members))
+        datum = interval.datum
+        if fitting and datum is not None and datum.likelihood is not None and interval.sensors:
+            predicted = total(space.comm, datum.rows @ states[:, np.isfinite(log_weights)])
+            fit.stand_ins[datum.time] = fitted_stand_in(datum, np.hstack(pilot.members.allgather(predicted)))
+    return PilotRun(np.concatenate(pilot.members.allgather(log_weights)), fit)
 
 
 @dataclass(frozen=True)
-class Fit:
-    steps: dict[float, Affine] = field(default_factory=dict)  # by time
-    stand_ins: dict[float, tuple[np.ndarray, np.ndarray]] = field(
-        default_factory=dict
-    )  # targets and variances
-    reference: dict[str, float] = field(default_factory=dict)  # the values of the followed parameters
+class _Nudge:
+    """The model a small step away in one parameter, for a finite difference."""
 
-    def blended(self, old: "Fit", share: float) -> "Fit":
-        """This fit, with a share of the old one wherever that has a say."""
-        steps, stand_ins, slopes = dict(self.steps), dict(self.stand_ins), {}
-        for time in steps.keys() & old.steps.keys():
-            a, b = steps[time], old.steps[time]
-            if (key := (id(a.slopes), id(b.slopes))) not in slopes:
-                slopes[key] = tuple(x + share * (y - x) for x, y in zip(a.slopes, b.slopes, strict=True))
-            steps[time] = Affine(slopes[key], a.offset + share * (b.offset - a.offset))
-        for time in stand_ins.keys() & old.stand_ins.keys():
-            (y, u), (z, v) = stand_ins[time], old.stand_ins[time]
-            precision = (1 - share) / u + share / v
-            stand_ins[time] = ((1 - share) * y / u + share * z / v) / precision, 1 / precision
-        return Fit(steps, stand_ins, self.reference)
+    name: str
+    reference: float
+    step: float
+    stepper: Stepper
 
-    def arrays(self) -> Arrays:
-        """For a checkpoint."""
-        fits = list(self.steps.values())
-        shared = {id(affine.slopes): affine.slopes for affine in fits}
-        rows = {key: row for row, key in enumerate(shared)}
-        arrays = {
-            "times": np.array(list(self.steps)),
-            "rows": np.array([rows[id(affine.slopes)] for affine in fits]),
-            "offsets": np.array([affine.offset for affine in fits]),
-            "followed": np.array(list(self.reference), dtype=str),
-            "reference": np.array(list(self.reference.values())),
-        }
-        arrays |= prefixed("slopes", {str(j): a for j, a in enumerate(zip(*shared.values(), strict=True))})
-        return arrays | prefixed("stand_in", {repr(time): pair for time, pair in self.stand_ins.items()})
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> "Fit":
-        slopes = list(zip(*section("slopes", arrays).values(), strict=True))
-        steps = zip(arrays["times"].tolist(), arrays["rows"], arrays["offsets"], strict=True)
-        return cls(
-            {time: Affine(slopes[row], offset) for time, row, offset in steps},
-            {float(time): (pair[0], pair[1]) for time, pair in section("stand_in", arrays).items()},
-            dict(zip(arrays["followed"].tolist(), arrays["reference"].tolist(), strict=True)),
-        )
+    def drift_sums(self, times: list[float], path: np.ndarray) -> np.ndarray:
+        with self.stepper.assembler.restoring():
+            self.stepper.assembler.assign({self.name: self.reference + self.step})
+            return self.stepper.drift_sums(times, path)
 
 
-@np.errstate(all="ignore")
-def _stand_in(datum: Datum, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The quadratic with the log likelihood's mean gradient and curvature in each sensor, by finite
-    differences."""
-    first = datum.dense_covariance().diagonal()
-    centre, gradient, curvature = (
-        datum.true_log_density(predicted),
-        np.zeros(len(first)),
-        np.zeros(len(first)),
-    )
-    for j, h in enumerate(np.sqrt(first) / 10):
-        up, down = (
-            datum.true_log_density(predicted + sign * h * (np.arange(len(first)) == j)[:, None])
-            for sign in (1, -1)
-        )
-        gradient[j], curvature[j] = (up - down).mean() / (2 * h), (2 * centre - up - down).mean() / h**2
-    variance = 1 / np.maximum(curvature, 0.02 / first)  # heavy tails have no curvature to offer at an outlier
-    target, usable = predicted.mean(axis=1) + variance * gradient, np.isfinite(gradient + curvature)
-    return np.where(usable, target, datum.target), np.where(usable, variance, first)
-
-
-class PilotPaths:
-    """The pilot's paths under one proposal: their log weights, and the fit along them if `fitting`.
-
-    Consecutive steps share one Jacobian if the fit would otherwise take more than `memory` bytes.
-    """
-
-    @logged("pilot")
-    @np.errstate(all="ignore")
-    def __init__(self, proposal: Proposal, pilot: Pilot, size: int, memory: float, fitting: bool) -> None:
-        self._proposal, self._pilot, stepper = proposal, pilot, proposal.stepper
-        self._labels, base_states = pilot.base_states(size)
-        self._states, self._logs = base_states.T.copy(), np.zeros(len(base_states))
-        self._nudged = _nudged(stepper, pilot.followed) if fitting else {}
-        self.fit = Fit(reference={name: float(stepper.model.parameters[name]) for name in self._nudged})
-        entries = stepper.space.comm.allreduce(sum(term.slope_size() for term in stepper.terms), op=MPI.MAX)
-        self._stride = int(8 * entries * proposal.offsets[-1] / memory) + 1
-        for j, interval in enumerate(proposal.intervals):
-            self._fly(j, fitting and bool(stepper.terms))
-            if (
-                fitting
-                and (datum := interval.datum) is not None
-                and datum.likelihood is not None
-                and len(datum.values)
-            ):
-                predicted = total(stepper.space.comm, datum.rows @ self._states[:, np.isfinite(self._logs)])
-                self.fit.stand_ins[datum.time] = _stand_in(
-                    datum, np.hstack(pilot.members.allgather(predicted))
-                )
-        self.log_weights = np.concatenate(pilot.members.allgather(self._logs))
-
-    def _fly(self, j: int, fitting: bool) -> None:
-        proposal, stream, stepper = self._proposal, self._pilot.stream, self._proposal.stepper
-        times, size = proposal.intervals[j].times[:-1].tolist(), stepper.space.size
-        leaders = range(0, len(times), self._stride) if fitting else range(0)
-        slopes = [np.zeros((len(leaders), term.slope_size())) for term in stepper.terms]
-        sums, alive = np.zeros((len(times) * fitting, 2 + len(self._nudged), size)), 0
-        for rows in chunks(len(self._labels), 8 * size * len(times), stepper.space.comm):
-            labels = self._labels[rows]
-            initial = proposal.start.noise(stream, labels) if proposal.start and j == 0 else labels
-            noise = stepper.source.draw(stream, labels, range(*proposal.offsets[j : j + 2]))
-            trace = proposal.run(
-                self._states[:, rows], initial, noise, range(j, j + 1), "all" if fitting else "ends"
-            )
-            self._states[:, rows] = trace.ends[0]
-            self._logs[rows] += trace.log_weights[0]
-            if not (fitting and (kept := np.isfinite(self._logs[rows])).any()):
-                continue
-            path, alive = (
-                trace.recorded[:-1] if kept.all() else trace.recorded[:-1, :, kept],
-                alive + kept.sum(),
-            )
-            sums[:, 0] += path @ np.ones(path.shape[2])
-            sums[:, 1] += stepper.drift_sums(times, path)
-            for column, (name, nudged) in enumerate(self._nudged.items(), 2):
-                with stepper.assembler.restoring():
-                    stepper.assembler.assign({name: self.fit.reference[name] + self._pilot.followed[name]})
-                    sums[:, column] += nudged.drift_sums(times, path)
-            for term, slope in zip(stepper.terms, slopes, strict=True):
-                for row, k in enumerate(leaders):
-                    slope[row] += term.slope(times[k], path[k])
-        if fitting and (alive := self._pilot.members.allreduce(alive)):
-            sums, *slopes = (total(self._pilot.members, array) / alive for array in (sums, *slopes))
-            sums[:, 2:] = (sums[:, 2:] - sums[:, 1:2]) / np.array(
-                [self._pilot.followed[n] for n in self._nudged]
-            )[:, None]
-            for row, first in enumerate(leaders):
-                shared, steps = tuple(slope[row] for slope in slopes), slice(first, first + self._stride)
-                sums[steps, 1] -= stepper.jacobian(shared, sums[steps, 0].T).T
-                self.fit.steps.update(
-                    {
-                        t: Affine(shared, s[1:].T.copy())
-                        for t, s in zip(times[steps], sums[steps], strict=True)
-                    }
-                )
-
-
-def _nudged(stepper: Stepper, followed: Mapping[str, float]) -> dict[str, Stepper]:
-    """For each followed parameter of `F`, the stepper a small step away in it."""
-    result = {}
+def _nudges(stepper: Stepper, followed: Mapping[str, float]) -> list[_Nudge]:
+    """For the followed parameters that stand in `F`."""
+    nudges = []
     for name, step in followed.items():
-        if (constant := stepper.model.parameters[name]) in stepper.assembler.in_F:
+        constant = stepper.model.parameters[name]
+        if constant in stepper.assembler.in_F:
+            reference = float(constant)
             with stepper.assembler.restoring():
-                stepper.assembler.assign({name: float(constant) + step})
-                result[name] = stepper.after_change({constant})
-    return result
+                stepper.assembler.assign({name: reference + step})
+                nudges.append(_Nudge(name, reference, step, stepper.after_change({constant})))
+    return nudges
+
+
+class _DriftSums:
+    """Sums over paths, at the start of each step of an interval. Slopes are taken every `stride` steps."""
+
+    def __init__(self, stepper: Stepper, times: np.ndarray, stride: int, nudges: list[_Nudge]) -> None:
+        self.stepper = stepper
+        self.times = times[:-1].tolist()
+        self.stride = stride
+        self.nudges = nudges
+        self.slope_steps = range(0, len(self.times), stride)
+        self.count = 0
+        self.states = np.zeros((len(self.times), stepper.space.size))
+        self.drifts = np.zeros((*self.states.shape, 1 + len(nudges)))  # as it is, then under each nudge
+        self.slopes = [np.zeros((len(self.slope_steps), term.slope_size())) for term in stepper.terms]
+
+    def add(self, path: np.ndarray, alive: np.ndarray) -> None:
+        """`path` has the shape (step, row, particle)."""
+        if not alive.any():
+            return
+        if not alive.all():
+            path = path[..., alive]
+        self.count += path.shape[2]
+        self.states += path @ np.ones(path.shape[2])
+        for column, model in enumerate([self.stepper, *self.nudges]):
+            self.drifts[..., column] += model.drift_sums(self.times, path)
+        for term, slopes in zip(self.stepper.terms, self.slopes, strict=True):
+            for row, k in enumerate(self.slope_steps):
+                slopes[row] += term.slope(self.times[k], path[k])
+
+    def affine_fits(self, members: MPI.Comm) -> dict[float, Affine]:
+        """The mean Jacobian, with the offset that matches the mean drift."""
+        count = members.allreduce(self.count)
+        if not count:
+            return {}
+        states = total(members, self.states) / count
+        offsets = total(members, self.drifts) / count
+        slopes = [total(members, term) / count for term in self.slopes]
+        offsets[..., 1:] = (offsets[..., 1:] - offsets[..., :1]) / [nudge.step for nudge in self.nudges]
+        fits = {}
+        for row, first in enumerate(self.slope_steps):
+            shared = tuple(term[row] for term in slopes)
+            steps = slice(first, first + self.stride)
+            offsets[steps, :, 0] -= self.stepper.jacobian(shared, states[steps].T).T
+            for time, offset in zip(self.times[steps], offsets[steps], strict=True):
+                fits[time] = Affine(shared, offset)
+        return fits

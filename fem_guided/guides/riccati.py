@@ -23,9 +23,11 @@ class _Adjoint:
     """TS's callbacks. It is also the context of the matrix-free Jacobian and of its exact preconditioner."""
 
     def __init__(self, schemes: Schemes, shape: tuple[int, ...]) -> None:
-        self.schemes, self.shape, self.shift = schemes, shape, 1.0
+        self.schemes = schemes
+        self.shape = shape
+        self.shift = 1.0
         self.mass = schemes.space.fast(schemes.mass)
-        self.free = 1.0 if schemes.boundary is None else schemes.boundary[0][:, None]
+        self.free = 1.0 if schemes.boundary is None else schemes.boundary.free[:, None]
 
     def block(self, vector: PETSc.Vec) -> np.ndarray:
         return vector.array_r.reshape(self.shape)
@@ -54,32 +56,30 @@ class _Integrals:
     """`R` and `α`. With the θ-method they are taken at its stage, and otherwise at the midpoint of a step."""
 
     def __init__(self, schemes: Schemes, P: np.ndarray, end: float, forcing: Forcing, theta: float) -> None:
-        self.schemes, self.P, self.end, self.forcing, self.theta, self.tau = (
-            schemes,
-            P,
-            end,
-            forcing,
-            theta,
-            0.0,
-        )
-        self.R, self.alpha = np.zeros((P.shape[1],) * 2), np.zeros(P.shape[1])
-        self.inflow = None if schemes.boundary is None else schemes.stiffness @ schemes.boundary[1]
+        self.schemes = schemes
+        self.P = P
+        self.end = end
+        self.forcing = forcing
+        self.theta = theta
+        self.tau = 0.0
+        self.R = np.zeros((P.shape[1], P.shape[1]))
+        self.alpha = np.zeros(P.shape[1])
+        self.inflow = None if schemes.boundary is None else schemes.stiffness @ schemes.boundary.values
 
     def extend(self, ts: PETSc.TS) -> None:
-        P, h, space = (
-            ts.getSolution().array_r.reshape(self.P.shape).copy(),
-            ts.getTime() - self.tau,
-            self.schemes.space,
-        )
+        """Over the step that TS has just accepted."""
+        space = self.schemes.space
+        P = ts.getSolution().array_r.reshape(self.P.shape).copy()
+        h = ts.getTime() - self.tau
         stage = self.theta * P + (1 - self.theta) * self.P
         self.R = self.R + h * space.inner(stage, self.schemes.covariance @ stage)
         if self.inflow is not None:
             self.alpha = self.alpha + h * space.inner(stage, self.inflow)
         if self.forcing is not None:
-            self.alpha = self.alpha + h * space.inner(
-                stage, self.forcing(self.end - self.tau - self.theta * h)
-            )
-        self.P, self.tau = P, ts.getTime()
+            stage_time = self.end - self.tau - self.theta * h
+            self.alpha = self.alpha + h * space.inner(stage, self.forcing(stage_time))
+        self.P = P
+        self.tau = ts.getTime()
 
 
 def integrate(
@@ -91,13 +91,13 @@ def integrate(
     prefix: str,
 ) -> Iterator[Flow]:
     """The flow at each of `times`, from the last."""
-    comm, adjoint, P = schemes.space.comm, _Adjoint(schemes, Z.shape), schemes.resolvent(0.0) @ Z
+    comm = schemes.space.comm
+    adjoint = _Adjoint(schemes, Z.shape)
+    P = schemes.resolvent(0.0) @ Z
     defaults = {"ts_type": "theta", "snes_type": "ksponly", "ksp_type": "preonly"}
     options = petsctools.OptionsManager({**defaults, **parameters}, prefix)
-    state, ts = (
-        PETSc.Vec().createWithArray(P.ravel().copy(), (P.size, None), comm=comm),
-        PETSc.TS().create(comm),
-    )
+    state = PETSc.Vec().createWithArray(P.ravel().copy(), (P.size, None), comm=comm)
+    ts = PETSc.TS().create(comm)
     jacobian = PETSc.Mat().createPython([state.getSizes()] * 2, adjoint, comm=comm).setUp()
     work = state.duplicate()
     try:
@@ -115,7 +115,8 @@ def integrate(
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         ts.setMaxSteps(2**31 - 1)
         options.set_from_options(ts)
-        longest, theta = ts.getTimeStep(), ts.getTheta() if ts.getType() in ("theta", "beuler", "cn") else 0.5
+        longest = ts.getTimeStep()
+        theta = ts.getTheta() if ts.getType() in ("theta", "beuler", "cn") else 0.5
         integrals = _Integrals(schemes, P, times[-1], forcing, theta)
         ts.setPostStep(integrals.extend)
         yield Flow(Z, 1.0, integrals.R, integrals.alpha)

@@ -5,7 +5,7 @@ with fixed noise. These numbers are compared to rounding, since a job may resume
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,48 +18,45 @@ from ..guides.proposal import Proposal
 from ..runtime.parallel import digest, together
 from ..runtime.random import Stream
 from ..stepping.start import Start
-from ..stepping.stepper import Stepper
-from .ranks import Ranks
+from .problem import Setup
 
-_STREAM, _ONE = Stream("identity"), np.zeros(1, dtype=int)
+_FOR_MINUS_INFINITY = -1e300  # JSON has no infinities
 
 
-def _noise(steps: int, size: int) -> np.ndarray:
+def _fixed_noise(steps: int, size: int) -> np.ndarray:
     """Exact in binary: the last bits of normals depend on the processor."""
     return np.tile(np.arange(size) ** 2 % 1009 % 5 - 2, (1, steps, 1)).astype(np.float32) / 8
 
 
-def identity(
-    ranks: Ranks, stepper: Stepper, start: Start, intervals: list[Interval], settings: Mapping[str, Any]
-) -> dict[str, Any]:
-    space = stepper.space
+def identity(setup: Setup, intervals: Sequence[Interval], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """In the form that JSON gives back."""
+    space = setup.space
     probes = 0.5 * np.cos(np.outer(space.first_row + np.arange(1.0, space.size + 1), [1, 2, 3]) ** 2)
+    state = probes[:, :1]
 
-    def image(origin: Start | None, state: np.ndarray, times: np.ndarray) -> list[float]:
-        free = Proposal(stepper, origin, [Interval(times, None)], Unguided())
-        initial = _noise(1, start.source.size if start.source else 0)
-        trace = free.run(state, initial, _noise(len(times) - 1, stepper.source.size))
-        return [*space.inner(probes, trace.ends[0]).ravel().tolist(), max(trace.log_weights.item(), -1e300)]
+    def image(start: Start | None, state: np.ndarray, times: np.ndarray) -> list[float]:
+        free = Proposal(setup.stepper, start, [Interval(times, None)], Unguided())
+        x0_noise = _fixed_noise(1, setup.start.source.size if setup.start.source else 0)
+        path = free.run(state, x0_noise, _fixed_noise(len(times) - 1, setup.stepper.source.size))
+        log_weight = max(path.log_weights.item(), _FOR_MINUS_INFINITY)
+        return [*space.inner(probes, path.ends[0]).ravel().tolist(), log_weight]
 
-    with together(ranks.members):
-        anchor = start.base_states(_STREAM, _ONE).T
-        scores = [
-            LogLikelihoods([interval.datum], space.comm)(probes[None, :, :1]).item()
-            for interval in intervals
-            if interval.datum
-        ]
+    data = []
+    scores = []
+    with together(setup.ranks.members):
+        base_state = setup.start.base_states(Stream("identity"), np.array([0])).T
+        for interval in intervals:
+            if interval.datum is not None:
+                data.append([fingerprint(interval.datum), digest(interval.extra_times)])
+                scores.append(LogLikelihoods([interval.datum], space.comm)(state[None]).item())
+    a_few_intervals = intervals[:: max(len(intervals) // 4, 1)]
     found = {
         "settings": settings,
         "mesh": space.comm.allgather(space.layout()),
-        "x0": image(start, anchor, intervals[0].times[:1]),
-        "model": [
-            image(None, probes[:, :1], interval.times[-2:])
-            for interval in intervals[:: max(len(intervals) // 4, 1)]
-        ],
-        "data": [
-            [fingerprint(interval.datum), digest(interval.extra)] for interval in intervals if interval.datum
-        ],
-        "scores": np.nan_to_num(scores, nan=-1e300, neginf=-1e300).tolist(),
+        "x0": image(setup.start, base_state, intervals[0].times[:1]),
+        "model": [image(None, state, interval.times[-2:]) for interval in a_few_intervals],
+        "data": data,
+        "scores": np.nan_to_num(scores, nan=_FOR_MINUS_INFINITY, neginf=_FOR_MINUS_INFINITY).tolist(),
     }
     return json.loads(json.dumps(found))
 

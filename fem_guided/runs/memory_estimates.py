@@ -2,87 +2,92 @@
 
 from collections.abc import Sequence
 
-from ..guides.base import Guide, Unguided
+from ..guides.base import Guide
 from ..guides.intervals import Interval
-from ..guides.linearised import Linearised
 from ..runtime import memory
-from ..stepping.stepper import Stepper
-from .ranks import Ranks
+from .problem import Problem, Setup
 
 _STEP_BYTES = 1000  # of Python objects
 _CHUNK = 8  # the fewest particles that are propagated together
 
 
-def _guide(stepper: Stepper, guide: Guide, intervals: Sequence[Interval], budget: float) -> float:
-    sensors = [0 if interval.datum is None else len(interval.datum.values) for interval in intervals]
-    rank = 0 if isinstance(guide, Unguided) else min(sum(sensors), guide.rank or 100 + max(sensors))
-    shares_basis = stepper.schemes.rate is not None and not isinstance(guide, Linearised)
-    each = 24 * rank**2 + (0 if shares_basis else 16 * rank * stepper.space.size)
-    steps = [interval.steps for interval in intervals]
-    return max(min(each * sum(steps), budget), each * max(steps)) + _STEP_BYTES * sum(steps)
+def _steps(intervals: Sequence[Interval]) -> int:
+    return sum(interval.steps for interval in intervals)
 
 
-def _estimates(stepper: Stepper, intervals: Sequence[Interval]) -> float:
-    return 16 * stepper.space.size * sum(1 + len(interval.marks) for interval in intervals)
+def _guide(setup: Setup, guide: Guide, intervals: Sequence[Interval], budget: float) -> float:
+    each = guide.bytes_per_step(setup.stepper, [interval.sensors for interval in intervals])
+    longest = max(interval.steps for interval in intervals)
+    return max(min(each * _steps(intervals), budget), each * longest) + _STEP_BYTES * _steps(intervals)
 
 
-def _noise(stepper: Stepper, intervals: Sequence[Interval]) -> float:
-    return 4 * stepper.source.size * sum(interval.steps for interval in intervals)
+def _estimates(setup: Setup, intervals: Sequence[Interval]) -> float:
+    return 16 * setup.space.size * sum(1 + len(interval.extra_steps) for interval in intervals)
+
+
+def _noise(setup: Setup, intervals: Sequence[Interval]) -> float:
+    return 4 * setup.stepper.source.size * _steps(intervals)
 
 
 def check_filter(
-    ranks: Ranks, stepper: Stepper, guide: Guide, intervals: Sequence[Interval], budget: float, *,
-    particles: int, lag: int, keeps_noise: bool,
-) -> None:  # fmt: skip
-    """`particles` are this member's."""
-    windows = (intervals[first : first + lag] for first in range(len(intervals)))
-    window = max(windows, key=lambda window: sum(interval.steps for interval in window))
-    copies = 1 + (lag > 1)  # while the window moves on, the old one is still there
+    setup: Setup,
+    guide: Guide,
+    intervals: Sequence[Interval],
+    budget: float,
+    *,
+    particles: int,
+    lag: int,
+    keeps_noise: bool,
+) -> None:
+    """`particles` are those of all the members."""
+    share = particles // setup.ranks.members.size
+    window = max((intervals[first : first + lag] for first in range(len(intervals))), key=_steps)
+    copies = 2 if lag > 1 else 1  # while the window moves on, the old one is still there
+    kept_noises = copies * share if keeps_noise else 0
     needs = {
-        "the particles": 8 * stepper.space.size * particles * (3 + lag),
-        "their noise": _noise(stepper, window) * (copies * particles * keeps_noise + min(particles, _CHUNK)),
-        "the guide": copies * _guide(stepper, guide, window, budget),
-        "the estimates": _estimates(stepper, intervals),
+        "the particles": 8 * setup.space.size * share * (3 + lag),
+        "their noise": _noise(setup, window) * (kept_noises + min(share, _CHUNK)),
+        "the guide": copies * _guide(setup, guide, window, budget),
+        "the estimates": _estimates(setup, intervals),
     }
     advice = (
         "Use fewer particles or extra_times, a smaller lag or guide_memory, a longer dt, or more machines"
     )
-    memory.require(ranks.world, needs, advice)
+    memory.require(setup.ranks.world, needs, advice)
 
 
-def check_sweep(
-    ranks: Ranks, stepper: Stepper, guide: Guide, intervals: Sequence[Interval], budget: float, *,
-    particles: int, paths: bool,
-) -> None:  # fmt: skip
+def check_smc(
+    setup: Setup, guide: Guide, intervals: Sequence[Interval], budget: float, *, particles: int, paths: bool
+) -> None:
     """`particles` are those of all the members. With `paths`, whole paths are drawn again afterwards."""
+    whole_path = _noise(setup, intervals) + _estimates(setup, intervals)
     needs = {
-        "the particles": 16 * particles * (stepper.space.size / ranks.members.size + len(intervals)),
-        "whole paths": paths * 2 * _CHUNK * (_noise(stepper, intervals) + _estimates(stepper, intervals)),
-        "the guide": _guide(stepper, guide, intervals, budget),
+        "the particles": 16 * particles * (setup.space.size / setup.ranks.members.size + len(intervals)),
+        "whole paths": 2 * _CHUNK * whole_path if paths else 0,
+        "the guide": _guide(setup, guide, intervals, budget),
     }
     advice = "Use fewer particles, a smaller guide_memory, a longer dt, or more machines"
-    memory.require(ranks.world, needs, advice)
+    memory.require(setup.ranks.world, needs, advice)
 
 
-def check_chains(
-    ranks: Ranks, stepper: Stepper, guide: Guide, intervals: Sequence[Interval], budget: float, *,
-    chains: int, draws: int, paths: int,
-) -> None:  # fmt: skip
+def check_chains(problem: Problem, guide: Guide, budget: float, *, chains: int, draws: int, paths: int) -> None:
     """For this member's chains, each of which keeps so many numbers and so many paths."""
+    estimates = _estimates(problem, problem.intervals)
     needs = {
-        "the noise": (chains + 1) * _noise(stepper, intervals),
-        "the guide": chains * _guide(stepper, guide, intervals, budget),
-        "the estimates": 2 * (chains + 1) * _estimates(stepper, intervals),
-        "the draws": chains * (24 * draws + paths * _estimates(stepper, intervals)),
+        "the noise": (chains + 1) * _noise(problem, problem.intervals),
+        "the guide": chains * _guide(problem, guide, problem.intervals, budget),
+        "the estimates": 2 * (chains + 1) * estimates,
+        "the draws": chains * (24 * draws + paths * estimates),
     }
     advice = "Use a larger thin or dt, fewer iterations, a smaller guide_memory, or more ranks to a mesh"
-    memory.require(ranks.world, needs, advice)
+    memory.require(problem.ranks.world, needs, advice)
 
 
-def check_ensemble(ranks: Ranks, stepper: Stepper, intervals: Sequence[Interval], members: int) -> None:
-    """`members` are this rank's share."""
+def check_ensemble(problem: Problem, members: int) -> None:
+    """`members` are those of the whole ensemble Kalman filter."""
+    share = members // problem.ranks.members.size
     needs = {
-        "the members": members * max(_estimates(stepper, [interval]) for interval in intervals) * 2,
-        "the estimates": _estimates(stepper, intervals),
+        "the members": 2 * share * max(_estimates(problem, [interval]) for interval in problem.intervals),
+        "the estimates": _estimates(problem, problem.intervals),
     }
-    memory.require(ranks.world, needs, "Use fewer members or extra_times, or more machines")
+    memory.require(problem.ranks.world, needs, "Use fewer members or extra_times, or more machines")

@@ -4,17 +4,30 @@ import numpy as np
 from mpi4py import MPI
 
 from ..runtime.parallel import total
+from ..runtime.store import Arrays
 
 
 class Moments:
     """By Chan's update, which keeps a small variance beside a large mean."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.weight, self.mean, self.squares = 0.0, np.zeros(shape), np.zeros(shape)
+        self.weight = 0.0
+        self.mean = np.zeros(shape)
+        self.squares = np.zeros(shape)
+
+    def arrays(self) -> Arrays:
+        """For a checkpoint."""
+        return {"weight": np.array(self.weight), "mean": self.mean, "squares": self.squares}
+
+    def restore(self, arrays: Arrays) -> None:
+        self.weight = arrays["weight"].item()
+        self.mean = arrays["mean"]
+        self.squares = arrays["squares"]
 
     def add(self, samples: np.ndarray, weights: np.ndarray) -> None:
         """Samples lie along the last axis."""
-        if (added := float(weights.sum())) > 0:
+        added = float(weights.sum())
+        if added > 0:
             mean = samples @ (weights / added)
             if len(weights) > 1:
                 self.squares += (samples - mean[..., None]) ** 2 @ weights

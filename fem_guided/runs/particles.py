@@ -1,23 +1,27 @@
-"""Particles shared over the ensemble.
+"""Weighted particles, shared among the ensemble's members.
 
 A particle is known by its label, which names its random numbers, and not by where it is. So resampling can
 leave each copy with its ancestor, and move only the surplus.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from mpi4py import MPI
 
 from ..runtime.events import logged
 from ..runtime.parallel import chunks
+from ..runtime.random import Stream
 from ..runtime.store import Arrays
+from . import weights
 
 
 def place(owners: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
     """The member that holds each new particle. Every member keeps its number of particles, and as few as
     possible leave their ancestor's. Those that do are the most copied, since copies travel as one message."""
-    capacity, homes = np.bincount(owners), owners[ancestors]
+    capacity = np.bincount(owners)
+    homes = owners[ancestors]
     order = np.lexsort((ancestors, np.bincount(ancestors)[ancestors], homes))
     counts = np.bincount(homes, minlength=len(capacity))
     position = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
@@ -27,69 +31,113 @@ def place(owners: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
 
 
 class Particles:
-    """`arrays` have a row for each of this member's particles, whose labels are `labels`."""
+    """Who holds which of `size` particles, and their weights.
 
-    def __init__(self, members: MPI.Comm, mesh_ranks: MPI.Comm, size: int) -> None:
-        self.comm, self.size, self._ranks = members, size, mesh_ranks
-        if size < self.comm.size:
-            raise ValueError(f"{size} particles cannot be shared over {self.comm.size} ensemble members")
-        self.owners = np.arange(size) * self.comm.size // size
-        self.labels = np.flatnonzero(self.owners == self.comm.rank)
-        self.arrays: dict[str, np.ndarray] = {}
+    What a particle is, the method decides: it keeps arrays with a row for each of this member's `labels`.
+    Every rank has the normalised `log_weights` of all the particles.
+    """
+
+    def __init__(self, members: MPI.Comm, mesh_ranks: MPI.Comm, size: int, resampling: str = "systematic"):
+        if size < members.size:
+            raise ValueError(f"{size} particles cannot be shared over {members.size} ensemble members")
+        self.members = members
+        self.size = size
+        self.owners = np.arange(size) * members.size // size
+        self.labels = np.flatnonzero(self.owners == members.rank)
+        self.log_weights = np.full(size, -math.log(size))
         self.bytes_sent = 0
+        self._mesh_ranks = mesh_ranks
+        self._resampler = weights.RESAMPLERS[resampling]
+
+    @property
+    def ess(self) -> float:
+        return weights.ess(self.log_weights)
+
+    @property
+    def own_weights(self) -> np.ndarray:
+        """Of this member's particles. Over all the members they sum to 1."""
+        return weights.normalised(self.log_weights)[self.labels]
 
     def chunks(self, bytes_each: int) -> list[slice]:
-        return chunks(len(self.labels), bytes_each, self._ranks)
-
-    def fill(self, parts: Iterable[Arrays]) -> None:
-        """Take this member's particles from the `arrays` and "labels" of any number of members."""
-        self.arrays = {}
-        for part in parts:
-            labels = part.pop("labels")
-            mine = self.owners[labels] == self.comm.rank
-            rows = np.argsort(self.labels)[np.searchsorted(np.sort(self.labels), labels[mine])]
-            for name, array in part.items():
-                blank = np.empty((len(self.labels), *array.shape[1:]), array.dtype)
-                self.arrays.setdefault(name, blank)[rows] = array[mine]
+        """This member's rows, in groups of bounded memory."""
+        return chunks(len(self.labels), bytes_each, self._mesh_ranks)
 
     @logged("communicate")
     def gather(self, local: np.ndarray) -> np.ndarray:
         """A few numbers for each particle, in the order of the labels, on every rank."""
         result = np.zeros((self.size, *local.shape[1:]))
         result[self.labels] = local
-        self.comm.Allreduce(MPI.IN_PLACE, result)
+        self.members.Allreduce(MPI.IN_PLACE, result)
         return result
 
+    def reweigh(self, log_ratios: np.ndarray) -> float:
+        """Multiply the weights and normalise them. It returns the logarithm of the ratios' weighted mean."""
+        log_weights = self.log_weights + log_ratios
+        log_mean = weights.log_sum(log_weights)
+        self.log_weights = log_weights - log_mean
+        return log_mean
+
+    def draw_ancestors(self, stream: Stream) -> np.ndarray:
+        return self._resampler(weights.normalised(self.log_weights), stream.generator())
+
     @logged("communicate")
-    def resample(self, ancestors: np.ndarray) -> None:
-        """Particle `j` becomes a copy of particle `ancestors[j]`, in place."""
-        me, owners = self.comm.rank, place(self.owners, ancestors)
+    def resample(self, ancestors: np.ndarray, arrays: Sequence[np.ndarray]) -> None:
+        """Particle `j` becomes a copy of particle `ancestors[j]`, in place, and the weights become equal."""
+        owners = place(self.owners, ancestors)
+        mine = np.flatnonzero(owners == self.members.rank)
         row_of = {label: row for row, label in enumerate(self.labels.tolist())}
-        moving = self.owners[ancestors] != owners
-        routes = sorted(set(zip(ancestors[moving].tolist(), owners[moving].tolist(), strict=True)))
-        mine = np.flatnonzero(owners == me)
         staying = {row_of[ancestor] for ancestor in ancestors[mine].tolist() if ancestor in row_of}
-        free = [row for row in range(len(self.labels)) if row not in staying]
-        # A member either sends or receives, never both, so no row is overwritten before it is sent.
-        requests = []
-        for ancestor, destination in routes:
-            if self.owners[ancestor] == me:
-                rows = [array[row_of[ancestor], None] for array in self.arrays.values()]
-                requests += [self.comm.Isend(row, destination) for row in rows]
-                self.bytes_sent += sum(row.nbytes for row in rows)
-            elif destination == me:
-                row_of[ancestor] = row = free.pop()
-                requests += [
-                    self.comm.Irecv(array[row, None], self.owners[ancestor]) for array in self.arrays.values()
-                ]
-        MPI.Request.Waitall(requests)
+        free_rows = [row for row in range(len(self.labels)) if row not in staying]
+        self._exchange(ancestors, owners, arrays, row_of, free_rows)
         taken = set()
         for label, ancestor in zip(mine.tolist(), ancestors[mine].tolist(), strict=True):
             row = row_of[ancestor]
             if ancestor in taken:
-                row = free.pop()
-                for array in self.arrays.values():
+                row = free_rows.pop()
+                for array in arrays:
                     array[row] = array[row_of[ancestor]]
             taken.add(ancestor)
             self.labels[row] = label
         self.owners = owners
+        self.log_weights = np.full(self.size, -math.log(self.size))
+
+    def _exchange(
+        self,
+        ancestors: np.ndarray,
+        owners: np.ndarray,
+        arrays: Sequence[np.ndarray],
+        row_of: dict[int, int],
+        free_rows: list[int],
+    ) -> None:
+        """Bring the ancestors that this member lacks into free rows, and enter them in `row_of`.
+
+        A member either sends or receives, never both, so no row is overwritten before it is sent.
+        """
+        me = self.members.rank
+        moving = self.owners[ancestors] != owners
+        routes = sorted(set(zip(ancestors[moving].tolist(), owners[moving].tolist(), strict=True)))
+        requests = []
+        for ancestor, destination in routes:
+            source = self.owners[ancestor]
+            if source == me:
+                rows = [array[row_of[ancestor], None] for array in arrays]
+                requests += [self.members.Isend(row, destination) for row in rows]
+                self.bytes_sent += sum(row.nbytes for row in rows)
+            elif destination == me:
+                row_of[ancestor] = free_rows.pop()
+                requests += [self.members.Irecv(array[row_of[ancestor], None], source) for array in arrays]
+        MPI.Request.Waitall(requests)
+
+    def own_rows(self, parts: Iterable[Arrays]) -> Arrays:
+        """This member's particles, from the arrays and "labels" that any number of members have stored."""
+        arrays: Arrays = {}
+        order = np.argsort(self.labels)
+        for part in parts:
+            labels = part.pop("labels")
+            mine = self.owners[labels] == self.members.rank
+            rows = order[np.searchsorted(self.labels[order], labels[mine])]
+            for name, array in part.items():
+                if name not in arrays:
+                    arrays[name] = np.empty((len(self.labels), *array.shape[1:]), array.dtype)
+                arrays[name][rows] = array[mine]
+        return arrays

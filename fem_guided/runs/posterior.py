@@ -71,7 +71,9 @@ class Posterior(Estimates):
         return {name: _statistic("ess", draws) for name, draws in self._series().items()}
 
     def summary(self) -> str:
-        rhat, ess, settings = self.rhat(), self.ess(), self.settings
+        rhat = self.rhat()
+        ess = self.ess()
+        settings = self.settings
         width = max(map(len, rhat))
         lines = [
             f"{len(self.log_weights)} chains of {self.log_weights.shape[1]} iterations, "
@@ -88,7 +90,10 @@ class Posterior(Estimates):
             f"pCN on {name}: β = {beta.mean():.3g}, acceptance {self.acceptance[name].mean():.3f}"
             for name, beta in self.betas.items()
         ]
-        return "\n".join([*lines, *filter(None, [disagreement(self)])])
+        warning = disagreement(self)
+        if warning:
+            lines.append(warning)
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -1,15 +1,16 @@
-"""A model with all its observations, checked and cut into intervals."""
+"""What the user gave, checked and discretised: the one way in which every method starts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..data.observations import Observations, each_datum, fingerprint
 from ..equation.spde import SPDE
-from ..guides import intervals
-from ..guides.base import Guide
-from ..guides.linearised import chosen_guide
+from ..guides import Guide, Linearised, OrnsteinUhlenbeck
+from ..guides.intervals import Interval, checked_extra_times, cut
 from ..runtime import checks
+from ..runtime.parallel import together
 from ..runtime.random import Stream
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
@@ -17,8 +18,63 @@ from .ranks import Ranks
 from .results import Estimates, estimates
 
 
-class Problem:
-    """With `forecasts`, extra times may follow the last observation."""
+class Setup:
+    """A model and its start, the ranks that share the work, the seed and the settings. It has no data yet.
+
+    The random numbers are named after `purpose`, by default the method.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        model: SPDE,
+        x0: Any,
+        *,
+        dt: float,
+        t0: float,
+        seed: int | None,
+        ensemble: Any,
+        purpose: str | None = None,
+    ) -> None:
+        self.stepper = Stepper(model)
+        self.space = self.stepper.space
+        self.ranks = Ranks(self.space, ensemble)
+        self.dt = checks.positive("dt", dt)
+        self.t0 = checks.number("t0", t0)
+        self.start = Start(x0, self.stepper)
+        self.settings: dict[str, Any] = {}
+        self.record(method=method, seed=self.ranks.seed(seed), dt=self.dt, t0=self.t0)
+        self.stream = Stream(f"{self.settings['seed']}/{purpose or method}")
+
+    def record(self, **settings: Any) -> None:
+        """Add to the settings that results and checkpoints hold."""
+        self.ranks.agree("the settings", settings)
+        self.settings |= settings
+
+    def cut(self, data: Observations, begin: float, extra_times: Any, forecasts: bool) -> list[Interval]:
+        """The time grid from `begin`. With `forecasts`, extra times may follow the last observation."""
+        observations = list(each_datum(data, self.space.V, begin))
+        self.ranks.agree("the observations", [fingerprint(datum) for datum in observations])
+        last = np.inf if forecasts else observations[-1].time
+        return cut(begin, observations, self.dt, checked_extra_times(extra_times, begin, last))
+
+    def choose_guide(self, guide: Guide | None, intervals: Sequence[Interval]) -> Guide:
+        """The user's guide, or else the default for these observations."""
+        if guide is not None:
+            checks.instance("guide", guide, Guide, "a guide, such as fg.guides.OrnsteinUhlenbeck()")
+            return guide
+        gaussian = all(interval.datum is None or interval.datum.likelihood is None for interval in intervals)
+        return OrnsteinUhlenbeck() if gaussian and not self.stepper.terms else Linearised()
+
+    def base_states(self, stream: Stream, labels: np.ndarray) -> np.ndarray:
+        """These particles before any noise, one to a row. An error in a user's sampler reaches every
+        member."""
+        with together(self.ranks.members):
+            return self.start.base_states(stream.child("anchor"), labels)
+
+
+class Problem(Setup):
+    """A set-up with all its observations."""
 
     def __init__(
         self,
@@ -34,33 +90,27 @@ class Problem:
         extra_times: Any = None,
         forecasts: bool = True,
     ) -> None:
-        self.stepper = Stepper(model)
-        self.space, self.ranks = self.stepper.space, Ranks(self.stepper.space, ensemble)
-        dt, t0 = checks.positive("dt", dt), checks.number("t0", t0)
-        self.data = list(each_datum(data, model.V, t0))
-        self.ranks.agree("the observations", [fingerprint(datum) for datum in self.data])
+        super().__init__(method, model, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble)
+        self.intervals = self.cut(data, self.t0, extra_times, forecasts)
+        self.data = [interval.datum for interval in self.intervals if interval.datum is not None]
         self.times = data.times.copy()
-        self.extra_times = intervals.extra_times(extra_times, t0, np.inf if forecasts else self.times[-1])
-        self.intervals = intervals.cut(t0, self.data, dt, self.extra_times)
-        self.start = Start(x0, self.stepper)
-        self.settings: dict[str, Any] = {}
-        self.record(
-            method=method, seed=self.ranks.seed(seed), dt=dt, t0=t0, extra_times=self.extra_times.tolist()
-        )
-        self.stream = Stream(f"{self.settings['seed']}/{method}")
+        self.extra_times = np.concatenate([interval.extra_times for interval in self.intervals])
+        self.record(extra_times=self.extra_times.tolist())
 
-    def record(self, **settings: Any) -> None:
-        self.ranks.agree("the settings", settings)
-        self.settings |= settings
+    @property
+    def estimates_shape(self) -> tuple[int, int]:
+        """Of a field at the observation times and then at the extra times."""
+        return len(self.times) + len(self.extra_times), self.space.size
 
     def guide(self, guide: Guide | None, memory: float) -> Guide:
-        guide = chosen_guide(guide, self.stepper.model, self.data)
+        """The guide of the whole path."""
+        guide = self.choose_guide(guide, self.intervals)
         checks.positive("guide_memory", memory)
         self.record(guide=repr(guide))
         return guide
 
     def estimates(self, mean: np.ndarray, variance: np.ndarray) -> tuple[Estimates, Estimates]:
-        """From arrays over the observation times and then the extra times."""
+        """At the observation times and at the extra times, from arrays of `estimates_shape`."""
         count = len(self.times)
         return (
             estimates(self.ranks, self.times, mean[:count], variance[:count]),

@@ -14,7 +14,16 @@ from ..runtime.parallel import everywhere
 
 
 class InferenceWarning(UserWarning):
-    """A run went on, but its result may be poor."""
+    """A run went on, but its result may be poor. The message names the trouble and the remedy.
+
+    Examples
+    --------
+    To stop at once instead:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", fg.InferenceWarning)
+    """
 
 
 def communicators(comm: MPI.Comm, ensemble: Any) -> tuple[MPI.Comm, MPI.Comm]:
@@ -23,29 +32,33 @@ def communicators(comm: MPI.Comm, ensemble: Any) -> tuple[MPI.Comm, MPI.Comm]:
         return MPI.COMM_SELF, comm
     if not hasattr(ensemble, "ensemble_comm"):
         raise TypeError(f"ensemble must be a firedrake.Ensemble, not {type(ensemble).__name__}")
-    if not everywhere(
-        ensemble.global_comm, MPI.Comm.Compare(comm, ensemble.comm) in (MPI.IDENT, MPI.CONGRUENT)
-    ):
+    on_ensemble = MPI.Comm.Compare(comm, ensemble.comm) in (MPI.IDENT, MPI.CONGRUENT)
+    if not everywhere(ensemble.global_comm, on_ensemble):
         raise ValueError("the mesh must be built on the ensemble's spatial communicator: comm=ensemble.comm")
     return ensemble.ensemble_comm, ensemble.global_comm
 
 
 class Ranks:
-    """`members` joins the ranks that hold the same part of the mesh, one in each ensemble member."""
+    """`members` joins the ranks that hold the same part of the mesh, one in each ensemble member, and `world`
+    joins all."""
 
     def __init__(self, space: Space, ensemble: Any) -> None:
         self.ensemble = ensemble  # it frees its communicators when it is collected
-        self.space, (self.members, self.world) = space, communicators(space.comm, ensemble)
-        if self.members.size > 1 and not everywhere(
-            self.world, len(set(self.members.allgather(space.layout()))) == 1
-        ):
+        self.space = space
+        self.members, self.world = communicators(space.comm, ensemble)
+        self.is_root = self.world.rank == 0
+        if self.members.size > 1:
+            self._check_layouts()
+
+    def _check_layouts(self) -> None:
+        layouts = set(self.members.allgather(self.space.layout()))
+        if not everywhere(self.world, len(layouts) == 1):
             raise ValueError(
                 "the ensemble members have different meshes, or have partitioned or numbered the mesh "
                 "differently, so their particles cannot be exchanged. Build it alike on each, and make the "
                 "partitioner repeatable: set SCOTCH_PTHREAD_NUMBER=1 in the environment, or give "
                 "distribution_parameters={'partitioner_type': 'simple'}"
             )
-        self.is_root = self.world.rank == 0
 
     def agree(self, what: str, value: Any) -> None:
         if self.world.size > 1 and any(other != value for other in self.world.allgather(value)):
@@ -64,7 +77,8 @@ class Ranks:
         causes = f"blew up, or met a likelihood of zero or NaN, by time {time:g}"
         if not np.isfinite(after).any():
             raise FloatingPointError(f"every particle {causes}. F is explicit: try a smaller dt")
-        if lost := np.isfinite(before).sum() - np.isfinite(after).sum():
+        lost = np.isfinite(before).sum() - np.isfinite(after).sum()
+        if lost:
             self.warn(f"{lost} of {len(after)} particles {causes}; they get zero weight")
 
     def collect_garbage(self) -> None:

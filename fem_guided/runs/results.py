@@ -97,12 +97,15 @@ class FilterResult(Estimates):
             _headline(self.settings, self.log_evidence),
             f"{'time':>10} {'log evidence':>13}",
         ]
-        if weighted := self.diagnostics[0].ess is not None:
+        weighted = self.diagnostics[0].ess is not None
+        if weighted:
             lines[1] += f" {'ESS':>8} {'ancestors':>10} {'stages':>7} {'acceptance':>11}"
-        for d in self.diagnostics:
-            rate = f"{np.mean(d.acceptance):.2f}" if d.acceptance else "-"
-            more = f" {d.ess:8.1f} {d.ancestors:10} {len(d.temperatures):7} {rate:>11}" if weighted else ""
-            lines.append(f"{d.time:10.5g} {d.log_evidence:13.3f}{more}")
+        for entry in self.diagnostics:
+            line = f"{entry.time:10.5g} {entry.log_evidence:13.3f}"
+            if weighted:
+                rate = f"{np.mean(entry.acceptance):.2f}" if entry.acceptance else "-"
+                line += f" {entry.ess:8.1f} {entry.ancestors:10} {len(entry.temperatures):7} {rate:>11}"
+            lines.append(line)
         if len(lines) > 42:
             lines[22:-10] = [f"{'...':>10}"]
         return "\n".join(lines)
@@ -142,26 +145,52 @@ def filter_step(
     ranks: Ranks, extra_times: np.ndarray, mean: np.ndarray, variance: np.ndarray, diagnostics: Diagnostics
 ) -> FilterStep:
     """From arrays over the extra times and then the observation's."""
-    fields = ranks.space.function(mean[-1], "mean"), ranks.space.function(variance[-1], "variance")
     return FilterStep(
-        diagnostics.time, *fields, diagnostics, estimates(ranks, extra_times, mean[:-1], variance[:-1])
+        time=diagnostics.time,
+        mean=ranks.space.function(mean[-1], "mean"),
+        variance=ranks.space.function(variance[-1], "variance"),
+        diagnostics=diagnostics,
+        extra=estimates(ranks, extra_times, mean[:-1], variance[:-1]),
     )
 
 
-def gathered(
-    ranks: Ranks, steps: list[FilterStep], settings: dict[str, Any], particles: list[Any], weights: np.ndarray,
-    labels: np.ndarray, log_evidence: float | None = None,
-) -> FilterResult:  # fmt: skip
-    diagnostics, between = [step.diagnostics for step in steps], [step.extra for step in steps]
+@dataclass(frozen=True)
+class Sample:
+    """This member's particles at one time."""
+
+    states: np.ndarray  # one to a row
+    weights: np.ndarray
+    labels: np.ndarray
+
+    @classmethod
+    def empty(cls) -> "Sample":
+        return cls(np.zeros((0, 0)), np.zeros(0), np.zeros(0, dtype=int))
+
+
+def filter_result(
+    ranks: Ranks,
+    steps: list[FilterStep],
+    settings: dict[str, Any],
+    sample: Sample,
+    earlier_log_evidence: float = 0.0,
+) -> FilterResult:
+    """The result of any filter. An online filter may have seen observations before these steps."""
     extra = Estimates(
-        np.concatenate([part.times for part in between]),
-        [mean for part in between for mean in part.mean],
-        [variance for part in between for variance in part.variance],
+        times=np.concatenate([step.extra.times for step in steps]),
+        mean=[mean for step in steps for mean in step.extra.mean],
+        variance=[variance for step in steps for variance in step.extra.variance],
         _ensemble=ranks.ensemble,
     )
     return FilterResult(
-        np.array([step.time for step in steps]),
-        [step.mean for step in steps], [step.variance for step in steps],
-        sum(d.log_evidence for d in diagnostics) if log_evidence is None else log_evidence, diagnostics,
-        particles, weights, labels.copy(), extra, dict(settings), _ensemble=ranks.ensemble,
-    )  # fmt: skip
+        times=np.array([step.time for step in steps]),
+        mean=[step.mean for step in steps],
+        variance=[step.variance for step in steps],
+        log_evidence=sum((step.diagnostics.log_evidence for step in steps), earlier_log_evidence),
+        diagnostics=[step.diagnostics for step in steps],
+        particles=[ranks.space.function(state, "particle") for state in sample.states],
+        weights=sample.weights,
+        labels=sample.labels.copy(),
+        extra=extra,
+        settings=dict(settings),
+        _ensemble=ranks.ensemble,
+    )

@@ -5,17 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..data.observations import AnyLikelihood, Observations, each_datum, sensors_by_time
+from ..data.datum import Datum
+from ..data.observations import AnyLikelihood, Observations, sensors_by_time
 from ..equation.sensors import Sensors
 from ..equation.spde import SPDE
-from ..guides import intervals
 from ..guides.free import FreePath
 from ..runtime import checks
 from ..runtime.parallel import total
-from ..runtime.random import Stream
-from ..stepping.start import Start
-from ..stepping.stepper import Stepper
-from .ranks import Ranks
+from .problem import Problem
 from .results import Path
 
 
@@ -32,36 +29,68 @@ def simulate(
     t0: float = 0.0,
     extra_times: Any = None,
 ) -> tuple[Path, Observations]:
-    """One path of the model at `times`, and noisy observations of it. A seed gives every ensemble member the
-    same."""
-    stepper, times = Stepper(model), checks.increasing("times", times)
-    space, ranks, start = stepper.space, Ranks(stepper.space, None), Start(x0, stepper)
-    if start.log_density is not None:
-        raise ValueError("an x0 with a log_density cannot be drawn from; give simulate a draw, or a sampler")
+    """One path of the model, and observations of it: `y_i = L X(t_i) + N(0, Σ)`, or by another likelihood.
+
+    Parameters
+    ----------
+    model, x0, dt, t0
+        As for `particle_filter`. A Gaussian `x0` must have no `log_density`.
+    times, L, covariance, likelihood
+        As for `Observations`. A likelihood needs its `sample` method.
+    seed : int, optional
+        A seed gives every ensemble member the same path.
+    extra_times : array_like, optional
+        Other times at which `truth.extra` holds the path.
+
+    Returns
+    -------
+    truth : list of Function
+        The path at `times`.
+    data : Observations
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> truth, data = fg.simulate(model, 0.0, [1, 2, 3], fg.point_values(V, [0.25, 0.75]), 0.01, dt=0.25)
+    >>> len(truth), data.values.shape
+    (3, (3, 2))
+    """
+    times = checks.increasing("times", times)
     zeros = [np.zeros(len(sensors)) for sensors in sensors_by_time(L, len(times))]
     blank = Observations(times, zeros, L, covariance, likelihood=likelihood)
-    stream, one = Stream(f"{ranks.seed(seed)}/simulate"), np.zeros(1, dtype=int)
-    extra, generator = intervals.extra_times(extra_times, t0), stream.child("data").generator()
-    x, states, between, values = start.base_states(stream, one).T, [], [], []
-    for i, interval in enumerate(
-        intervals.cut(t0, each_datum(blank, model.V, t0), checks.positive("dt", dt), extra)
-    ):
-        path, logs = FreePath(stepper, None if i else start, interval).run(x, stream.child(i), one)
-        if np.isinf(logs).any():
+    problem = Problem(
+        "simulate", model, blank, x0, dt=dt, t0=t0, seed=seed, ensemble=None, extra_times=extra_times
+    )
+    if problem.start.log_density is not None:
+        raise ValueError("an x0 with a log_density cannot be drawn from; give simulate a draw, or a sampler")
+    space = problem.space
+    generator = problem.stream.child("data").generator()
+    label = np.array([0])
+    x = problem.start.base_states(problem.stream, label).T
+    observed = []
+    between = []
+    values = []
+    for i, interval in enumerate(problem.intervals):
+        free = FreePath(problem.stepper, problem.start if i == 0 else None, interval)
+        path, log_weights = free.run(x, problem.stream.child(i), label)
+        if np.isinf(log_weights).any():
             raise FloatingPointError(
-                f"the path blew up by time {interval.times[-1]:g}. F is explicit: try a smaller dt"
+                f"the path blew up by time {interval.end:g}. F is explicit: try a smaller dt"
             )
         x = path[-1]
         between += [space.function(state[:, 0], "truth") for state in path[:-1]]
-        if (datum := interval.datum) is not None:
-            states.append(space.function(x[:, 0], "truth"))
-            predicted = total(space.comm, datum.rows @ x[:, 0])
-            if datum.likelihood is not None:
-                values.append(datum.likelihood.sample(generator, predicted))
-            else:
-                root = np.linalg.cholesky(datum.dense_covariance())
-                values.append(predicted + root @ generator.standard_normal(len(predicted)))
-        ranks.collect_garbage()
-    return Path(times, states, Path(extra, between)), Observations(
-        times, values, L, covariance, likelihood=likelihood
-    )
+        if interval.datum is not None:
+            observed.append(space.function(x[:, 0], "truth"))
+            predicted = total(space.comm, interval.datum.rows @ x[:, 0])
+            values.append(_measure(interval.datum, predicted, generator))
+        problem.ranks.collect_garbage()
+    truth = Path(times, observed, Path(problem.extra_times, between))
+    return truth, Observations(times, values, L, covariance, likelihood=likelihood)
+
+
+def _measure(datum: Datum, predicted: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    if datum.likelihood is not None:
+        return datum.likelihood.sample(generator, predicted)
+    root = np.linalg.cholesky(datum.dense_covariance())
+    return predicted + root @ generator.standard_normal(len(predicted))

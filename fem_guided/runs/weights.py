@@ -19,20 +19,23 @@ def ess(log_weights: np.ndarray) -> float:
     return float(1 / (normalised(log_weights) ** 2).sum())
 
 
-def next_increment(log_weights: np.ndarray, log_ratios: np.ndarray, most: float, fraction: float) -> float:
+def largest_rise(log_weights: np.ndarray, log_ratios: np.ndarray, most: float, fraction: float) -> float:
     """The power of the ratios, at most `most`, at which the ESS falls to `fraction` of that of the
     survivors."""
     alive = np.isfinite(log_weights + log_ratios)
-    log_weights, log_ratios = log_weights[alive], log_ratios[alive]
+    log_weights = log_weights[alive]
+    log_ratios = log_ratios[alive]
     target = fraction * ess(log_weights)
     if ess(log_weights + most * log_ratios) >= target:
         return most
-    low, high = np.log(most) - 700, np.log(most)  # on a log scale: the ratios may be enormous
+    high = np.log(most)  # bisect on a log scale: the ratios may be enormous
+    low = high - 700
     for _ in range(45):
         middle = (low + high) / 2
-        low, high = (
-            (middle, high) if ess(log_weights + np.exp(middle) * log_ratios) >= target else (low, middle)
-        )
+        if ess(log_weights + np.exp(middle) * log_ratios) >= target:
+            low = middle
+        else:
+            high = middle
     return float(np.exp(low))
 
 
@@ -58,7 +61,8 @@ def multinomial(weights: np.ndarray, generator: np.random.Generator) -> np.ndarr
 def residual(weights: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     count = len(weights)
     copies = np.floor(count * weights + 1e-9).astype(int)
-    if left := count - copies.sum():
+    left = count - copies.sum()
+    if left:
         remainders = np.maximum(count * weights - copies, 0)
         copies += np.bincount(_inverse_cdf(remainders, generator.random(left)), minlength=count)
     return np.repeat(np.arange(count), copies)

@@ -1,4 +1,4 @@
-"""The log evidence and the particle smoother, from one sweep of `smc.py`."""
+"""The log evidence and the particle smoother, from one pass of `smc.py`."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from ..data.observations import Observations
 from ..equation.spde import SPDE
 from ..guides.base import Guide
-from ..guides.linearised import Pilot, propose
+from ..guides.pilot import Pilot
 from ..guides.proposal import GUIDE_MEMORY
 from ..runs import memory_estimates, weights
 from ..runs.moments import Moments
@@ -15,21 +15,19 @@ from ..runs.problem import Problem
 from ..runs.results import SmootherResult
 from ..runtime import checks
 from ..runtime.random import Stream
-from .smc import Sweep
+from .smc import PathSmc
 
-_STEPS_BETWEEN_CHECKS = 10
+_STEPS_BETWEEN_CHECKS = 10  # of the ESS
 
 
-def _sweep(problem: Problem, particles: int, guide: Guide | None, memory: float, paths: bool) -> Sweep:
+def _run_smc(problem: Problem, particles: int, guide: Guide | None, memory: float, paths: bool) -> PathSmc:
     problem.record(particles=checks.count("particles", particles))
-    intervals = [piece for interval in problem.intervals for piece in interval.pieces(_STEPS_BETWEEN_CHECKS)]
-    members, guide = problem.ranks.members, problem.guide(guide, memory)
-    memory_estimates.check_sweep(
-        problem.ranks, problem.stepper, guide, intervals, memory, particles=particles, paths=paths
-    )
-    pilot = Pilot.shared(problem.start, problem.stream.child("pilot"), members)
-    proposal = propose(guide, problem.stepper, problem.start, intervals, pilot, memory)
-    return Sweep(problem, proposal, problem.stream, particles, members)
+    pieces = [piece for interval in problem.intervals for piece in interval.pieces(_STEPS_BETWEEN_CHECKS)]
+    guide = problem.guide(guide, memory)
+    memory_estimates.check_smc(problem, guide, pieces, memory, particles=particles, paths=paths)
+    pilot = Pilot.shared(problem.start, problem.stream.child("pilot"), problem.ranks.members)
+    proposal = guide.make_proposal(problem.stepper, problem.start, pieces, pilot, memory)
+    return PathSmc(problem, proposal, problem.stream, particles, problem.ranks.members)
 
 
 def log_evidence(
@@ -45,10 +43,31 @@ def log_evidence(
     t0: float = 0.0,
     guide_memory: float = GUIDE_MEMORY,
 ) -> float:
-    """`log p(y)`, constants included, for comparing models. Its exponential is unbiased; repeat it with other
-    seeds to see its error. The arguments are those of `particle_filter` and `smooth`."""
+    """`log p(y)`, constants included, for comparing models; by SMC under a guide that sees all the data.
+
+    Its exponential is unbiased for the stepped model. Repeat it with other seeds to see its error.
+
+    Parameters
+    ----------
+    model, data, x0, dt, particles, seed, ensemble, guide, t0, guide_memory
+        As for `particle_filter`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([1.0, 2.0], [[0.1, 0.1], [0.3, 0.3]], L, covariance=0.001)
+    >>> exact = fg.kalman_filter(model, data, 0.0, dt=0.25).log_evidence
+    >>> abs(fg.log_evidence(model, data, 0.0, dt=0.25, seed=1) - exact) < 1e-6
+    True
+    """
     problem = Problem("particle smoother", model, data, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble)
-    return _sweep(problem, particles, guide, guide_memory, paths=False).log_evidence
+    return _run_smc(problem, particles, guide, guide_memory, paths=False).log_evidence
 
 
 def particle_smoother(
@@ -66,8 +85,34 @@ def particle_smoother(
     extra_times: Any = None,
     guide_memory: float = GUIDE_MEMORY,
 ) -> SmootherResult:
-    """The SMC of `log_evidence`, followed by `moves` pCN steps on each whole path, which restore the variety
-    that resampling took from early times. For fixed parameters; the arguments are those of `smooth`."""
+    """The law of the whole path given all the data, `p(X | y)`, for fixed parameters.
+
+    It is the SMC of `log_evidence`, followed by pCN steps on each whole path, which restore the variety that
+    resampling took from early times.
+
+    Parameters
+    ----------
+    model, data, x0, dt, particles, seed, ensemble, guide, t0, guide_memory
+        As for `particle_filter`.
+    moves : int
+        The pCN steps of each particle.
+    extra_times : array_like, optional
+        Other times, later ones too, at which `result.extra` gives estimates.
+
+    Returns
+    -------
+    SmootherResult
+        `mean[i]` and `variance[i]` are Functions at `times[i]`. It also has `log_evidence`.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    >>> L = fg.point_values(V, [0.25, 0.75])
+    >>> data = fg.Observations([1.0, 2.0], [[0.1, 0.1], [0.3, 0.3]], L, covariance=0.001)
+    >>> L(fg.particle_smoother(model, data, 0.0, dt=0.25, seed=1).mean[0]).round(1)
+    array([0.1, 0.1])
+    """
     problem = Problem(
         "particle smoother",
         model,
@@ -80,49 +125,63 @@ def particle_smoother(
         extra_times=extra_times,
     )
     problem.record(moves=checks.count("moves", moves, 0))
-    sweep = _sweep(problem, particles, guide, guide_memory, paths=True)
-    cloud, stream = sweep.cloud, problem.stream.child("move")
-    count, size = len(problem.times) + len(problem.extra_times), problem.space.size
-    noise_bytes = 4 * sweep.proposal.offsets[-1] * sweep.source.size
-    groups = [
-        cloud.labels[rows] for rows in cloud.chunks(noise_bytes + 8 * (count + len(sweep.lineage)) * size)
-    ]
-    fresh = cloud.gather(np.concatenate([_fresh_log_weights(sweep, stream, labels) for labels in groups]))
+    smc = _run_smc(problem, particles, guide, guide_memory, paths=True)
+    stream = problem.stream.child("move")
+    members = problem.ranks.members
+    times, size = problem.estimates_shape
+    path_bytes = 4 * len(smc.proposal.steps) * smc.source.size + 8 * (times + len(smc.lineage)) * size
+    groups = [smc.particles.labels[rows] for rows in smc.particles.chunks(path_bytes)]
+    fresh = smc.particles.gather(np.concatenate([_fresh_log_weights(smc, stream, labels) for labels in groups]))
     spread = float(fresh[np.isfinite(fresh)].std())
-    beta, moments, accepted = min(1.0, 2 / max(spread, 1)), Moments((count, size)), 0
+    beta = min(1.0, 2 / max(spread, 1))
+    moments = Moments(problem.estimates_shape)
+    accepted = 0
     for labels in groups:
-        states, taken = _moved(sweep, [stream.child(k) for k in range(moves)], labels, beta)
-        moments.add(states, weights.normalised(sweep.log_weights)[labels])
+        states, taken = _moved(smc, [stream.child(k) for k in range(moves)], labels, beta)
+        moments.add(states, weights.normalised(smc.particles.log_weights)[labels])
         accepted += taken
-    observed, extra = problem.estimates(*moments.pooled(cloud.comm))
+    observed, extra = problem.estimates(*moments.pooled(members))
     return SmootherResult(
-        observed.times, observed.mean, observed.variance, sweep.log_evidence, spread,
-        len(set(sweep.lineage[0])), cloud.comm.allreduce(accepted) / max(moves * particles, 1), extra,
-        problem.settings, _ensemble=problem.ranks.ensemble,
-    )  # fmt: skip
+        times=observed.times,
+        mean=observed.mean,
+        variance=observed.variance,
+        log_evidence=smc.log_evidence,
+        log_weight_sd=spread,
+        ancestors=len(set(smc.lineage[0])),
+        acceptance=members.allreduce(accepted) / max(moves * particles, 1),
+        extra=extra,
+        settings=problem.settings,
+        _ensemble=problem.ranks.ensemble,
+    )
 
 
-def _fresh_log_weights(sweep: Sweep, stream: Stream, labels: np.ndarray) -> np.ndarray:
-    base_states, initial = sweep.start.base_states(stream, labels), sweep.start.noise(stream, labels)
-    noise = sweep.source.draw(stream, labels, range(sweep.proposal.offsets[-1]))
-    return sweep.proposal.run(base_states.T, initial, noise).log_weights.sum(axis=0)
+def _fresh_log_weights(smc: PathSmc, stream: Stream, labels: np.ndarray) -> np.ndarray:
+    """Of whole paths from the guide, with no resampling."""
+    base_states = smc.start.base_states(stream, labels)
+    noise = smc.source.draw(stream, labels, smc.proposal.steps)
+    return smc.proposal.run(base_states.T, smc.start.noise(stream, labels), noise).log_weights.sum(axis=0)
 
 
-def _moved(sweep: Sweep, moves: list[Stream], labels: np.ndarray, beta: float) -> tuple[np.ndarray, int]:
+def _moved(smc: PathSmc, streams: list[Stream], labels: np.ndarray, beta: float) -> tuple[np.ndarray, int]:
     """These particles' states after a pCN step with each stream, and how many steps were accepted."""
-    observed = [j for j, interval in enumerate(sweep.proposal.intervals) if interval.datum is not None]
-    base_states, initial, noise = sweep.noise(labels)
+    observed = [j for j, interval in enumerate(smc.proposal.intervals) if interval.datum is not None]
+    inputs = smc.inputs(labels)
 
-    def run(initial: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        trace = sweep.proposal.run(base_states.T, initial, noise, record="marks")
-        return trace.states(observed), trace.log_weights.sum(axis=0)
+    def run(x0_noise: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        paths = smc.proposal.run(inputs.base_states.T, x0_noise, noise, record="extra")
+        return paths.states(observed), paths.log_weights.sum(axis=0)
 
-    (states, logs), accepted = run(initial, noise), 0
-    for move in moves:
-        new_initial = sweep.start.noise(move, labels, initial, beta)
-        new_noise = sweep.source.draw(move, labels, range(noise.shape[1]), noise, beta)
-        new_states, new_logs = run(new_initial, new_noise)
-        take = new_logs > logs - move.generator().standard_exponential(sweep.cloud.size)[labels]
-        initial[take], noise[take], logs[take] = new_initial[take], new_noise[take], new_logs[take]
-        states[..., take], accepted = new_states[..., take], accepted + int(take.sum())
+    states, log_weights = run(inputs.x0_noise, inputs.noise)
+    accepted = 0
+    for stream in streams:
+        x0_noise = smc.start.noise(stream, labels, inputs.x0_noise, beta)
+        noise = smc.source.draw(stream, labels, smc.proposal.steps, inputs.noise, beta)
+        new_states, new_log_weights = run(x0_noise, noise)
+        log_uniforms = -stream.generator().standard_exponential(smc.particles.size)[labels]
+        taken = new_log_weights > log_weights + log_uniforms
+        inputs.x0_noise[taken] = x0_noise[taken]
+        inputs.noise[taken] = noise[taken]
+        log_weights[taken] = new_log_weights[taken]
+        states[..., taken] = new_states[..., taken]
+        accepted += int(taken.sum())
     return states, accepted

@@ -1,6 +1,7 @@
 """Smoothing and parameter estimation by MCMC."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,22 @@ import numpy as np
 from ..data.observations import Observations
 from ..equation.spde import SPDE
 from ..guides.base import Guide
-from ..guides.linearised import Linearised
 from ..guides.proposal import GUIDE_MEMORY
 from ..runs import memory_estimates
+from ..runs.checkpoints import Checkpoints, Location
 from ..runs.identity import identity
 from ..runs.moments import Moments
 from ..runs.posterior import Posterior, disagreement
 from ..runs.problem import Problem
-from ..runs.restarts import Location, Restarts, watching
 from ..runs.results import split_path
 from ..runtime import checks
 from ..runtime.parallel import together
-from ..runtime.progress import track
-from .chain import Chain, Plan
-from .priors import Kernel, Priors
+from ..runtime.store import Arrays, Store
+from .chain import Chain
+from .priors import Priors
+from .random_walks import checked_proposal
+from .settings import ChainSettings, Kernel
+from .target import Target
 
 
 def smooth(
@@ -49,33 +52,65 @@ def smooth(
     checkpoint: Location = None,
     checkpoint_every: float = 600.0,
 ) -> Posterior:
-    """Sample the path, `X₀` and the parameters, given all the observations.
+    """Sample the path, `X₀` and the parameters `θ` given all the data, by the paper's Algorithms 3 to 5.
 
-    x0: a number, an expression or a Function if it is known, and otherwise a `Gaussian`.
-    iterations: for each chain, the burn-in included; that is a third of them by default. Nothing adapts after
-        it.
-    priors: SciPy distributions for the parameters to estimate, by name. The Constants get their values back.
-    start: values of these parameters, or a list with those of each chain; by default their present values.
-    proposal: "single" for the paper's random walks in one parameter at a time; "joint" for one with an
-        adapted covariance, the default with a linearised guide; or a function of `(generator, values)` that
-        returns new values, and with them `log q(old | new) − log q(new | old)` unless it is symmetric.
-    chains: by default one for each ensemble member, or for each entry of `start`.
-    beta, beta0: the pCN step sizes for the path and for `X₀`; by default they adapt.
-    extra_times: other times, later ones too, at which `result.extra` gives estimates.
-    thin: keep every so-manyth path after burn-in.
-    guide_memory: bytes on each rank; the guide's factors beyond it are recomputed in every sweep.
-    checkpoint: a folder to resume from, if it holds a checkpoint, and to write one to: every
-        `checkpoint_every` seconds, on SIGTERM and at the end. With more `iterations`, finished chains go on.
+    The target is `p(X, θ | y) ∝ prior(θ) p(X | θ) p(y | X)`, for the stepped model.
+
+    Parameters
+    ----------
+    model, data, dt, seed, guide, t0, guide_memory, progress
+        As for `particle_filter`.
+    x0 : float, expression, Function or Gaussian
+        A `Gaussian` if it is unknown.
+    iterations : int
+        For each chain, the burn-in included.
+    burn_in : int, optional
+        By default a third of the iterations. Nothing adapts after it.
+    priors : dict, optional
+        SciPy distributions for the parameters to estimate, by name. The Constants get their values back.
+    start : dict or list of dict, optional
+        Values of these parameters, or those of each chain; by default their present values.
+    proposal : str or callable, optional
+        "single" for the paper's random walks in one parameter at a time; "joint" for one with an adapted
+        covariance, the default with a linearised guide; or a function of `(generator, values)` that returns
+        new values, and with them `log q(old | new) − log q(new | old)` unless it is symmetric.
+    chains : int, optional
+        By default one for each ensemble member, or for each entry of `start`.
+    ensemble : firedrake.Ensemble, optional
+        Its members share the chains.
+    beta, beta0 : float, optional
+        The pCN step sizes for the path and for `X₀`; by default they adapt.
+    extra_times : array_like, optional
+        Other times, later ones too, at which `result.extra` gives estimates.
+    thin : int, optional
+        Keep every so-manyth path after burn-in.
+    checkpoint, checkpoint_every
+        As for `particle_filter`. With more `iterations`, finished chains go on.
+
+    Returns
+    -------
+    Posterior
+        `mean[i]` and `variance[i]` are Functions at `times[i]`, and `parameters[name]` holds the draws.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> sigma = fd.Constant(1.0)
+    >>> model = fg.SPDE(V, Q=fg.Matern(V, sigma, 2.0), parameters={"sigma": sigma})
+    >>> data = fg.Observations([1.0], [[0.1, 0.2]], fg.point_values(V, [0.25, 0.75]), covariance=0.1)
+    >>> chain = fg.smooth(model, data, 0.0, dt=0.5, iterations=9, priors={"sigma": stats.uniform(0, 3)})
+    >>> chain.parameters["sigma"].shape
+    (1, 6)
     """
-    restarts = None
-    if checkpoint is not None:
-        restarts = Restarts(checkpoint, checkpoint_every, model, ensemble, "smooth")
-        seed, burn_in = restarts.setting("seed", seed), restarts.setting("burn_in", burn_in)
-        chains = restarts.setting("chains", chains)
+    checkpoints = Checkpoints(checkpoint, checkpoint_every, model, ensemble, "smooth")
+    seed = checkpoints.setting("seed", seed)
+    burn_in = checkpoints.setting("burn_in", burn_in)
+    chains = checkpoints.setting("chains", chains)
     problem = Problem(
         "smooth", model, data, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble, extra_times=extra_times
     )
-    ranks, guide, laws = problem.ranks, problem.guide(guide, guide_memory), Priors(priors, model.parameters)
+    guide = problem.guide(guide, guide_memory)
+    target = Target(problem, Priors(priors, model.parameters), guide_memory)
     if problem.start.is_sampled:
         raise TypeError(
             "smooth needs the density of x0, not a sampler: give fg.Gaussian(mean, covariance, log_density)"
@@ -85,108 +120,158 @@ def smooth(
     if burn_in >= iterations:
         raise ValueError(f"iterations includes the burn-in, so {iterations} leaves no draws after {burn_in}")
     if chains is None:
-        chains = len(start) if isinstance(start, Sequence) else ranks.members.size
-    starts = laws.starts(start, checks.count("chains", chains))
-    proposal = proposal or ("joint" if isinstance(guide, Linearised) else "single")
-    beta, beta0 = (
-        None if b is None else checks.fraction(n, b, zero=False)
-        for n, b in [("beta", beta), ("beta0", beta0)]
+        chains = len(start) if isinstance(start, Sequence) else problem.ranks.members.size
+    starts = target.priors.starts(start, checks.count("chains", chains))
+    settings = ChainSettings(
+        guide=guide,
+        proposal=checked_proposal(proposal or ("joint" if guide.learns_drift else "single")),
+        iterations=iterations,
+        burn_in=burn_in,
+        beta=None if beta is None else checks.fraction("beta", beta, zero=False),
+        beta0=None if beta0 is None else checks.fraction("beta0", beta0, zero=False),
+        thin=None if thin is None else checks.count("thin", thin),
     )
-    thin = None if thin is None else checks.count("thin", thin)
-    plan = Plan(problem, laws, guide, guide_memory, proposal, iterations, burn_in, beta, beta0, thin)
-    problem.record(
-        iterations=iterations, burn_in=burn_in, chains=int(chains), beta=beta, beta0=beta0, thin=thin,
-        proposal=proposal if isinstance(proposal, str) else "a function", start=starts.tolist(),
-        prior_quartiles=dict(zip(laws.names, laws.quartiles.tolist(), strict=True)),
-    )  # fmt: skip
-    _check_names(problem, laws)
-    numbers = range(ranks.members.rank, chains, ranks.members.size)
-    memory_estimates.check_chains(
-        ranks, problem.stepper, guide, problem.intervals, guide_memory, chains=len(numbers),
-        draws=iterations * (len(laws.names) + 1), paths=(iterations - burn_in) // thin if thin else 0,
-    )  # fmt: skip
-    own = [Chain(plan, number, starts[number]) for number in numbers]
-    _sample(plan, own, restarts, progress)
-    posterior = _collected(plan, own)
-    if message := disagreement(posterior):
-        ranks.warn(message)
+    _record(target, settings, starts)
+    _warn_of_unused_parameters(target)
+    run = _SamplerRun(target, settings, starts, stored=checkpoint is not None)
+    with problem.stepper.assembler.restoring():
+        checkpoints.complete(run, progress)
+    posterior = _posterior(target, run.chains)
+    warning = disagreement(posterior)
+    if warning:
+        problem.ranks.warn(warning)
     return posterior
 
 
-def _sample(plan: Plan, own: list[Chain], restarts: Restarts | None, progress: bool) -> None:
-    problem, done, known = plan.problem, 0, {}
-    names = [f"chain-{chain.number}-rank-{problem.space.comm.rank}" for chain in own]
-    if restarts is not None:
-        settings = {name: value for name, value in problem.settings.items() if name != "iterations"}
-        known = identity(problem.ranks, problem.stepper, problem.start, problem.intervals, settings)
-
-    def write() -> None:
-        assert restarts is not None
-        parts = ((name, chain.state()) for name, chain in zip(names, own, strict=True))
-        restarts.store.write({"identity": known, "iteration": done}, parts)
-
-    with problem.stepper.assembler.restoring(), watching(restarts, write) as after_step:
-        if restarts is None or restarts.record is None:
-            for chain in own:
-                chain.begin()
-        else:
-            restarts.check(known)
-            if (done := restarts.record["iteration"]) > plan.iterations:
-                raise ValueError(
-                    f"the checkpoint is at iteration {done}, beyond iterations = {plan.iterations}"
-                )
-            with together(problem.ranks.world):
-                states = [restarts.store.read(name) for name in names]
-            for chain in own:
-                chain.restore(states.pop(0))
-        for _ in track(range(done, plan.iterations), "sampler", progress and problem.ranks.is_root):
-            for chain in own:
-                chain.step()
-            done += 1
-            after_step(done == plan.iterations)
+def _record(target: Target, settings: ChainSettings, starts: np.ndarray) -> None:
+    priors = target.priors
+    target.problem.record(
+        iterations=settings.iterations,
+        burn_in=settings.burn_in,
+        chains=len(starts),
+        beta=settings.beta,
+        beta0=settings.beta0,
+        thin=settings.thin,
+        proposal=settings.proposal if isinstance(settings.proposal, str) else "a function",
+        start=starts.tolist(),
+        prior_quartiles=dict(zip(priors.names, priors.quartiles.tolist(), strict=True)),
+    )
 
 
-def _check_names(problem: Problem, priors: Priors) -> None:
-    stepper, start = problem.stepper, problem.start
-    if reserved := {"path", "x0", "log weight", "chain", "draw"} & set(priors.names):
-        raise ValueError(f"{sorted(reserved)} cannot name a parameter: results use these names")
-    if start.log_density is None and problem.data[0].likelihood is None:  # either may read a Constant unseen
-        used = stepper.assembler.in_A | stepper.assembler.in_Q | stepper.assembler.in_F | start.depends_on
-        for name in priors.names:
-            if stepper.model.parameters[name] not in used:
-                problem.ranks.warn(
-                    f"{name!r} appears nowhere in the model or x0, so its posterior is its prior. "
-                    "Was it made a float?"
-                )
+def _warn_of_unused_parameters(target: Target) -> None:
+    problem = target.problem
+    if problem.start.log_density is not None or problem.data[0].likelihood is not None:
+        return  # either may read a Constant unseen
+    assembler = problem.stepper.assembler
+    used = assembler.in_A | assembler.in_Q | assembler.in_F | problem.start.depends_on
+    for name in target.priors.names:
+        if problem.stepper.model.parameters[name] not in used:
+            problem.ranks.warn(
+                f"{name!r} appears nowhere in the model or x0, so its posterior is its prior. "
+                "Was it made a float?"
+            )
 
 
-def _collected(plan: Plan, own: list[Chain]) -> Posterior:
-    problem, members, count = plan.problem, plan.problem.ranks.members, len(plan.problem.times)
-    moments = Moments((count + len(problem.extra_times), problem.space.size))
+class _SamplerRun:
+    """A `Run` of this member's chains, which take their iterations side by side."""
+
+    description = "sampler"
+
+    def __init__(self, target: Target, settings: ChainSettings, starts: np.ndarray, stored: bool) -> None:
+        problem = target.problem
+        self.ranks = problem.ranks
+        self.total = settings.iterations
+        self.done = 0
+        self._starts = starts
+        numbers = range(self.ranks.members.rank, len(starts), self.ranks.members.size)
+        memory_estimates.check_chains(
+            problem,
+            settings.guide,
+            target.guide_memory,
+            chains=len(numbers),
+            draws=settings.iterations * (len(target.priors.names) + 1),
+            paths=(settings.iterations - settings.burn_in) // settings.thin if settings.thin else 0,
+        )
+        self.chains = [Chain(target, settings, number) for number in numbers]
+        # Taken now, before any chain has moved the parameters.
+        fixed = {name: value for name, value in problem.settings.items() if name != "iterations"}
+        self._identity = identity(problem, problem.intervals, fixed) if stored else {}
+
+    def begin(self) -> None:
+        for chain in self.chains:
+            chain.begin(self._starts[chain.number])
+
+    def advance(self) -> None:
+        for chain in self.chains:
+            chain.step()
+        self.done += 1
+
+    def identity(self, record: dict[str, Any]) -> dict[str, Any]:
+        return self._identity
+
+    def record(self) -> dict[str, Any]:
+        return {"iteration": self.done}
+
+    def _part(self, chain: Chain) -> str:
+        return f"chain-{chain.number}-rank-{self.ranks.space.comm.rank}"
+
+    def parts(self) -> Iterator[tuple[str, Arrays]]:
+        return ((self._part(chain), chain.arrays()) for chain in self.chains)
+
+    def restore(self, record: dict[str, Any], store: Store) -> None:
+        self.done = record["iteration"]
+        if self.done > self.total:
+            raise ValueError(f"the checkpoint is at iteration {self.done}, beyond iterations = {self.total}")
+        with together(self.ranks.world):
+            stored = [store.read(self._part(chain)) for chain in self.chains]
+        for chain in self.chains:
+            chain.restore(stored.pop(0))
+
+
+@dataclass(frozen=True)
+class _Draws:
+    """What every member learns of one chain."""
+
+    number: int
+    history: np.ndarray
+    log_weights: np.ndarray
+    acceptance: dict[str, float]
+    betas: dict[str, float]
+
+    @classmethod
+    def of(cls, chain: Chain) -> "_Draws":
+        acceptance = {}
+        betas = {}
+        for move in chain.moves:
+            acceptance |= move.acceptance()
+            betas |= move.betas()
+        return cls(chain.number, chain.history, chain.log_weights, acceptance, betas)
+
+
+def _posterior(target: Target, own: list[Chain]) -> Posterior:
+    problem = target.problem
+    members = problem.ranks.members
+    moments = Moments(problem.estimates_shape)
+    paths = []
     for chain in own:
         moments.merge(chain.moments)
+        for states in chain.paths:
+            functions = [problem.space.function(state, "sample") for state in states]
+            paths.append(split_path(problem.times, problem.extra_times, functions))
     observed, extra = problem.estimates(*moments.pooled(members))
-    shares = members.allgather(
-        [(c.history, c.log_weights, c.accepted / np.maximum(c.tried, 1), c.betas) for c in own]
-    )
-    ordered = [
-        shares[number % members.size][number // members.size] for number in range(problem.settings["chains"])
-    ]
-    history, log_weights, rates, betas = map(np.array, zip(*ordered, strict=True))
-    moves = dict(enumerate(["path", "x0", *plan.priors.names]))
-    if problem.start.source is None:
-        del moves[1]
-    fields = (
-        [problem.space.function(state, "sample") for state in states]
-        for chain in own
-        for states in chain.paths
-    )
+    shares = members.allgather([_Draws.of(chain) for chain in own])
+    draws = sorted((chain for share in shares for chain in share), key=lambda chain: chain.number)
+    history = np.array([chain.history for chain in draws])
     return Posterior(
-        observed.times, observed.mean, observed.variance,
-        history={name: history[..., j] for j, name in enumerate(plan.priors.names)},
-        log_weights=log_weights,
-        acceptance={name: rates[:, j] for j, name in moves.items()},
-        betas={name: betas[:, j] for j, name in moves.items() if j < 2},
-        paths=[split_path(observed.times, extra.times, path) for path in fields],
-        extra=extra, settings=problem.settings, _ensemble=problem.ranks.ensemble,
-    )  # fmt: skip
+        times=observed.times,
+        mean=observed.mean,
+        variance=observed.variance,
+        history={name: history[..., j] for j, name in enumerate(target.priors.names)},
+        log_weights=np.array([chain.log_weights for chain in draws]),
+        acceptance={name: np.array([chain.acceptance[name] for chain in draws]) for name in draws[0].acceptance},
+        betas={name: np.array([chain.betas[name] for chain in draws]) for name in draws[0].betas},
+        paths=paths,
+        extra=extra,
+        settings=problem.settings,
+        _ensemble=problem.ranks.ensemble,
+    )

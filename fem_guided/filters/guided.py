@@ -1,0 +1,114 @@
+"""The paper's Algorithm 1, the guided particle filter."""
+
+import numpy as np
+
+from ..guides.base import Guide
+from ..guides.fit import Fit
+from ..guides.intervals import Interval
+from ..runs import weights
+from ..runs.particles import Particles
+from ..runs.problem import Setup
+from ..runs.results import Diagnostics, Sample
+from ..runtime.store import Arrays, prefixed, section
+from .tempering import Moves, Tempering, temper
+from .window import Window, WindowPaths
+
+
+class GuidedFilter:
+    """Without `tempering`, it resamples when the ESS falls below `least_ess`."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        particles: Particles,
+        lag: int,
+        tempering: Tempering | None,
+        least_ess: float,
+        memory: float,
+    ) -> None:
+        self.setup = setup
+        self.particles = particles
+        self.window = Window(setup, particles, lag, memory, moves=tempering is not None)
+        self.moves = None if tempering is None else Moves(tempering)
+        self.least_ess = least_ess
+
+    def assimilate(self, number: int, interval: Interval, guide: Guide) -> Diagnostics:
+        """Algorithm 1, for the observation with this number. Algorithm 2 may replace its steps 2 and 3."""
+        particles = self.particles
+        window = self.window
+
+        # 3. Resample. It has waited since the last observation, whose estimates used the weighted particles.
+        ancestors = self._due_ancestors(number - 1)
+        if ancestors is not None:
+            window.resample(ancestors)
+
+        # 1. Evolve the particles under the guide, and compute their weights.
+        window.evolve(interval, guide, self.setup.stream.child(number))
+        log_ratios = window.log_ratios()
+        self.setup.ranks.check_survivors(particles.log_weights, particles.log_weights + log_ratios, interval.end)
+        ess = weights.ess(particles.log_weights + log_ratios)
+        if self.moves is not None:
+            return self._temper(number, self.moves, interval.end, ess)
+
+        # 2. Normalise the weights.
+        log_evidence = particles.reweigh(log_ratios)
+        self._warn_if_collapsed(ess, interval.end)
+        ancestors = self._due_ancestors(number)
+        survivors = particles.size if ancestors is None else len(set(ancestors))
+        return Diagnostics(interval.end, log_evidence, ess, survivors)
+
+    def _due_ancestors(self, number: int) -> np.ndarray | None:
+        if self.moves is not None or self.particles.ess >= self.least_ess * (1 - 1e-9):
+            return None
+        return self.particles.draw_ancestors(self.setup.stream.child(number, "resample"))
+
+    def _temper(self, number: int, moves: Moves, time: float, ess: float) -> Diagnostics:
+        stages = temper(self.window, moves, self.setup.stream.child(number))
+        if stages.stalled_at is not None:
+            self.setup.ranks.warn(
+                f"tempering stalled at time {time:g}: {moves.settings.max_stages} stages reached the inverse "
+                f"temperature {stages.stalled_at:.3g}, and the rest came in at once. "
+                "Are the data far from the model?"
+            )
+        self._warn_if_collapsed(stages.least_ess, time)
+        return Diagnostics(
+            time,
+            stages.log_evidence,
+            ess,
+            ancestors=len(set(stages.origins)),
+            temperatures=tuple(stages.temperatures),
+            acceptance=tuple(stages.acceptance),
+        )
+
+    def _warn_if_collapsed(self, ess: float, time: float) -> None:
+        if ess < 1.5 and self.particles.size >= 10:
+            self.setup.ranks.warn(
+                f"the ensemble collapsed onto one particle at time {time:g}, so its variance means little. "
+                "Use tempering, a better guide or more particles"
+            )
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance at the last interval's extra times, and then at its end."""
+        return self.window.moments()
+
+    def sample(self) -> Sample:
+        return Sample(self.window.paths.ends[:, -1], self.particles.own_weights, self.particles.labels)
+
+    def own_arrays(self) -> Arrays:
+        """For a checkpoint: a row for each of this member's particles."""
+        return self.window.paths.stored()
+
+    def shared_arrays(self) -> Arrays:
+        """For a checkpoint: the rest, which is the same on every member."""
+        numbers = {"log_weights": self.particles.log_weights}
+        if self.moves is not None:
+            numbers["beta"] = np.array(self.moves.beta)
+        return prefixed("filter", numbers) | prefixed("fit", self.window.proposal.guide.pilot_fit.arrays())
+
+    def restore(self, done: list[Interval], guide: Guide, own: Arrays, shared: Arrays) -> None:
+        """As it was after these intervals."""
+        self.particles.log_weights = shared["filter.log_weights"]
+        if self.moves is not None:
+            self.moves.beta = shared["filter.beta"].item()
+        fitted = guide.with_pilot_fit(Fit.from_arrays(section("fit", shared)), self.setup.stepper)
+        self.window.restore(done, fitted, WindowPaths.from_stored(own))

@@ -1,0 +1,106 @@
+"""What a guide learns from a pilot ensemble."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..data.datum import Datum
+from ..runtime.store import Arrays, prefixed, section
+from ..stepping.stepper import Stepper
+
+
+@dataclass(frozen=True)
+class Affine:
+    """The drift as `J x + offset` at the start of one step. Several steps may share their `slopes`."""
+
+    slopes: tuple[np.ndarray, ...]  # they determine each term's share of `J`
+    offset: np.ndarray  # (row, 1 + followed): the offset, then its derivative by each followed parameter
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """Independent Gaussian observations, which the guide follows in place of another likelihood."""
+
+    target: np.ndarray
+    variances: np.ndarray
+
+    def blended(self, old: "StandIn", share: float) -> "StandIn":
+        precision = (1 - share) / self.variances + share / old.variances
+        information = (1 - share) * self.target / self.variances + share * old.target / old.variances
+        return StandIn(information / precision, 1 / precision)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Where a fit is silent, the guide ignores the drift and follows the likelihood's own stand-in."""
+
+    steps: dict[float, Affine] = field(default_factory=dict)  # by the time at which the step starts
+    stand_ins: dict[float, StandIn] = field(default_factory=dict)  # by the time of the observation
+    reference: dict[str, float] = field(default_factory=dict)  # the values of the followed parameters
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.steps and not self.stand_ins
+
+    def stand_in(self, datum: Datum) -> Datum:
+        """The observation as the guide is to see it."""
+        fitted = self.stand_ins.get(datum.time)
+        if fitted is None:
+            return datum
+        return replace(datum, target=fitted.target, covariance=fitted.variances)
+
+    def shift(self, stepper: Stepper) -> np.ndarray:
+        """How far the followed parameters are now from the values that the fit was made for."""
+        parameters = stepper.model.parameters
+        return np.array([float(parameters[name]) - value for name, value in self.reference.items()])
+
+    def blended(self, old: "Fit", share: float) -> "Fit":
+        """This fit, with a share of the old one wherever that has a say."""
+
+        def blend(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+            return ours + share * (theirs - ours)
+
+        steps = dict(self.steps)
+        shared_slopes: dict[tuple[int, int], tuple[np.ndarray, ...]] = {}
+        for time in steps.keys() & old.steps.keys():
+            ours = steps[time]
+            theirs = old.steps[time]
+            key = (id(ours.slopes), id(theirs.slopes))
+            if key not in shared_slopes:
+                shared_slopes[key] = tuple(map(blend, ours.slopes, theirs.slopes))
+            steps[time] = Affine(shared_slopes[key], blend(ours.offset, theirs.offset))
+        stand_ins = dict(self.stand_ins)
+        for time in stand_ins.keys() & old.stand_ins.keys():
+            stand_ins[time] = stand_ins[time].blended(old.stand_ins[time], share)
+        return Fit(steps, stand_ins, self.reference)
+
+    def arrays(self) -> Arrays:
+        """For a checkpoint."""
+        if self.is_empty:
+            return {}
+        steps = list(self.steps.values())
+        distinct_slopes = {id(step.slopes): step.slopes for step in steps}
+        row_of = {key: row for row, key in enumerate(distinct_slopes)}
+        slopes_by_term = zip(*distinct_slopes.values(), strict=True)
+        stand_ins = {repr(time): (fitted.target, fitted.variances) for time, fitted in self.stand_ins.items()}
+        return {
+            "times": np.array(list(self.steps)),
+            "rows": np.array([row_of[id(step.slopes)] for step in steps]),
+            "offsets": np.array([step.offset for step in steps]),
+            "followed": np.array(list(self.reference), dtype=str),
+            "reference": np.array(list(self.reference.values())),
+            **prefixed("slopes", {str(term): slopes for term, slopes in enumerate(slopes_by_term)}),
+            **prefixed("stand_in", stand_ins),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Fit":
+        if not arrays:
+            return cls()
+        slopes = list(zip(*section("slopes", arrays).values(), strict=True))
+        steps = zip(arrays["times"].tolist(), arrays["rows"], arrays["offsets"], strict=True)
+        return cls(
+            {time: Affine(slopes[row], offset) for time, row, offset in steps},
+            {float(time): StandIn(*pair) for time, pair in section("stand_in", arrays).items()},
+            dict(zip(arrays["followed"].tolist(), arrays["reference"].tolist(), strict=True)),
+        )

@@ -1,0 +1,166 @@
+"""A run that goes step by step, and may be stored and resumed between any two."""
+
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+from mpi4py import MPI
+
+from ..algebra.space import Space
+from ..equation.spde import SPDE
+from ..runtime import checks
+from ..runtime.progress import track
+from ..runtime.store import Arrays, Store
+from .identity import difference
+from .ranks import Ranks
+
+Location = str | os.PathLike[str] | None
+_SECONDS_BETWEEN_POLLS = 0.2  # chains on different members wait for each other only so often
+
+
+class Run(Protocol):
+    """What a method provides. Its steps are observations for a filter, and iterations for a sampler."""
+
+    ranks: Ranks
+    description: str
+    total: int
+
+    @property
+    def done(self) -> int:
+        """The steps taken so far."""
+
+    def begin(self) -> None:
+        """Prepare the first step, when there is nothing to resume."""
+
+    def advance(self) -> None:
+        """Take one step."""
+
+    def identity(self, record: dict[str, Any]) -> dict[str, Any]:
+        """What this run is, as far as the record goes."""
+
+    def record(self) -> dict[str, Any]:
+        """The part of its state that is stored as JSON."""
+
+    def parts(self) -> Iterator[tuple[str, Arrays]]:
+        """This rank's part of the rest. It must not communicate."""
+
+    def restore(self, record: dict[str, Any], store: Store) -> None: ...
+
+
+class Checkpoints:
+    """The folder that a run is stored in: periodically, on SIGTERM and at the end. With no `path`, nothing is
+    stored."""
+
+    def __init__(self, path: Location, every: float, model: SPDE, ensemble: Any, method: str) -> None:
+        self._store = None
+        self._record = None
+        if path is None:
+            return
+        checks.instance("model", model, SPDE, "an fg.SPDE")
+        self._every = checks.number("checkpoint_every", every)
+        ranks = Ranks(Space(model.V), ensemble)
+        ranks.agree("checkpoint and checkpoint_every", (os.fspath(path), self._every))
+        self._store = Store(path, ranks.world)
+        self._record = self._store.record
+        stored = self.setting("method", None)
+        if stored not in (None, method):
+            raise ValueError(f"the checkpoint in {path} is that of another method: {stored}")
+
+    def setting(self, name: str, given: Any) -> Any:
+        """One that was left to its default is as it was stored."""
+        if given is not None or self._record is None:
+            return given
+        return self._record["identity"]["settings"][name]
+
+    def complete(self, run: Run, progress: bool) -> None:
+        """Begin or resume the run, and take its remaining steps."""
+        writer = None if self._store is None else _Writer(run, self._store, self._every)
+        with _noting_signals(writer):
+            self._begin_or_resume(run)
+            for _ in track(range(run.done, run.total), run.description, progress and run.ranks.is_root):
+                run.advance()
+                if writer is not None:
+                    writer.after_step()
+
+    def _begin_or_resume(self, run: Run) -> None:
+        if self._store is None or self._record is None:
+            run.begin()
+            return
+        reason = run.ranks.world.bcast(difference(self._record["identity"], run.identity(self._record)))
+        if reason:
+            raise ValueError(
+                f"the checkpoint in {self._store.path} was made for {reason}. To start afresh, "
+                "give another folder"
+            )
+        run.restore(self._record, self._store)
+
+
+class _Writer:
+    """Decides, alike on all ranks, after which steps to write."""
+
+    def __init__(self, run: Run, store: Store, every: float) -> None:
+        self.run = run
+        self.store = store
+        self.every = every
+        self.signalled = False
+        self.written_at = time.monotonic()
+        self.polled_at = self.written_at
+        self.steps_since_poll = 0
+        self.steps_between_polls = 0
+
+    def note_signal(self, *_: object) -> None:
+        self.signalled = True
+
+    def after_step(self) -> None:
+        last = self.run.done == self.run.total
+        self.steps_since_poll += 1
+        if self.steps_since_poll < self.steps_between_polls and not last:
+            return
+        now = time.monotonic()
+        shared = np.array([self.signalled, now - self.written_at, (now - self.polled_at) / self.steps_since_poll])
+        self.run.ranks.world.Allreduce(MPI.IN_PLACE, shared, op=MPI.MAX)
+        signalled, unsaved_seconds, seconds_per_step = shared
+        if signalled or last or unsaved_seconds >= self.every:
+            saved = self._write()
+            self.written_at = time.monotonic()
+            if signalled:
+                self._stop(saved)
+        self.steps_since_poll = 0
+        self.polled_at = time.monotonic()
+        affordable = int(min(_SECONDS_BETWEEN_POLLS, self.every) / max(seconds_per_step, 1e-9))
+        self.steps_between_polls = min(2 * self.steps_between_polls + 1, affordable)
+
+    def _write(self) -> bool:
+        """A full disk is no reason to give up the work that is in memory."""
+        record = self.run.record()
+        try:
+            self.store.write({"identity": self.run.identity(record), **record}, self.run.parts())
+        except OSError as error:
+            self.run.ranks.warn(f"no checkpoint could be written to {self.store.path}: {error}")
+            return False
+        return True
+
+    def _stop(self, saved: bool) -> None:
+        if self.run.ranks.is_root:
+            outcome = "run it again to resume" if saved else "the last checkpoint stands"
+            print(f"stopped by SIGTERM; {outcome}: {self.store.path}", file=sys.stderr, flush=True)
+        self.run.ranks.world.barrier()
+        sys.exit(128 + signal.SIGTERM)
+
+
+@contextmanager
+def _noting_signals(writer: _Writer | None) -> Iterator[None]:
+    if writer is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, writer.note_signal)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)

@@ -1,0 +1,19 @@
+"""The moves of a chain. Each leaves the posterior invariant, and an iteration makes them in turn.
+
+`path.py` is the paper's Algorithm 3. With `initial_state.py` it makes Algorithm 4, and with `parameters.py`
+Algorithm 5. To add a move, derive it from `Move` of `base.py` in a new file, and list it below. Checkpoints
+and results take it up from there.
+"""
+
+from ..settings import ChainSettings
+from ..target import Target
+from .base import Move
+from .initial_state import InitialStateMove
+from .parameters import ParameterMove
+from .path import PathMove
+
+MOVES: list[type[Move]] = [PathMove, InitialStateMove, ParameterMove]
+
+
+def make_moves(target: Target, settings: ChainSettings) -> list[Move]:
+    return [move(target, settings) for move in MOVES if move.applies(target, settings)]

@@ -1,0 +1,36 @@
+"""What the paper's Algorithm 4 adds to Algorithm 3: a pCN move of `X₀`."""
+
+from ..settings import ChainSettings
+from ..target import ONE_LABEL, State, Target
+from .base import Iteration, Outcome, metropolis
+from .pcn import PcnMove
+
+
+def update_initial_state(target: Target, state: State, beta: float, iteration: Iteration) -> Outcome:
+    """Algorithm 4, step 2: update `X₀ | V`. It acts on the noise of `X₀`, so that any mean is right."""
+    # (i) X₀′ = √(1 − β₀²) X₀ + β₀ z
+    x0_noise = target.problem.start.noise(iteration.stream, ONE_LABEL, state.x0_noise, beta)
+
+    # (ii) The weight ρ(X₀′) g(0, X₀′) Ψ(Γ(X₀′, V))
+    candidate = target.evaluate(state.noise, x0_noise, state.parameters)
+
+    # (iii) Accept or reject.
+    return metropolis(state, candidate, iteration.generator.random())
+
+
+class InitialStateMove(PcnMove):
+    name = "x0"
+
+    def __init__(self, target: Target, settings: ChainSettings) -> None:
+        super().__init__(target, settings, settings.beta0)
+
+    @classmethod
+    def applies(cls, target: Target, settings: ChainSettings) -> bool:
+        return target.problem.start.source is not None
+
+    def step(self, state: State, iteration: Iteration) -> State:
+        outcome = update_initial_state(self.target, state, self.step_size.beta, iteration)
+        self.count(iteration, outcome)
+        if iteration.adapting:
+            self.step_size.adapt(iteration.number, outcome.chance)
+        return outcome.state

@@ -1,0 +1,65 @@
+"""What the paper's Algorithm 5 adds to Algorithm 4: a Metropolis move of the parameters."""
+
+import math
+
+import numpy as np
+
+from ...runtime.store import Arrays, prefixed, section
+from ..random_walks import Walk, make_walk
+from ..settings import ChainSettings
+from ..target import State, Target
+from .base import Iteration, Move, Outcome, metropolis
+
+
+def update_parameters(
+    target: Target, state: State, walk: Walk, block: int, generator: np.random.Generator
+) -> tuple[Outcome, np.ndarray]:
+    """Algorithm 5, step 3: update `θ | X₀, V`. It also returns which parameters the proposal changed."""
+    old = state.parameters
+
+    # (i) θ′ ~ q(· | θ)
+    values, log_ratio = walk.propose(block, old.values, generator)
+    uniform = generator.random()
+    changed = np.flatnonzero(values != old.values)
+    log_priors = old.log_priors.copy()
+    log_priors[changed] = [target.priors.log_density(j, values[j]) for j in changed.tolist()]
+    log_ratio = log_ratio + log_priors.sum() - old.log_priors.sum()
+
+    # (ii) If A or Q depend on θ, solve for the guide again. Outside the prior's support nothing is computed.
+    new = target.moved(old, values, log_priors) if log_ratio > -math.inf else None
+
+    # (iii), (iv) Weigh the path Γ_θ′(X₀, V), and accept or reject.
+    outcome = Outcome(state, chance=0.0, accepted=False)
+    if new is not None:
+        outcome = metropolis(state, target.evaluate(state.noise, state.x0_noise, new), uniform, log_ratio)
+    if not outcome.accepted:
+        target.assign(old.values)
+    return outcome, changed
+
+
+class ParameterMove(Move):
+    name = "parameters"
+
+    def __init__(self, target: Target, settings: ChainSettings) -> None:
+        super().__init__(target, settings, reported=target.priors.names)
+        self.walk = make_walk(target.priors, settings.proposal)
+
+    @classmethod
+    def applies(cls, target: Target, settings: ChainSettings) -> bool:
+        return bool(target.priors.names)
+
+    def step(self, state: State, iteration: Iteration) -> State:
+        for block in self.walk.blocks():
+            outcome, changed = update_parameters(self.target, state, self.walk, block, iteration.generator)
+            self.count(iteration, outcome, changed)
+            if iteration.adapting:
+                self.walk.adapt(block, iteration.number, outcome.chance, iteration.history)
+            state = outcome.state
+        return state
+
+    def arrays(self) -> Arrays:
+        return super().arrays() | prefixed("walk", self.walk.arrays())
+
+    def restore(self, arrays: Arrays) -> None:
+        super().restore(arrays)
+        self.walk.restore(section("walk", arrays))

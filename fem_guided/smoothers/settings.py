@@ -1,0 +1,24 @@
+"""What all the chains of a run share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..guides.base import Guide
+
+Kernel = Callable[[np.random.Generator, dict[str, float]], Any]
+
+
+@dataclass(frozen=True)
+class ChainSettings:
+    """The arguments of `smooth`, checked and with their defaults."""
+
+    guide: Guide
+    proposal: str | Kernel
+    iterations: int
+    burn_in: int
+    beta: float | None
+    beta0: float | None
+    thin: int | None

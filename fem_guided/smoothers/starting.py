@@ -1,0 +1,84 @@
+"""The first state of a chain."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from ..guides import Guide, OrnsteinUhlenbeck
+from ..runs import weights
+from ..runtime.random import Stream
+from .moves.parameters import update_parameters
+from .random_walks import OneAtATime
+from .settings import ChainSettings
+from .smc import PathSmc
+from .target import ONE_LABEL, State, Target
+
+_ATTEMPTS = 50  # at a path from the prior that does not blow up
+_SMC_PARTICLES = 32
+_BURN_IN_FOR_A_SEARCH = 100
+_SEARCH_ROUNDS = 50
+_CLEARLY_BETTER = 20.0  # in the log posterior
+
+
+def first_state(target: Target, settings: ChainSettings, values: np.ndarray, stream: Stream) -> State:
+    """A path that is fitted to wrong parameters holds them fast. So under a guide that learns the drift, the
+    parameters first search with the paper's guide, and start where they end if that is clearly better."""
+    if not settings.guide.learns_drift:
+        return _from_prior(target, settings.guide, values, stream)
+    given = _from_smc(target, settings.guide, values, stream)
+    searches = len(values) and isinstance(settings.proposal, str) and settings.burn_in >= _BURN_IN_FOR_A_SEARCH
+    if not searches:
+        return given.state
+    try:
+        found = _from_smc(target, settings.guide, _search(target, values, stream), stream)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return given.state
+    return found.state if found.log_posterior > given.log_posterior + _CLEARLY_BETTER else given.state
+
+
+def _from_prior(target: Target, guide: Guide, values: np.ndarray, stream: Stream) -> State:
+    problem = target.problem
+    parameters = target.with_fitted_guide(values, guide, stream.child("pilot", 0))
+    for attempt in range(_ATTEMPTS):
+        own = stream.child("start", attempt)
+        noise = problem.stepper.source.draw(own, ONE_LABEL, parameters.proposal.steps)
+        state = target.evaluate(noise, problem.start.noise(own, ONE_LABEL), parameters)
+        if state.log_weight > -math.inf:
+            return state
+    raise FloatingPointError(
+        "every starting path blew up, or met a likelihood of zero or NaN. F is explicit: try a smaller dt"
+    )
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    state: State
+    log_posterior: float  # of its parameters, roughly and up to a constant
+
+
+def _from_smc(target: Target, guide: Guide, values: np.ndarray, stream: Stream) -> _Candidate:
+    """With a path from about the posterior given these values."""
+    parameters = target.with_fitted_guide(values, guide, stream.child("pilot", 0))
+    smc = PathSmc(target.problem, parameters.proposal, stream.child("start"), _SMC_PARTICLES, MPI.COMM_SELF)
+    generator = stream.child("start", "pick").generator()
+    chosen = generator.choice(_SMC_PARTICLES, 1, p=weights.normalised(smc.particles.log_weights))
+    inputs = smc.inputs(chosen)
+    state = target.evaluate(inputs.noise, inputs.x0_noise, parameters)
+    return _Candidate(state, smc.log_evidence + parameters.log_priors.sum())
+
+
+def _search(target: Target, values: np.ndarray, stream: Stream) -> np.ndarray:
+    """Where random walks in the parameters end, with the noise held at a draw from its prior."""
+    generator = stream.child("scout").generator()
+    walk = OneAtATime(target.priors)
+    state = _from_prior(target, OrnsteinUhlenbeck(), values, stream)
+    for turn in range(_SEARCH_ROUNDS):
+        if 2 * turn < _SEARCH_ROUNDS:  # steps as wide as the prior, before they adapt to a local mode
+            walk.log_scales = np.log(target.priors.widths)
+        for block in walk.blocks():
+            outcome, _ = update_parameters(target, state, walk, block, generator)
+            walk.adapt(block, 0, outcome.chance, np.zeros((0, len(values))))
+            state = outcome.state
+    return state.parameters.values
