@@ -21,7 +21,6 @@ from firedrake.petsc import PETSc
 from harness import cases, common, timed
 
 import fem_guided as fg
-from fem_guided.guides.linearised import chosen_guide, propose
 from fem_guided.guides.pilot import Pilot
 from fem_guided.guides.proposal import GUIDE_MEMORY, Proposal
 from fem_guided.runs.problem import Problem
@@ -53,14 +52,11 @@ def split(model: fg.SPDE, data: fg.Observations, dt: float, guide: Any, columns:
     linear = copy.copy(stepper)
     linear.terms, pilot = [], Pilot.alone(start, problem.stream, {})
     proposals = [Proposal(own, start, problem.intervals, fg.guides.Unguided()) for own in (linear, stepper)]
-    proposals.append(
-        propose(chosen_guide(guide, model), stepper, start, problem.intervals, pilot, GUIDE_MEMORY)
-    )
+    guide = problem.guide(guide, GUIDE_MEMORY)
+    proposals.append(guide.make_proposal(stepper, start, problem.intervals, pilot, GUIDE_MEMORY))
     noise = stepper.source.draw(problem.stream, labels, range(proposals[0].offsets[-1]))
     states = start.base_states(problem.stream, labels).T
-    times = [
-        min(logged(proposal.run, states, labels, noise)[2][1] for _ in range(5)) for proposal in proposals
-    ]
+    times = [min(logged(proposal.run, states, None, noise)[2][1] for _ in range(5)) for proposal in proposals]
     return np.diff([0, *times]) / times[-1]
 
 
@@ -73,7 +69,7 @@ def shares(seconds: float, spent: np.ndarray, loop: np.ndarray) -> list[str]:
 def scaling(
     online: fg.ParticleFilter, result: Any, seconds: float, spent: np.ndarray, moves: int
 ) -> list[Any]:
-    size = sum(array[0].nbytes for array in online._cloud.arrays.values())
+    size = sum(array[0].nbytes for array in online._method.own_arrays().values())
     stages = sum(len(d.temperatures) for d in result.diagnostics)
     repeated, shared = seconds - spent[[0, 1, 3]].sum(), members * spent[:2].sum()
 
@@ -83,7 +79,7 @@ def scaling(
         )
         return repeated + shared * 8 * math.ceil(particles / P / 8) / particles + messages * (P > 1)
 
-    sent = fd.COMM_WORLD.allreduce(online._cloud.bytes_sent) / stages
+    sent = fd.COMM_WORLD.allreduce(online._method.particles.bytes_sent) / stages
     return [
         round(size / 1e3),
         round(sent / 1e3),

@@ -113,7 +113,9 @@ def _forecast(problem: Problem, particles: Particles, i: int, x: np.ndarray) -> 
     states = np.empty((len(interval.extra_steps) + 1, *x.shape))
     own_logs = np.empty(x.shape[1])
     for rows in particles.chunks(path.noise_bytes):
-        states[..., rows], own_logs[rows] = path.run(x[:, rows], problem.stream.child(i), particles.labels[rows])
+        states[..., rows], own_logs[rows] = path.run(
+            x[:, rows], problem.stream.child(i), particles.labels[rows]
+        )
     logs = particles.gather(own_logs)
     problem.ranks.check_survivors(particles.log_weights, particles.log_weights + logs, interval.end)
     particles.reweigh(logs)
@@ -123,7 +125,12 @@ def _forecast(problem: Problem, particles: Particles, i: int, x: np.ndarray) -> 
 
 
 def _update(
-    problem: Problem, particles: Particles, states: np.ndarray, datum: Datum, taper: Taper | None, stream: Stream
+    problem: Problem,
+    particles: Particles,
+    states: np.ndarray,
+    datum: Datum,
+    taper: Taper | None,
+    stream: Stream,
 ) -> float:
     """In place, for the earlier states too. It returns the observation's log evidence."""
     alive = np.isfinite(particles.log_weights)

@@ -45,7 +45,9 @@ class GuidedFilter:
         # 1. Evolve the particles under the guide, and compute their weights.
         window.evolve(interval, guide, self.setup.stream.child(number))
         log_ratios = window.log_ratios()
-        self.setup.ranks.check_survivors(particles.log_weights, particles.log_weights + log_ratios, interval.end)
+        self.setup.ranks.check_survivors(
+            particles.log_weights, particles.log_weights + log_ratios, interval.end
+        )
         ess = weights.ess(particles.log_weights + log_ratios)
         if self.moves is not None:
             return self._temper(number, self.moves, interval.end, ess)

@@ -72,7 +72,9 @@ class ParticleFilter:
         t0: float = 0.0,
         guide_memory: float = GUIDE_MEMORY,
     ) -> None:
-        setup = Setup("particle filter", model, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble, purpose="filter")
+        setup = Setup(
+            "particle filter", model, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble, purpose="filter"
+        )
         if tempering is not None:
             checks.instance("tempering", tempering, Tempering, "an fg.Tempering or None")
         setup.record(

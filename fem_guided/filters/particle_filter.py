@@ -142,7 +142,9 @@ class _FilterRun:
         self.steps.append(self.online._assimilate(self.intervals[self.done]))
 
     def identity(self, record: dict[str, Any]) -> dict[str, Any]:
-        return identity(self.online._setup, self.intervals[: len(record["diagnostics"])], self.online.settings)
+        return identity(
+            self.online._setup, self.intervals[: len(record["diagnostics"])], self.online.settings
+        )
 
     def record(self) -> dict[str, Any]:
         diagnostics = [asdict(step.diagnostics) for step in self.steps]
@@ -154,8 +156,13 @@ class _FilterRun:
         yield f"member-{member}-{self._rank}", {"labels": method.particles.labels, **method.own_arrays()}
         if member == 0:
             means = [coefficients(f) for step in self.steps for f in (*step.extra.mean, step.mean)]
-            variances = [coefficients(f) for step in self.steps for f in (*step.extra.variance, step.variance)]
-            yield f"shared-{self._rank}", {"estimates": np.array([means, variances]), **method.shared_arrays()}
+            variances = [
+                coefficients(f) for step in self.steps for f in (*step.extra.variance, step.variance)
+            ]
+            yield (
+                f"shared-{self._rank}",
+                {"estimates": np.array([means, variances]), **method.shared_arrays()},
+            )
 
     def restore(self, record: dict[str, Any], store: Store) -> None:
         with together(self.ranks.world):

@@ -37,7 +37,14 @@ class WindowPaths:
     old_log_weights: np.ndarray  # of the same noise, under the last observation's guide
 
     def arrays(self) -> list[np.ndarray]:
-        return [self.base_states, self.x0_noise, self.noise, self.ends, self.log_weights, self.old_log_weights]
+        return [
+            self.base_states,
+            self.x0_noise,
+            self.noise,
+            self.ends,
+            self.log_weights,
+            self.old_log_weights,
+        ]
 
     def rows(self, rows: slice) -> "WindowPaths":
         """Views, through which these particles can be changed."""

@@ -70,7 +70,12 @@ class Guide(ABC):
         """
 
     def make_proposal(
-        self, stepper: Stepper, start: Start | None, intervals: Sequence[Interval], pilot: Pilot, memory: float
+        self,
+        stepper: Stepper,
+        start: Start | None,
+        intervals: Sequence[Interval],
+        pilot: Pilot,
+        memory: float,
     ) -> Proposal:
         """Guided paths over these intervals. A guide may first learn from the pilot, starting from its
         `pilot_fit`. The proposal's own `guide` holds what was learnt."""

@@ -89,7 +89,9 @@ def information_form(
     for interval in reversed(intervals):
         assert interval.datum is not None
         g = absorb(g, interval.datum, stepper.schemes, guide.rank, guide.tolerance)
-        backwards = list(guide.pull_back(stepper, g, interval.times)) if len(g.z) else [g] * len(interval.times)
+        backwards = (
+            list(guide.pull_back(stepper, g, interval.times)) if len(g.z) else [g] * len(interval.times)
+        )
         del forms[-1:]  # that time comes again, with its observation
         for time, factors in zip(interval.times[::-1], backwards, strict=True):
             forms.append(InformationForm(time, factors, stepper.space))

@@ -75,7 +75,12 @@ class Linearised(Guide):
         return DriftProducts(self._fitted_with.jacobian(affine.slopes, Z, transposed=True), affine.offset)
 
     def make_proposal(
-        self, stepper: Stepper, start: Start | None, intervals: Sequence[Interval], pilot: Pilot, memory: float
+        self,
+        stepper: Stepper,
+        start: Start | None,
+        intervals: Sequence[Interval],
+        pilot: Pilot,
+        memory: float,
     ) -> Proposal:
         refits = pilot.refits if self.refits is None else self.refits
         fit = self.pilot_fit

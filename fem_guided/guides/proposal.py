@@ -159,7 +159,9 @@ class Proposal:
         recorded: list[np.ndarray] = []
         for group in self._groups(intervals):
             sweep = self._sweep(group, record)
-            steps = sweep.steps or Steps(self._pull_back(self.intervals[group[0]], self.following[group[0]])[0])
+            steps = sweep.steps or Steps(
+                self._pull_back(self.intervals[group[0]], self.following[group[0]])[0]
+            )
             first, last = self.offsets[[group.start, group.stop]] - self.offsets[intervals.start]
             path, sums = steps.advance(self.stepper, self._shift, states, noise[:, first:last], sweep.record)
             ends.append(path[sweep.ends])

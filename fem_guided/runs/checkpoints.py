@@ -123,7 +123,9 @@ class _Writer:
         if self.steps_since_poll < self.steps_between_polls and not last:
             return
         now = time.monotonic()
-        shared = np.array([self.signalled, now - self.written_at, (now - self.polled_at) / self.steps_since_poll])
+        shared = np.array(
+            [self.signalled, now - self.written_at, (now - self.polled_at) / self.steps_since_poll]
+        )
         self.run.ranks.world.Allreduce(MPI.IN_PLACE, shared, op=MPI.MAX)
         signalled, unsaved_seconds, seconds_per_step = shared
         if signalled or last or unsaved_seconds >= self.every:

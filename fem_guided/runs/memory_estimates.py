@@ -70,7 +70,9 @@ def check_smc(
     memory.require(setup.ranks.world, needs, advice)
 
 
-def check_chains(problem: Problem, guide: Guide, budget: float, *, chains: int, draws: int, paths: int) -> None:
+def check_chains(
+    problem: Problem, guide: Guide, budget: float, *, chains: int, draws: int, paths: int
+) -> None:
     """For this member's chains, each of which keeps so many numbers and so many paths."""
     estimates = _estimates(problem, problem.intervals)
     needs = {

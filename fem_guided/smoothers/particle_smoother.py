@@ -131,7 +131,9 @@ def particle_smoother(
     times, size = problem.estimates_shape
     path_bytes = 4 * len(smc.proposal.steps) * smc.source.size + 8 * (times + len(smc.lineage)) * size
     groups = [smc.particles.labels[rows] for rows in smc.particles.chunks(path_bytes)]
-    fresh = smc.particles.gather(np.concatenate([_fresh_log_weights(smc, stream, labels) for labels in groups]))
+    fresh = smc.particles.gather(
+        np.concatenate([_fresh_log_weights(smc, stream, labels) for labels in groups])
+    )
     spread = float(fresh[np.isfinite(fresh)].std())
     beta = min(1.0, 2 / max(spread, 1))
     moments = Moments(problem.estimates_shape)

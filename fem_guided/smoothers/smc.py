@@ -49,7 +49,9 @@ class PathSmc:
             log_weights, log_g = self._advance(j, states)
             with np.errstate(invalid="ignore"):
                 log_ratios = np.nan_to_num(log_weights + log_g - old_log_g, nan=-np.inf, neginf=-np.inf)
-            problem.ranks.check_survivors(particles.log_weights, particles.log_weights + log_ratios, interval.end)
+            problem.ranks.check_survivors(
+                particles.log_weights, particles.log_weights + log_ratios, interval.end
+            )
             self.log_evidence += particles.reweigh(log_ratios)
             ancestors = np.arange(particles.size)
             if particles.ess < particles.size / 2 and j + 1 < len(self.proposal.intervals):
@@ -76,7 +78,9 @@ class PathSmc:
     def inputs(self, labels: np.ndarray) -> PathInputs:
         """Those of the whole paths of these particles."""
         lineage = self.lineage[:, labels]
-        noises = [self.source.draw(self.stream, own, self.proposal.steps_of(j)) for j, own in enumerate(lineage)]
+        noises = [
+            self.source.draw(self.stream, own, self.proposal.steps_of(j)) for j, own in enumerate(lineage)
+        ]
         return PathInputs(
             base_states=self.start.base_states(self.stream.child("anchor"), lineage[0]),
             x0_noise=self.start.noise(self.stream, lineage[0]),

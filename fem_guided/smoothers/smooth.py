@@ -268,7 +268,9 @@ def _posterior(target: Target, own: list[Chain]) -> Posterior:
         variance=observed.variance,
         history={name: history[..., j] for j, name in enumerate(target.priors.names)},
         log_weights=np.array([chain.log_weights for chain in draws]),
-        acceptance={name: np.array([chain.acceptance[name] for chain in draws]) for name in draws[0].acceptance},
+        acceptance={
+            name: np.array([chain.acceptance[name] for chain in draws]) for name in draws[0].acceptance
+        },
         betas={name: np.array([chain.betas[name] for chain in draws]) for name in draws[0].betas},
         paths=paths,
         extra=extra,

@@ -28,7 +28,9 @@ def first_state(target: Target, settings: ChainSettings, values: np.ndarray, str
     if not settings.guide.learns_drift:
         return _from_prior(target, settings.guide, values, stream)
     given = _from_smc(target, settings.guide, values, stream)
-    searches = len(values) and isinstance(settings.proposal, str) and settings.burn_in >= _BURN_IN_FOR_A_SEARCH
+    searches = (
+        len(values) and isinstance(settings.proposal, str) and settings.burn_in >= _BURN_IN_FOR_A_SEARCH
+    )
     if not searches:
         return given.state
     try:

@@ -162,7 +162,6 @@ class Table:
             self.work = max(self.work, explicit.work, noise.work, solve.work)
         self._sparse = _sparse_guides(steps)
         self.steps = np.array([self._row(step, addresses[step.scheme]) for step in steps], dtype=_STEP)
-        self._followed = self.steps["followed"].max(initial=0)
         self.work = max(self.work, 3 * int(self.steps["rank"].max(initial=0)))
 
     def _row(self, step: Step, scheme: Address) -> _CStep:
@@ -195,8 +194,6 @@ class Table:
         logs: np.ndarray,
     ) -> None:
         """Fill `states` and `logs`, as `Steps._general` does."""
-        if self._followed > len(shift):
-            raise ValueError("a guide's factors have a dz, but the guide follows no parameters")
         rows, particles = start.shape
         noise_size = noise.shape[2]
         if noise.strides[1:] != (4 * noise_size, 4):

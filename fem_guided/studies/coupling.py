@@ -8,7 +8,6 @@ import numpy as np
 
 from ..equation.covariances import Covariance
 from ..guides.base import Guide, Unguided
-from ..guides.linearised import propose
 from ..guides.pilot import Pilot
 from ..guides.proposal import GUIDE_MEMORY, Proposal
 from ..runs import weights
@@ -60,7 +59,7 @@ class _Runner:
     def __init__(self, problem: Problem, guide: Guide) -> None:
         self.problem, self.start = problem, problem.start
         pilot = Pilot.shared(self.start, problem.stream.child("pilot"), problem.ranks.members)
-        self.guided = propose(guide, problem.stepper, self.start, problem.intervals, pilot, GUIDE_MEMORY)
+        self.guided = guide.make_proposal(problem.stepper, self.start, problem.intervals, pilot, GUIDE_MEMORY)
         self.free = Proposal(problem.stepper, self.start, problem.intervals, Unguided())
         self.parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fem_guided.runs.particles import place
-from fem_guided.runs.weights import RESAMPLERS, ess, next_increment, normalised
+from fem_guided.runs.weights import RESAMPLERS, ess, largest_rise, normalised
 
 seeded = settings(max_examples=200)
 log_weights = st.lists(
@@ -36,7 +36,7 @@ def test_resampling_is_unbiased(name):
 @seeded
 @given(log_weights, st.floats(0.1, 0.95))
 def test_a_tempering_step_meets_its_ess_or_finishes(ratios, fraction):
-    step = next_increment(np.zeros(len(ratios)), ratios, 1.0, fraction)
+    step = largest_rise(np.zeros(len(ratios)), ratios, 1.0, fraction)
     target = fraction * np.isfinite(ratios).sum()
     assert 0 < step <= 1 and ess(step * ratios) >= target - 1e-9
     assert step == 1 or ess(step * ratios) == pytest.approx(target, rel=1e-6)

@@ -248,7 +248,7 @@ def test_proposing_in_blocks_gives_the_chain_of_one_proposal_at_a_time(monkeypat
     model, data = problems.amari(cells=64)
     options = {"dt": 0.2, "iterations": 30, "guide": OrnsteinUhlenbeck(), "seed": 1}
     blocks = fg.smooth(model, data[:8], 0.0, **options)
-    monkeypatch.setattr("fem_guided.smoothers.chain._SPECULATION_BYTES", 0)
+    monkeypatch.setattr("fem_guided.smoothers.moves.path._BLOCK_BYTES", 0)
     np.testing.assert_allclose(blocks.log_weights, fg.smooth(model, data[:8], 0.0, **options).log_weights)
     assert blocks.betas["path"] < 0.5 and len(set(blocks.log_weights[0])) > 10
 
