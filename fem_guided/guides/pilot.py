@@ -130,8 +130,9 @@ class _DriftSums:
             path = path[..., alive]
         self.count += path.shape[2]
         self.states += path @ np.ones(path.shape[2])
-        for column, model in enumerate([self.stepper, *self.nudges]):
-            self.drifts[..., column] += model.drift_sums(self.times, path)
+        self.drifts[..., 0] += self.stepper.drift_sums(self.times, path)
+        for column, nudge in enumerate(self.nudges, 1):
+            self.drifts[..., column] += nudge.drift_sums(self.times, path)
         for term, slopes in zip(self.stepper.terms, self.slopes, strict=True):
             for row, k in enumerate(self.slope_steps):
                 slopes[row] += term.slope(self.times[k], path[k])

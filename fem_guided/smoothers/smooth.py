@@ -240,8 +240,8 @@ class _Draws:
 
     @classmethod
     def of(cls, chain: Chain) -> "_Draws":
-        acceptance = {}
-        betas = {}
+        acceptance: dict[str, float] = {}
+        betas: dict[str, float] = {}
         for move in chain.moves:
             acceptance |= move.acceptance()
             betas |= move.betas()
