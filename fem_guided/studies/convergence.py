@@ -44,19 +44,22 @@ class Study:
 
     def summary(self) -> str:
         """A table in Markdown, with the rates in brackets."""
-        rows, rates = [["h", "dt", "dofs", *self.errors], ["---"] * (3 + len(self.errors))], self.rates
+        rates = self.rates
+        header = ["h", "dt", "dofs", *self.errors]
+        rows = [header, ["---"] * len(header)]
         for k, dofs in enumerate(self.dofs):
-            cells = [
-                ""
-                if np.isnan(e[k])
-                else f"{e[k]:.2e}" + f" ({rates[name][k]:.2f})" * bool(np.isfinite(rates[name][k]))
-                for name, e in self.errors.items()
-            ]
+            cells = [_cell(errors[k], rates[name][k]) for name, errors in self.errors.items()]
             rows.append([f"{self.h[k]:.3g}", f"{self.dt[k]:.3g}", str(dofs), *cells])
         return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+def _cell(error: float, rate: float) -> str:
+    if np.isnan(error):
+        return ""
+    return f"{error:.2e} ({rate:.2f})" if np.isfinite(rate) else f"{error:.2e}"
 
 
 def convergence_study(
@@ -72,23 +75,49 @@ def convergence_study(
 ) -> Study:
     """Errors and rates of paths, guided paths, the guide, the posterior mean and the log evidence.
 
-    build: takes an entry of `meshes`, and returns `(model, data, x0)` with the same observed values each
-        time.
-    meshes, dt: nested levels from coarse to fine, such as a `MeshHierarchy` and halving steps. Either may be
-        single.
-    samples: paths, in antithetic pairs. Every level is driven by the finest one's noise.
-    guide: by default the paper's, by the discrete recursion. Without `F`, and with Gaussian data, the
-        posterior is then free of sampling error.
-    exact: takes a level's function space, and returns any of "log evidence", "posterior mean" (an expression
-        or a Function for each observation time) and "guide" (one: the L² gradient of `log g` at `t0` and
-        `x0`).
+    Every level is driven by the finest one's noise. Its error `e` is its distance from the next level, or
+    from the exact value. For fields that is the L² norm, in the root mean square over observation times and
+    samples. The rate between two levels is `log(e / e′) / log(h / h′)`, with `dt` for `h` on a single mesh.
 
-    Errors of fields are L² norms, in the root mean square over observation times and samples.
+    Parameters
+    ----------
+    build : callable
+        Takes an entry of `meshes`, and returns `(model, data, x0)`, with the same observed values each time.
+    meshes : sequence or mesh
+        Nested, from coarse to fine, such as a `MeshHierarchy`; or one mesh for all the levels.
+    dt : sequence of float or float
+        Steps of which each divides the one before; or one step for all the levels.
+    samples : int
+        The number of paths, which come in antithetic pairs.
+    seed : int, optional
+        By default a new one.
+    guide : Guide, optional
+        By default the paper's, by the discrete recursion. Without `F`, and with Gaussian data, the posterior
+        is then free of sampling error.
+    exact : callable, optional
+        Takes a level's function space, and returns a dict with any of "log evidence", "posterior mean" (an
+        expression or a Function for each observation time) and "guide" (a single one: the L² gradient of
+        `log g` at `t0` and `x0`).
+    t0 : float
+        The time of `x0`.
+
+    Returns
+    -------
+    Study
+        With `errors` and `rates` by quantity, and `h`, `dt`, `dofs` and `ess`, all as arrays over the levels.
+        It prints as a table.
+
+    Examples
+    --------
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> model = fg.SPDE(V, F=lambda t, x: -x, Q=fg.Matern(V, 1.0, 2.0))
+    >>> data = fg.Observations([1.0], [[0.1, 0.2]], fg.point_values(V, [0.25, 0.75]), covariance=0.01)
+    >>> study = fg.convergence_study(lambda _: (model, data, 0.0), V.mesh(), dt=[0.1, 0.05, 0.025], seed=1)
+    >>> round(study.rates["path"][1])
+    1
     """
-    meshes, steps = (
-        list(meshes) if hasattr(meshes, "__len__") else [meshes],
-        np.atleast_1d(checks.array("dt", dt)),
-    )
+    meshes = list(meshes) if hasattr(meshes, "__len__") else [meshes]
+    steps = np.atleast_1d(checks.array("dt", dt))
     count = max(len(meshes), len(steps))
     if count < 2 or {len(meshes), len(steps)} - {1, count}:
         raise ValueError(
@@ -96,9 +125,10 @@ def convergence_study(
             f"not {len(meshes)} and {len(steps)}"
         )
     problems: list[Problem] = []
-    for parts, step in zip(
-        [*map(build, meshes)] * (count // len(meshes)), np.broadcast_to(steps, count), strict=True
-    ):
+    built = [build(mesh) for mesh in meshes]
+    if len(built) == 1:
+        built *= count
+    for parts, step in zip(built, np.broadcast_to(steps, count), strict=True):
         if not isinstance(parts, tuple) or len(parts) != 3:
             raise TypeError("build must return (model, data, x0)")
         problems.append(Problem("convergence study", *parts, dt=step, t0=t0, seed=seed, ensemble=None))
@@ -113,37 +143,40 @@ def convergence_study(
         for row, level, problem in zip(rows, levels, problems, strict=True):
             row |= _errors(level, problem.space, exact(problem.space.V))
     return Study(
-        np.array([problem.space.geometry.cell_size for problem in problems]),
-        np.array(
-            [
-                max(np.diff(interval.times).max(initial=0) for interval in problem.intervals)
-                for problem in problems
-            ]
-        ),
-        np.array([problem.space.V.dim() for problem in problems]),
-        np.array([level.ess for level in levels]),
-        {name: np.array([row[name] for row in rows]) for name in rows[0]},
-        "h" if len(meshes) > 1 else "dt",
+        h=np.array([problem.space.geometry.cell_size for problem in problems]),
+        dt=np.array([_largest_step(problem) for problem in problems]),
+        dofs=np.array([problem.space.V.dim() for problem in problems]),
+        ess=np.array([level.ess for level in levels]),
+        errors={name: np.array([row[name] for row in rows]) for name in rows[0]},
+        variable="h" if len(meshes) > 1 else "dt",
     )
 
 
+def _largest_step(problem: Problem) -> float:
+    return max(np.diff(interval.times).max(initial=0) for interval in problem.intervals)
+
+
 def _differences(coarse: Level, fine: Level, transfer: Transfer) -> dict[str, float]:
-    space, found = transfer.fine, {}
+    """The distances between two successive levels, by quantity."""
+    space = transfer.fine
+    found = {}
     for name, field in fine.fields.items():
         gaps = [transfer.prolongation @ a - b for a, b in zip(coarse.fields[name], field, strict=True)]
-        found[name] = np.sqrt(
-            np.mean([space.comm.allreduce((d * (space.mass() @ d)).sum(axis=0)) for d in gaps])
-        )
-    return found | {"log evidence": abs(coarse.log_evidence - fine.log_evidence)}
+        squares = [space.comm.allreduce((gap * (space.mass() @ gap)).sum(axis=0)) for gap in gaps]
+        found[name] = np.sqrt(np.mean(squares))
+    found["log evidence"] = abs(coarse.log_evidence - fine.log_evidence)
+    return found
 
 
 def _errors(level: Level, space: Space, exact: Mapping[str, Any]) -> dict[str, float]:
+    """A level's distances from the exact values that are given."""
     found = {}
     for name, value in exact.items():
         if checks.choice("each key from exact", name, _EXACT) == "log evidence":
             found[name] = abs(level.log_evidence - checks.number(name, value))
             continue
-        fields, values = level.fields[name][..., 0], [value] if name == "guide" else value
+        fields = level.fields[name][..., 0]
+        values = [value] if name == "guide" else value
         if len(values) != len(fields):
             raise ValueError(
                 f"the exact {name} needs a field for each of the {len(fields)} observation times"

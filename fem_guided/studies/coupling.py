@@ -30,7 +30,8 @@ class Level:
 def _nest(coarse: Problem, fine: Problem) -> int:
     """Make the fine steps by splitting each coarse one, and return into how many."""
     ratio = coarse.settings["dt"] / fine.settings["dt"]
-    if abs(ratio - (parts := max(round(ratio), 1))) > 1e-6:
+    parts = max(round(ratio), 1)
+    if abs(ratio - parts) > 1e-6:
         raise ValueError(
             "the time steps of successive levels must be nested: each dt must divide the one before"
         )
@@ -44,7 +45,9 @@ def _nest(coarse: Problem, fine: Problem) -> int:
 def _restricted(
     transfer: Transfer, covariance: Covariance, noise: np.ndarray, stream: Stream, labels: np.ndarray
 ) -> np.ndarray:
-    (particles, steps, size), rank = noise.shape, transfer.fine.comm.rank
+    """The fine noise (particle, step, entry), carried to the coarse space."""
+    particles, steps, size = noise.shape
+    rank = transfer.fine.comm.rank
 
     def normals(rows: int) -> np.ndarray:
         return stream.normals(labels, range(steps), rows, rank).reshape(particles * steps, rows).T
@@ -53,33 +56,55 @@ def _restricted(
     return block.T.reshape(particles, steps, len(block))
 
 
+def _merged(noise: np.ndarray, parts: int) -> np.ndarray:
+    """The noise of steps that are each `parts` of the given ones."""
+    return sum(noise[:, part::parts].astype(float) for part in range(parts)) / np.sqrt(parts)
+
+
+def _antithetic(noise: np.ndarray) -> np.ndarray:
+    return np.concatenate([noise, -noise]).astype(np.float32, order="C")
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Some of a level's samples, which run along the last axis."""
+
+    free: np.ndarray
+    guided: np.ndarray
+    log_weights: np.ndarray
+
+
 class _Runner:
     """One level's free and guided paths."""
 
     def __init__(self, problem: Problem, guide: Guide) -> None:
-        self.problem, self.start = problem, problem.start
+        self.problem = problem
+        self.start = problem.start
         pilot = Pilot.shared(self.start, problem.stream.child("pilot"), problem.ranks.members)
         self.guided = guide.make_proposal(problem.stepper, self.start, problem.intervals, pilot, GUIDE_MEMORY)
         self.free = Proposal(problem.stepper, self.start, problem.intervals, Unguided())
-        self.parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self.batches: list[_Batch] = []
 
     def run(self, labels: np.ndarray, initial: np.ndarray, noise: np.ndarray) -> None:
         """With the noise and with its negative: for a linear model the pairs' mean is exact."""
         base_states = np.tile(self.start.base_states(self.problem.stream.child("anchor"), labels).T, 2)
-        initial, noise = (
-            np.concatenate([part, -part]).astype(np.float32, order="C") for part in (initial, noise)
-        )
-        free, guided = (proposal.run(base_states, initial, noise) for proposal in (self.free, self.guided))
+        initial = _antithetic(initial)
+        noise = _antithetic(noise)
+        free = self.free.run(base_states, initial, noise)
+        guided = self.guided.run(base_states, initial, noise)
         if np.isinf(guided.log_weights).any() or np.isinf(free.log_weights).any():
             raise FloatingPointError(
                 f"a path blew up with dt = {self.problem.settings['dt']:g} and {self.problem.space.V.dim()} "
                 "dofs"
             )
-        self.parts.append((free.ends, guided.ends, guided.log_weights.sum(axis=0)))
+        self.batches.append(_Batch(free.ends, guided.ends, guided.log_weights.sum(axis=0)))
 
     def level(self) -> Level:
-        free, guided, logs = (np.concatenate(part, axis=-1) for part in zip(*self.parts, strict=True))
-        g, space = self.guided.first, self.problem.space
+        free = np.concatenate([batch.free for batch in self.batches], axis=-1)
+        guided = np.concatenate([batch.guided for batch in self.batches], axis=-1)
+        logs = np.concatenate([batch.log_weights for batch in self.batches])
+        g = self.guided.first
+        space = self.problem.space
         x0 = self.start.base_states(self.problem.stream.child("anchor"), np.zeros(1, dtype=int))[0]
         gradient = self.problem.stepper.schemes.riesz @ (g.Z @ (g.z - space.inner(g.Z, x0)))
         mean = (guided @ weights.normalised(logs))[..., None]
@@ -96,7 +121,8 @@ def coupled(problems: Sequence[Problem], guide: Guide, pairs: int) -> tuple[list
     """The levels, from coarse to fine, and the transfers between them."""
     splits = [_nest(*pair) for pair in itertools.pairwise(problems)]
     transfers = [Transfer(coarse.space, fine.space) for coarse, fine in itertools.pairwise(problems)]
-    runners, finest = [_Runner(problem, guide) for problem in problems], problems[-1]
+    runners = [_Runner(problem, guide) for problem in problems]
+    finest = problems[-1]
     for labels in np.array_split(np.arange(pairs), -(-pairs // _PAIRS_AT_ONCE)):
         initial = finest.start.noise(finest.stream, labels)
         noise = finest.stepper.source.draw(
@@ -104,10 +130,9 @@ def coupled(problems: Sequence[Problem], guide: Guide, pairs: int) -> tuple[list
         )
         runners[-1].run(labels, initial, noise)
         for k in reversed(range(len(transfers))):
-            problem, stream = problems[k], finest.stream.child("level", k)
-            noise = sum(noise[:, part :: splits[k]].astype(float) for part in range(splits[k])) / np.sqrt(
-                splits[k]
-            )
+            problem = problems[k]
+            stream = finest.stream.child("level", k)
+            noise = _merged(noise, splits[k])
             noise = _restricted(transfers[k], problem.stepper.model.Q, noise, stream, labels)
             if problem.start.source is not None:
                 initial = _restricted(

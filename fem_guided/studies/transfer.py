@@ -13,8 +13,12 @@ from ..equation.covariances import Covariance, Modes, SquareRoot
 
 
 class Transfer:
+    """Between two nested spaces. `prolongation` takes coarse fields to the fine space."""
+
     def __init__(self, coarse: Space, fine: Space) -> None:
-        self.coarse, self.fine, self.same = coarse, fine, coarse.V == fine.V
+        self.coarse = coarse
+        self.fine = fine
+        self.same = coarse.V == fine.V
         self.prolongation: Linear = Scale(fine.size)
         if self.same:
             return
@@ -23,9 +27,10 @@ class Transfer:
             self.prolongation = Sparse(fd.assemble(fd.interpolate(coarse.u, fine.V), mat_type="aij").petscmat)
         except fd.DofNotDefinedError as error:
             raise ValueError(fault) from error
-        if not self._restricted(fine.mass()).plus(-1, coarse.assembled(coarse.mass())).matrix.norm() <= (
-            1e-8 * coarse.assembled(coarse.mass()).matrix.norm()
-        ):
+        # The spaces are nested if the prolongation keeps inner products.
+        mass = coarse.assembled(coarse.mass())
+        defect = self._restricted(fine.mass()).plus(-1, mass)
+        if not defect.matrix.norm() <= 1e-8 * mass.matrix.norm():
             raise ValueError(fault)
 
     def _restricted(self, mass: Linear) -> Sparse:
@@ -37,7 +42,8 @@ class Transfer:
         """A root of what the coarse lumped mass has beyond the restricted fine one. That is a graph
         Laplacian, so the root has a column for each edge."""
         entries = sp.triu(self._restricted(self.fine.mass(True)).rows(), self.coarse.first_row + 1, "coo")
-        count, weights = entries.nnz, np.sqrt(np.maximum(entries.data, 0))
+        count = entries.nnz
+        weights = np.sqrt(np.maximum(entries.data, 0))
         ends = np.concatenate([self.coarse.first_row + entries.row, entries.col])
         rows = sp.csr_array(
             (np.concatenate([weights, -weights]), (np.tile(np.arange(count), 2), ends)),
