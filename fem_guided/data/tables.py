@@ -90,7 +90,7 @@ def _check_times(times: np.ndarray, stamps: Sequence[str], lines: Sequence[int])
         raise ValueError(f"line {lines[missing.argmax()]} has no time")
     out_of_order = np.diff(times) <= 0
     if out_of_order.any():
-        i = out_of_order.argmax()
+        i = int(out_of_order.argmax())
         fault = "repeated" if times[i] == times[i + 1] else "unsorted"
         raise ValueError(
             f"line {lines[i + 1]}: times must be strictly increasing, but are {fault}: "
