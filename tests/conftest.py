@@ -1,14 +1,28 @@
 """Nothing here imports Firedrake at once: a process that has started MPI cannot start pytest's workers."""
 
 import fcntl
+import gc
 import os
+from pathlib import Path
 
 import pytest
+import ranks
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if ranks.OUTCOMES in os.environ:
+        config.pluginmanager.register(ranks.Reporter(Path(os.environ[ranks.OUTCOMES])))
+    else:
+        config.pluginmanager.register(ranks.Launcher())
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection visits all that Firedrake has imported
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -18,13 +32,20 @@ def quiet_petsc():
     PETSc.Options()["options_left"] = 0  # PETSc takes pytest's arguments for its own
 
 
+@pytest.fixture(scope="session")
+def session_folder(request, tmp_path_factory):
+    """The same for all of pytest's workers."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if hasattr(request.config, "workerinput") else own
+
+
 @pytest.fixture(autouse=True)
-def cores(request, tmp_path_factory):
-    """Ranks that wait for each other at every step crawl beside a busy worker, so tests marked `alone` get
-    none."""
-    folder = tmp_path_factory.getbasetemp().parent
-    with open(folder / "queue.lock", "w") as queue, open(folder / "cores.lock", "w") as lock:
+def cores(request, session_folder):
+    """Ranks that wait for each other at every step crawl beside a busy worker, so they get none."""
+    test = request.node
+    alone = test.get_closest_marker("alone") or ranks.awaits_launch(test, session_folder)
+    with open(session_folder / "queue.lock", "w") as queue, open(session_folder / "cores.lock", "w") as lock:
         fcntl.flock(queue, fcntl.LOCK_EX)
-        fcntl.flock(lock, fcntl.LOCK_EX if request.node.get_closest_marker("alone") else fcntl.LOCK_SH)
+        fcntl.flock(lock, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
         fcntl.flock(queue, fcntl.LOCK_UN)
         yield

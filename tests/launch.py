@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
-from problems import ROOT
+ROOT = Path(__file__).parents[1]
+SECONDS = 240  # after which a test counts as hung
 
 
 def command(script, *arguments, ranks=1):
@@ -24,10 +26,15 @@ def environment():
     }
 
 
-def launch(script, *arguments, ranks=1, check=True, cwd=None):
+def run(line, seconds=SECONDS, **options):
     """A hang ends with SIGTERM, which mpiexec passes on to its ranks."""
-    line = ["timeout", "--kill-after=10", "240", *command(script, *arguments, ranks=ranks)]
-    done = subprocess.run(line, env=environment(), capture_output=True, text=True, cwd=cwd)
+    limited = ["timeout", "--kill-after=10", seconds, *line]
+    return subprocess.run([*map(str, limited)], capture_output=True, text=True, **options)
+
+
+def launch(script, *arguments, ranks=1, check=True, cwd=None):
+    """For what needs a process of its own. Other parallel tests are marked `ranks(n)`, which is quicker."""
+    done = run(command(script, *arguments, ranks=ranks), env=environment(), cwd=cwd)
     assert done.returncode not in (124, 137), f"it hung:\n{done.stdout}{done.stderr}"
     assert not (check and done.returncode), done.stdout + done.stderr
     return done

@@ -1,6 +1,7 @@
 """Dense answers from Firedrake's assembly and NumPy alone. Nothing here imports the package."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import firedrake as fd
 import numpy as np
@@ -20,6 +21,7 @@ def stacked(fields):
     return np.array([values(field) for field in fields])
 
 
+@lru_cache(maxsize=4)
 def mass_and_laplacian(V, lumped=False):
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
     M = dense(fd.inner(u, v) * fd.dx)

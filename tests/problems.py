@@ -14,6 +14,15 @@ import fem_guided as fg
 ROOT = Path(__file__).parents[1]
 
 
+_ensembles = []
+
+
+def ensemble(mesh_ranks, comm=fd.COMM_WORLD):
+    """It is kept, since an Ensemble frees its communicators when it is collected."""
+    _ensembles.append(fd.Ensemble(comm, mesh_ranks))
+    return _ensembles[-1]
+
+
 def graded_interval(cells, comm=fd.COMM_WORLD):
     mesh = fd.UnitIntervalMesh(cells, comm=comm)
     x = mesh.coordinates.dat.data
@@ -63,10 +72,17 @@ def advection_model(V, nu=0.05, sigma=2.0, forcing=0.0, **options):
     return fg.SPDE(V, A, F, fg.Matern(V, p["sigma"], 3.0), [fd.DirichletBC(V, 0.4, 1)], p, **options)
 
 
+@cache
+def transport(V):
+    """The matrix of the first derivative, and the row of the inflow."""
+    return oracles.dense(fd.TrialFunction(V).dx(0) * fd.TestFunction(V) * fd.dx), nodes(V)[:, 0].argmin()
+
+
 def advection_twin(V, nu=0.05, sigma=2.0, forcing=0.0, theta=0.5):
-    (M, K), u, v = oracles.mass_and_laplacian(V), fd.TrialFunction(V), fd.TestFunction(V)
-    K = -nu * K - 0.7 * oracles.dense(u.dx(0) * v * fd.dx) - 0.3 * M
-    fixed = (nodes(V)[:, 0].argmin(),)
+    M, laplacian = oracles.mass_and_laplacian(V)
+    derivative, inflow = transport(V)
+    K = -nu * laplacian - 0.7 * derivative - 0.3 * M
+    fixed = (inflow,)
     return oracles.Dense(
         M,
         K,
@@ -84,9 +100,16 @@ VALUES = np.array([[np.nan, 0.35, 0.2], [0.3, 0.25, np.nan], [np.nan] * 3, [0.05
 SIGMA = 0.01 * np.array([[1, 0.4, 0], [0.4, 2, -0.3], [0, -0.3, 0.7]])
 
 
+@cache
+def advection_sensors():
+    """They and their space are shared. Models and data are not, since tests change them."""
+    V = fd.FunctionSpace(graded_interval(9), "CG", 1)
+    return V, fg.point_values(V, POINTS)
+
+
 def advection(gaussian=False, dt=0.05, forcing=0.0, theta=0.5, **options):
     """Linear, with a graded mesh, an inflow value, irregular times, a full Σ and missing values."""
-    V = fd.FunctionSpace(graded_interval(9), "CG", 1)
+    V, L = advection_sensors()
     model, twin = (
         advection_model(V, forcing=forcing, theta=theta, **options),
         advection_twin(V, forcing=forcing, theta=theta),
@@ -94,7 +117,7 @@ def advection(gaussian=False, dt=0.05, forcing=0.0, theta=0.5, **options):
     free = np.arange(V.dim()) != twin.fixed[0]
     x0 = fg.Gaussian(0.2, fg.Matern(V, 1.0, 2.0)) if gaussian else 0.2
     covariance = gaussian * oracles.matern(V, 1.0, 2.0, 2) * np.outer(free, free)
-    data = fg.Observations(TIMES, VALUES, fg.point_values(V, POINTS), SIGMA)
+    data = fg.Observations(TIMES, VALUES, L, SIGMA)
     return Problem(
         model, data, x0, dt, twin, interpolation_rows(V, POINTS), SIGMA, np.where(free, 0.2, 0.4), covariance
     )
@@ -115,22 +138,33 @@ LIKELIHOODS = {
 }
 
 
+BISTABLE_POINTS = [0.3, 1.2]
+BISTABLE_TIMES = [0.2, 0.45, 0.6]
+
+
 @cache
-def bistable(noise="gaussian"):
-    """A small Allen–Cahn equation, and its answers by brute force: filter, smoother and their ESS."""
-    V, points, times = fd.FunctionSpace(graded_interval(4), "CG", 1), [0.3, 1.2], [0.2, 0.45, 0.6]
+def bistable_prior():
+    """A small Allen–Cahn equation, its twin, and many paths of the twin."""
+    V = fd.FunctionSpace(graded_interval(4), "CG", 1)
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
     A = -(0.1 * u.dx(0) * v.dx(0) + 0.4 * u.dx(0) * v) * fd.dx
     model = fg.SPDE(V, A, lambda t, x: 2 * (x - x**3), fg.Matern(V, 3.5, 2.0, lumped=True), lumped=True)
-    M, rows = oracles.mass_and_laplacian(V, lumped=True)[0], interpolation_rows(V, points)
+    M = oracles.mass_and_laplacian(V, lumped=True)[0]
     twin = oracles.Dense(
-        M, oracles.dense(A), oracles.matern(V, 3.5, 2.0, 2, True), load=lambda t, x: 2 * M @ (x - x**3)
+        M, oracles.dense(A), oracles.matern(V, 3.5, 2.0, 2, True), load=lambda t, x: 2 * M @ (x - x * x * x)
     )
+    states = twin.simulate(np.full((V.dim(), 400_000), 0.1), BISTABLE_TIMES, 0.05, np.random.default_rng(0))
+    return model, twin, states
+
+
+@cache
+def bistable(noise="gaussian"):
+    """That equation with data, and its answers by brute force: filter, smoother and their ESS."""
+    model, twin, states = bistable_prior()
+    L = fg.point_values(model.V, BISTABLE_POINTS)
+    rows = interpolation_rows(model.V, BISTABLE_POINTS)
     likelihood, ys, log_density = LIKELIHOODS[noise]
-    data = fg.Observations(
-        times, ys, fg.point_values(V, points), None if likelihood else 0.09, likelihood=likelihood
-    )
-    states = twin.simulate(np.full((V.dim(), 400_000), 0.1), times, 0.05, np.random.default_rng(0))
+    data = fg.Observations(BISTABLE_TIMES, ys, L, None if likelihood else 0.09, likelihood=likelihood)
     logs = np.nansum(log_density(data.values[..., None], rows @ states), axis=1)
     return Problem(model, data, 0.1, 0.05, twin, rows, None, None, None), *oracles.importance(states, logs)
 
@@ -189,3 +223,8 @@ def digest(result):
         else [result.log_evidence]
     )
     return np.concatenate([result.times, result.extra.times, *map(L, fields), *map(np.ravel, draws)])
+
+
+def save_and_compare(result, folder, ensemble=None):
+    fg.save(result, folder)
+    assert abs(digest(fg.load(folder, ensemble=ensemble)) - digest(result)).max() < 1e-12

@@ -7,7 +7,6 @@ import firedrake as fd
 import numpy as np
 import problems
 import pytest
-from launch import launch
 from problems import digest
 
 import fem_guided as fg
@@ -82,13 +81,10 @@ def test_what_earlier_releases_stored_still_opens(tmp_path, folder):
         assert np.isfinite(digest(run(longer, checkpoint=copy))).all()
 
 
-def test_a_result_from_one_rank_loads_on_three(tmp_path):
-    (script := tmp_path / "load.py").write_text(
-        "import sys, numpy, problems, fem_guided\n"
-        "found = problems.digest(fem_guided.load(sys.argv[1] + '/sampler'))\n"
-        "assert numpy.allclose(found, numpy.load(sys.argv[1] + '/expected.npz')['sampler'])\n"
-    )
-    assert launch(script, VERSIONS[-1], ranks=3).returncode == 0
+@pytest.mark.ranks(3)
+def test_a_result_from_one_rank_loads_on_three():
+    found = digest(fg.load(VERSIONS[-1] / "sampler"))
+    assert np.allclose(found, np.load(VERSIONS[-1] / "expected.npz")["sampler"])
 
 
 def test_saving_loses_nothing(tmp_path, result, monkeypatch):

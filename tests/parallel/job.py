@@ -5,15 +5,15 @@ import os
 import resource
 import signal
 import sys
-import time
 
 import firedrake as fd
 import problems
 
-import fem_guided as fg
-
 method, size, mesh_ranks, checkpoint, output, fault = [*sys.argv[1:], ""][:6]
 ensemble, calls, fsync = fd.Ensemble(fd.COMM_WORLD, int(mesh_ranks)), itertools.count(1), os.fsync
+signals, notify = os.pipe()
+os.set_blocking(notify, False)
+signal.set_wakeup_fd(notify)
 
 
 def faulty(descriptor):
@@ -23,8 +23,8 @@ def faulty(descriptor):
         os.kill(os.getpid(), signal.SIGKILL)
     if fault == "full" and count == 10:
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
-    if fault == "slow":
-        time.sleep(0.05)
+    if fault == "wait" and count == 5 and fd.COMM_WORLD.rank == 0:
+        os.read(signals, 1)  # with the first checkpoint in place, until SIGTERM comes
     fsync(descriptor)
 
 
@@ -32,6 +32,4 @@ os.fsync = faulty
 run = {"filter": problems.stored_filter, "sampler": problems.stored_sampler}[method]
 result = run(int(size), ensemble, checkpoint=checkpoint, checkpoint_every=0 if fault else 600)
 if output != "-":
-    fg.save(result, output)
-    loaded = fg.load(output, ensemble=ensemble)
-    assert abs(problems.digest(loaded) - problems.digest(result)).max() < 1e-12
+    problems.save_and_compare(result, output, ensemble)

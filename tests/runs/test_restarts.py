@@ -6,7 +6,7 @@ import time
 import numpy as np
 import problems
 import pytest
-from launch import command, environment, launch
+from launch import SECONDS, command, environment, launch
 from problems import digest, stored_filter, stored_sampler
 
 import fem_guided as fg
@@ -50,18 +50,22 @@ def test_a_finished_chain_is_lengthened(tmp_path, guide):
 )
 def test_sigterm_under_mpiexec_and_a_resumption_on_other_members(tmp_path, method, run, size):
     folder = tmp_path / "checkpoint"
-    line = command(JOB, method, size, 1, folder, "-", "slow", ranks=2)
+    line = command(JOB, method, size, 1, folder, "-", "wait", ranks=2)
     with subprocess.Popen(line, env=environment(), stderr=subprocess.PIPE, text=True) as process:
         while not (folder / "checkpoint.json").exists() and process.poll() is None:
             time.sleep(0.02)
         process.send_signal(signal.SIGTERM)
-        assert "stopped by SIGTERM; run it again to resume" in process.communicate(timeout=60)[1]
+        assert "stopped by SIGTERM; run it again to resume" in process.communicate(timeout=SECONDS)[1]
     assert 0 < progress(folder) < size
-    launch(JOB, method, size, 1, folder, tmp_path / "result", ranks=3 if method == "filter" else 1)
+    if method == "filter":
+        launch(JOB, method, size, 1, folder, tmp_path / "result", ranks=3)
+    else:
+        problems.save_and_compare(run(size, checkpoint=folder), tmp_path / "result")
     assert_same(fg.load(tmp_path / "result"), run(size))
 
 
 def test_a_distributed_mesh_resumes_and_its_result_loads_on_one_rank(tmp_path):
+    """Each run is a new process: Scotch partitions a mesh differently when one process builds it again."""
     for name, count in [("a", 2), ("a", 4), ("b", 4)]:
         launch(JOB, "filter", count, 2, tmp_path / name, tmp_path / f"{name}_result", ranks=2)
     assert_same(fg.load(tmp_path / "a_result"), fg.load(tmp_path / "b_result"))
