@@ -107,6 +107,11 @@ class Guide(ABC):
 class Unguided(Guide):
     """The model's own dynamics, `g = 1`: with it, the particle filter is the bootstrap filter.
 
+    Parameters
+    ----------
+    rank, tolerance
+        As for `Guide`. They have no effect, since there are no factors.
+
     Examples
     --------
     >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
