@@ -29,6 +29,10 @@ class Datum:
     covariance: np.ndarray
     likelihood: Likelihood | None
 
+    @property
+    def needs_stand_in(self) -> bool:
+        return self.likelihood is not None and len(self.values) > 0
+
     @cached_property
     def whitener(self) -> sp.csr_array:
         """`Σ^(−1/2)`, lower triangular."""
@@ -49,6 +53,11 @@ class Datum:
 
     def true_log_density(self, predicted: np.ndarray) -> np.ndarray:
         """For a likelihood that is not Gaussian, and predictions of shape (sensor, particle)."""
+        logs = self.log_density_terms(predicted)
+        return logs if logs.ndim == 1 else logs.sum(axis=1)
+
+    def log_density_terms(self, predicted: np.ndarray) -> np.ndarray:
+        """The same as the likelihood gives it: of shape (particle, sensor), or already summed."""
         assert self.likelihood is not None
         logs = np.asarray(self.likelihood.log_density(self.values, predicted.T, self.sensors), dtype=float)
         if logs.shape not in (predicted.T.shape, predicted.shape[1:]):
@@ -56,7 +65,7 @@ class Datum:
                 f"the log likelihood must return shape {predicted.shape[1:]} or {predicted.T.shape} for "
                 f"predictions of shape {predicted.T.shape} (particle, sensor), not {logs.shape}"
             )
-        return logs if logs.ndim == 1 else logs.sum(axis=1)
+        return logs
 
 
 class LogLikelihoods:
@@ -75,7 +84,7 @@ class LogLikelihoods:
             (np.full(sum(counts), -0.5), np.arange(sum(counts)), self._ends), (len(data), sum(counts))
         )
         self._constants = np.array([[datum.log_normaliser] for datum in data])
-        self._not_gaussian = [i for i, datum in enumerate(data) if datum.likelihood is not None and counts[i]]
+        self._not_gaussian = [i for i, datum in enumerate(data) if datum.needs_stand_in]
 
     @np.errstate(all="ignore")
     def __call__(self, states: np.ndarray) -> np.ndarray:

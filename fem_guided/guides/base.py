@@ -1,7 +1,9 @@
 """The interface of a guide, and the guide that does nothing."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,10 +11,10 @@ from ..runtime import checks
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from .factors import SPARE_RANK, Factors
-from .fit import Fit
+from .fit import Fit, StandIn
 from .flows import Flow
 from .intervals import Interval
-from .pilot import Pilot
+from .pilot import Pilot, learn_stand_ins
 from .proposal import Proposal
 
 
@@ -79,11 +81,28 @@ class Guide(ABC):
     ) -> Proposal:
         """Guided paths over these intervals. A guide may first learn from the pilot, starting from its
         `pilot_fit`. The proposal's own `guide` holds what was learnt."""
-        return Proposal(stepper, start, intervals, self, memory)
+        stand_ins = self._stand_ins(stepper, start, intervals, pilot)
+        guide = self.with_pilot_fit(Fit(stand_ins=stand_ins), stepper)
+        return Proposal(stepper, start, intervals, guide, memory)
+
+    def _stand_ins(
+        self, stepper: Stepper, start: Start | None, intervals: Sequence[Interval], pilot: Pilot
+    ) -> dict[float, StandIn]:
+        if pilot.stand_ins is not None:
+            return pilot.stand_ins
+        data = [interval.datum for interval in intervals]
+        if not any(datum is not None and datum.needs_stand_in for datum in data):
+            return {}
+        unobserved = [replace(interval, datum=None) for interval in intervals]
+        return learn_stand_ins(Proposal(stepper, start, unobserved, Unguided()), data, pilot)
 
     def with_pilot_fit(self, fit: Fit, stepper: Stepper) -> "Guide":
         """This guide, knowing a fit that was made with `stepper`. It takes what it has a use for."""
-        return self
+        if not fit.stand_ins and self.pilot_fit.is_empty:
+            return self
+        fitted = copy.copy(self)
+        fitted.pilot_fit = Fit(stand_ins=fit.stand_ins)
+        return fitted
 
     def covariance_flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
         """The paper's `(L_t, R_t, α_t)` at each of `times`, from the last, if the guide has that form."""
@@ -121,6 +140,16 @@ class Unguided(Guide):
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
         return [Factors.flat(stepper.space.size)] * len(times)
+
+    def make_proposal(
+        self,
+        stepper: Stepper,
+        start: Start | None,
+        intervals: Sequence[Interval],
+        pilot: Pilot,
+        memory: float,
+    ) -> Proposal:
+        return Proposal(stepper, start, intervals, self, memory)
 
     def bytes_per_step(self, stepper: Stepper, sensors: Sequence[int]) -> float:
         return 0

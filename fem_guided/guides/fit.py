@@ -24,11 +24,6 @@ class StandIn:
     target: np.ndarray
     variances: np.ndarray
 
-    def blended(self, old: "StandIn", share: float) -> "StandIn":
-        precision = (1 - share) / self.variances + share / old.variances
-        information = (1 - share) * self.target / self.variances + share * old.target / old.variances
-        return StandIn(information / precision, 1 / precision)
-
 
 @dataclass(frozen=True)
 class Fit:
@@ -69,10 +64,7 @@ class Fit:
             if key not in shared_slopes:
                 shared_slopes[key] = tuple(map(blend, ours.slopes, theirs.slopes))
             steps[time] = Affine(shared_slopes[key], blend(ours.offset, theirs.offset))
-        stand_ins = dict(self.stand_ins)
-        for time in stand_ins.keys() & old.stand_ins.keys():
-            stand_ins[time] = stand_ins[time].blended(old.stand_ins[time], share)
-        return Fit(steps, stand_ins, self.reference)
+        return replace(self, steps=steps)
 
     def arrays(self) -> Arrays:
         """For a checkpoint."""

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,8 +28,7 @@ class Linearised(Guide):
 
     `J` is the Jacobian of `F`, averaged over a pilot ensemble of guided paths, and `b` matches their mean
     drift. Starting from the paper's guide, pilot and fit alternate until the mean log weight stops rising,
-    and the best guide is kept. The Gaussian stand-ins of other likelihoods are fitted along with it. One fit
-    serves one mode of the posterior.
+    and the best guide is kept. One fit serves one mode of the posterior.
 
     Parameters
     ----------
@@ -82,8 +81,10 @@ class Linearised(Guide):
         pilot: Pilot,
         memory: float,
     ) -> Proposal:
+        if not stepper.terms:
+            return super().make_proposal(stepper, start, intervals, pilot, memory)
         refits = pilot.refits if self.refits is None else self.refits
-        fit = self.pilot_fit
+        fit = replace(self.pilot_fit, stand_ins=self._stand_ins(stepper, start, intervals, pilot))
         best_fit = fit
         best_proposal = None
         best_score = _Score(-1.0, 0.0, math.inf)
@@ -106,7 +107,7 @@ class Linearised(Guide):
                 best_score = score
             del proposal
             # A change within the weights' spread hardly affects their ESS.
-            if abs(gain) < best_score.spread + 0.1 or not score.survivors or run.fit.is_empty:
+            if abs(gain) < best_score.spread + 0.1 or not score.survivors or not run.fit.steps:
                 break
             if attempt > 0:
                 damping = 0.2 if gain > 0 else (1 + damping) / 2  # a fit that does harm is damped more

@@ -1,19 +1,22 @@
-"""A pilot ensemble of guided paths, and the affine fit of the drift along it."""
+"""A pilot ensemble of paths, and what is fitted along it: the drift, and the stand-ins."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from mpi4py import MPI
 
+from ..data.datum import Datum
 from ..runtime.events import logged
 from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
-from .fit import Affine, Fit
+from .fit import Affine, Fit, StandIn
 from .proposal import Proposal, Record
-from .stand_ins import fitted_stand_in
+from .stand_ins import fit_stand_ins
+
+_FREE_PATHS = 128
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Pilot:
     members: MPI.Comm  # they share the paths
     followed: Mapping[str, float] = field(default_factory=dict)  # parameters, each with a small step in it
     refits: int = 8  # the most fits to try, unless the guide says otherwise
+    stand_ins: dict[float, StandIn] | None = None  # if they are known already
 
     @classmethod
     def shared(cls, start: Start, stream: Stream, members: MPI.Comm) -> "Pilot":
@@ -59,7 +63,8 @@ def run_pilot(proposal: Proposal, pilot: Pilot, size: int, memory: float, fittin
     states = states.T.copy()
     log_weights = np.zeros(len(labels))
     nudges = _nudges(stepper, pilot.followed) if fitting else []
-    fit = Fit(reference={nudge.name: nudge.reference for nudge in nudges})
+    reference = {nudge.name: nudge.reference for nudge in nudges}
+    fit = Fit({}, proposal.guide.pilot_fit.stand_ins, reference)
     entries = space.comm.allreduce(sum(term.slope_size() for term in stepper.terms), op=MPI.MAX)
     stride = int(8 * entries * len(proposal.steps) / memory) + 1
     for j, interval in enumerate(proposal.intervals):
@@ -73,11 +78,30 @@ def run_pilot(proposal: Proposal, pilot: Pilot, size: int, memory: float, fittin
                 drift.add(paths.recorded[:-1], np.isfinite(log_weights[rows]))
         if drift is not None:
             fit.steps.update(drift.affine_fits(pilot.members))
-        datum = interval.datum
-        if fitting and datum is not None and datum.likelihood is not None and interval.sensors:
-            predicted = total(space.comm, datum.rows @ states[:, np.isfinite(log_weights)])
-            fit.stand_ins[datum.time] = fitted_stand_in(datum, np.hstack(pilot.members.allgather(predicted)))
     return PilotRun(np.concatenate(pilot.members.allgather(log_weights)), fit)
+
+
+@logged("pilot")
+def learn_stand_ins(free: Proposal, data: Sequence[Datum | None], pilot: Pilot) -> dict[float, StandIn]:
+    """For the observations that end the intervals of `free`, against the predictions of its paths."""
+    space = free.stepper.space
+    labels, states = pilot.starts(_FREE_PATHS)
+    states = states.T.copy()
+    alive = np.ones(len(labels), dtype=bool)
+    seen = []
+    predictions = []
+    for j, datum in enumerate(data):
+        for rows in chunks(len(labels), 4 * free.stepper.source.size * free.intervals[j].steps, space.comm):
+            paths = free.draw(j, states[:, rows], pilot.stream.child("free"), labels[rows])
+            states[:, rows] = paths.ends[0]
+            alive[rows] &= np.isfinite(paths.log_weights[0])
+        if datum is not None and datum.needs_stand_in:
+            seen.append(datum)
+            predictions.append(total(space.comm, datum.rows @ states))
+    survivors = [np.hstack(pilot.members.allgather(predicted[:, alive])) for predicted in predictions]
+    if survivors[0].shape[1] < 2:
+        return {}
+    return fit_stand_ins(seen, survivors)
 
 
 @dataclass(frozen=True)

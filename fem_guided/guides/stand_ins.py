@@ -1,26 +1,184 @@
-"""The Gaussian that a guide follows in place of another likelihood."""
+"""The Gaussians that a guide follows in place of other likelihoods.
+
+A stand-in that is narrower than the likelihood's widest tail gives weights of infinite variance. So each is
+chosen against its sensor's predictive law, by quadrature in one dimension, to make `∫ p² / q` small, where
+`p` and `q` are that law times the likelihood and times the stand-in.
+
+Sensors and times that see the same thing share one tail. So the predictive law is joint, and a stand-in is
+fitted as if all those that are correlated with it were its copies: this is power expectation propagation.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from ..data.datum import Datum
 from .fit import StandIn
 
+_MOST_JOINT_VALUES = 400  # observations are fitted together until they hold so many values
+_MARGIN = 1.2  # on the predictive variances, which come from a sample
+_SWEEPS = 12
+_NEWTON_STEPS = 6
+_NODES = np.linspace(-1, 1, 129)[:, None]
+_REACH = 6.0  # of the quadrature, in predictive standard deviations
+_NEGLIGIBLE = 12.0  # a log density so far below its peak is never met by a particle
+_FLAT = 1e-3  # the least precision of a stand-in, relative to that of the prediction
+
+
+def fit_stand_ins(data: Sequence[Datum], predictions: Sequence[np.ndarray]) -> dict[float, StandIn]:
+    """By time, from each observation's predictions (sensor, path) along the same free paths."""
+    stand_ins: dict[float, StandIn] = {}
+    for block in _blocks([len(datum.values) for datum in data]):
+        stand_ins |= _fit_jointly(data[block], np.vstack(predictions[block]))
+    return stand_ins
+
+
+def _blocks(counts: list[int]) -> Iterator[slice]:
+    first = 0
+    for last in range(1, len(counts) + 1):
+        if last == len(counts) or sum(counts[first : last + 1]) > _MOST_JOINT_VALUES:
+            yield slice(first, last)
+            first = last
+
+
+@dataclass(frozen=True)
+class _Gaussians:
+    """`exp(information u − ½ precision u²)` for each value, with `u` in standard units of its prediction."""
+
+    information: np.ndarray
+    precision: np.ndarray
+
+    @classmethod
+    def with_moments(cls, mean: np.ndarray, variance: np.ndarray) -> "_Gaussians":
+        return cls(mean / variance, 1 / variance)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.information / self.precision
+
+    def to_the(self, power: np.ndarray | float) -> "_Gaussians":
+        return _Gaussians(power * self.information, power * self.precision)
+
+    def __mul__(self, other: "_Gaussians") -> "_Gaussians":
+        return _Gaussians(self.information + other.information, self.precision + other.precision)
+
+    def __truediv__(self, other: "_Gaussians") -> "_Gaussians":
+        return self * other.to_the(-1)
+
+    def towards(self, other: "_Gaussians", share: float) -> "_Gaussians":
+        return self.to_the(1 - share) * other.to_the(share)
+
+    def log_values(self, u: np.ndarray) -> np.ndarray:
+        return -self.precision * (u - self.mean) ** 2 / 2
+
 
 @np.errstate(all="ignore")
-def fitted_stand_in(datum: Datum, predicted: np.ndarray) -> StandIn:
-    """The quadratic with the log likelihood's mean gradient and curvature in each sensor, by finite
-    differences at the predictions (sensor, path)."""
-    first = datum.dense_covariance().diagonal()
-    centre = datum.true_log_density(predicted)
-    gradient = np.zeros(len(first))
-    curvature = np.zeros(len(first))
-    for j, h in enumerate(np.sqrt(first) / 10):
-        step = h * (np.arange(len(first)) == j)[:, None]
-        up = datum.true_log_density(predicted + step)
-        down = datum.true_log_density(predicted - step)
-        gradient[j] = (up - down).mean() / (2 * h)
-        curvature[j] = (2 * centre - up - down).mean() / h**2
-    variances = 1 / np.maximum(curvature, 0.02 / first)  # heavy tails have no curvature at an outlier
-    target = predicted.mean(axis=1) + variances * gradient
-    usable = np.isfinite(gradient + curvature)
-    return StandIn(np.where(usable, target, datum.target), np.where(usable, variances, first))
+def _fit_jointly(data: Sequence[Datum], predictions: np.ndarray) -> dict[float, StandIn]:
+    first_variances = np.concatenate([datum.dense_covariance().diagonal() for datum in data])
+    centre = predictions.mean(axis=1)
+    scale = np.sqrt(_MARGIN * predictions.var(axis=1, ddof=1) + 1e-12 * first_variances)
+    root = _correlation_root((predictions - centre[:, None]) / scale[:, None])
+    first_targets = np.concatenate([datum.target for datum in data])
+    stand_ins = _Gaussians.with_moments((first_targets - centre) / scale, first_variances / scale**2)
+    splits = np.cumsum([len(datum.values) for datum in data])[:-1]
+    for sweep in range(_SWEEPS):
+        marginals, copies = _posterior(root, stand_ins)
+        cavities = marginals / stand_ins.to_the(copies)
+        cavities = _Gaussians(cavities.information, np.maximum(cavities.precision, 0.5))  # against rounding
+        u = _quadrature_nodes(marginals, cavities)
+        nodes = np.split(centre + scale * u, splits, axis=1)
+        held = np.split(centre + scale * marginals.mean, splits)
+        log_likelihoods = np.hstack(list(map(_sensor_by_sensor, data, nodes, held)))
+        best = _least_weight_variance(u, cavities.log_values(u) + copies * log_likelihoods, cavities)
+        fitted = (best / cavities).to_the(1 / copies)
+        stand_ins = stand_ins.towards(fitted, 1.0 if sweep == 0 else 0.7)
+        shifts = abs(best.mean - marginals.mean) * np.sqrt(best.precision)
+        if shifts.max() < 0.1 and abs(np.log(best.precision / marginals.precision)).max() < 0.1:
+            break
+    targets = np.split(centre + scale * stand_ins.mean, splits)
+    variances = np.split(scale**2 / stand_ins.precision, splits)
+    return {datum.time: StandIn(*pair) for datum, *pair in zip(data, targets, variances, strict=True)}
+
+
+def _correlation_root(standardised: np.ndarray) -> np.ndarray:
+    """Of the sample correlations, less those that chance explains."""
+    paths = standardised.shape[1]
+    correlations = standardised @ standardised.T * _MARGIN / (paths - 1)
+    correlations[abs(correlations) < min(3 / np.sqrt(paths), 0.5)] = 0
+    np.fill_diagonal(correlations, 1)
+    squares, vectors = np.linalg.eigh(correlations)
+    root = vectors * np.sqrt(np.maximum(squares, 0))
+    return root / np.linalg.norm(root, axis=1, keepdims=True)
+
+
+def _posterior(root: np.ndarray, stand_ins: _Gaussians) -> tuple[_Gaussians, np.ndarray]:
+    """Each value's law under all the stand-ins, and how many copies of its own they amount to there."""
+    stacked = np.vstack([np.eye(len(root)), np.sqrt(stand_ins.precision)[:, None] * root])
+    half = linalg.solve_triangular(np.linalg.qr(stacked, mode="r"), root.T, trans="T")
+    covariance = half.T @ half
+    variance = covariance.diagonal()
+    by_precision = covariance**2 @ stand_ins.precision / (stand_ins.precision * variance**2)
+    by_count = covariance**2 @ (1 / variance) / variance
+    marginals = _Gaussians.with_moments(covariance @ stand_ins.information, variance)
+    return marginals, np.minimum(by_precision, by_count)
+
+
+def _quadrature_nodes(marginals: _Gaussians, cavities: _Gaussians) -> np.ndarray:
+    """Of shape (node, value): dense where the posterior is, and reaching as far as the prediction."""
+    width = marginals.precision**-0.5
+    reach = abs(marginals.mean - cavities.mean) + _REACH * cavities.precision**-0.5
+    return marginals.mean + width * np.sinh(_NODES * np.arcsinh(reach / width))
+
+
+def _sensor_by_sensor(datum: Datum, nodes: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The log likelihood at each sensor's nodes. If it comes as one sum, the other sensors are `held`."""
+    terms = datum.log_density_terms(nodes.T)
+    if terms.ndim == 2:
+        return terms
+    columns = []
+    for j in range(len(held)):
+        predicted = np.tile(held[:, None], len(nodes))
+        predicted[j] = nodes[:, j]
+        columns.append(datum.true_log_density(predicted))
+    return np.column_stack(columns)
+
+
+def _least_weight_variance(u: np.ndarray, log_p: np.ndarray, cavities: _Gaussians) -> _Gaussians:
+    """The `q`, no wider than the cavity, that minimises `∫ p² / q`."""
+    log_p = np.where(np.isfinite(log_p), log_p, -np.inf)
+    nowhere = np.isinf(log_p).all(axis=0)  # then the guide is to ignore this value
+    log_p = np.where(nowhere, cavities.log_values(u), log_p)
+    log_p = log_p - log_p.max(axis=0)
+    log_p[log_p < -_NEGLIGIBLE] = -np.inf
+    spacing = np.gradient(u, axis=0)
+    masses = _masses(log_p, spacing)
+    mean = (masses * u).sum(axis=0)
+    # Start from the narrowest Gaussian that is nowhere far below p.
+    covering = (((u - mean) ** 2 + spacing**2) / (2 * (1 - log_p))).max(axis=0)
+    q = _Gaussians.with_moments(mean, covering)
+    for _ in range(_NEWTON_STEPS):
+        q = _newton_step(q, u, _masses(2 * log_p - q.log_values(u), spacing))
+    return _Gaussians.with_moments(q.mean, 1 / np.maximum(q.precision, (1 + _FLAT) * cavities.precision))
+
+
+def _masses(log_density: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    masses = np.exp(log_density - log_density.max(axis=0)) * spacing
+    return masses / masses.sum(axis=0)
+
+
+def _newton_step(q: _Gaussians, u: np.ndarray, masses: np.ndarray) -> _Gaussians:
+    """`log ∫ p² / q` is convex in the natural parameters of `q`, and least where `q` has the moments of
+    `p² / q`, whose `masses` are given. The step is taken in the standard units of `q`, and damped."""
+    v = (u - q.mean) * np.sqrt(q.precision)
+    statistics = np.stack([v, v**2])
+    means = (statistics * masses).sum(axis=1)
+    deviations = statistics - means[:, None]
+    hessian = np.einsum("inj,knj->jik", deviations * masses, deviations) + np.diag([1.0, 2.0])
+    descent = means.T - [0.0, 1.0]
+    step = np.linalg.solve(hessian, descent[..., None])[..., 0]
+    step /= 1 + np.sqrt((step * descent).sum(axis=1, keepdims=True))
+    precision = np.maximum(1 - 2 * step[:, 1], 0.25)
+    mean = q.mean + step[:, 0] / precision / np.sqrt(q.precision)
+    return _Gaussians.with_moments(mean, 1 / (precision * q.precision))

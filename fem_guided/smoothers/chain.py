@@ -30,7 +30,7 @@ class Chain:
         self.log_weights = np.zeros(settings.iterations)
         self.moments = Moments(target.problem.estimates_shape)
         self.paths: list[np.ndarray] = []
-        self._refits = _refit_iterations(settings) if target.priors.names else set()
+        self._refits = _refit_iterations(target, settings)
 
     def begin(self, values: np.ndarray) -> None:
         self.state = first_state(self.target, self.settings, values, self.stream)
@@ -106,9 +106,10 @@ class Chain:
         self.state = self.target.evaluate(own["noise"], own["initial"], parameters)
 
 
-def _refit_iterations(settings: ChainSettings) -> set[int]:
+def _refit_iterations(target: Target, settings: ChainSettings) -> set[int]:
     """Those before which the guide is fitted again. The end of burn-in is left to adapt to the last fit."""
-    if not settings.guide.learns_drift:
+    learns = settings.guide.learns_drift or any(datum.needs_stand_in for datum in target.problem.data)
+    if not learns or not target.priors.names:
         return set()
     last = int(0.6 * settings.burn_in)
     return {last >> halvings for halvings in range(6) if last >> halvings >= 20}

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..equation.covariances import Covariance
 from ..guides.base import Guide, Unguided
+from ..guides.fit import StandIn
 from ..guides.pilot import Pilot
 from ..guides.proposal import GUIDE_MEMORY, Proposal
 from ..runs import weights
@@ -77,10 +78,11 @@ class _Batch:
 class _Runner:
     """One level's free and guided paths."""
 
-    def __init__(self, problem: Problem, guide: Guide) -> None:
+    def __init__(self, problem: Problem, guide: Guide, stand_ins: dict[float, StandIn] | None) -> None:
         self.problem = problem
         self.start = problem.start
         pilot = Pilot.shared(self.start, problem.stream.child("pilot"), problem.ranks.members)
+        pilot = replace(pilot, stand_ins=stand_ins)
         self.guided = guide.make_proposal(problem.stepper, self.start, problem.intervals, pilot, GUIDE_MEMORY)
         self.free = Proposal(problem.stepper, self.start, problem.intervals, Unguided())
         self.batches: list[_Batch] = []
@@ -121,7 +123,9 @@ def coupled(problems: Sequence[Problem], guide: Guide, pairs: int) -> tuple[list
     """The levels, from coarse to fine, and the transfers between them."""
     splits = [_nest(*pair) for pair in itertools.pairwise(problems)]
     transfers = [Transfer(coarse.space, fine.space) for coarse, fine in itertools.pairwise(problems)]
-    runners = [_Runner(problem, guide) for problem in problems]
+    coarsest = _Runner(problems[0], guide, stand_ins=None)
+    stand_ins = coarsest.guided.guide.pilot_fit.stand_ins  # guides converge only if they share them
+    runners = [coarsest, *(_Runner(problem, guide, stand_ins) for problem in problems[1:])]
     finest = problems[-1]
     for labels in np.array_split(np.arange(pairs), -(-pairs // _PAIRS_AT_ONCE)):
         initial = finest.start.noise(finest.stream, labels)
