@@ -216,6 +216,21 @@ class Space:
             start += part.block_size * len(nodes)
         return result
 
+    @cached_property
+    def species(self) -> list[slice]:
+        """The local rows of each part of the state that may have a unit of its own."""
+        result = []
+        start = 0
+        for part in self.V:
+            stop = start + part.dof_dset.size * part.block_size
+            result += [slice(start + offset, stop, part.block_size) for offset in range(part.block_size)]
+            start = stop
+        return result
+
+    def squares_by_species(self, block: np.ndarray) -> np.ndarray:
+        """The sum of the squares of each species' entries, over all the ranks."""
+        return total(self.comm, np.array([np.square(block[rows]).sum() for rows in self.species]))
+
     def component(self, index: int | None) -> int:
         """A user's `component=`, checked. On a scalar space it may be None."""
         count = len(scalar_parts(self.u))

@@ -19,6 +19,7 @@ from ..runtime.parallel import total
 from ..runtime.progress import track
 from ..runtime.random import Stream
 from .innovation import Innovation
+from .roots import root_of
 
 
 def ensemble_kalman_filter(
@@ -143,12 +144,12 @@ def _update(
     centre = predicted @ (alive / count)
     spread = (predicted - centre[:, None]) * alive
     cross = total(particles.members, deviations @ spread[:, particles.labels].T) / (count - 1)
-    covariance = spread @ spread.T / (count - 1)
+    root = spread / np.sqrt(count - 1)
     if taper is not None:
         to_nodes, between_sensors = taper(datum.rows)
         cross *= to_nodes
-        covariance *= between_sensors
-    innovation = Innovation(datum, centre, covariance)
+        root = root_of(root @ root.T * between_sensors)
+    innovation = Innovation(datum, centre, root)
     errors = np.linalg.cholesky(datum.dense_covariance()) @ stream.generator().normal(size=predicted.shape)
     gaps = (datum.target - errors @ (alive / count))[:, None] + errors - predicted
     states += cross @ innovation.solve(gaps[:, particles.labels])

@@ -1,14 +1,14 @@
 """Filters that carry a dense covariance: Kalman's, with the RTS smoother, and the unscented one.
 
 All take the model's own steps. At each step the law is replaced by sigma points, which the step's mean
-carries on, and the step's noise is added. For an affine drift that is exact.
+carries on, and the step's noise is added. For an affine drift that is exact. Covariances are held as square
+roots, which keep the noise beside a far wider prior.
 """
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from ..data.datum import Datum
 from ..data.observations import Observations
@@ -23,18 +23,19 @@ from ..runtime.parallel import total
 from ..stepping.grid import step_sizes
 from ..stepping.schemes import Scheme
 from .innovation import Innovation
+from .roots import Link, Noise, root_of, root_of_sum
 
 MOST_DOFS = 3000
 
 
 @dataclass(frozen=True)
 class _Law:
-    """Whole on every rank. `forecast` is the law before any update, with its covariance with the last law
-    kept."""
+    """`mean + root ξ` with `ξ` standard normal, whole on every rank. `link` leads back to the `ξ` of the
+    last law kept."""
 
     mean: np.ndarray
-    covariance: np.ndarray
-    forecast: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    root: np.ndarray
+    link: Link | None = None
 
 
 class _Dense:
@@ -59,37 +60,31 @@ class _Dense:
         start = self.problem.start
         if start.is_sampled or start.log_density is not None:
             raise TypeError("a Kalman filter needs x0 known, or an fg.Gaussian with no log_density")
-        covariance = np.zeros((self.size, self.size)) if start.scheme is None else self.noise(start.scheme)
-        return _Law(self.whole(start.mean), covariance)
+        root = np.zeros((self.size, 0)) if start.scheme is None else root_of(self.noise(start.scheme))
+        return _Law(self.whole(start.mean), root)
 
     def forecast(self, law: _Law, interval: Interval, linked: bool) -> list[_Law]:
         """At the extra times and at the end. If `linked`, with what a backward pass needs."""
         stepper = self.problem.stepper
         sizes = step_sizes(interval.times)
         stepper.schemes.retain(sizes)
-        noises = {dt: self.noise(stepper.schemes.at(dt)) for dt in set(sizes)}
+        noises = {dt: Noise(self.noise(stepper.schemes.at(dt))) for dt in set(sizes)}
         proposal = Proposal(stepper, None, Interval(interval.times, None).pieces(1), Unguided())
-        mean = law.mean
-        covariance = law.covariance
         laws = []
         done = 0
         for stop in (*interval.extra_steps, interval.steps):
-            cross = covariance if linked else covariance[:, :0]
+            law = replace(law, link=Link.identity(law.root.shape[1]) if linked else None)
             for k in range(done, stop):
-                mean, covariance, cross = self._step(proposal, k, mean, covariance, cross)
-                covariance += noises[sizes[k]]
-            laws.append(_Law(mean, covariance, (mean, covariance, cross) if linked else None))
+                mean, deviations = self._carry(proposal, k, law)
+                law = _Law(mean, *root_of_sum(deviations, noises[sizes[k]], law.link))
+            laws.append(law)
             done = stop
         return laws
 
-    def _step(
-        self, proposal: Proposal, k: int, mean: np.ndarray, covariance: np.ndarray, cross: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        triangle, order, rank, _ = linalg.lapack.dpstrf(covariance, lower=1)
-        triangle = np.tril(triangle[:, :rank])
-        order -= 1
-        offsets = self.spread * triangle[np.argsort(order)]
-        points = mean[:, None] + np.hstack([np.zeros((self.size, 1)), offsets, -offsets])
+    def _carry(self, proposal: Proposal, k: int, law: _Law) -> tuple[np.ndarray, np.ndarray]:
+        """The mean after step `k` and, without its noise, a root whose first columns multiply the old `ξ`."""
+        offsets = self.spread * law.root
+        points = law.mean[:, None] + np.hstack([np.zeros((self.size, 1)), offsets, -offsets])
         silence = np.zeros((points.shape[1], 1, proposal.stepper.source.size), dtype=np.float32)
         paths = proposal.run(points[self.rows], None, silence, range(k, k + 1))
         time = proposal.intervals[k].end
@@ -99,41 +94,48 @@ class _Dense:
         up, down = np.split(images[:, 1:] - images[:, :1], 2, axis=1)
         slopes = (up - down) / (2 * self.spread)
         bends = (up + down) / (2 * self.spread)
-        if self.linear and abs(bends).max(initial=0) > 1e-8 * abs(images).max() / self.spread:
-            raise ValueError(
-                f"the model is not linear at time {time:g}: use unscented_kalman_filter or particle_filter"
-            )
+        if self.linear:
+            squares = self.space.squares_by_species
+            rounding = 1e-16 * (squares(paths.ends[0]) + squares(points[self.rows]))
+            if np.any(self.spread**2 * squares(bends[self.rows]) > rounding):
+                raise ValueError(
+                    f"the model is not linear at time {time:g}: "
+                    "use unscented_kalman_filter or particle_filter"
+                )
+            return images[:, 0], slopes
         shift = bends.sum(axis=1) / self.spread
-        covariance = slopes @ slopes.T + bends @ bends.T + self.excess * np.outer(shift, shift)
-        if cross.size:
-            cross = slopes @ linalg.solve_triangular(triangle[:rank], cross[order[:rank]], lower=True)
-        return images[:, 0] + shift, covariance, cross
+        # This adds `excess shift shiftᵀ` to `bends bendsᵀ`, whatever the sign of the excess.
+        stretch = np.sqrt(max(1 + self.excess * bends.shape[1] / self.spread**2, 0))
+        bends += self.excess / (self.spread * (1 + stretch)) * shift[:, None]
+        return images[:, 0] + shift, np.hstack([slopes, bends])
 
     def update(self, law: _Law, datum: Datum) -> tuple[_Law, float]:
         if not len(datum.values):
             return law, 0.0
-        comm = self.space.comm
-        predicted, cross = (total(comm, datum.rows @ a[self.rows]) for a in (law.mean, law.covariance))
-        innovation = Innovation(datum, predicted, total(comm, datum.rows @ cross.T[self.rows]))
-        gain = innovation.solve(cross).T
-        law = replace(
-            law, mean=law.mean + gain @ (datum.target - predicted), covariance=law.covariance - gain @ cross
-        )
+        predicted, root = (total(self.space.comm, datum.rows @ a[self.rows]) for a in (law.mean, law.root))
+        innovation = Innovation(datum, predicted, root)
+        link = law.link
+        if link is not None:
+            shift = link.shift + link.slope @ innovation.shift
+            link = Link(shift, innovation.narrowed(link.slope), link.covariance)
+        law = _Law(law.mean + law.root @ innovation.shift, innovation.narrowed(law.root), link)
         return law, innovation.log_evidence(self.problem.stream.child(str(datum.time)))
 
 
-def _backwards(laws: list[_Law], last: _Law) -> list[np.ndarray]:
-    """The RTS pass: the mean and the variance, stacked, of each of `laws` given what `last` knows."""
-    found = [np.array([last.mean, last.covariance.diagonal()])]
-    for law, later in zip(laws[-2::-1], laws[:0:-1], strict=True):
-        assert later.forecast is not None
-        mean, covariance, cross = later.forecast
-        gain = cross.T @ np.linalg.pinv(covariance, 1e-13, hermitian=True)
-        last = _Law(
-            law.mean + gain @ (last.mean - mean),
-            law.covariance + gain @ (last.covariance - covariance) @ gain.T,
-        )
-        found.append(np.array([last.mean, last.covariance.diagonal()]))
+def _backwards(laws: list[_Law]) -> list[np.ndarray]:
+    """The RTS pass: the mean and the variance, stacked, of each of `laws` given what the last knows.
+
+    It follows the mean and the covariance of each law's `ξ`, and so inverts nothing.
+    """
+    mean = np.zeros(laws[-1].root.shape[1])
+    covariance = np.eye(len(mean))
+    found = []
+    for law in reversed(laws):
+        variance = np.einsum("ij,ij->i", law.root @ covariance, law.root)
+        found.append(np.array([law.mean + law.root @ mean, variance]))
+        if law.link is not None:
+            mean = law.link.shift + law.link.slope @ mean
+            covariance = law.link.covariance + law.link.slope @ covariance @ law.link.slope.T
     return found[::-1]
 
 
@@ -158,8 +160,8 @@ def _run(dense: _Dense, smoothing: bool = False) -> FilterResult:
         if smoothing:
             kept += [*between, law]
         else:
-            moments += _backwards([*between, law], law)
-    moments = _backwards(kept, law) if smoothing else moments
+            moments += _backwards([*between, law])
+    moments = _backwards(kept) if smoothing else moments
     parts = np.split(np.array(moments)[..., dense.rows], np.cumsum(counts)[:-1])
     steps = [
         filter_step(problem.ranks, interval.extra_times, part[:, 0], np.maximum(part[:, 1], 0), record)
