@@ -98,7 +98,7 @@ class Loaded:
             FilterResult,
             log_evidence=self.content["log_evidence"],
             diagnostics=[Diagnostics.from_json(entry) for entry in self.content["diagnostics"]],
-            particles=self.samples,
+            _make_particles=lambda: self.samples,
             weights=np.array(self.content["weights"])[self.sample_numbers],
             labels=np.array(self.content["labels"], dtype=int)[self.sample_numbers],
         )

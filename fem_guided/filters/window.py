@@ -173,11 +173,17 @@ class Window:
         accepted = 0
         for rows in self._chunks():
             current = self.paths.rows(rows)
+
+            # (i) Sample a guided proposal.
             proposed = self._propose(current, stream, particles.labels[rows], beta, temperature)
+
+            # (ii) The ratio of the tempered targets.
             with np.errstate(invalid="ignore"):
                 gain = temperature * (proposed.log_weights.sum(axis=1) - current.log_weights.sum(axis=1))
                 if self._overlap is not None and temperature < 1:
                     gain += (1 - temperature) * (proposed.old_log_weights - current.old_log_weights)
+
+            # (iii) Accept or reject.
             taken = np.flatnonzero(log_uniforms[rows] < gain)
             for row in taken:  # one at a time, to spare a copy of the largest array
                 current.noise[row] = proposed.noise[row]

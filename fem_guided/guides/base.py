@@ -22,7 +22,8 @@ class Guide(ABC):
     """An approximation `g(t, x)` of the likelihood of the observations after `t`, given `X_t = x`.
 
     Whatever it is, the weights are exact: a guide decides their variance, never their target. To write one,
-    implement `pull_back`. The other methods are for the filters and samplers, and have defaults.
+    implement `pull_back`. The other methods are for the filters and samplers, and have defaults. A checkpoint
+    knows a guide by its `repr`, which shows the attributes that are numbers or strings.
 
     Parameters
     ----------

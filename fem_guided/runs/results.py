@@ -1,7 +1,8 @@
 """What filters and particle smoothers return."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -86,11 +87,15 @@ class FilterResult(Estimates):
 
     log_evidence: float
     diagnostics: list[Diagnostics]
-    particles: list[Any]
     weights: np.ndarray
     labels: np.ndarray
     extra: Estimates
     settings: dict[str, Any]
+    _make_particles: Callable[[], list[Any]]  # thousands of Functions take longer than a small filter does
+
+    @cached_property
+    def particles(self) -> list[Any]:
+        return self._make_particles()
 
     def summary(self) -> str:
         lines = [
@@ -175,6 +180,7 @@ def filter_result(
     earlier_log_evidence: float = 0.0,
 ) -> FilterResult:
     """The result of any filter. An online filter may have seen observations before these steps."""
+    states = sample.states.copy()
     extra = Estimates(
         times=np.concatenate([step.extra.times for step in steps]),
         mean=[mean for step in steps for mean in step.extra.mean],
@@ -187,7 +193,7 @@ def filter_result(
         variance=[step.variance for step in steps],
         log_evidence=sum((step.diagnostics.log_evidence for step in steps), earlier_log_evidence),
         diagnostics=[step.diagnostics for step in steps],
-        particles=[ranks.space.function(state, "particle") for state in sample.states],
+        _make_particles=lambda: [ranks.space.function(state, "particle") for state in states],
         weights=sample.weights,
         labels=sample.labels.copy(),
         extra=extra,

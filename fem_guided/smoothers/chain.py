@@ -99,7 +99,10 @@ class Chain:
         self.moments.restore(section("moments", arrays))
         moves = _moves_of_version_1(arrays) if "betas" in own else section("moves", arrays)
         for move in self.moves:
-            move.restore(section(move.name, moves))
+            stored = section(move.name, moves)
+            if not stored:
+                raise ValueError(f"the checkpoint was made by a chain without the move {move.name!r}")
+            move.restore(stored)
         stepper, _ = self.target.operators(own["fitted_at"])
         guide = self.settings.guide.with_pilot_fit(Fit.from_arrays(section("fit", arrays)), stepper)
         parameters = self.target.with_guide(own["values"], guide, own["fitted_at"])

@@ -31,7 +31,7 @@ class Parameters:
 class State:
     """The paper's `(V, X₀, θ)`, and the path `Γ_θ(X₀, V)`."""
 
-    noise: np.ndarray
+    noise: np.ndarray  # of shape (1, step, source)
     x0_noise: np.ndarray
     parameters: Parameters
     path: Paths

@@ -33,7 +33,9 @@ class NoiseSource:
         """Fresh noise or, with `old`, the pCN proposal `√(1 − β²) old + β fresh`."""
         colour = self._colour
         if old is not None:
-            old = np.ascontiguousarray(old)
+            old = np.ascontiguousarray(old, dtype=np.float32)
+            if old.shape != (len(labels), len(steps), self.size):
+                raise ValueError(f"old noise of shape {old.shape} is not that of these particles and steps")
         if colour is None:
             return stream.normals(labels, steps, self.size, self._rank, old, beta)
         noise = np.empty((len(labels), len(steps), self.size), dtype=np.float32)

@@ -1,8 +1,8 @@
 """The moves of a chain. Each leaves the posterior invariant, and an iteration makes them in turn.
 
 `path.py` is the paper's Algorithm 3. With `initial_state.py` it makes Algorithm 4, and with `parameters.py`
-Algorithm 5. To add a move, derive it from `Move` of `base.py` in a new file, and list it below. Checkpoints
-and results take it up from there.
+Algorithm 5. To add a move, derive it from `Move` of `base.py` in a new file, and list it below. Its
+`applies` says in which runs it takes part; a checkpoint resumes only with the moves that made it.
 """
 
 from ..settings import ChainSettings
@@ -16,4 +16,8 @@ MOVES: list[type[Move]] = [PathMove, InitialStateMove, ParameterMove]
 
 
 def make_moves(target: Target, settings: ChainSettings) -> list[Move]:
-    return [move(target, settings) for move in MOVES if move.applies(target, settings)]
+    moves = [move(target, settings) for move in MOVES if move.applies(target, settings)]
+    names = [move.name for move in moves]
+    if len(set(names)) < len(names):
+        raise ValueError(f"each move needs a name of its own, but they are {names}")
+    return moves

@@ -36,7 +36,12 @@ def metropolis(state: State, candidate: State, uniform: float, log_ratio: float 
 
 
 class Move(ABC):
-    """`name` is its name in checkpoints, and `reported` are the names of its acceptance rates."""
+    """`name` is its name in checkpoints, and `reported` are the names of its acceptance rates.
+
+    A move sets `name`. Its `step` draws noise from `iteration.stream.child(self.name)`, so that no other move
+    has the same, gets a candidate from `target.evaluate`, decides by `metropolis`, and calls `count`.
+    `PcnMove` adds a step size that adapts.
+    """
 
     name: str
 
