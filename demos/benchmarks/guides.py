@@ -19,7 +19,7 @@ from harness import cases, common, jobs
 from scipy import stats
 
 import fem_guided as fg
-from fem_guided.runs.posterior import arviz
+from fem_guided.runtime.optional import arviz
 
 CASES = ["waves", "turing", "Allen-Cahn"]
 PARTS = ["weights", "evidence", "filter", "sampler"]

@@ -6,17 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.optional import arviz
 from .results import Estimates, Path
 
 RHAT_LIMIT = 1.05
-
-
-def arviz() -> Any:
-    """It takes seconds to import, and then announces its next version."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz as module
-    return module
 
 
 @dataclass(repr=False)
@@ -45,18 +38,19 @@ class Posterior(Estimates):
         return {name: draws[:, self.settings["burn_in"] :] for name, draws in self.history.items()}
 
     def to_arviz(self) -> Any:
-        """An `InferenceData`, with the log weight among its sample statistics and the burn-in as its
-        warm-up."""
+        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x. The log weight is among its sample
+        statistics, and the burn-in is its warm-up."""
         burn_in = self.settings["burn_in"]
         groups = {"posterior": self.parameters, "sample_stats": {"log_weight": self.log_weights[:, burn_in:]}}
         if burn_in:
             groups["warmup_posterior"] = {name: draws[:, :burn_in] for name, draws in self.history.items()}
             groups["warmup_sample_stats"] = {"log_weight": self.log_weights[:, :burn_in]}
+        groups = {name: group for name, group in groups.items() if group}
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "More chains")
-            return arviz().from_dict(
-                **{name: group for name, group in groups.items() if group}, save_warmup=True
-            )
+            warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
+            if arviz().__version__.startswith("0."):
+                return arviz().from_dict(**groups, save_warmup=True)
+            return arviz().from_dict(groups, sample_dims=["chain", "draw"], save_warmup=True)
 
     def _series(self) -> dict[str, np.ndarray]:
         return {**self.parameters, "log weight": self.log_weights[:, self.settings["burn_in"] :]}

@@ -10,7 +10,7 @@ import pytest
 from problems import digest
 
 import fem_guided as fg
-from fem_guided.runs.posterior import arviz
+from fem_guided.runtime.optional import arviz
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
 VERSIONS = sorted((problems.ROOT / "tests" / "fixtures").glob("version_*"))

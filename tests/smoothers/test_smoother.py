@@ -9,7 +9,7 @@ from scipy import stats
 
 import fem_guided as fg
 from fem_guided.guides import Brownian, Linearised, OrnsteinUhlenbeck
-from fem_guided.runs.posterior import arviz
+from fem_guided.runtime.optional import arviz
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
 GUIDES = pytest.mark.parametrize("guide", [OrnsteinUhlenbeck(), Linearised()], ids=["paper", "linearised"])
