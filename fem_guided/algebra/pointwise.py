@@ -12,7 +12,8 @@ from ufl import classes as uc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from ..runtime.compiler import address, load
+from ..runtime.compiler import address
+from ..runtime.libraries import load
 from .c_code import Arguments, Entry, Translator
 
 

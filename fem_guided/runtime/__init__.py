@@ -8,8 +8,16 @@ checks      checks of a user's arguments
 store       a checkpoint's folder, which is replaced atomically
 manifest    the JSON file at the head of everything that is stored
 memory      the refusal of a run that cannot fit
-compiler    the C compiler, and the kernels in `c/`
+compiler    the kernels in `c/`
+libraries   the C compiler, and the cache of what it has compiled
+scalars     the refusal of a PETSc whose numbers are not real doubles
 events      PETSc's log events
 progress    progress bars
 optional    imports of optional packages
 """
+
+from firedrake.petsc import PETSc
+
+from .scalars import require_real_doubles
+
+require_real_doubles(PETSc.ScalarType)

@@ -1,25 +1,16 @@
-"""Compile C at run time, as Firedrake does, into a cache that processes may share."""
+"""The kernels in `c/`, and the arguments that they take."""
 
 import ctypes
 import functools
-import hashlib
-import os
-import platform
-import shlex
-import subprocess
-import tempfile
 from ctypes import c_double, c_int64, c_uint64, c_void_p
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .libraries import load
+
 _SOURCES = Path(__file__).parent / "c"
-# Not -ffast-math: a particle that blows up must stay recognisable by its NaNs.
-_FLAGS = ["-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
-_LIBRARIES = ["-lm"]
-if platform.machine() == "x86_64":
-    _FLAGS += ["-march=native", "-mprefer-vector-width=512"]
 
 # The parameters of the functions in `c/`, in order. None of them returns anything.
 _SIGNATURES: dict[str, dict[str, Any]] = {
@@ -73,42 +64,6 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
         "work": c_void_p,
     },
 }
-
-
-def _command() -> list[str]:
-    return [*shlex.split(os.environ.get("FEM_GUIDED_CC", "cc")), *_FLAGS]
-
-
-@functools.cache
-def _target() -> bytes:
-    """The compiler's predefined macros: they tell apart the nodes of a cluster that share a cache."""
-    try:
-        return subprocess.run([*_command(), "-dM", "-E", "-xc", os.devnull], capture_output=True).stdout
-    except OSError as error:
-        raise RuntimeError(f"fem_guided needs a C compiler; set FEM_GUIDED_CC to one ({error})") from None
-
-
-def _directory() -> Path:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    directory = Path(os.environ.get("FEM_GUIDED_CACHE") or home / "fem_guided") / "kernels"
-    directory.mkdir(parents=True, exist_ok=True)
-    return directory
-
-
-@functools.cache
-def load(source: str) -> ctypes.CDLL:
-    """The shared library of this source. Not collective."""
-    digest = hashlib.sha256(_target() + " ".join(_command()).encode() + source.encode()).hexdigest()
-    library = _directory() / f"{digest[:32]}.so"
-    if not library.exists():
-        with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-            built = Path(scratch) / library.name
-            command = [*_command(), "-xc", "-", "-o", str(built), *_LIBRARIES]
-            compiler = subprocess.run(command, input=source, capture_output=True, text=True)
-            if compiler.returncode:
-                raise RuntimeError(f"{shlex.join(command)} failed:\n{compiler.stderr}")
-            built.replace(library)
-    return ctypes.CDLL(str(library))
 
 
 @functools.cache
