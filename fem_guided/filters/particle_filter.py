@@ -78,7 +78,8 @@ def particle_filter(
     progress : bool
     checkpoint : path, optional
         A folder to resume from, if it holds a checkpoint, and to write one to: every `checkpoint_every`
-        seconds, on SIGTERM and at the end. `data` must begin with the observations that it has taken in.
+        seconds, on SIGTERM or SIGUSR1, and at the end. `data` must begin with the observations that it has
+        taken in.
     checkpoint_every : float
 
     Returns

@@ -21,6 +21,7 @@ from .identity import difference
 from .ranks import Ranks
 
 Location = str | os.PathLike[str] | None
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 _SECONDS_BETWEEN_POLLS = 0.2  # chains on different members wait for each other only so often
 
 
@@ -54,8 +55,8 @@ class Run(Protocol):
 
 
 class Checkpoints:
-    """The folder that a run is stored in: periodically, on SIGTERM and at the end. With no `path`, nothing is
-    stored."""
+    """The folder that a run is stored in: periodically, on SIGTERM or SIGUSR1, and at the end. With no
+    `path`, nothing is stored."""
 
     def __init__(self, path: Location, every: float, model: SPDE, ensemble: Any, method: str) -> None:
         self._store = None
@@ -108,14 +109,14 @@ class _Writer:
         self.run = run
         self.store = store
         self.every = every
-        self.signalled = False
+        self.signal_number = 0  # none has come
         self.written_at = time.monotonic()
         self.polled_at = self.written_at
         self.steps_since_poll = 0
         self.steps_between_polls = 0
 
-    def note_signal(self, *_: object) -> None:
-        self.signalled = True
+    def note_signal(self, number: int, _frame: object) -> None:
+        self.signal_number = number
 
     def after_step(self) -> None:
         last = self.run.done == self.run.total
@@ -124,15 +125,15 @@ class _Writer:
             return
         now = time.monotonic()
         shared = np.array(
-            [self.signalled, now - self.written_at, (now - self.polled_at) / self.steps_since_poll]
+            [self.signal_number, now - self.written_at, (now - self.polled_at) / self.steps_since_poll]
         )
         self.run.ranks.world.Allreduce(MPI.IN_PLACE, shared, op=MPI.MAX)
-        signalled, unsaved_seconds, seconds_per_step = shared
-        if signalled or last or unsaved_seconds >= self.every:
+        signal_number, unsaved_seconds, seconds_per_step = shared
+        if signal_number or last or unsaved_seconds >= self.every:
             saved = self._write()
             self.written_at = time.monotonic()
-            if signalled:
-                self._stop(saved)
+            if signal_number:
+                self._stop(signal.Signals(int(signal_number)), saved)
         self.steps_since_poll = 0
         self.polled_at = time.monotonic()
         affordable = int(min(_SECONDS_BETWEEN_POLLS, self.every) / max(seconds_per_step, 1e-9))
@@ -148,12 +149,12 @@ class _Writer:
             return False
         return True
 
-    def _stop(self, saved: bool) -> None:
+    def _stop(self, cause: signal.Signals, saved: bool) -> None:
         if self.run.ranks.is_root:
             outcome = "run it again to resume" if saved else "the last checkpoint stands"
-            print(f"stopped by SIGTERM; {outcome}: {self.store.path}", file=sys.stderr, flush=True)
+            print(f"stopped by {cause.name}; {outcome}: {self.store.path}", file=sys.stderr, flush=True)
         self.run.ranks.world.barrier()
-        sys.exit(128 + signal.SIGTERM)
+        sys.exit(128 + cause)
 
 
 @contextmanager
@@ -161,8 +162,9 @@ def _noting_signals(writer: _Writer | None) -> Iterator[None]:
     if writer is None or threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = signal.signal(signal.SIGTERM, writer.note_signal)
+    previous = {number: signal.signal(number, writer.note_signal) for number in _STOP_SIGNALS}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

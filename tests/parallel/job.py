@@ -24,7 +24,7 @@ def faulty(descriptor):
     if fault == "full" and count == 10:
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
     if fault == "wait" and count == 5 and fd.COMM_WORLD.rank == 0:
-        os.read(signals, 1)  # with the first checkpoint in place, until SIGTERM comes
+        os.read(signals, 1)  # with the first checkpoint in place, until a signal comes
     fsync(descriptor)
 
 

@@ -46,16 +46,19 @@ def test_a_finished_chain_is_lengthened(tmp_path, guide):
 
 
 @pytest.mark.parametrize(
-    "method, run, size", [("filter", stored_filter, 20), ("sampler", stored_sampler, 60)]
+    "method, run, size, cause",
+    [("filter", stored_filter, 20, signal.SIGUSR1), ("sampler", stored_sampler, 60, signal.SIGTERM)],
 )
-def test_sigterm_under_mpiexec_and_a_resumption_on_other_members(tmp_path, method, run, size):
+def test_a_signal_to_mpiexec_and_a_resumption_on_other_members(tmp_path, method, run, size, cause):
     folder = tmp_path / "checkpoint"
     line = command(JOB, method, size, 1, folder, "-", "wait", ranks=2)
     with subprocess.Popen(line, env=environment(), stderr=subprocess.PIPE, text=True) as process:
         while not (folder / "checkpoint.json").exists() and process.poll() is None:
             time.sleep(0.02)
-        process.send_signal(signal.SIGTERM)
-        assert "stopped by SIGTERM; run it again to resume" in process.communicate(timeout=SECONDS)[1]
+        process.send_signal(cause)
+        assert f"stopped by {cause.name}; run it again to resume" in process.communicate(timeout=SECONDS)[1]
+    if cause == signal.SIGUSR1:  # after SIGTERM the status is mpiexec's own
+        assert process.returncode == 128 + cause
     assert 0 < progress(folder) < size
     if method == "filter":
         launch(JOB, method, size, 1, folder, tmp_path / "result", ranks=3)
