@@ -6,6 +6,10 @@ observations    `Observations`, and the checks of its arguments
 datum           one time's observation, and its log likelihood for a block of particles
 likelihoods     `Likelihood`, `Poisson` and `StudentT`
 tables          times and values, from a text file or a pandas object
+labelled        times and values, from an xarray object
+packing         fill values and packed values, under the CF conventions
+row_numbers     telling row numbers from times
+clock           from dates, durations and numbers to the model's times; it reads `origins` and `units`
 
 `tables` reads a file in four stages:
 

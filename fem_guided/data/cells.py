@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -78,19 +78,20 @@ def numbers(cells: Sequence[str], lines: Sequence[int], decimal: str, column: st
     return result
 
 
+def day_first(cell: str) -> list[bool]:
+    """Whether this date has the day before the month: one answer, or both."""
+    if re.match(r"\d{4}", cell):
+        return [False]
+    return [True] if "." in cell[:3] else [False, True]
+
+
 def _date_formats(cell: str) -> list[str]:
     """The formats that this date may have."""
     if re.match(r"\d{4}-\d\d", cell):
         return ["ISO8601"]
-    if re.match(r"\d{4}", cell):
-        day_first = [False]
-    elif "." in cell[:3]:
-        day_first = [True]
-    else:
-        day_first = [False, True]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        guesses = {pd.tseries.api.guess_datetime_format(cell, dayfirst=order) for order in day_first}
+        guesses = {pd.tseries.api.guess_datetime_format(cell, dayfirst=order) for order in day_first(cell)}
     return sorted(guess for guess in guesses if guess) or ["ISO8601"]
 
 
@@ -117,34 +118,3 @@ def dates(cells: Sequence[str], lines: Sequence[int], date_format: str | None) -
             f"one of {formats}"
         )
     return complete[0]
-
-
-def _duration(unit: Any) -> pd.Timedelta:
-    message = f'unit must be a fixed duration, such as "days", "hours" or "30.4375 days", not {unit!r}'
-    if isinstance(unit, str) and not unit[:1].isdigit():
-        unit = f"1 {unit}"
-    try:
-        length = pd.Timedelta(unit)
-    except ValueError:
-        raise ValueError(message) from None
-    if isinstance(unit, (int, float)) or not length > pd.Timedelta(0):
-        raise ValueError(message)
-    return length
-
-
-def elapsed(when: Any, origin: Any, unit: Any) -> np.ndarray:
-    """Dates or durations, in units since the origin."""
-    durations = isinstance(when, pd.TimedeltaIndex)
-    if unit is None or (origin is None and not durations):
-        raise ValueError(
-            'the times are dates: give origin= and unit=, such as origin="2024-01-01", unit="days"'
-        )
-    length = _duration(unit)
-    if not durations:
-        origin = pd.Timestamp(origin)
-        if (origin.tz is None) != (when.tz is None):
-            raise ValueError(
-                'either both the dates and the origin have a time zone, as in "2024-01-01T00:00Z", or neither'
-            )
-        when = when - origin
-    return np.asarray(when / length, dtype=float)

@@ -4,13 +4,15 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+
+from .clock import Clock
 
 _TIME_NAMES = ("time", "times", "date", "datetime", "timestamp")
 
 
 def folded(name: str) -> str:
-    """A name without regard to case, spacing or Unicode form."""
+    """A name without regard to case, spacing, Unicode form, or the b'' with which Python prints bytes."""
+    name = re.sub(r"^b'(.*)'$", r"\1", name)
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
@@ -40,8 +42,7 @@ class Layout:
 
     sensors: int
     names: Sequence[str] | None
-    origin: Any = None
-    unit: Any = None
+    clock: Clock
 
     def columns(self, header: Sequence[str] | None, width: int) -> list[int]:
         """Which of the `width` columns beside the times belong to the sensors."""

@@ -11,10 +11,12 @@ import pandas as pd
 from ..equation.sensors import Sensors
 from ..runtime import checks
 from ..runtime.parallel import digest, together
-from . import tables
+from . import labelled, tables
+from .clock import Clock
 from .datum import Datum
 from .layout import Layout
 from .likelihoods import FromFunction, Likelihood
+from .packing import as_floats
 
 AnyLikelihood = Likelihood | Callable[[np.ndarray, np.ndarray], np.ndarray] | None
 
@@ -30,13 +32,14 @@ class Observations:
     times : array_like (time,)
         Strictly increasing.
     values : array_like (time, sensor)
-        `values[i, j]` is what sensor `j` saw at `times[i]`; NaN is missing. If the number of sensors
-        changes, a list of rows.
+        `values[i, j]` is what sensor `j` saw at `times[i]`; NaN and masked entries are missing. If the
+        number of sensors changes, a list of rows.
     L : Sensors or list of Sensors
         From `point_values` or its like. A list has the sensors of each time.
     covariance : float, array_like or list, optional
         `Σ`: a variance, one for each sensor, or a matrix; or a list with one of these for each time. With a
         `likelihood` it belongs to the Gaussian stand-in, and is needed only if that has no variances.
+        It may be NaN or masked where the value is missing.
     likelihood : Likelihood or callable, optional
         For noise that is not Gaussian: `Poisson`, `StudentT`, your own `Likelihood`, or a function of
         `(values, predicted)` as in `Likelihood.log_density`.
@@ -74,8 +77,10 @@ class Observations:
         self.likelihood = as_likelihood(likelihood)
         self._sensors = sensors_by_time(L, len(self.times))
         counts = [len(sensors) for sensors in self._sensors]
-        self.values: Any = _values(values, counts)
-        self._covariances = covariances_by_time(covariance, counts)
+        names = L.names if isinstance(L, Sensors) else None
+        self.values: Any = _values(labelled.in_order(values, names), counts)
+        seen = [~np.isnan(row) for row in self.values]
+        self._covariances = covariances_by_time(labelled.in_order(covariance, names), seen)
         for time, row, noise in zip(self.times, self.values, self._covariances, strict=True):
             if np.isinf(row).any():
                 raise ValueError(f"sensor {np.isinf(row).argmax()} has an infinite value at time {time}")
@@ -116,7 +121,8 @@ class Observations:
             As for `Observations`, with the same sensors at every time.
         origin, unit : optional
             Needed if the times are dates: the date of time 0, such as "2024-01-01", and the model's unit of
-            time, such as "days".
+            time, such as "days". Times that are numbers take them only if the column's name says what they
+            count, as "time (hours)" does.
         header : bool, optional
             Whether a row names the columns.
         encoding, delimiter, decimal : str, optional
@@ -206,6 +212,9 @@ class Observations:
     ) -> "Observations":
         """Take the data from an xarray object, whose sensors are matched as by `from_csv`.
 
+        The CF conventions are followed, whether or not xarray has decoded them: calendars, times such as
+        "days since 1950-01-01", fill values, valid ranges and packed values.
+
         Parameters
         ----------
         array : xarray.DataArray or xarray.Dataset
@@ -226,17 +235,8 @@ class Observations:
         >>> fg.Observations.from_xarray(array, L, covariance=0.01).values
         array([[0.1, 0.2]])
         """
-        if "time" not in getattr(array, "dims", ()) or len(array.dims) > 2:
-            raise ValueError('an xarray object needs a dimension "time", and at most one other')
-        is_dataset = hasattr(array, "data_vars")
-        if is_dataset and len(array.dims) == 1:
-            array = array.to_dataarray("sensor")
-        elif is_dataset:
-            array = array.to_dataarray().squeeze("variable")
-        frame = array.transpose("time", ...).to_pandas()
-        if "time" not in array.coords:
-            raise ValueError('the dimension "time" has no coordinate')
-        return cls.from_pandas(frame, L, covariance, likelihood=likelihood, origin=origin, unit=unit)
+        table = labelled.read_array(array, _layout(L, origin, unit))
+        return cls(table.times, table.values, L, covariance, likelihood=likelihood)
 
     def to_pandas(self) -> pd.DataFrame:
         """A copy of the values as a table. The sensors must be the same at every time.
@@ -287,7 +287,9 @@ class Observations:
         chosen = np.atleast_1d(np.arange(len(self))[which])
         L = self.L if isinstance(self.L, Sensors) else [self._sensors[i] for i in chosen]
         covariance = self.covariance
-        if any(noise is not self._covariances[0] for noise in self._covariances):
+        varies = any(noise is not self._covariances[0] for noise in self._covariances)
+        as_many_times_as_sensors = len(chosen) == len(self._sensors[0])
+        if varies or (as_many_times_as_sensors and np.ndim(covariance) == 1):
             # As matrices, since a list of diagonals could be taken for one matrix.
             covariance = [_as_matrix(self._covariances[i]) for i in chosen]
         values = [self.values[i] for i in chosen]
@@ -314,7 +316,7 @@ class Observations:
         if not len(seen):
             covariance = np.zeros(0)
         elif noise is None:
-            covariance = _covariance("the stand-in's variances", variances, len(seen))
+            covariance = _covariance("the stand-in's variances", variances, np.ones(len(seen), dtype=bool))
         elif noise.ndim == 1:
             covariance = noise[seen]
         else:
@@ -335,7 +337,14 @@ def _as_matrix(covariance: np.ndarray | None) -> np.ndarray | None:
 
 def _layout(L: Sensors, origin: Any, unit: Any) -> Layout:
     checks.instance("L", L, Sensors, "sensors, from fg.point_values or its like")
-    return Layout(len(L), L.names, origin, unit)
+    return Layout(len(L), L.names, Clock(_scalar(origin), _scalar(unit)))
+
+
+def _scalar(value: Any) -> Any:
+    """What an array of no dimensions holds, such as `array.time[0]`."""
+    if getattr(value, "shape", None) == ():
+        value = np.asarray(value)[()]
+    return checks.text(value) if isinstance(value, bytes) else value
 
 
 def each_datum(data: Observations, V: Any, t0: float) -> Iterator[Datum]:
@@ -379,13 +388,13 @@ def sensors_by_time(L: Any, count: int) -> list[Sensors]:
 def _values(values: Any, counts: list[int]) -> Any:
     """An array (time, sensor), or a list of rows if the `counts` of sensors differ."""
     if len(set(counts)) > 1:
-        rows = [np.atleast_1d(checks.array("each row of values", row)) for row in values]
+        rows = [np.atleast_1d(as_floats("each row of values", row)) for row in values]
         if [row.shape for row in rows] != [(count,) for count in counts]:
             raise ValueError(
                 f"the rows of values have lengths {[len(row) for row in rows]}, but L has {counts} sensors"
             )
         return rows
-    array = checks.array("values", values)
+    array = as_floats("values", values)
     shape = (len(counts), counts[0])
     one_row_or_column = array.ndim <= 1 and 1 in shape and array.size == max(shape)
     if array.shape != shape and not one_row_or_column:
@@ -395,17 +404,29 @@ def _values(values: Any, counts: list[int]) -> Any:
     return array.reshape(shape)
 
 
-def _covariance(name: str, value: Any, count: int) -> np.ndarray:
-    """A positive definite matrix, or the diagonal of one that has nothing else."""
-    noise = checks.array(name, value)
+def _covariance(name: str, value: Any, seen: np.ndarray) -> np.ndarray:
+    """A matrix, or its diagonal if that is all. Only the part for the sensors `seen` is checked."""
+    noise = as_floats(name, value)
+    count = len(seen)
     if noise.shape not in ((), (count,), (count, count)):
         raise ValueError(
             f"{name} has shape {noise.shape}, but {count} sensors need (), ({count},) or {(count, count)}"
         )
+    if noise.ndim < 2:
+        noise = np.array(np.broadcast_to(noise, count))
+    if not seen.any():
+        return noise
+    used = _definite(name, noise[seen] if noise.ndim == 1 else noise[np.ix_(seen, seen)])
+    return noise.diagonal().copy() if used.ndim < noise.ndim else noise
+
+
+def _definite(name: str, noise: np.ndarray) -> np.ndarray:
+    """A positive definite matrix, or the diagonal of one that has nothing else."""
+    count = len(noise)
     if not np.isfinite(noise).all():
-        raise ValueError(f"{name} must be finite")
+        raise ValueError(f"{name} must be finite, and not masked, wherever there is a value")
     if noise.ndim < 2 or not np.any(noise - np.diag(noise.diagonal())):
-        noise = np.array(noise.diagonal() if noise.ndim == 2 else np.broadcast_to(noise, count))
+        noise = noise.diagonal() if noise.ndim == 2 else noise
         if noise.min() <= 0:
             raise ValueError(f"{name} is not positive definite: it has the variance {noise.min()}")
         return noise
@@ -419,14 +440,18 @@ def _covariance(name: str, value: Any, count: int) -> np.ndarray:
     return noise
 
 
-def covariances_by_time(covariance: Any, counts: list[int]) -> Sequence[np.ndarray | None]:
-    """The checked covariance of each time, given the number of sensors at each."""
+def covariances_by_time(covariance: Any, seen: list[np.ndarray]) -> Sequence[np.ndarray | None]:
+    """The checked covariance of each time, given which sensors have a value at each."""
+    counts = [len(row) for row in seen]
     if covariance is None:
         return [None] * len(counts)
     try:
-        shape = np.shape(covariance)
-    except ValueError:  # entries of different shapes
-        shape = (len(covariance), -1)
+        covariance = as_floats("covariance", covariance)
+        shape = covariance.shape
+    except ValueError:
+        if not isinstance(covariance, (list, tuple, np.ndarray)):
+            raise
+        shape = (len(covariance), -1)  # entries of different shapes
     times = len(counts)
     width = counts[0] if len(set(counts)) == 1 else 0
     if shape == (times,) == (width,) and np.ptp(covariance):
@@ -435,7 +460,17 @@ def covariances_by_time(covariance: Any, counts: list[int]) -> Sequence[np.ndarr
             "For one for each sensor give "
             "np.diag(variances); for one for each time give [v * np.eye(sensors) for v in variances]"
         )
-    if shape[:1] == (times,) and shape not in ((width,), (width, width)):
-        return [_covariance(f"covariance[{i}]", covariance[i], count) for i, count in enumerate(counts)]
-    shared = {count: _covariance("covariance", covariance, count) for count in sorted(set(counts))}
+    is_by_time = shape[:1] == (times,) and shape not in ((width,), (width, width))
+    if shape == (times, times) == (width, width):
+        # A matrix, unless it has gaps that no matrix could have and a table of variances can.
+        gaps = np.isnan(covariance)
+        ever = np.any(seen, axis=0)
+        is_no_matrix = gaps[np.ix_(ever, ever)].any() or np.any(gaps != gaps.T)
+        is_by_time = bool(is_no_matrix) and not gaps[np.array(seen)].any()
+    if is_by_time:
+        return [_covariance(f"covariance[{i}]", covariance[i], row) for i, row in enumerate(seen)]
+    shared = {}
+    for count in sorted(set(counts)):
+        ever = np.any([row for row in seen if len(row) == count], axis=0)
+        shared[count] = _covariance("covariance", covariance, ever)
     return [shared[count] for count in counts]

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cftime
 import numpy as np
 import pandas as pd
 
 from ..runtime import checks
-from . import cells
+from . import cells, row_numbers
+from .clock import Axis, Clock
 from .layout import Layout
 from .structure import Columns, find_columns, find_delimiter
 from .text import lines_of, read_text
@@ -38,7 +40,7 @@ def read_file(
         lines[0] = ""
     delimiter = delimiter or find_delimiter(lines)
     columns = find_columns(lines, delimiter, header, layout)
-    stamps = _pop_times(columns, layout)
+    name, stamps = _pop_times(columns, layout, lines)
     chosen = layout.columns(columns.names, len(columns.cells))
 
     dated = date_format is not None or (cells.is_time(stamps[0]) and not cells.is_number(stamps[0]))
@@ -49,14 +51,10 @@ def read_file(
     checks.choice("decimal", decimal, (".", ","))
 
     if dated:
-        times = cells.elapsed(cells.dates(stamps, columns.lines, date_format), layout.origin, layout.unit)
-    elif layout.origin is not None:
-        raise ValueError(
-            f"an origin is given, but line {columns.lines[0]} has the number {stamps[0]} for a time; "
-            "if it is a date, give date_format="
-        )
+        times = layout.clock.from_dates(cells.dates(stamps, columns.lines, date_format), date_format)
     else:
-        times = cells.numbers(stamps, columns.lines, decimal, "the time")
+        numbers = cells.numbers(stamps, columns.lines, decimal, "the time")
+        times = layout.clock.from_numbers(numbers, Axis.from_name(name))
     _check_times(times, stamps, columns.lines)
 
     values = []
@@ -66,22 +64,30 @@ def read_file(
     return Table(times, np.column_stack(values))
 
 
-def _pop_times(columns: Columns, layout: Layout) -> tuple[str, ...]:
-    """Take out the column of times, and the row labels of pandas or R if there are any."""
+def _pop_times(columns: Columns, layout: Layout, lines: Sequence[str]) -> tuple[str, tuple[str, ...]]:
+    """Take out the name and the cells of the times, and the row labels of pandas or R if there are any."""
     if columns.names is None:
-        return columns.pop(0)
-    named = layout.time_column(columns.names)
-    may_have_labels = not columns.names[0] and len(columns.cells) > layout.sensors + 1
-    if not may_have_labels:
-        return columns.pop(0 if named is None else named)
-    if named is not None:
-        stamps = columns.pop(named)
+        return "", columns.pop(0)
+    at = layout.time_column(columns.names)
+    is_unnamed = row_numbers.says_nothing(columns.names[0]) and not layout.named_in(columns.names[:1])
+    has_spare_column = len(columns.cells) > layout.sensors + 1
+    if is_unnamed and at is not None and has_spare_column:
         columns.pop(0)
-        return stamps
-    first = cells.numbers(columns.cells[0], columns.lines, ".", "column 1")
-    if np.all(np.diff(first) == 1):  # it counts the rows
-        columns.pop(0)
-    return columns.pop(0)
+        at -= 1
+    elif is_unnamed and at is None and all(map(str.isdecimal, columns.cells[0])):
+        labels = np.array([int(cell) for cell in columns.cells[0]])
+        are_quoted = lines[columns.lines[0] - 1].startswith('"')  # as R writes its row names
+        times_follow = has_spare_column and not layout.named_in(columns.names[1:2])
+        are_consecutive = np.all(np.diff(labels) == 1)
+        must_be_labels = are_quoted or layout.names is None or row_numbers.are_likely(labels)
+        if times_follow and (are_consecutive or must_be_labels):
+            columns.pop(0)
+        elif are_quoted:
+            raise ValueError(row_numbers.NO_TIMES)
+        else:
+            row_numbers.check(labels)
+    name = columns.names[at or 0]
+    return name, columns.pop(at or 0)
 
 
 def _check_times(times: np.ndarray, stamps: Sequence[str], lines: Sequence[int]) -> None:
@@ -103,26 +109,43 @@ def read_frame(frame: Any, layout: Layout) -> Table:
     if isinstance(frame, pd.Series):
         frame = frame.to_frame()
     checks.instance("frame", frame, pd.DataFrame, "a pandas DataFrame or Series")
-    names = [str(name) for name in frame.columns]
+    names = [checks.text(name) for name in frame.columns]
     at = layout.time_column(names) if names else None
-    if at is not None:
-        when = pd.Index(frame.iloc[:, at])
-        frame = frame.iloc[:, np.arange(len(names)) != at]
-        del names[at]
-    elif isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
-        raise ValueError("the table has no times: put them in a column named 'time', or in the index")
+    if at is None:
+        when = frame.index.infer_objects()
+        name = "" if when.name is None else checks.text(when.name)
+        if row_numbers.says_nothing(name) and when.dtype.kind in "iu":
+            if isinstance(when, pd.RangeIndex):
+                raise ValueError(row_numbers.NO_TIMES)
+            row_numbers.check(when.to_numpy())
     else:
-        when = frame.index
-    times = _frame_times(when, layout)
+        when = pd.Index(frame.iloc[:, at])
+        name = names[at]
+        frame = frame.iloc[:, np.arange(len(names)) != at]
+    return Table(index_times(when, Axis.from_name(name), layout.clock), sensor_values(frame, layout))
+
+
+def sensor_values(frame: pd.DataFrame, layout: Layout) -> np.ndarray:
+    """The columns that belong to the sensors, in their order."""
+    names = [checks.text(name) for name in frame.columns]
     unnamed = isinstance(frame.columns, pd.RangeIndex) and not layout.named_in(names)
     chosen = frame.iloc[:, layout.columns(None if unnamed else names, len(names))]
     with_nans = chosen.astype(object).where(chosen.notna(), np.nan)
-    return Table(times, checks.array("the table's values", with_nans.to_numpy()))
+    return checks.array("the table's values", with_nans.to_numpy())
 
 
-def _frame_times(when: pd.Index, layout: Layout) -> np.ndarray:
+def index_times(when: pd.Index, axis: Axis, clock: Clock) -> np.ndarray:
+    """The model's times, from an index of any kind."""
+    if not len(when):
+        raise ValueError("the table has no rows")
+    when = when.to_timestamp() if isinstance(when, pd.PeriodIndex) else when.infer_objects()
     if when.dtype.kind in "iuf":
-        return when.to_numpy(dtype=float)
-    if when.dtype.kind not in "mM":
-        when = cells.dates([str(stamp) for stamp in when], range(1, len(when) + 1), None)
-    return cells.elapsed(when, layout.origin, layout.unit)
+        return clock.from_numbers(when.to_numpy(dtype=float, na_value=np.nan), axis)
+    if when.dtype.kind == "m":
+        return clock.from_durations(pd.TimedeltaIndex(when))
+    if when.dtype.kind == "M":
+        return clock.from_dates(pd.DatetimeIndex(when))
+    if all(isinstance(stamp, cftime.datetime) for stamp in when):
+        return clock.from_calendar_dates(list(when))
+    stamps = [checks.text(stamp) for stamp in when]
+    return clock.from_dates(cells.dates(stamps, range(1, len(when) + 1), None))

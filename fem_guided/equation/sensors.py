@@ -44,7 +44,7 @@ class Sensors:
     def __init__(self, V: Any, rows: Any, names: Names = None) -> None:
         self.V = V
         self.rows = sp.csr_array(rows)
-        self.names = None if names is None else tuple(map(str, names))
+        self.names = None if names is None else tuple(map(checks.text, names))
         if not len(self):
             raise ValueError("there must be at least one sensor")
         if self.names is not None and not len(set(self.names)) == len(self.names) == len(self):

@@ -56,10 +56,30 @@ def instance(name: str, value: Any, kind: type, example: str) -> None:
         raise TypeError(f"{name} must be {example}, not {type(value).__name__}")
 
 
+def text(value: Any) -> str:
+    """A name as a string. Bytes, as netCDF and HDF5 store names, are decoded and lose their padding."""
+    if not isinstance(value, bytes):
+        return str(value)
+    unpadded = value.rstrip(b"\0 ")
+    try:
+        return unpadded.decode()
+    except UnicodeDecodeError:
+        return unpadded.decode("latin-1")
+
+
+def _unmasked(value: Any) -> Any:
+    """With NaN for masked entries, however deep in lists they are."""
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(float).filled(np.nan)
+    if isinstance(value, (list, tuple)):
+        return [_unmasked(entry) for entry in value]
+    return value
+
+
 def array(name: str, value: Any) -> np.ndarray:
     """A copy as floats, with NaN for masked entries."""
     try:
-        return np.array(np.ma.asarray(value, dtype=float).filled(np.nan))
+        return np.array(np.ma.asarray(_unmasked(value), dtype=float).filled(np.nan))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
 
