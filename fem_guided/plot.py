@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .algebra.elements import nodal_function
 from .algebra.geometry import cell_nodes, tabulate
 from .algebra.space import Space, scalar_parts
 from .runtime.optional import require
@@ -26,6 +27,7 @@ def _axes(ax: Any, *grid: int, size: tuple[float, float], **options: Any) -> tup
 
 def _sampled(functions: Sequence[fd.Function], component: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The vertices (cell, vertex, axis) of the whole mesh, and the values (function, cell, vertex) there."""
+    functions = [nodal_function(function) for function in functions]
     space = Space(functions[0].function_space())
     index = space.component(component)
     scalar = space.components[index].space

@@ -14,6 +14,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import special
 
+from .algebra.elements import nodal_function
 from .algebra.space import coefficients
 from .runtime import checks
 from .runtime.parallel import everywhere, total
@@ -37,6 +38,8 @@ class _Entries:
 def _entries(truth: Any, others: Iterable[Any]) -> _Entries:
     others = list(others)
     if isinstance(truth, fd.Function):
+        truth = nodal_function(truth)
+        others = [nodal_function(other) if isinstance(other, fd.Function) else other for other in others]
         V = truth.function_space()
         if not all(isinstance(other, fd.Function) and other.function_space() == V for other in others):
             raise ValueError("estimates must be Functions in the same space as the truth")

@@ -5,6 +5,7 @@ Start at `linear.py`, then read `space.py` and `terms.py`. The layers above use 
 
 linear         `Linear` operators on blocks: sparse matrices, solves, sums and products
 space          `Space`, a function space seen as the rows of blocks, with its mass matrix and quadrature
+elements       which elements are nodal, and the nodal space that stands in for the others
 terms          nonlinear maps of blocks, with their Jacobians
 pointwise      a UFL expression as a compiled function of many points
 c_code         the translation of that expression to C
@@ -14,5 +15,6 @@ rational       fractional powers as sums of resolvents
 functionals    point values, averages and linear forms, as rows of a matrix
 regions        quadrature over the part of a cell in a box or a disc
 geometry       the cells' coordinates, and the mesh's periods
+surfaces       points on a curved surface, in the cells that approximate it
 localisation   tapers that cut covariances at a distance
 """

@@ -17,6 +17,7 @@ from .geometry import basis_values, cell_nodes
 from .linear import Sparse
 from .regions import window_rule
 from .space import Space, coefficients
+from .surfaces import locate_on_surface
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,12 @@ class Rule:
 
 def point_rules(space: Space, points: np.ndarray, tolerance: float) -> list[Rule]:
     """A rule for the value at each point. It is empty but on the rank whose cell is nearest."""
-    cells, reference, distance = space.mesh.locate_cells_ref_coords_and_dists(points)
-    reference = reference[:, : space.mesh.topological_dimension]
-    found = (cells >= 0) & (distance <= tolerance)
-    distances = np.array(space.comm.allgather(np.where(found, distance, np.inf)))  # (rank, point)
+    if space.mesh.topological_dimension < space.mesh.geometric_dimension:
+        cells, reference, distance = locate_on_surface(space.geometry, points, tolerance)
+    else:
+        cells, reference, distance = space.mesh.locate_cells_ref_coords_and_dists(points)
+        distance = np.where((cells >= 0) & (distance <= tolerance), distance, np.inf)
+    distances = np.array(space.comm.allgather(distance))  # (rank, point)
     rules = []
     for sensor, by_rank in enumerate(distances.T):
         if np.isinf(by_rank).all():
@@ -60,9 +63,10 @@ def average_rules(space: Space, centres: np.ndarray, half_widths: np.ndarray, di
     # A window that crosses a periodic seam meets the mesh in its images too.
     shifts_by_axis = [(-period, 0, period) if period else (0,) for period in geometry.periods]
     shifts = list(itertools.product(*shifts_by_axis))
+    degree = space.nodal.degree
     rules = []
     for sensor, (centre, half_width) in enumerate(zip(centres, half_widths, strict=True)):
-        pieces = [window_rule(geometry, centre + shift, half_width, disc, space.degree) for shift in shifts]
+        pieces = [window_rule(geometry, centre + shift, half_width, disc, degree) for shift in shifts]
         cells = np.concatenate([piece.cells for piece in pieces])
         points = np.concatenate([piece.points for piece in pieces])
         weights = np.concatenate([piece.weights for piece in pieces])
@@ -77,6 +81,26 @@ def average_rules(space: Space, centres: np.ndarray, half_widths: np.ndarray, di
 
 def rule_rows(space: Space, component: int | None, rules: Sequence[Rule]) -> Any:
     """A row for each rule, applied to one component."""
+    if space.has_components:
+        return _transposed_rows(space, component, rules).rows().T
+    _check_contained_in_nodal(space)
+    assert isinstance(space.to_nodal, Sparse)
+    nodal = _transposed_rows(space.nodal, component, rules)
+    return Sparse(space.to_nodal.matrix.transposeMatMult(nodal.matrix)).rows().T
+
+
+def _check_contained_in_nodal(space: Space) -> None:
+    """A Piola map on a cell that is not affine, or a split cell, gives fields that are not polynomials."""
+    x = np.cos((space.first_row + np.arange(space.size)) ** 2.0)
+    field = space.function(x)
+    if fd.norm(field - space.nodal.function(space.to_nodal @ x)) > 1e-8 * fd.norm(field):
+        raise ValueError(
+            f"on this mesh, values of {space.V.ufl_element()} cannot be read exactly; "
+            "use weighted_integrals or subdomain_averages"
+        )
+
+
+def _transposed_rows(space: Space, component: int | None, rules: Sequence[Rule]) -> Sparse:
     own = space.components[space.component(component)]
     numbers = fd.Function(own.space)
     numbers.dat.data_wo[:] = space.first_row + own.rows
@@ -92,7 +116,7 @@ def rule_rows(space: Space, component: int | None, rules: Sequence[Rule]) -> Any
             rows, position = np.unique(rows_of_cell[rule.cells].ravel(), return_inverse=True)
             transpose.setValues(rows, [sensor], np.bincount(position, entries.ravel()), addv=True)
     transpose.assemble()
-    return Sparse(transpose).rows().T
+    return Sparse(transpose)
 
 
 def form_rows(space: Space, forms: Sequence[Any]) -> Any:

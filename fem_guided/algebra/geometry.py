@@ -1,5 +1,6 @@
 """This rank's cells as arrays: where they are, and what a basis is worth at points inside them."""
 
+import zlib
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +30,32 @@ def basis_values(space: Any, points: np.ndarray) -> np.ndarray:
     """The values of a scalar basis at reference points, of shape (point, basis function)."""
     no_derivative = (0,) * points.shape[1]
     return tabulate(space, points)[no_derivative]
+
+
+class Position:
+    """Where the nodes of a mesh were when this was made, to tell whether they have moved since."""
+
+    def __init__(self, mesh: Any) -> None:
+        self._comm = mesh.comm
+        self._coordinates = mesh.coordinates.dat
+        self._checksum = self._present_checksum()
+        self._version = self._coordinates.dat_version
+
+    def _present_checksum(self) -> int:
+        return zlib.crc32(self._coordinates.data_ro.tobytes())
+
+    def has_moved(self) -> bool:
+        """The ranks communicate only if the coordinates were opened for writing, which is collective."""
+        opened = self._coordinates.dat_version != self._version
+        if self._comm.size > 1 and not opened:
+            return False
+        moved = self._comm.allreduce(self._present_checksum() != self._checksum, op=MPI.LOR)
+        if not moved:
+            self._version = self._coordinates.dat_version
+        elif not opened:
+            # They were written through an array taken earlier. Firedrake's search tree must learn of it too.
+            self._coordinates.increment_dat_version()
+        return moved
 
 
 class Geometry:
@@ -87,19 +114,30 @@ class Geometry:
         periods = np.where(self.periods > 0, self.periods, np.inf)
         return offsets - self.periods * np.floor(offsets / periods + 0.5 + 1e-9)
 
+    def pushed_forward(self, cells: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of reference points in the given cells, and the Jacobians there."""
+        nodes = self.cells[cells]
+        dimension = reference.shape[1]
+        tables = tabulate(self._space, reference, 1)
+        position = np.einsum("pn,pnd->pd", tables[(0,) * dimension], nodes)
+        slopes = [np.einsum("pn,pnd->pd", tables[tuple(key)], nodes) for key in np.eye(dimension, dtype=int)]
+        return position, np.stack(slopes, axis=2)
+
     def pulled_back(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The reference coordinates of points in the given cells, by Newton's method."""
+        """The reference coordinates of points in the given cells, by Newton's method.
+
+        On a surface they are those of the nearest place.
+        """
         centre = np.mean(self._space.finat_element.cell.get_vertices(), axis=0)
         reference = np.tile(centre, (len(points), 1))
-        nodes = self.cells[cells]
-        no_derivative = (0,) * self.dimension
-        first_derivatives = [tuple(row) for row in np.eye(self.dimension, dtype=int)]
         for _ in range(20):
-            tables = tabulate(self._space, reference, 1)
-            position = np.einsum("pn,pnd->pd", tables[no_derivative], nodes)
-            slopes = [np.einsum("pn,pnd->pd", tables[key], nodes) for key in first_derivatives]
-            jacobian = np.stack(slopes, axis=2)
-            change = np.linalg.solve(jacobian, (points - position)[..., None])[..., 0]
+            position, jacobian = self.pushed_forward(cells, reference)
+            gap = (points - position)[..., None]
+            if len(centre) == self.dimension:
+                change = np.linalg.solve(jacobian, gap)[..., 0]
+            else:
+                # Far from its cell, the map of a curved cell may fold.
+                change = np.clip(reference + (np.linalg.pinv(jacobian) @ gap)[..., 0], -1, 2) - reference
             reference += change
             if abs(change).max() < 1e-10:
                 break

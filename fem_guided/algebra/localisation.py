@@ -19,18 +19,27 @@ class Taper:
     """The Gaspari–Cohn function of the distance, scaled to vanish beyond `radius`."""
 
     def __init__(self, space: Space, radius: float) -> None:
+        self._space = space
         self._comm = space.comm
         self._radius = radius
         self._periodic = space.geometry.periods > 0
         self._periods = np.where(self._periodic, space.geometry.periods, 1)
-        self._nodes = np.empty((space.size, space.geometry.dimension))
-        for index, component in enumerate(space.components):
-            self._nodes[component.rows] = space.nodes(index)
+        self._nodes = np.empty((space.nodal.size, space.geometry.dimension))
+        for index, component in enumerate(space.nodal.components):
+            self._nodes[component.rows] = space.nodal.nodes(index)
 
-    def __call__(self, rows: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
-        """For these sensors: the factors (row, sensor) and (sensor, sensor)."""
+    def __call__(
+        self, rows: sp.csr_array, cross: np.ndarray, covariance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For these sensors, the tapered covariances (time, row, sensor) and (sensor, sensor)."""
+        space = self._space
+        if not space.is_nodal:
+            rows = sp.csr_array((space.from_nodal.T @ rows.T.toarray(order="C")).T)
         centres = self._centres(abs(rows))
-        return self._between(self._nodes, centres), self._between(centres, centres)
+        cross = space.nodal_values(cross) * self._between(self._nodes, centres)
+        if not space.is_nodal:
+            cross = np.array([space.from_nodal @ block for block in cross])
+        return cross, covariance * self._between(centres, centres)
 
     def _centres(self, weights: sp.csr_array) -> np.ndarray:
         """Each sensor's weighted mean of the nodes. Along a periodic axis it is the circular mean."""

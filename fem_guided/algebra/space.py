@@ -13,8 +13,9 @@ import ufl
 
 from ..runtime.parallel import digest, everywhere, total
 from .compiled import Compiled, collapsed, is_compilable
-from .geometry import Geometry
-from .linear import Diagonal, Linear, Solve, Sparse, product
+from .elements import is_macro, is_nodal, nodal_space
+from .geometry import Geometry, Position
+from .linear import Diagonal, Linear, Scale, Solve, Sparse, product
 
 
 def coefficients(field: Any) -> np.ndarray:
@@ -40,6 +41,11 @@ def scalar_parts(expression: Any) -> list[Any]:
 def check_space(V: Any) -> None:
     if not isinstance(V, fd.functionspaceimpl.WithGeometry):
         raise TypeError(f"V must be a Firedrake function space, not {type(V).__name__}")
+    if any(part.ufl_element().family() == "Real" for part in V):
+        raise ValueError(
+            "the state cannot have a part in the Real space. For a number that is the same everywhere, "
+            "use a DG0 part with noise from fg.Modes, or a parameter"
+        )
 
 
 @dataclass(frozen=True)
@@ -61,12 +67,17 @@ class Space:
 
     This rank owns `size` rows, of which the first has the global number `first_row`. `u` and `v` are the
     trial and test functions. With `compiled=False`, or on a distributed mesh, PETSc does all the work.
+
+    Coefficients are values at points only if `is_nodal`. Whatever needs such values works in `nodal`, through
+    `to_nodal` and `from_nodal`.
     """
 
     def __init__(self, V: Any, solver_parameters: Mapping[str, Any] | None = None, compiled: bool = True):
         check_space(V)
         self.V = V
         self.mesh = V.mesh().unique()
+        self.position = Position(self.mesh)
+        self.is_nodal = is_nodal(V)
         self.comm = V.comm
         self.solver_parameters = solver_parameters
         self.compiled = compiled and self.comm.size == 1
@@ -85,9 +96,14 @@ class Space:
         return filled(fd.Cofunction(self.V.dual()), values)
 
     def read(self, name: str, value: Any) -> np.ndarray:
-        """The coefficients of a number, a UFL expression or a Function."""
+        """The coefficients of a number, a UFL expression or a Function.
+
+        It is interpolated at the nodes, and in a space that is not nodal then projected.
+        """
         if isinstance(value, fd.Function) and value.function_space() == self.V:
             result = coefficients(value)
+        elif not self.is_nodal:
+            result = self.from_nodal @ self.nodal.read(name, value)
         elif isinstance(value, (numbers.Real, fd.Constant)) and not getattr(value, "ufl_shape", ()):
             result = np.full(self.size, float(value))
         else:
@@ -95,6 +111,35 @@ class Space:
         if not everywhere(self.comm, np.isfinite(result).all()):
             raise ValueError(f"{name} has values that are not finite")
         return result
+
+    @property
+    def nodal(self) -> "Space":
+        """This space if it is nodal, and otherwise the Lagrange space of the same degree."""
+        return self if self.is_nodal else self._lagrange
+
+    @cached_property
+    def _lagrange(self) -> "Space":
+        return Space(nodal_space(self.V), self.solver_parameters, self.compiled)
+
+    @cached_property
+    def to_nodal(self) -> Linear:
+        """From coefficients to the values at the nodes of `nodal`."""
+        if self.is_nodal:
+            return Scale(self.size)
+        return self.matrix(fd.interpolate(self.u, self.nodal.V))
+
+    @cached_property
+    def from_nodal(self) -> Linear:
+        """The L² projection from `nodal`."""
+        if self.is_nodal:
+            return Scale(self.size)
+        return product(self.inverse_mass(), self.matrix(fd.inner(self.nodal.u, self.v) * fd.dx))
+
+    def nodal_values(self, states: np.ndarray) -> np.ndarray:
+        """`to_nodal`, for an array with the axes (time, row, ...)."""
+        if self.is_nodal:
+            return states
+        return np.array([self.to_nodal @ block for block in states])
 
     def expression(self, name: str, value: Any) -> Any:
         """A number, an expression, or a list of them, as an expression with this space's shape."""
@@ -149,6 +194,11 @@ class Space:
 
     @cached_property
     def _lumped_mass(self) -> _Mass:
+        if not self.is_nodal and not everywhere(self.comm, np.allclose(self.read("1", 1.0), 1)):
+            raise ValueError(
+                f"lumped=True needs basis functions that sum to 1, and those of {self.V.ufl_element()} "
+                "do not. Use lumped=False, or a Lagrange space"
+            )
         weights = self.node_weights
         diagonal = self.assembled(self.mass()).matrix.getDiagonal().array
         if not everywhere(self.comm, np.all(weights > 1e-8 * diagonal)):
@@ -167,7 +217,7 @@ class Space:
 
     @cached_property
     def node_weights(self) -> np.ndarray:
-        """The integral of each basis function."""
+        """The integral of each basis function, if they sum to 1."""
         return self.mass() @ np.ones(self.size)
 
     @cached_property
@@ -198,18 +248,33 @@ class Space:
     def mass_root(self) -> Linear:
         """A matrix `R` with `R Rᵀ` the consistent mass matrix, and a column for each quadrature point."""
         extra_degree = 0 if self.mesh.ufl_cell().is_simplex else 1
-        rule = self.quadrature(2 * self.degree + extra_degree)
+        if is_macro(self.V):
+            raise ValueError(
+                f"white noise cannot be integrated exactly on the split cells of {self.V.ufl_element()}. "
+                "Use lumped=True or fg.Modes for the covariance, or an element that does not split its cells"
+            )
+        degree = max(self.degree, *(part.ufl_element().embedded_superdegree for part in self.V))
+        rule = self.quadrature(2 * degree + extra_degree)
         return self.fast(rule.sampling(scalar_parts(self.u), weight_power=0.5).T)
+
+    @property
+    def has_components(self) -> bool:
+        """Whether each scalar component has coefficients of its own, in a basis that all cells share."""
+        return all(
+            part.ufl_element().mapping() == "identity" and part.block_size == part.value_size for part in self.V
+        )
 
     @cached_property
     def components(self) -> list[Component]:
-        """The scalar components of a space of point values."""
+        """The scalar components, if `has_components`."""
+        if not self.has_components:
+            raise ValueError(
+                f"this needs coefficients for each component, as in CG or DG, not {self.V.ufl_element()}"
+            )
         result = []
         start = 0
         for part in self.V:
             element = part.ufl_element()
-            if element.mapping() != "identity" or part.block_size != part.value_size:
-                raise ValueError(f"this needs a space of point values, such as CG or DG, not {element}")
             scalar = fd.FunctionSpace(self.mesh, element.sub_elements[0] if part.value_shape else element)
             nodes = start + part.block_size * np.arange(part.dof_dset.size)
             result += [Component(scalar, nodes + offset) for offset in range(part.block_size)]
@@ -245,7 +310,7 @@ class Space:
         return Geometry(self.mesh)
 
     def nodes(self, component: int = 0) -> np.ndarray:
-        """The coordinates of a component's owned nodes."""
+        """The coordinates of a component's owned nodes, in a nodal space."""
         vectors = fd.VectorFunctionSpace(self.mesh, self.components[component].space.ufl_element())
         field = fd.Function(vectors).interpolate(fd.SpatialCoordinate(self.mesh))
         return field.dat.data_ro.reshape(-1, self.geometry.dimension).copy()
@@ -253,7 +318,7 @@ class Space:
     @cached_property
     def ring(self) -> np.ndarray | None:
         """On a uniform periodic interval with CG1, and compiled: the rows in the order of their nodes."""
-        if not self.compiled or self.mesh.geometric_dimension != 1:
+        if not (self.compiled and self.is_nodal) or self.mesh.geometric_dimension != 1:
             return None
         if self.size != len(self.geometry.cells):
             return None

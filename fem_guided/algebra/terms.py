@@ -80,6 +80,9 @@ class Points:
 
 def at_nodes(space: Space, function: Pointwise, component: int) -> Points:
     """The nodes of a component. Raises `NotPointwise` if the function needs more than values there."""
+    if not space.is_nodal:
+        points = at_nodes(space.nodal, function, component)
+        return Points(points.count, product(points.gather, space.to_nodal), points.sample)
     own = space.components[component]
     read = [space.components[entry.flat_component] for entry in function.inputs]
     has_gradient = any(entry.order for entry in function.inputs + function.fields)
@@ -100,6 +103,8 @@ def at_nodes(space: Space, function: Pointwise, component: int) -> Points:
 
 def placement(space: Space, components: list[int]) -> Linear:
     """From the nodal values of these components, one after the other, to a state."""
+    if not space.is_nodal:
+        return product(space.from_nodal, placement(space.nodal, components))
     if len(space.components) == 1:
         return Scale(space.size)
     rows = np.concatenate([space.components[index].rows for index in components])
@@ -262,7 +267,7 @@ def expression_term(
     except NotPointwise:
         form = fd.inner(expression, space.v) * fd.dx(degree=degree)
         return FormTerm(space, form, state, time, terminals(expression))
-    if lumped and len({component.space for component in space.components}) == 1:
+    if lumped and space.is_nodal and len({component.space for component in space.components}) == 1:
         with suppress(NotPointwise):
             return _nodal_term(space, function)
     return _quadrature_term(space, function, degree)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
+from ..algebra.elements import interpolating
 from ..algebra.linear import Sparse
 from ..algebra.pointwise import terminals
 from ..algebra.space import coefficients
@@ -61,7 +62,7 @@ class Assembler:
         values = fd.Function(self.model.V)
         for bc in self.model.bcs:
             bc.zero(free)
-            bc.apply(values)
+            interpolating(bc).apply(values)
         return Boundary(coefficients(free), coefficients(values))
 
     def terms(self) -> list[Term]:

@@ -8,7 +8,6 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -20,7 +19,7 @@ from firedrake.petsc import PETSc
 from ..algebra.linear import Diagonal, Linear, Scale, Sparse, Sum, as_petsc, from_petsc, product
 from ..algebra.pointwise import terminals
 from ..algebra.rational import inverse_power
-from ..algebra.space import Space, check_space
+from ..algebra.space import Space, check_space, scalar_parts
 from ..runtime import checks
 
 
@@ -66,6 +65,7 @@ class Covariance(ABC):
         check_space(V)
         self.V = V
         self.lumped = lumped
+        self._last_space: Space | None = None
         self.depends_on = terminals(*settings)
 
     @abstractmethod
@@ -83,9 +83,12 @@ class Covariance(ABC):
             message = f"the mesh does not resolve the noise, so results depend on the mesh: {reason}"
             warnings.warn(message, ResolutionWarning, stacklevel=3)
 
-    @cached_property
+    @property
     def _space(self) -> Space:
-        return Space(self.V)
+        """With the matrices of the mesh as it is now."""
+        if self._last_space is None or self._last_space.position.has_moved():
+            self._last_space = Space(self.V)
+        return self._last_space
 
     def __call__(self, function: Any) -> fd.Function:
         """Apply the operator.
@@ -408,13 +411,19 @@ def _amplitude(space: Space, sigma: Any) -> Linear | float:
     """The present value of `sigma`: a number, or for a list a diagonal matrix."""
     if not isinstance(sigma, Sequence):
         return _non_negative("sigma", sigma)
-    count = len(space.components)
+    count = len(scalar_parts(space.u))
     if len(sigma) != count:
         raise ValueError(f"sigma has {len(sigma)} entries, but the space has {count} components")
-    scales = np.empty(space.size)
-    for component, value in zip(space.components, sigma, strict=True):
-        scales[component.rows] = _non_negative("sigma", value)
-    return Diagonal(scales)
+    values = np.array([_non_negative("sigma", entry) for entry in sigma])
+    scales = []
+    for part in space.V:
+        own, values = np.split(values, [part.value_size])
+        if part.block_size != part.value_size and np.ptp(own) > 0:
+            raise ValueError(
+                f"the components of {part.ufl_element()} share their coefficients, so they need the same sigma"
+            )
+        scales.append(np.tile(own[: part.block_size], part.dof_dset.size))
+    return Diagonal(np.concatenate(scales))
 
 
 def _entries(sigma: Any) -> list[Any]:

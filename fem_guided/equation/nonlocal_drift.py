@@ -23,7 +23,7 @@ class Nonlocal:
     Parameters
     ----------
     V : function space
-        A space of point values, such as CG or DG.
+        The space of the state.
     kernel : callable
         Takes the signed offset, a scalar in 1D and otherwise a vector. On a periodic mesh the offset is that
         of the nearest image.
@@ -92,7 +92,7 @@ class Nonlocal:
 
     def assemble(self, space: Space, lumped: bool, quadrature_degree: int | None) -> Term:
         """The term on blocks, for the package's own use. Its quadrature is always at the nodes."""
-        matrix = KernelMatrix(space, self._component, self._kernel_values, self._stationary, self._tolerance)
+        matrix = KernelMatrix(space.nodal, self._component, self._kernel_values, self._stationary, self._tolerance)
         return KernelTerm(space, self._component, self._activation, matrix, self._kernel.depends_on)
 
     def _kernel_values(self, *arguments: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The observation operator `L`: a row for each sensor, in the order in which they were given."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -9,27 +9,32 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from ..algebra.functionals import average_rules, form_rows, point_rules, rule_rows
+from ..algebra.elements import nodal_space
+from ..algebra.functionals import Rule, average_rules, form_rows, point_rules, rule_rows
+from ..algebra.geometry import Position
 from ..algebra.linear import Sparse
+from ..algebra.pointwise import terminals
 from ..algebra.space import Space, coefficients, scalar_parts
 from ..runtime import checks
 from ..runtime.parallel import total
 from .drift import argument_spaces
 
 Names = Sequence[str] | None
+RowsOn = Callable[[Any], Any]  # from a function space to the sensors' rows, on the mesh as it is now
+
+_OTHER_SPACE = "sensors apply to a Function in the space that they were made for"
 
 
 class Sensors:
     """The observation operator `L`: linear functionals on `V`, from `point_values` and its like.
 
-    `L(function)` gives their values, `L[indices]` some of them, and `L.join(other)` more.
+    `L(function)` gives their values, `L[indices]` some of them, and `L.join(other)` more. If the mesh
+    moves, they stay at the coordinates that they were given.
 
     Attributes
     ----------
     V : function space
         The space that they act on.
-    rows : scipy.sparse.csr_array
-        A row for each sensor, with the columns that this rank owns.
     names : tuple of str, or None
         A name for each sensor.
 
@@ -41,17 +46,41 @@ class Sensors:
     (2, ('right',))
     """
 
-    def __init__(self, V: Any, rows: Any, names: Names = None) -> None:
+    def __init__(self, V: Any, rows: Any, names: Names = None, rows_on: RowsOn | None = None) -> None:
         self.V = V
-        self.rows = sp.csr_array(rows)
+        self._rows = sp.csr_array(rows)
+        self._rows_on = rows_on or self._given_rows
+        self._position = Position(V.mesh().unique())
+        self._matrix: PETSc.Mat | None = None
         self.names = None if names is None else tuple(map(checks.text, names))
         if not len(self):
             raise ValueError("there must be at least one sensor")
         if self.names is not None and not len(set(self.names)) == len(self.names) == len(self):
             raise ValueError(f"{len(self)} sensors need as many different names, not {list(self.names)}")
 
+    def _given_rows(self, V: Any) -> sp.csr_array:
+        if V != self.V:
+            raise ValueError(_OTHER_SPACE)
+        return self._rows
+
+    @property
+    def rows(self) -> sp.csr_array:
+        """A row for each sensor, with the columns that this rank owns.
+
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> fg.point_values(V, [0.25, 0.75]).rows.shape
+        (2, 9)
+        """
+        if self._position.has_moved():
+            self._rows = sp.csr_array(self._rows_on(self.V))
+            self._position = Position(self.V.mesh().unique())
+            self._matrix = None
+        return self._rows
+
     def __len__(self) -> int:
-        return self.rows.shape[0]
+        return self._rows.shape[0]
 
     def __call__(self, function: fd.Function) -> np.ndarray:
         """Read the sensors, without noise.
@@ -59,7 +88,7 @@ class Sensors:
         Parameters
         ----------
         function : Function
-            A state `x` in `V`.
+            A state `x` in `V`, or a result's variance.
 
         Returns
         -------
@@ -73,15 +102,22 @@ class Sensors:
         >>> L(fd.Function(V).assign(3.0))
         array([3., 3.])
         """
-        if not isinstance(function, fd.Function) or function.function_space() != self.V:
-            raise ValueError("sensors apply to a Function in the space that they were made for")
-        return total(self.V.comm, self.rows @ coefficients(function))
+        if not isinstance(function, fd.Function):
+            raise ValueError(_OTHER_SPACE)
+        V = function.function_space()
+        if V == self.V:
+            rows = self.rows
+        elif V == nodal_space(self.V):
+            rows = self._rows_on(V)
+        else:
+            raise ValueError(_OTHER_SPACE)
+        return total(V.comm, rows @ coefficients(function))
 
     def __getitem__(self, which: Any) -> "Sensors":
         """The sensors that an index, a slice, a list of indices or a mask picks."""
         chosen = np.atleast_1d(np.arange(len(self))[which])
         names = None if self.names is None else [self.names[j] for j in chosen]
-        return Sensors(self.V, self.rows[chosen], names)
+        return Sensors(self.V, self.rows[chosen], names, lambda V: sp.csr_array(self._rows_on(V))[chosen])
 
     def join(self, other: "Sensors") -> "Sensors":
         """These sensors, followed by others.
@@ -106,9 +142,11 @@ class Sensors:
         if other.V != self.V:
             raise ValueError("only sensors on the same space can be joined")
         names = self.names + other.names if self.names and other.names else None
-        return Sensors(self.V, sp.vstack([self.rows, other.rows]), names)
+        first = self._rows_on
+        second = other._rows_on
+        return Sensors(self.V, sp.vstack([self.rows, other.rows]), names, lambda V: sp.vstack([first(V), second(V)]))
 
-    @cached_property
+    @property
     def matrix(self) -> PETSc.Mat:
         """The PETSc matrix that takes a Function's coefficients to the sensors' values.
 
@@ -118,7 +156,10 @@ class Sensors:
         >>> fg.point_values(V, [0.25, 0.75]).matrix.getSize()
         (2, 9)
         """
-        return Sparse.from_rows(self.rows.T, None, self.V.comm).transposed().matrix
+        rows = self.rows
+        if self._matrix is None:
+            self._matrix = Sparse.from_rows(rows.T, None, self.V.comm).transposed().matrix
+        return self._matrix
 
 
 def point_values(
@@ -129,7 +170,7 @@ def point_values(
     Parameters
     ----------
     V : function space
-        A space of point values, such as CG or DG.
+        The space of the state.
     points : array_like of shape (sensors, dimension)
         The `ξⱼ`, the same on every rank. In 1D a list of numbers will do.
     component : int, optional
@@ -137,7 +178,8 @@ def point_values(
     names : list of str, optional
         They match the sensors to a table's columns.
     tolerance : float, default 1e-6
-        A point may lie outside the mesh by this fraction of a cell.
+        A point may lie outside the mesh by this fraction of a cell. On a curved surface it may also lie as
+        far off the cells as the true surface does.
 
     Returns
     -------
@@ -153,8 +195,7 @@ def point_values(
     """
     space = Space(V)
     points = _checked_points("points", points, space.mesh.geometric_dimension)
-    rules = point_rules(space, points, tolerance)
-    return Sensors(V, rule_rows(space, component, rules), names)
+    return _by_rules(V, lambda space: point_rules(space, points, tolerance), component, names)
 
 
 def local_averages(
@@ -165,7 +206,7 @@ def local_averages(
     Parameters
     ----------
     V : function space
-        A space of point values, such as CG or DG.
+        The space of the state.
     centres : array_like of shape (sensors, dimension)
         The centres of the boxes, the same on every rank. In 1D a list of numbers will do.
     width : number or array_like
@@ -195,10 +236,10 @@ def local_averages(
     array([0.25, 0.95])
     """
     space = Space(V)
-    centres = _checked_points("centres", centres, space.geometry.dimension)
+    centres = _checked_points("centres", centres, space.mesh.geometric_dimension)
     widths = _checked_sizes("width", width, centres.shape)
-    rules = average_rules(space, centres, widths / 2, disc=False)
-    return Sensors(V, rule_rows(space, component, rules), names)
+    half_widths = widths / 2
+    return _by_rules(V, lambda space: average_rules(space, centres, half_widths, disc=False), component, names)
 
 
 def disc_averages(
@@ -209,7 +250,7 @@ def disc_averages(
     Parameters
     ----------
     V : function space
-        A space of point values, such as CG or DG.
+        The space of the state.
     centres : array_like of shape (sensors, dimension)
         The centres of the discs, the same on every rank.
     radius : number or array_like of shape (sensors,)
@@ -237,10 +278,10 @@ def disc_averages(
     array([0.3, 0.6])
     """
     space = Space(V)
-    centres = _checked_points("centres", centres, space.geometry.dimension)
+    centres = _checked_points("centres", centres, space.mesh.geometric_dimension)
     radii = _checked_sizes("radius", radius, (len(centres), 1))
-    rules = average_rules(space, centres, np.broadcast_to(radii, centres.shape), disc=True)
-    return Sensors(V, rule_rows(space, component, rules), names)
+    half_widths = np.broadcast_to(radii, centres.shape).copy()
+    return _by_rules(V, lambda space: average_rules(space, centres, half_widths, disc=True), component, names)
 
 
 def subdomain_averages(
@@ -276,6 +317,11 @@ def subdomain_averages(
     >>> L(x)
     array([0.25])
     """
+    rows_on = partial(_subdomain_rows, markers=list(markers), component=component)
+    return Sensors(V, rows_on(V), names, rows_on)
+
+
+def _subdomain_rows(V: Any, markers: Sequence[Any], component: int | None) -> Any:
     space = Space(V)
     test = scalar_parts(space.v)[space.component(component)]
     forms = []
@@ -285,7 +331,7 @@ def subdomain_averages(
         if not volume:
             raise ValueError(f"no cell of the mesh has the marker {marker}")
         forms.append(test / fd.Constant(volume) * measure)
-    return Sensors(V, form_rows(space, forms), names)
+    return form_rows(space, forms)
 
 
 def weighted_integrals(V: Any, weights: Sequence[Any], *, names: Names = None) -> Sensors:
@@ -316,7 +362,33 @@ def weighted_integrals(V: Any, weights: Sequence[Any], *, names: Names = None) -
     """
     space = Space(V)
     forms = [_linear_form(f"weights[{j}]", weight, space) for j, weight in enumerate(weights)]
-    return Sensors(V, form_rows(space, forms), names)
+
+    # The weights keep the values that their Constants and Functions have now.
+    copies = {field: _copy(field) for field in terminals(*(form for form in forms if isinstance(form, fd.Form)))}
+
+    def rows_on(W: Any) -> Any:
+        if not all(isinstance(form, fd.Form) for form in forms):
+            raise ValueError("an assembled weight holds only for its own space and mesh; make the sensors again")
+        other = Space(W)
+        return form_rows(other, [fd.replace(form, {**copies, space.v: other.v}) for form in forms])
+
+    return Sensors(V, form_rows(space, forms), names, rows_on)
+
+
+def _copy(field: Any) -> Any:
+    if isinstance(field, fd.Constant):
+        return fd.Constant(field.values().reshape(field.ufl_shape).copy())
+    if field is field.function_space().mesh().unique().coordinates:
+        return field
+    return field.copy(deepcopy=True)
+
+
+def _by_rules(V: Any, rules: Callable[[Space], list[Rule]], component: int | None, names: Names) -> Sensors:
+    def rows_on(W: Any) -> Any:
+        space = Space(W)
+        return rule_rows(space, component, rules(space))
+
+    return Sensors(V, rows_on(V), names, rows_on)
 
 
 def _linear_form(name: str, weight: Any, space: Space) -> Any:
@@ -335,7 +407,7 @@ def _checked_points(name: str, value: Any, dimension: int) -> np.ndarray:
         raise ValueError(f"{name} must have shape (sensors, {dimension}) on this mesh, not {points.shape}")
     if not np.isfinite(points).all():
         raise ValueError(f"{name} must be finite")
-    return points
+    return points.copy()
 
 
 def _checked_sizes(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -8,6 +8,7 @@ from xml.sax.saxutils import escape
 
 import firedrake as fd
 
+from ..algebra.elements import nodal_function
 from ..runs.ranks import communicators
 from ..runs.results import Estimates
 from ..runtime import checks
@@ -22,7 +23,7 @@ def _attribute(text: str) -> str:
 
 
 def _named(name: str, function: fd.Function) -> list[fd.Function]:
-    parts = function.subfunctions
+    parts = nodal_function(function).subfunctions
     names = [name] if len(parts) == 1 else [f"{name}[{index}]" for index in range(len(parts))]
     return [
         fd.Function(part.function_space(), val=part.dat, name=_attribute(label))

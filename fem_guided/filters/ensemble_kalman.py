@@ -99,7 +99,7 @@ def ensemble_kalman_filter(
         if len(datum.values):
             log_evidence = _update(problem, particles, states, datum, taper, problem.stream.child(i))
         x = states[-1]
-        mean, variance = _moments(particles, states)
+        mean, variance = _moments(problem, particles, states)
         diagnostics = Diagnostics(datum.time, log_evidence)
         steps.append(filter_step(ranks, problem.intervals[i].extra_times, mean, variance, diagnostics))
         ranks.collect_garbage()
@@ -156,9 +156,9 @@ def _update(
     return innovation.log_evidence(stream.child("evidence"))
 
 
-def _moments(particles: Particles, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _moments(problem: Problem, particles: Particles, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the unbiased variance."""
-    moments = Moments(states.shape[:2])
+    moments = Moments(problem.space, len(states))
     moments.add(states, particles.own_weights)
     mean, variance = moments.pooled(particles.members)
     count = np.isfinite(particles.log_weights).sum()

@@ -160,10 +160,11 @@ class _FilterRun:
             variances = [
                 coefficients(f) for step in self.steps for f in (*step.extra.variance, step.variance)
             ]
-            yield (
-                f"shared-{self._rank}",
-                {"estimates": np.array([means, variances]), **method.shared_arrays()},
-            )
+            space = self.ranks.space
+            estimates = np.zeros((2, len(means), max(space.size, space.nodal.size)))
+            estimates[0, :, : space.size] = means
+            estimates[1, :, : space.nodal.size] = variances
+            yield f"shared-{self._rank}", {"estimates": estimates, **method.shared_arrays()}
 
     def restore(self, record: dict[str, Any], store: Store) -> None:
         with together(self.ranks.world):
@@ -175,5 +176,7 @@ class _FilterRun:
         estimates = np.split(shared["estimates"], np.cumsum(counts)[:-1], axis=1)
         for interval, (mean, variance), entry in zip(done, estimates, record["diagnostics"], strict=True):
             diagnostics = Diagnostics.from_json(entry)
+            mean = mean[:, : self.ranks.space.size]
+            variance = variance[:, : self.ranks.space.nodal.size]
             self.steps.append(filter_step(self.ranks, interval.extra_times, mean, variance, diagnostics))
         self.online._restore(done, self.steps, own, shared)

@@ -213,7 +213,7 @@ class Window:
         """The mean and the variance at the last interval's extra times, and then at its end."""
         weights = self.particles.own_weights
         extra = len(self.intervals[-1].extra_steps)
-        moments = Moments((extra + 1, self.stepper.space.size))
+        moments = Moments(self.stepper.space, extra + 1)
         for rows in self._chunks(sum(len(interval.extra_steps) for interval in self.intervals)):
             states = self.paths.ends[rows, -1].T[None]
             if extra:

@@ -3,17 +3,23 @@
 import numpy as np
 from mpi4py import MPI
 
+from ..algebra.space import Space
 from ..runtime.parallel import total
 from ..runtime.store import Arrays
 
 
 class Moments:
-    """By Chan's update, which keeps a small variance beside a large mean."""
+    """By Chan's update, which keeps a small variance beside a large mean.
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    For a state at `count` times. The mean is of its coefficients, and the variance of its values at the nodes
+    of `space.nodal`.
+    """
+
+    def __init__(self, space: Space, count: int) -> None:
+        self._at_nodes = space.nodal_values
         self.weight = 0.0
-        self.mean = np.zeros(shape)
-        self.squares = np.zeros(shape)
+        self.mean = np.zeros((count, space.size))
+        self.squares = np.zeros((count, space.nodal.size))
 
     def arrays(self) -> Arrays:
         """For a checkpoint."""
@@ -30,7 +36,7 @@ class Moments:
         if added > 0:
             mean = samples @ (weights / added)
             if len(weights) > 1:
-                self.squares += (samples - mean[..., None]) ** 2 @ weights
+                self.squares += self._at_nodes(samples - mean[..., None]) ** 2 @ weights
             self._shift(added, mean)
 
     def merge(self, other: "Moments") -> None:
@@ -40,7 +46,7 @@ class Moments:
 
     def _shift(self, added: float, mean: np.ndarray) -> None:
         gap = mean - self.mean
-        self.squares += gap**2 * (self.weight * added / (self.weight + added))
+        self.squares += self._at_nodes(gap) ** 2 * (self.weight * added / (self.weight + added))
         self.weight += added
         self.mean += gap * (added / self.weight)
 
@@ -48,4 +54,4 @@ class Moments:
         """The mean and the variance over all the ranks."""
         weight = comm.allreduce(self.weight)
         mean = total(comm, self.mean * (self.weight / weight))
-        return mean, total(comm, self.squares + self.weight * (self.mean - mean) ** 2) / weight
+        return mean, total(comm, self.squares + self.weight * self._at_nodes(self.mean - mean) ** 2) / weight

@@ -14,6 +14,7 @@ from ..runtime.parallel import together
 from ..runtime.random import Stream
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
+from .moments import Moments
 from .ranks import Ranks
 from .results import Estimates, estimates
 
@@ -53,6 +54,8 @@ class Setup:
 
     def cut(self, data: Observations, begin: float, extra_times: Any, forecasts: bool) -> list[Interval]:
         """The time grid from `begin`. With `forecasts`, extra times may follow the last observation."""
+        if self.space.position.has_moved():
+            raise ValueError("the mesh has moved since this run began; move it first, and start a new run")
         observations = list(each_datum(data, self.space.V, begin))
         self.ranks.agree("the observations", [fingerprint(datum) for datum in observations])
         last = np.inf if forecasts else observations[-1].time
@@ -102,6 +105,10 @@ class Problem(Setup):
         """Of a field at the observation times and then at the extra times."""
         return len(self.times) + len(self.extra_times), self.space.size
 
+    def moments(self) -> Moments:
+        """Of no paths yet, at the observation times and then at the extra times."""
+        return Moments(self.space, len(self.times) + len(self.extra_times))
+
     def guide(self, guide: Guide | None, memory: float) -> Guide:
         """The guide of the whole path."""
         guide = self.choose_guide(guide, self.intervals)
@@ -110,7 +117,7 @@ class Problem(Setup):
         return guide
 
     def estimates(self, mean: np.ndarray, variance: np.ndarray) -> tuple[Estimates, Estimates]:
-        """At the observation times and at the extra times, from arrays of `estimates_shape`."""
+        """At the observation times and at the extra times, from arrays as `Moments` gives them."""
         count = len(self.times)
         return (
             estimates(self.ranks, self.times, mean[:count], variance[:count]),

@@ -27,7 +27,10 @@ def split_path(times: np.ndarray, extra_times: np.ndarray, states: list[Any]) ->
 
 @dataclass(repr=False)
 class Estimates:
-    """The mean and the variance at each node, as Functions, at each of `times`."""
+    """The mean and the variance at each node, as Functions, at each of `times`.
+
+    If the coefficients of `V` are not point values, the variances are in the Lagrange space of its degree.
+    """
 
     times: np.ndarray
     mean: list[Any]
@@ -40,7 +43,7 @@ class Estimates:
 
 def estimates(ranks: Ranks, times: Iterable[float], mean: np.ndarray, variance: np.ndarray) -> Estimates:
     means = [ranks.space.function(x, "mean") for x in mean]
-    variances = [ranks.space.function(x, "variance") for x in variance]
+    variances = [ranks.space.nodal.function(x, "variance") for x in variance]
     return Estimates(np.array(times, dtype=float), means, variances, _ensemble=ranks.ensemble)
 
 
@@ -153,7 +156,7 @@ def filter_step(
     return FilterStep(
         time=diagnostics.time,
         mean=ranks.space.function(mean[-1], "mean"),
-        variance=ranks.space.function(variance[-1], "variance"),
+        variance=ranks.space.nodal.function(variance[-1], "variance"),
         diagnostics=diagnostics,
         extra=estimates(ranks, extra_times, mean[:-1], variance[:-1]),
     )

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from ..guides.fit import Fit
-from ..runs.moments import Moments
 from ..runtime.store import Arrays, prefixed, section
 from .moves import make_moves
 from .moves.base import Iteration
@@ -28,7 +27,7 @@ class Chain:
         self.iteration = 0
         self.history = np.zeros((settings.iterations, len(target.priors.names)))
         self.log_weights = np.zeros(settings.iterations)
-        self.moments = Moments(target.problem.estimates_shape)
+        self.moments = target.problem.moments()
         self.paths: list[np.ndarray] = []
         self._refits = _refit_iterations(target, settings)
 

@@ -10,7 +10,6 @@ from ..guides.base import Guide
 from ..guides.pilot import Pilot
 from ..guides.proposal import GUIDE_MEMORY
 from ..runs import memory_estimates, weights
-from ..runs.moments import Moments
 from ..runs.problem import Problem
 from ..runs.results import SmootherResult
 from ..runtime import checks
@@ -136,7 +135,7 @@ def particle_smoother(
     )
     spread = float(fresh[np.isfinite(fresh)].std())
     beta = min(1.0, 2 / max(spread, 1))
-    moments = Moments(problem.estimates_shape)
+    moments = problem.moments()
     accepted = 0
     for labels in groups:
         states, taken = _moved(smc, [stream.child(k) for k in range(moves)], labels, beta)

@@ -13,7 +13,6 @@ from ..guides.proposal import GUIDE_MEMORY
 from ..runs import memory_estimates
 from ..runs.checkpoints import Checkpoints, Location
 from ..runs.identity import identity
-from ..runs.moments import Moments
 from ..runs.posterior import Posterior, disagreement
 from ..runs.problem import Problem
 from ..runs.results import split_path
@@ -251,7 +250,7 @@ class _Draws:
 def _posterior(target: Target, own: list[Chain]) -> Posterior:
     problem = target.problem
     members = problem.ranks.members
-    moments = Moments(problem.estimates_shape)
+    moments = problem.moments()
     paths = []
     for chain in own:
         moments.merge(chain.moments)
