@@ -261,7 +261,8 @@ class Space:
     def has_components(self) -> bool:
         """Whether each scalar component has coefficients of its own, in a basis that all cells share."""
         return all(
-            part.ufl_element().mapping() == "identity" and part.block_size == part.value_size for part in self.V
+            part.ufl_element().mapping() == "identity" and part.block_size == part.value_size
+            for part in self.V
         )
 
     @cached_property

@@ -420,7 +420,7 @@ def _amplitude(space: Space, sigma: Any) -> Linear | float:
         own, values = np.split(values, [part.value_size])
         if part.block_size != part.value_size and np.ptp(own) > 0:
             raise ValueError(
-                f"the components of {part.ufl_element()} share their coefficients, so they need the same sigma"
+                f"the components of {part.ufl_element()} share coefficients, so they need the same sigma"
             )
         scales.append(np.tile(own[: part.block_size], part.dof_dset.size))
     return Diagonal(np.concatenate(scales))

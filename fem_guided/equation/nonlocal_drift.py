@@ -92,7 +92,9 @@ class Nonlocal:
 
     def assemble(self, space: Space, lumped: bool, quadrature_degree: int | None) -> Term:
         """The term on blocks, for the package's own use. Its quadrature is always at the nodes."""
-        matrix = KernelMatrix(space.nodal, self._component, self._kernel_values, self._stationary, self._tolerance)
+        matrix = KernelMatrix(
+            space.nodal, self._component, self._kernel_values, self._stationary, self._tolerance
+        )
         return KernelTerm(space, self._component, self._activation, matrix, self._kernel.depends_on)
 
     def _kernel_values(self, *arguments: np.ndarray) -> np.ndarray:

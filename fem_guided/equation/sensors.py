@@ -107,7 +107,7 @@ class Sensors:
         V = function.function_space()
         if V == self.V:
             rows = self.rows
-        elif V == nodal_space(self.V):
+        elif nodal_space(self.V) == V:
             rows = self._rows_on(V)
         else:
             raise ValueError(_OTHER_SPACE)
@@ -144,7 +144,9 @@ class Sensors:
         names = self.names + other.names if self.names and other.names else None
         first = self._rows_on
         second = other._rows_on
-        return Sensors(self.V, sp.vstack([self.rows, other.rows]), names, lambda V: sp.vstack([first(V), second(V)]))
+        return Sensors(
+            self.V, sp.vstack([self.rows, other.rows]), names, lambda V: sp.vstack([first(V), second(V)])
+        )
 
     @property
     def matrix(self) -> PETSc.Mat:
@@ -239,7 +241,9 @@ def local_averages(
     centres = _checked_points("centres", centres, space.mesh.geometric_dimension)
     widths = _checked_sizes("width", width, centres.shape)
     half_widths = widths / 2
-    return _by_rules(V, lambda space: average_rules(space, centres, half_widths, disc=False), component, names)
+    return _by_rules(
+        V, lambda space: average_rules(space, centres, half_widths, disc=False), component, names
+    )
 
 
 def disc_averages(
@@ -364,11 +368,15 @@ def weighted_integrals(V: Any, weights: Sequence[Any], *, names: Names = None) -
     forms = [_linear_form(f"weights[{j}]", weight, space) for j, weight in enumerate(weights)]
 
     # The weights keep the values that their Constants and Functions have now.
-    copies = {field: _copy(field) for field in terminals(*(form for form in forms if isinstance(form, fd.Form)))}
+    copies = {
+        field: _copy(field) for field in terminals(*(form for form in forms if isinstance(form, fd.Form)))
+    }
 
     def rows_on(W: Any) -> Any:
         if not all(isinstance(form, fd.Form) for form in forms):
-            raise ValueError("an assembled weight holds only for its own space and mesh; make the sensors again")
+            raise ValueError(
+                "an assembled weight holds only for its own space and mesh; make the sensors again"
+            )
         other = Space(W)
         return form_rows(other, [fd.replace(form, {**copies, space.v: other.v}) for form in forms])
 

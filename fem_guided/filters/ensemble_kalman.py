@@ -146,9 +146,8 @@ def _update(
     cross = total(particles.members, deviations @ spread[:, particles.labels].T) / (count - 1)
     root = spread / np.sqrt(count - 1)
     if taper is not None:
-        to_nodes, between_sensors = taper(datum.rows)
-        cross *= to_nodes
-        root = root_of(root @ root.T * between_sensors)
+        cross, covariance = taper(datum.rows, cross, root @ root.T)
+        root = root_of(covariance)
     innovation = Innovation(datum, centre, root)
     errors = np.linalg.cholesky(datum.dense_covariance()) @ stream.generator().normal(size=predicted.shape)
     gaps = (datum.target - errors @ (alive / count))[:, None] + errors - predicted

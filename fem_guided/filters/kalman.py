@@ -122,8 +122,8 @@ class _Dense:
         return law, innovation.log_evidence(self.problem.stream.child(str(datum.time)))
 
 
-def _backwards(laws: list[_Law]) -> list[np.ndarray]:
-    """The RTS pass: the mean and the variance, stacked, of each of `laws` given what the last knows.
+def _backwards(dense: _Dense, laws: list[_Law]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The RTS pass: this rank's mean and nodal variance of each of `laws`, given what the last knows.
 
     It follows the mean and the covariance of each law's `ξ`, and so inverts nothing.
     """
@@ -131,8 +131,10 @@ def _backwards(laws: list[_Law]) -> list[np.ndarray]:
     covariance = np.eye(len(mean))
     found = []
     for law in reversed(laws):
-        variance = np.einsum("ij,ij->i", law.root @ covariance, law.root)
-        found.append(np.array([law.mean + law.root @ mean, variance]))
+        root = law.root[dense.rows]
+        at_nodes = dense.space.to_nodal @ root
+        variance = np.einsum("ij,ij->i", at_nodes @ covariance, at_nodes)
+        found.append((law.mean[dense.rows] + root @ mean, np.maximum(variance, 0)))
         if law.link is not None:
             mean = law.link.shift + law.link.slope @ mean
             covariance = law.link.covariance + law.link.slope @ covariance @ law.link.slope.T
@@ -160,12 +162,14 @@ def _run(dense: _Dense, smoothing: bool = False) -> FilterResult:
         if smoothing:
             kept += [*between, law]
         else:
-            moments += _backwards([*between, law])
-    moments = _backwards(kept) if smoothing else moments
-    parts = np.split(np.array(moments)[..., dense.rows], np.cumsum(counts)[:-1])
+            moments += _backwards(dense, [*between, law])
+    moments = _backwards(dense, kept) if smoothing else moments
+    means, variances = (
+        np.split(np.array(part), np.cumsum(counts)[:-1]) for part in zip(*moments, strict=True)
+    )
     steps = [
-        filter_step(problem.ranks, interval.extra_times, part[:, 0], np.maximum(part[:, 1], 0), record)
-        for interval, part, record in zip(intervals, parts, diagnostics, strict=True)
+        filter_step(problem.ranks, interval.extra_times, mean, variance, record)
+        for interval, mean, variance, record in zip(intervals, means, variances, diagnostics, strict=True)
     ]
     return filter_result(problem.ranks, steps, problem.settings, Sample.empty())
 
