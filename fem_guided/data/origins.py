@@ -73,7 +73,13 @@ def in_calendar(date: Any, calendar: str, has_year_zero: bool | None = None) -> 
     year, month, day, hour, minute, second, sign, zone_hours, zone_minutes = parts.groups("0")
     try:
         start = cftime.datetime(
-            *map(int, (year, month, day, hour, minute)), calendar=calendar, has_year_zero=has_year_zero
+            int(year),
+            int(month),
+            int(day),
+            int(hour),
+            int(minute),
+            calendar=calendar,
+            has_year_zero=has_year_zero,
         )
     except ValueError:
         raise ValueError(f"the calendar {calendar!r} has no date {date!r}") from None
