@@ -5,16 +5,16 @@ collective. Operators are immutable, so they can be shared and their factorisati
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import petsctools
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+
+from .solver import Solver, dense
 
 if TYPE_CHECKING:
     from .compiled import Node
@@ -81,18 +81,6 @@ class Diagonal(Linear):
         return Diagonal(self.values)
 
 
-@contextmanager
-def _dense(block: np.ndarray, comm: Any) -> Iterator[PETSc.Mat]:
-    """A PETSc copy of a block. It is destroyed at once: in parallel, PETSc would keep it until a clean-up."""
-    size = ((block.shape[0], None), (None, block.shape[1]))
-    matrix = PETSc.Mat().createDense(size, array=np.array(block, order="F"), comm=comm)
-    try:
-        matrix.assemble()
-        yield matrix
-    finally:
-        matrix.destroy()
-
-
 class Sparse(Linear):
     """An assembled PETSc matrix."""
 
@@ -115,7 +103,7 @@ class Sparse(Linear):
         return sp.csr_array((values, columns, starts), shape=(self.shape[0], self.matrix.getSize()[1]))
 
     def apply(self, block: np.ndarray) -> np.ndarray:
-        with _dense(block, self.matrix.comm) as columns:
+        with dense(block, self.matrix.comm) as columns:
             image = self.matrix.matMult(columns)
             result = np.array(image.getDenseArray(readonly=True), order="C")
             image.destroy()
@@ -145,34 +133,15 @@ class Solve(Linear):
         self.transpose_of = original  # whose factorisation the compiled path reuses
 
     @cached_property
-    def _solver(self) -> tuple[PETSc.KSP, petsctools.OptionsManager]:
-        parameters = dict(petsctools.flatten_parameters(self.parameters or {}))
-        if "pc_type" not in parameters and "ksp_type" not in parameters:
-            parameters["pc_type"] = "lu"
-        if parameters.get("pc_type") in ("lu", "cholesky"):
-            parameters.setdefault("ksp_type", "preonly")
-            if self.of.matrix.comm.size > 1:
-                parameters.setdefault("pc_factor_mat_solver_type", "mumps")
-        # The weights assume exact solves.
-        parameters = {"ksp_rtol": 1e-10, "ksp_error_if_not_converged": True, **parameters}
-        options = petsctools.OptionsManager(parameters, "fem_guided_")
-        ksp = PETSc.KSP().create(self.of.matrix.comm)
-        ksp.setOperators(self.of.matrix)
-        options.set_from_options(ksp)
-        return ksp, options
+    def _solver(self) -> Solver:
+        return Solver(self.of.matrix, self.parameters)
 
     def apply(self, block: np.ndarray) -> np.ndarray:
-        comm = self.of.matrix.comm
-        with _dense(block, comm) as loads, _dense(np.zeros_like(block), comm) as solution:
-            try:
-                ksp, options = self._solver
-                with options.inserted_options():
-                    ksp.matSolve(loads, solution)
-            except PETSc.Error as error:
-                raise RuntimeError(
-                    f"a solve with solver_parameters={self.parameters} failed: {error}"
-                ) from error
-            return np.array(solution.getDenseArray(readonly=True), order="C")
+        try:
+            return self._solver.solve(block)
+        except (PETSc.Error, RuntimeError) as error:
+            self.__dict__.pop("_solver", None)  # a KSP that has failed is not to be trusted again
+            raise RuntimeError(f"a solve with solver_parameters={self.parameters} failed: {error}") from error
 
     @cached_property
     def _transposed_matrix(self) -> Sparse | None:

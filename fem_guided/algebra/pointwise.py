@@ -18,11 +18,17 @@ from .c_code import Arguments, Entry, Translator
 
 
 def terminals(*expressions: Any) -> set[Any]:
-    """The Constants and Functions in UFL expressions and forms. Other objects have none."""
+    """The Constants and Functions in UFL expressions and forms, and in lists, tuples and arrays of them."""
     found: set[Any] = set()
     for expression in expressions:
         if isinstance(expression, (uc.Expr, uc.Form)):
             found.update(extract_type(expression, (fd.Constant, uc.Coefficient)))
+        elif isinstance(expression, uc.FormSum):
+            found.update(terminals(expression.components(), expression.weights()))
+        elif isinstance(expression, (list, tuple)):
+            found.update(terminals(*expression))
+        elif isinstance(expression, np.ndarray) and expression.dtype == object:
+            found.update(terminals(*expression.flat))
     return found
 
 

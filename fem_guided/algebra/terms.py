@@ -254,7 +254,18 @@ class FormTerm(Term):
         return self.output @ (matrix @ block)
 
 
-def expression_term(
+def ufl_term(
+    space: Space, value: Any, state: fd.Function, time: fd.Constant, lumped: bool, degree: int | None
+) -> Term:
+    """The term for a linear form or an expression."""
+    if isinstance(value, fd.Cofunction):
+        value = ufl.FormSum((value, 1))
+    if isinstance(value, ufl.BaseForm):
+        return FormTerm(space, value, state, time, terminals(value))
+    return _expression_term(space, value, state, time, lumped, degree)
+
+
+def _expression_term(
     space: Space, expression: Any, state: fd.Function, time: fd.Constant, lumped: bool, degree: int | None
 ) -> Term:
     """The fastest term for a UFL expression: at the nodes, at quadrature points, or else as a form."""

@@ -43,6 +43,8 @@ class Assembler:
         checks.instance("model", model, SPDE, "an fg.SPDE")
         self.model = model
         self.space = space_of(model)
+        for drift in model._drifts:
+            drift.update()
         self.in_A = terminals(model.A)
         self.in_F = set().union(*(drift.depends_on for drift in model._drifts))
         self.in_Q = model.Q.depends_on
@@ -75,11 +77,11 @@ class Assembler:
         def drift(t: Any, x: Any) -> Any:
             return value(t) if is_function(value) else value
 
+        parameters = set(self.model.parameters.values())
         if id(value) not in self._forcings:
-            term = self._assemble(Local("the auxiliary drift", drift, self.space))
+            term = self._assemble(Local("the auxiliary drift", drift, self.space, parameters))
             self._forcings[id(value)] = _Forcing(value, term)
             self.in_forcing = self.in_forcing | term.depends_on
-        parameters = set(self.model.parameters.values())
         return self._forcings[id(value)].term.refreshed(parameters)
 
     def _assemble(self, drift: Local | Nonlocal) -> Term:

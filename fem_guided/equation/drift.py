@@ -1,52 +1,124 @@
-"""A term of `F` that is written in UFL: an expression or a linear form."""
+"""A term of `F` that is a user's function of `(t, x)`, and returns an expression or a linear form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import ufl
+from ufl.algorithms.analysis import extract_base_form_operators
 
 from ..algebra.pointwise import terminals
 from ..algebra.space import Space
-from ..algebra.terms import FormTerm, Term, expression_term
+from ..algebra.terms import Term, ufl_term
+from .called_term import CalledTerm, Evaluation
+from .tracing import Reads, State, Time, watching
 
 
-class Time(fd.Constant):
-    """The `t` that users' functions receive. As a plain number it would be frozen without notice."""
-
-    def evaluate(self, *arguments: Any) -> Any:
-        raise TypeError("t has no numerical value")
-
-    __float__ = evaluate
+@dataclass(frozen=True)
+class _Trace:
+    value: Any  # None if the function must be called at every step
+    reads: Reads
 
 
 class Local:
-    """A user's `F(t, x)`. It is called once, with symbols. Errors refer to it by `name`."""
+    """A user's `F(t, x)`. Errors refer to it by `name`.
 
-    def __init__(self, name: str, function: Callable[[Any, Any], Any], space: Space) -> None:
-        self.state = fd.Function(space.V)
-        self.time = Time(0.0)
-        try:
-            value = function(self.time, self.state)
-        except TypeError as error:
-            error.add_note(
-                f"In {name}, t is symbolic, and so is x: use UFL's functions, such as fd.sin, on them."
-            )
-            raise
-        if not isinstance(value, ufl.BaseForm):
-            value = space.expression(f"the value of {name}", value)
-        elif argument_spaces(value) != [space.V]:
-            raise ValueError(
-                f"a form from {name} must be linear in the test function of V, with no trial function"
-            )
-        self.value = value
-        self.depends_on = terminals(value)
+    If it only builds UFL, it is called once, with symbols. If it reads the numbers of `t`, of `x` or of one
+    of the `parameters`, it is called at every step.
+    """
+
+    def __init__(
+        self, name: str, function: Callable[[Any, Any], Any], space: Space, parameters: Collection[Any]
+    ) -> None:
+        self._name = name
+        self._function = function
+        self._space = space
+        self._parameters = list(parameters)
+        self._state = State(space.V)
+        self._time = Time(0.0)
+        self._trace = self._traced()
+
+    @property
+    def depends_on(self) -> set[Any]:
+        if self._trace.value is None:
+            return set(self._parameters)  # any of them may be in a branch that is taken later
+        return terminals(self._trace.value)
+
+    def update(self) -> None:
+        """Calls the function again if numbers that it read have changed."""
+        if self._trace.value is not None and self._trace.reads.changed(self._space.comm):
+            self._trace = self._traced()
 
     def assemble(self, space: Space, lumped: bool, quadrature_degree: int | None) -> Term:
         """The term on blocks, at the present values of its Constants."""
-        if isinstance(self.value, ufl.BaseForm):
-            return FormTerm(space, self.value, self.state, self.time, self.depends_on)
-        return expression_term(space, self.value, self.state, self.time, lumped, quadrature_degree)
+        state = self._state.function
+        if self._trace.value is None:
+            return CalledTerm(space, self._evaluate, state, self._parameters, lumped, quadrature_degree)
+        return ufl_term(space, self._trace.value, state, self._time, lumped, quadrature_degree)
+
+    def _traced(self) -> _Trace:
+        reads = Reads()
+        try:
+            value = self._call(0.0, reads)
+        except Exception:
+            if not (self._state.is_among(reads) or reads.include(self._time)):
+                raise
+            return _Trace(None, reads)  # it need not be defined at these values; a run will tell
+        value = self._checked(value)
+        if self._state.is_among(reads) or reads.include(self._time, *self._parameters):
+            return _Trace(None, reads)
+        reads.remember()
+        return _Trace(value, reads)
+
+    def _evaluate(self, t: float) -> Evaluation:
+        reads = Reads()
+        value = self._checked(self._call(t, reads))
+        return Evaluation(value, reads_state=self._state.is_among(reads))
+
+    def _call(self, t: float, reads: Reads) -> Any:
+        """With `t` as a symbol or, if the function cannot take that, as a number."""
+        self._time.assign(t)
+        try:
+            with watching(reads):
+                return _interpolated(self._function(self._time, self._state.function))
+        except Exception as error:
+            symbolic_error = error
+        try:
+            with watching(reads):
+                value = _interpolated(self._function(float(t), self._state.function))
+        except Exception as error:
+            if str(error) != str(symbolic_error):
+                error.add_note(f"That was with t as a number. With t as a symbol: {symbolic_error!r}")
+            error.add_note(
+                f"In {self._name}, x is a field: use UFL's functions on it, such as fd.sin, fd.max_value, "
+                "and fd.conditional in place of `if`."
+            )
+            raise
+        reads.add(self._time.dat)
+        return value
+
+    def _checked(self, value: Any) -> Any:
+        if not isinstance(value, ufl.BaseForm):
+            value = self._space.expression(f"the value of {self._name}", value)
+        elif argument_spaces(value) != [self._space.V]:
+            raise ValueError(
+                f"a form from {self._name} must be linear in the test function of V, with no trial function"
+            )
+        return self._state.substituted(value)
+
+
+def _interpolated(value: Any) -> Any:
+    """The value with each symbolic `fd.interpolate` in it carried out."""
+    if isinstance(value, (list, tuple)):
+        return [_interpolated(entry) for entry in value]
+    if isinstance(value, ufl.BaseForm) and not isinstance(value, ufl.Form):
+        is_field = [type(argument) for argument in value.arguments()] == [fd.Coargument]
+        return fd.assemble(value) if is_field else value
+    if not isinstance(value, (ufl.classes.Expr, ufl.Form)):
+        return value
+    operators = [found for found in extract_base_form_operators(value) if len(found.arguments()) == 1]
+    return ufl.replace(value, {found: fd.assemble(found) for found in operators}) if operators else value
 
 
 def argument_spaces(form: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """A term of `F` that couples distant points through a kernel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -13,6 +13,12 @@ from ..algebra.pointwise import Pointwise, terminals
 from ..algebra.space import Space
 from ..algebra.terms import KernelTerm, Term, at_nodes
 from ..runtime import checks
+from .tracing import Reads, State, watching
+
+_STAY_IN_UFL = (
+    "A kernel and its activation are called once, with symbols: use UFL's functions on them, such as fd.exp, "
+    "and fd.conditional in place of `if`. For anything else write F as a function of (t, x)."
+)
 
 
 class Nonlocal:
@@ -39,7 +45,8 @@ class Nonlocal:
     Notes
     -----
     Both functions are called once, with symbols, and return UFL expressions, which may hold Constants. The
-    kernel must be finite, at offset 0 too. The activation cannot hold a gradient.
+    kernel must be finite, at offset 0 too. The activation cannot hold a gradient. Neither may read the
+    numbers of its argument or of a parameter, as `float` and `fd.assemble` do.
 
     Examples
     --------
@@ -63,16 +70,29 @@ class Nonlocal:
         self._component = space.component(component)
         self._stationary = stationary
         self._tolerance = checks.fraction("tolerance", tolerance, one=False)
+        self._space = space
+        self._kernel_function = kernel
+        self._activation_function = activation
+        self._trace()
+
+    def _trace(self) -> None:
+        space = self._space
+        reads = Reads()
 
         # Symbols for the kernel's arguments: the offset, or the two points.
         dimension = space.mesh.geometric_dimension
-        self._symbols = [fd.Constant(np.zeros(dimension)) for _ in range(1 if stationary else 2)]
+        self._symbols = [fd.Constant(np.zeros(dimension)) for _ in range(1 if self._stationary else 2)]
         arguments = [symbol[0] if dimension == 1 else symbol for symbol in self._symbols]
-        weight = ufl.as_ufl(kernel(*arguments))
+        weight = _traced("kernel", self._kernel_function, arguments, reads)
+        if reads.include(*self._symbols):
+            raise ValueError(f"the kernel computes with its argument outside UFL. {_STAY_IN_UFL}")
 
-        state = fd.Function(V)
-        if activation is not None:
-            response = ufl.as_ufl(activation(state))
+        symbol = State(self.V)
+        state = symbol.function
+        if self._activation_function is not None:
+            response = symbol.substituted(_traced("activation", self._activation_function, [state], reads))
+            if symbol.is_among(reads):
+                raise ValueError(f"the activation computes with the state outside UFL. {_STAY_IN_UFL}")
         elif state.ufl_shape:
             response = state[self._component]
         else:
@@ -89,6 +109,22 @@ class Nonlocal:
         if self._kernel.fields:
             raise ValueError("a kernel may depend on its arguments and on Constants only")
         self.depends_on = terminals(weight, response)
+        reads.remember()
+        self._reads = reads
+
+    def update(self) -> None:
+        """Calls both functions again if numbers that they read have changed, for the package's own use."""
+        if self._reads.changed(self._space.comm):
+            self._trace()
+
+    def check_parameters(self, parameters: Mapping[str, Any]) -> None:
+        """Refuses parameters that the functions made numbers of, for the package's own use."""
+        for name, constant in parameters.items():
+            if self._reads.include(constant):
+                raise ValueError(
+                    f"a kernel or its activation makes a number of the parameter {name!r}, which would then "
+                    "never change: use the Constant itself, with UFL's functions such as fd.exp"
+                )
 
     def assemble(self, space: Space, lumped: bool, quadrature_degree: int | None) -> Term:
         """The term on blocks, for the package's own use. Its quadrature is always at the nodes."""
@@ -106,3 +142,12 @@ class Nonlocal:
             rows.append(argument[:, axis])
         inputs = np.concatenate(rows)[:, None]
         return self._kernel(inputs, len(arguments[0]), None, self._kernel.constants())[:, 0]
+
+
+def _traced(name: str, function: Callable[..., Any], arguments: list[Any], reads: Reads) -> Any:
+    try:
+        with watching(reads):
+            return ufl.as_ufl(function(*arguments))
+    except Exception as error:
+        error.add_note(f"This was in the {name} of a Nonlocal. {_STAY_IN_UFL}")
+        raise

@@ -33,7 +33,8 @@ class SPDE:
         The form `⟨A u, v⟩`, with its sign. It need not be symmetric. By default `A = 0`.
     F : callable, Nonlocal or list of these, optional
         A callable takes the symbols `(t, x)`, and returns a UFL expression or a linear form. The entries of a
-        list are summed. By default `F = 0`.
+        list are summed. By default `F = 0`. A callable that computes outside UFL, as with `fd.assemble` or
+        `float(t)`, is called at every step, which is far slower.
     Q : covariance operator
         The covariance of the noise, such as `Matern`.
     bcs : DirichletBC or list of them, optional
@@ -47,7 +48,7 @@ class SPDE:
     quadrature_degree : int, optional
         For expressions in `F`. By default UFL's estimate, up to four times the degree of `V`.
     solver_parameters : dict, optional
-        PETSc options for every solve. By default a direct solver is used.
+        PETSc options for every solve, completed with Firedrake's defaults. By default a direct solver.
     compiled : bool, default True
         False turns the compiled fast paths off, leaving the work to PETSc.
 
@@ -107,9 +108,9 @@ class SPDE:
         self.A = _checked_form(A, V)
         self.Q = _checked_covariance(Q, V)
         self.F = F
-        self._drifts = _checked_drifts(F, space)
-        self.bcs = _checked_conditions(bcs, V)
         self.parameters = _checked_parameters(parameters)
+        self._drifts = _checked_drifts(F, space, self.parameters)
+        self.bcs = _checked_conditions(bcs, V)
         self.Q.warn_if_unresolved(space, smoothed=_has_derivatives(A))
 
     def matrix(self) -> PETSc.Mat:
@@ -163,7 +164,7 @@ def _checked_covariance(Q: Any, V: Any) -> Covariance:
     return Q
 
 
-def _checked_drifts(F: Any, space: Space) -> list[Local | Nonlocal]:
+def _checked_drifts(F: Any, space: Space, parameters: Mapping[str, Any]) -> list[Local | Nonlocal]:
     if F is None:
         return []
     entries = F if isinstance(F, (list, tuple)) else [F]
@@ -171,9 +172,10 @@ def _checked_drifts(F: Any, space: Space) -> list[Local | Nonlocal]:
     for entry in entries:
         if isinstance(entry, Nonlocal):
             _check_same_space("a Nonlocal", entry.V, space.V)
+            entry.check_parameters(parameters)
             drifts.append(entry)
         elif is_function(entry):
-            drifts.append(Local("F", entry, space))
+            drifts.append(Local("F", entry, space, parameters.values()))
         else:
             raise TypeError("F must be a function of (t, x), an fg.Nonlocal, or a list of these")
     return drifts

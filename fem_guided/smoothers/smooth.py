@@ -24,6 +24,7 @@ from .priors import Priors
 from .random_walks import checked_proposal
 from .settings import ChainSettings, Kernel
 from .target import Target
+from .unused_parameters import warn_of_unused_parameters
 
 
 def smooth(
@@ -131,7 +132,7 @@ def smooth(
         thin=None if thin is None else checks.count("thin", thin),
     )
     _record(target, settings, starts)
-    _warn_of_unused_parameters(target)
+    warn_of_unused_parameters(target, starts[0])
     run = _SamplerRun(target, settings, starts, stored=checkpoint is not None)
     with problem.stepper.assembler.restoring():
         checkpoints.complete(run, progress)
@@ -155,20 +156,6 @@ def _record(target: Target, settings: ChainSettings, starts: np.ndarray) -> None
         start=starts.tolist(),
         prior_quartiles=dict(zip(priors.names, priors.quartiles.tolist(), strict=True)),
     )
-
-
-def _warn_of_unused_parameters(target: Target) -> None:
-    problem = target.problem
-    if problem.start.log_density is not None or problem.data[0].likelihood is not None:
-        return  # either may read a Constant unseen
-    assembler = problem.stepper.assembler
-    used = assembler.in_A | assembler.in_Q | assembler.in_F | problem.start.depends_on
-    for name in target.priors.names:
-        if problem.stepper.model.parameters[name] not in used:
-            problem.ranks.warn(
-                f"{name!r} appears nowhere in the model or x0, so its posterior is its prior. "
-                "Was it made a float?"
-            )
 
 
 class _SamplerRun:

@@ -1,5 +1,3 @@
-import math
-
 import firedrake as fd
 import numpy as np
 import oracles
@@ -82,12 +80,6 @@ def test_lumping_evaluates_at_the_nodes_and_terms_add():
     weight, X = fd.Function(V).interpolate(fd.SpatialCoordinate(V.mesh())[0]), states(V, 11)
     s = stepper(V, [lambda t, x: weight * x**3, lambda t, x: 2.0], lumped=True, loads=False)
     np.testing.assert_allclose(s.drift(0, X), nodes(V) * X**3 + 2)
-
-
-def test_time_cannot_be_frozen_by_accident():
-    V = fd.FunctionSpace(graded_interval(5), "CG", 1)
-    with pytest.raises(TypeError, match="t is symbolic"):
-        stepper(V, lambda t, x: math.sin(2 * t) * x)
 
 
 def direct_sum(V, kernel, X, periods):

@@ -1,0 +1,126 @@
+"""Calling a user's function with symbols, and noticing which numbers it reads.
+
+A function that only builds UFL is called once, and its expression serves for all values of the symbols.
+Whatever it computes outside UFL, as with `float` or `assemble`, holds for the values of that call alone.
+All such routes go through the `dat` of a Constant or Function, so that is what is watched.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.function import CoordinatelessFunction
+from ufl.algorithms import extract_coefficients
+
+from ..algebra.space import scalar_parts
+
+
+class Reads:
+    """The data of the Constants and Functions whose numbers were read."""
+
+    def __init__(self) -> None:
+        self._dats: dict[int, Any] = {}
+        self._versions: list[Any] = []
+
+    def add(self, dat: Any) -> None:
+        self._dats[id(dat)] = dat
+
+    def include(self, *fields: Any) -> bool:
+        """Whether any of these Constants and Functions was read."""
+        return any(id(field.dat) in self._dats for field in fields)
+
+    def _values(self) -> list[np.ndarray]:
+        return [part.data_ro for dat in self._dats.values() for part in dat]
+
+    def remember(self) -> None:
+        """Keeps the present values, for `changed`."""
+        self._versions = [values.copy() for values in self._values()]
+
+    def changed(self, comm: Any) -> bool:
+        pairs = zip(self._versions, self._values(), strict=True)
+        return bool(comm.allreduce(any(old.tobytes() != new.tobytes() for old, new in pairs)))
+
+
+@contextmanager
+def watching(reads: Reads) -> Iterator[None]:
+    """Adds to `reads` whatever is read in this block."""
+
+    def get(field: Any) -> Any:
+        reads.add(field.__dict__["dat"])
+        return field.__dict__["dat"]
+
+    def put(field: Any, dat: Any) -> None:
+        field.__dict__["dat"] = dat
+
+    def unwatched_repr(constant: Any) -> str:
+        """UFL sorts the operands of sums and products by this text, which is no use of the value."""
+        values = constant.__dict__["dat"].data_ro
+        return f"Constant({values}, name='{constant.name}', count={constant.count()})"
+
+    usual_repr = fd.Constant.__repr__
+    fd.Constant.__repr__ = unwatched_repr
+    fd.Constant.dat = property(get, put)
+    CoordinatelessFunction.dat = property(get, put)
+    try:
+        yield
+    finally:
+        fd.Constant.__repr__ = usual_repr
+        del fd.Constant.dat
+        del CoordinatelessFunction.dat
+
+
+class Time(fd.Constant):
+    """The `t` that users' functions receive. Unlike other Constants, it equals a number of its value."""
+
+    def __eq__(self, other: Any) -> bool:
+        if isinstance(other, (int, float, np.number)):
+            return bool(float(self) == other)
+        return super().__eq__(other)
+
+    def __ne__(self, other: Any) -> bool:
+        return not self == other
+
+    def __bool__(self) -> bool:
+        return float(self) != 0
+
+    __hash__ = fd.Constant.__hash__
+
+
+class State:
+    """The `x` that users' functions receive, with the Functions that `x.sub` and `x.subfunctions` give."""
+
+    def __init__(self, V: Any) -> None:
+        self.function = fd.Function(V)
+        self._parts = [(self.function, self.function)]  # each with its expression in `function`
+        expressions = fd.split(self.function) if len(V) > 1 else [self.function]
+        for part, expression in zip(self.function.subfunctions, expressions, strict=True):
+            self._parts.append((part, expression))
+            self._add_components(part, expression)
+        if len(V) == 1:
+            self._add_components(self.function, self.function)
+
+    def _add_components(self, part: fd.Function, expression: Any) -> None:
+        scalars = scalar_parts(expression)
+        if part.function_space().rank and part.function_space().block_size == len(scalars):
+            self._parts += [(part.sub(index), scalar) for index, scalar in enumerate(scalars)]
+        elif part.function_space().rank:
+            # The components of this element's dofs are not those of its values.
+            self._parts += [(part.sub(index), None) for index in range(part.function_space().block_size)]
+
+    def is_among(self, reads: Reads) -> bool:
+        return reads.include(*(part for part, _ in self._parts))
+
+    def substituted(self, value: Any) -> Any:
+        """An expression or form, with the state's parts written in terms of the state."""
+        expressions = {id(part.topological): expression for part, expression in self._parts}
+        mapping = {}
+        for field in extract_coefficients(value):
+            key = id(getattr(field, "topological", None))
+            if key in expressions and field is not self.function:
+                if expressions[key] is None:
+                    raise ValueError("x.sub(i) is no component of the values on this space: index x instead")
+                mapping[field] = expressions[key]
+        return ufl.replace(value, mapping) if mapping else value

@@ -1,0 +1,86 @@
+"""The warning that a parameter with a prior changes nothing.
+
+A Constant can be lost on its way into a model, and a user's likelihood can read one unseen. So parameters are
+judged by what they do to a trial path with fixed noise, and to its weight.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..guides.base import Unguided
+from ..guides.proposal import Proposal
+from ..runtime.parallel import everywhere
+from ..runtime.random import Stream
+from .target import ONE_LABEL, Target
+
+
+def warn_of_unused_parameters(target: Target, first_values: np.ndarray) -> None:
+    """`first_values` are those at which a chain starts."""
+    if not target.priors.names:
+        return
+    trials = _Trials(target)
+    with target.problem.stepper.assembler.restoring():
+        unused = [name for j, name in enumerate(target.priors.names) if trials.is_unused(j, first_values)]
+    for name in unused:
+        target.problem.ranks.warn(
+            f"{name!r} changes nothing in a trial of the model, x0 and the likelihood: if it appears nowhere "
+            "in them, its posterior is its prior. Was it made a float, or copied into another Constant? "
+            "Use the Constant itself, and fd.as_vector for a vector."
+        )
+
+
+class _Trials:
+    """Unguided paths from one noise, at any values of the parameters."""
+
+    def __init__(self, target: Target) -> None:
+        self._target = target
+        problem = target.problem
+        stream = Stream("unused parameters")
+        steps = sum(len(interval.times) - 1 for interval in problem.intervals)
+        self._noise = problem.stepper.source.draw(stream, ONE_LABEL, range(steps))
+        self._x0_noise = problem.start.noise(stream, ONE_LABEL)
+        self._outcomes: dict[bytes, np.ndarray | None] = {}
+
+    def is_unused(self, j: int, first_values: np.ndarray) -> bool:
+        """Whether some trials could be compared, and parameter `j` changed none of them."""
+        compared = False
+        for values, moved in self._pairs(j, first_values):
+            before = self._outcome(values)
+            after = self._outcome(moved)
+            if before is None and after is None:
+                continue
+            if before is None or after is None:
+                return False
+            if not everywhere(self._target.problem.space.comm, np.allclose(before, after, 1e-13, 0)):
+                return False
+            compared = True
+        return compared
+
+    def _pairs(self, j: int, first_values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Values that differ in parameter `j`. The others vary too, since one at 0 may switch it off."""
+        quartiles = self._target.priors.quartiles
+        for values in (first_values, quartiles[:, 0], quartiles[:, 1]):
+            for quartile in quartiles[j]:
+                moved = values.copy()
+                moved[j] = quartile
+                if quartile != values[j]:
+                    yield values, moved
+
+    def _outcome(self, values: np.ndarray) -> np.ndarray | None:
+        if values.tobytes() not in self._outcomes:
+            self._outcomes[values.tobytes()] = self._run(values)
+        return self._outcomes[values.tobytes()]
+
+    def _run(self, values: np.ndarray) -> np.ndarray | None:
+        """The path's states and log weights. None if it blows up, or the model does not allow the values."""
+        target = self._target
+        try:
+            stepper, start = target.operators(values)
+            free = Proposal(stepper, start, target.problem.intervals, Unguided(), target.guide_memory)
+            path = free.run(start.mean[:, None].copy(), self._x0_noise, self._noise)
+        except (ValueError, ArithmeticError, RuntimeError):
+            return None
+        if not np.isfinite(path.log_weights).all():
+            return None
+        return np.concatenate([start.mean, np.ravel(path.ends), path.log_weights.ravel()])
