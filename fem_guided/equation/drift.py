@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_base_form_operators
 
@@ -12,7 +13,7 @@ from ..algebra.pointwise import terminals
 from ..algebra.space import Space
 from ..algebra.terms import Term, ufl_term
 from .called_term import CalledTerm, Evaluation
-from .tracing import Reads, State, Time, watching
+from .tracing import Reads, State, Symbol, watching
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Local:
         self._space = space
         self._parameters = list(parameters)
         self._state = State(space.V)
-        self._time = Time(0.0)
+        self._time = Symbol(0.0)
         self._trace = self._traced()
 
     @property
@@ -92,7 +93,7 @@ class Local:
                 error.add_note(f"That was with t as a number. With t as a symbol: {symbolic_error!r}")
             error.add_note(
                 f"In {self._name}, x is a field: use UFL's functions on it, such as fd.sin, fd.max_value, "
-                "and fd.conditional in place of `if`."
+                "and fd.conditional in place of `if`. In a form, wrap a number that may be 0 in fd.Constant."
             )
             raise
         reads.add(self._time.dat)
@@ -110,6 +111,8 @@ class Local:
 
 def _interpolated(value: Any) -> Any:
     """The value with each symbolic `fd.interpolate` in it carried out."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if isinstance(value, (list, tuple)):
         return [_interpolated(entry) for entry in value]
     if isinstance(value, ufl.BaseForm) and not isinstance(value, ufl.Form):

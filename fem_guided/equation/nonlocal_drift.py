@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import ufl
 
@@ -13,7 +12,7 @@ from ..algebra.pointwise import Pointwise, terminals
 from ..algebra.space import Space
 from ..algebra.terms import KernelTerm, Term, at_nodes
 from ..runtime import checks
-from .tracing import Reads, State, watching
+from .tracing import Reads, State, Symbol, watching
 
 _STAY_IN_UFL = (
     "A kernel and its activation are called once, with symbols: use UFL's functions on them, such as fd.exp, "
@@ -81,7 +80,7 @@ class Nonlocal:
 
         # Symbols for the kernel's arguments: the offset, or the two points.
         dimension = space.mesh.geometric_dimension
-        self._symbols = [fd.Constant(np.zeros(dimension)) for _ in range(1 if self._stationary else 2)]
+        self._symbols = [Symbol(np.zeros(dimension)) for _ in range(1 if self._stationary else 2)]
         arguments = [symbol[0] if dimension == 1 else symbol for symbol in self._symbols]
         weight = _traced("kernel", self._kernel_function, arguments, reads)
         if reads.include(*self._symbols):

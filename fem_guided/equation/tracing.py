@@ -7,14 +7,20 @@ All such routes go through the `dat` of a Constant or Function, so that is what 
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any
+from unittest.mock import patch
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.function import CoordinatelessFunction
+from ufl import classes as uc
 from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.utils.stacks import StackDict
 
+from ..algebra.pointwise import terminals
 from ..algebra.space import scalar_parts
 
 
@@ -46,7 +52,7 @@ class Reads:
 
 @contextmanager
 def watching(reads: Reads) -> Iterator[None]:
-    """Adds to `reads` whatever is read in this block."""
+    """Adds to `reads` whatever is read in this block. Python may branch there on conditions of Constants."""
 
     def get(field: Any) -> Any:
         reads.add(field.__dict__["dat"])
@@ -55,28 +61,40 @@ def watching(reads: Reads) -> Iterator[None]:
     def put(field: Any, dat: Any) -> None:
         field.__dict__["dat"] = dat
 
-    def unwatched_repr(constant: Any) -> str:
-        """UFL sorts the operands of sums and products by this text, which is no use of the value."""
-        values = constant.__dict__["dat"].data_ro
-        return f"Constant({values}, name='{constant.name}', count={constant.count()})"
-
-    usual_repr = fd.Constant.__repr__
-    fd.Constant.__repr__ = unwatched_repr
-    fd.Constant.dat = property(get, put)
-    CoordinatelessFunction.dat = property(get, put)
-    try:
+    with (
+        patch.object(fd.Constant, "dat", property(get, put), create=True),
+        patch.object(CoordinatelessFunction, "dat", property(get, put), create=True),
+        patch.object(fd.Constant, "__repr__", _unwatched_repr),
+        patch.object(uc.Condition, "__bool__", _holds),
+        patch.object(uc.Operator, "__eq__", _equals),
+    ):
         yield
-    finally:
-        fd.Constant.__repr__ = usual_repr
-        del fd.Constant.dat
-        del CoordinatelessFunction.dat
 
 
-class Time(fd.Constant):
-    """The `t` that users' functions receive. Unlike other Constants, it equals a number of its value."""
+def _unwatched_repr(constant: Any) -> str:
+    """UFL sorts the operands of sums and products by this text, which is no use of the value."""
+    values = constant.__dict__["dat"].data_ro
+    return f"Constant({values}, name='{constant.name}', count={constant.count()})"
+
+
+def _holds(condition: Any) -> bool:
+    if extract_type(condition, (uc.Coefficient, uc.GeometricQuantity)):
+        raise ValueError("a condition on a field is neither true nor false: use fd.conditional")
+    return bool(condition.evaluate((), {}, (), StackDict()))
+
+
+def _equals(expression: Any, other: Any) -> bool:
+    """UFL would call an expression unequal to every number."""
+    if isinstance(other, Real) and any(isinstance(leaf, Symbol) for leaf in terminals(expression)):
+        raise TypeError("== cannot compare a symbolic expression with a number: use fd.eq in fd.conditional")
+    return bool(uc.Expr.__eq__(expression, other))
+
+
+class Symbol(fd.Constant):
+    """The `t` that users' functions receive, or a kernel's argument. It equals a number of its value."""
 
     def __eq__(self, other: Any) -> bool:
-        if isinstance(other, (int, float, np.number)):
+        if isinstance(other, Real):
             return bool(float(self) == other)
         return super().__eq__(other)
 

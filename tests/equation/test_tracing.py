@@ -63,6 +63,8 @@ OUTSIDE_UFL = {
     "threshold": (lambda t, x: x * 1.5 if x.dat.data_ro[0] > 2.5 else 0, lambda t, x: 1.5 * x * (x > 2.5)),
     "math": (lambda t, x: math.sin(2 * t) * x, lambda t, x: math.sin(2 * t) * x),
     "branch": (lambda t, x: x * 1.5 if t < 1 else x * t, lambda t, x: x * 1.5 if t < 1 else x * t),
+    "array": (lambda t, x: np.where(2 * t == 4, 1.5, 2.5), lambda t, x: 1.5 if t == 2 else 2.5),
+    "both": (lambda t, x: fd.conditional(t > 1, x, 0) if t > 0.1 else 0, lambda t, x: x * (t > 1)),
     "equal": (lambda t, x: x * (1.5 if t == 2 else 2.5), lambda t, x: x * (1.5 if t == 2 else 2.5)),
 }
 
