@@ -181,7 +181,8 @@ def coverage(mean: Any, variance: Any, truth: Any, level: float = 0.9) -> float:
     z = special.ndtri((1 + checks.fraction("level", level, zero=False, one=False)) / 2)
     entries = _entries(truth, [mean, variance])
     means, variances = entries.others
-    return entries.average((entries.truth - means) ** 2 <= z**2 * variances + 1e-28)
+    rounding = 1e-14 * np.where(variances > 0, abs(entries.truth), abs(entries.truth).max(initial=0))
+    return entries.average(abs(entries.truth - means) <= z * np.sqrt(np.maximum(variances, 0)) + rounding)
 
 
 def rank_histogram(samples: Sequence[Any], truth: Any, weights: Any = None, bins: int = 10) -> np.ndarray:

@@ -175,14 +175,20 @@ class _Factorisation:
     scatter: np.ndarray  # the permutation of the solution
 
 
+def _lu(matrix: sp.csc_array) -> Any:
+    """Pivots on the diagonal do not depend on the species' units, so they are taken if they are accurate."""
+    settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    lu = splu(matrix, diag_pivot_thresh=0.0, **settings)
+    load = matrix @ np.cos(np.arange(matrix.shape[0]) ** 2.0)
+    solution = lu.solve(load)
+    if np.all(abs(matrix @ solution - load) <= 1e-12 * (abs(matrix) @ abs(solution))):
+        return lu
+    return splu(matrix, diag_pivot_thresh=0.01, **settings)
+
+
 def _factorise(matrix: Sparse) -> _Factorisation:
     try:
-        lu = splu(
-            sp.csc_array(matrix.rows()),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.01,
-            options={"SymmetricMode": True},
-        )
+        lu = _lu(sp.csc_array(matrix.rows()))
     except RuntimeError as error:
         raise np.linalg.LinAlgError(f"a matrix of the model cannot be inverted: {error}") from None
     inverse_pivots = 1 / lu.U.diagonal()

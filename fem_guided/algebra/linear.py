@@ -119,8 +119,9 @@ class Sparse(Linear):
         return Sparse(result)
 
     def equals(self, factor: float, other: "Sparse") -> bool:
-        """Whether this is `factor * other`, to rounding."""
-        return self.plus(-factor, other).matrix.norm() <= 1e-13 * self.matrix.norm()
+        """Whether each entry is that of `factor * other`, to rounding. A norm would mix their units."""
+        excess = abs(self.plus(-factor, other).rows()) - 1e-13 * abs(self.rows())
+        return self.matrix.comm.tompi4py().allreduce(bool(np.all(excess.data <= 0)), op=MPI.LAND)
 
 
 class Solve(Linear):

@@ -49,6 +49,7 @@ class GuidedFilter:
             particles.log_weights, particles.log_weights + log_ratios, interval.end
         )
         ess = weights.ess(particles.log_weights + log_ratios)
+        self._warn_if_x0_was_vague(ess, interval.end)
         if self.moves is not None:
             return self._temper(number, self.moves, interval.end, ess)
 
@@ -81,6 +82,15 @@ class GuidedFilter:
             temperatures=tuple(stages.temperatures),
             acceptance=tuple(stages.acceptance),
         )
+
+    def _warn_if_x0_was_vague(self, ess: float, time: float) -> None:
+        if self.window.left_vague_x0 and ess < min(5, self.particles.size / 10):
+            self.window.left_vague_x0 = False
+            self.setup.ranks.warn(
+                f"few particles fit the data at time {time:g}, and their X₀ was fixed while its prior was "
+                "still vague, so the estimates and the evidence may be far off. Use a lag that reaches from "
+                "t0 to this time, a narrower prior, or particle_smoother and log_evidence"
+            )
 
     def _warn_if_collapsed(self, ess: float, time: float) -> None:
         if ess < 1.5 and self.particles.size >= 10:

@@ -7,7 +7,7 @@ import numpy as np
 from ..data.observations import AnyLikelihood, Observations
 from ..equation.sensors import Sensors
 from ..equation.spde import SPDE
-from ..guides.base import Guide
+from ..guides.base import Guide, Unguided
 from ..guides.intervals import Interval
 from ..guides.proposal import GUIDE_MEMORY
 from ..runs import memory_estimates, weights
@@ -19,6 +19,7 @@ from ..runtime.progress import track
 from ..runtime.store import Arrays
 from .guided import GuidedFilter
 from .tempering import Tempering
+from .window import LONGEST_AT_X0
 
 ADAPTIVE = Tempering(moves=1, beta=None, ess=0.5)
 _LINEARISED_LAG = 3
@@ -164,16 +165,26 @@ class ParticleFilter:
         if not self._count:
             self._settle_defaults(intervals[:1])
             self._method.window.lag = self.settings["lag"]
+            self._method.window.longest = self._longest_window()
         if not self._count or len(intervals) > 1 or intervals[0].steps > self._checked_steps:
             self._check_memory(intervals)
         return intervals
 
     def _settle_defaults(self, first: list[Interval]) -> None:
         """Those that depend on the first observation's likelihood."""
-        space = self._setup.space
         guide = self._setup.choose_guide(self._guide, first)
-        lag_pays = guide.learns_drift and space.V.dim() <= _MOST_DOFS_FOR_A_LAG * space.comm.size
+        lag_pays = guide.learns_drift and self._affords_a_lag()
         self._setup.record(guide=repr(guide), lag=self._lag or (_LINEARISED_LAG if lag_pays else 1))
+
+    def _affords_a_lag(self) -> bool:
+        space = self._setup.space
+        return space.V.dim() <= _MOST_DOFS_FOR_A_LAG * space.comm.size
+
+    def _longest_window(self) -> int:
+        """Under a vague `X₀`. A lag that the user gave is never exceeded."""
+        if self._lag or isinstance(self._guide, Unguided) or not self._affords_a_lag():
+            return self.settings["lag"]
+        return LONGEST_AT_X0
 
     def _check_memory(self, intervals: list[Interval]) -> None:
         memory_estimates.check_filter(

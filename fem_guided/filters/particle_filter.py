@@ -69,7 +69,8 @@ def particle_filter(
     ess_threshold : float
     lag : int, optional
         The number of intervals that each observation may revise; by default 3 with a linearised guide and up
-        to 20,000 dofs on a rank, and otherwise 1.
+        to 20,000 dofs on a rank, and otherwise 1. The default also keeps `X₀` open to revision for as long as
+        its Gaussian prior is vague, up to 20 intervals.
     t0 : float
     extra_times : array_like, optional
         Other times, up to the last observation, at which `result.extra` gives estimates.

@@ -4,6 +4,9 @@ A particle is a fixed state, and the noise that drives it from there. When an ob
 stays and the guide changes, which carries the whole window towards the new data. The weight is the ratio of
 the path's weights under the two guides. With one interval the old weight is 1, and this is the paper's
 filter.
+
+Fixed states must be dense where the posterior will be. Draws from a vague prior are not, so the window may
+stay at `X₀`, and grow, until the data or the dynamics have narrowed the prior.
 """
 
 from dataclasses import dataclass, replace
@@ -23,6 +26,9 @@ from ..stepping.grid import step_sizes
 from ..stepping.start import Start
 
 _STORED_AS = ("anchor", "initial", "noise", "ends", "log_weights", "before")
+LONGEST_AT_X0 = 20  # intervals; the work of a window that stays at X₀ grows as their square
+_VAGUE = 25  # the variance that comes from X₀, over that which comes from the noise
+_PROBES = 8  # paths, to estimate those
 
 
 @dataclass
@@ -73,6 +79,8 @@ class Window:
         self.stepper = setup.stepper
         self.particles = particles
         self.lag = lag
+        self.longest = lag  # the intervals that it may hold while X₀ is vague
+        self.left_vague_x0 = False
         self.memory = memory
         self.start: Start | None = setup.start  # None once the window has left X₀
         self.intervals: list[Interval] = []
@@ -91,7 +99,12 @@ class Window:
 
     @property
     def keeps_noise(self) -> bool:
-        return self._moves or self.lag > 1
+        may_grow = self.longest > 1 and self._is_at_gaussian_x0
+        return self._moves or self.lag > 1 or may_grow
+
+    @property
+    def _is_at_gaussian_x0(self) -> bool:
+        return self.start is not None and self.start.scheme is not None
 
     def evolve(self, interval: Interval, guide: Guide, stream: Stream) -> None:
         """Take in an interval: make the guide of the new window, and run every particle under it."""
@@ -116,14 +129,19 @@ class Window:
             paths.log_weights[rows] = guided.log_weights.T
 
     def _slide(self, interval: Interval) -> None:
-        """Add an interval, and drop the first if the window is full."""
+        """Add an interval, and drop those beyond the lag."""
         paths = self.paths
-        dropped = 1 if len(self.intervals) == self.lag else 0
+        dropped = max(len(self.intervals) + 1 - self.lag, 0)
+        if dropped and self._x0_is_vague():
+            if self._can_grow():
+                dropped = 0
+            else:
+                self.left_vague_x0 = True
         if dropped:
             self.start = None
-            paths.base_states = paths.ends[:, 0].copy()
+            paths.base_states = paths.ends[:, dropped - 1].copy()
             paths.x0_noise = paths.x0_noise[:, :, :0].copy()
-            paths.noise = paths.noise[:, self.intervals[0].steps :].copy()
+            paths.noise = paths.noise[:, self.proposal.offsets[dropped] :].copy()
         paths.old_log_weights = paths.log_weights[:, dropped:].sum(axis=1)
         kept = range(dropped, len(self.intervals))
         self._overlap = _Overlap(self.proposal, kept) if kept else None
@@ -131,11 +149,34 @@ class Window:
             del self.proposal  # to free its memory before the next is made
         self.intervals = [*self.intervals[dropped:], interval]
 
+    def _can_grow(self) -> bool:
+        has_all_noise = self.paths.noise.shape[1] == len(self.proposal.steps)
+        has_room = len(self.intervals) < self.longest and self.proposal.bytes < self.memory / 4
+        return has_all_noise and has_room
+
+    def _x0_is_vague(self) -> bool:
+        """Whether some species, at the window's end, owes far more of its spread to `X₀` than to the noise.
+
+        The paths that tell are not the particles, and are the same on every member.
+        """
+        if self.start is None or not self._is_at_gaussian_x0:
+            return False
+        stream = Stream("vague")
+        labels = np.arange(_PROBES)
+        states = self.start.base_states(stream, labels).T
+        x0_noise = self.start.noise(stream, labels)
+        noise = self.stepper.source.draw(stream, labels, self.proposal.steps)
+        ends = self.proposal.run(states, x0_noise, noise).ends[-1]
+        with_other_x0 = self.proposal.run(states, -x0_noise, noise).ends[-1]
+        with_other_noise = self.proposal.run(states, x0_noise, -noise).ends[-1]
+        squares = self.stepper.space.squares_by_species
+        return bool(np.any(squares(with_other_x0 - ends) > _VAGUE * squares(with_other_noise - ends)))
+
     def restore(self, intervals: list[Interval], guide: Guide, paths: WindowPaths) -> None:
         """As it was after all these intervals, with this guide for the last few."""
         self.paths = paths
-        self.intervals = intervals[-self.lag :]
-        if len(intervals) > self.lag:
+        self.intervals = intervals[-paths.ends.shape[1] :]
+        if len(intervals) > len(self.intervals):
             self.start = None
         self.proposal = Proposal(self.stepper, self.start, self.intervals, guide, self.memory)
 

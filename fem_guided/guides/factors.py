@@ -8,12 +8,12 @@ from scipy.linalg import lapack
 
 from ..algebra.space import Space
 from ..data.datum import Datum
-from ..runtime.parallel import total
 from ..stepping.schemes import Scheme, Schemes
 from ..stepping.steps import Conditioning
 
 SPARE_RANK = 100  # by default the factors keep so many more columns than an observation has sensors
 _CHEAP_RANK = 16  # so few columns are kept whatever the tolerance
+_MOST_UNALIGNED = 1e5  # the largest variance of `Zᵀ X₀` whose rounding errors do no harm in other columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +119,28 @@ def _condition(g: Factors, scheme: Scheme) -> Conditioned:
     )
 
 
-def absorb(g: Factors, datum: Datum, schemes: Schemes, rank: int | None, tolerance: float) -> Factors:
-    """The jump at an observation: `g` times its Gaussian likelihood, compressed."""
+def aligned(g: Factors, prior: Scheme) -> Factors:
+    """The same function, fit to condition a vague `X₀` on.
+
+    Its columns are uncorrelated under the prior, so that each entry of a gain has an error of its own size.
+    """
+    g = g.copy()
+    gram = prior.project(g.Y).gram
+    if not _MOST_UNALIGNED < gram.diagonal().max(initial=0) < np.inf:
+        return g
+    return _rotated(g, _principal_axes(gram)[1])
+
+
+def absorb(
+    g: Factors,
+    datum: Datum,
+    schemes: Schemes,
+    rank: int | None,
+    tolerance: float,
+    prior: Scheme | None = None,
+) -> Factors:
+    """The jump at an observation: `g` times its Gaussian likelihood, compressed. `prior` is the step to a
+    Gaussian `X₀`."""
     count = len(datum.values)
     if not count:
         return g
@@ -136,10 +156,10 @@ def absorb(g: Factors, datum: Datum, schemes: Schemes, rank: int | None, toleran
         return Factors(Z, z, s)
     # Before the new sensors join: the L² norm of a point value grows as the mesh is refined.
     if len(g.z) > _CHEAP_RANK:
-        g = compress(g, schemes, rank, tolerance)
+        g = compress(g, schemes, rank, tolerance, prior)
     dz = None if g.dz is None else np.pad(g.dz, ((0, count), (0, 0)))
     joined = Factors(np.hstack([g.Z, Z]), np.concatenate([g.z, z]), g.s + datum.log_normaliser, dz=dz)
-    g = compress(joined, schemes, rank, 0.0)
+    g = compress(joined, schemes, rank, 0.0, prior)
     if schemes.rate is not None and len(g.z) <= count:
         return _in_terms_of(Z, g, schemes.space)
     return g
@@ -147,22 +167,50 @@ def absorb(g: Factors, datum: Datum, schemes: Schemes, rank: int | None, toleran
 
 def _in_terms_of(Y: np.ndarray, g: Factors, space: Space) -> Factors:
     """With this `Y`, if its columns span those of `g`. Sensors are sparse, which makes the steps cheaper."""
-    mix = np.linalg.lstsq(space.inner(Y, Y), space.inner(Y, g.Y))[0]
-    misfit, size = total(space.comm, np.array([((Y @ mix - g.Y) ** 2).sum(), (g.Y**2).sum()]))
-    return replace(g, Y=Y, mix=mix) if misfit <= 1e-24 * size else g
+    gram = space.inner(Y, Y)
+    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))[:, None]
+    mix = np.linalg.lstsq(gram / norms / norms.T, space.inner(Y, g.Y) / norms)[0] / norms
+    spans = np.all(space.squares_by_species(Y @ mix - g.Y) <= 1e-24 * space.squares_by_species(g.Y))
+    return replace(g, Y=Y, mix=mix) if spans else g
 
 
-def compress(g: Factors, schemes: Schemes, rank: int, tolerance: float) -> Factors:
-    """Keep at most `rank` singular values of `Z` in L², and beyond the first few none below `tolerance` times
-    the largest."""
+def compress(g: Factors, schemes: Schemes, rank: int, tolerance: float, prior: Scheme | None) -> Factors:
+    """Keep at most `rank` singular values of `Z`, and beyond the first few none below `tolerance` times the
+    largest, unless the prior is wide enough to make up for it."""
     Z = g.Z
-    squares, vectors = np.linalg.eigh(schemes.space.inner(Z, schemes.riesz @ Z))
-    significant = np.count_nonzero(squares > 1e-14 * squares[-1])
-    large = np.count_nonzero(squares > tolerance**2 * squares[-1])
-    kept = min(rank, significant, max(large, _CHEAP_RANK))
-    vectors = vectors[:, ::-1][:, :kept]
+    gram = _gram(Z, schemes)
+    squares, axes = _principal_axes(gram)
+    significant = np.count_nonzero(squares > 1e-14 * squares[0])
+    large = np.count_nonzero(squares > tolerance**2 * squares[0])
+    count = min(rank, significant, max(large, _CHEAP_RANK))
+    kept = axes[:, :count]
+    if prior is not None and count < len(squares):
+        rest = axes[:, count:]
+        variances, directions = _principal_axes(prior.project(Z @ rest).gram)
+        kept = np.hstack([kept, rest @ directions[:, variances > 1]])
+        if kept.shape[1] > rank:
+            kept = _principal_axes(gram + prior.project(Z).gram)[1][:, :rank]
+    return _rotated(replace(g, Y=Z, mix=None), kept)
+
+
+def _gram(Z: np.ndarray, schemes: Schemes) -> np.ndarray:
+    """The columns' products in L², with each species' share scaled to a trace of 1 to cancel its unit."""
+    space = schemes.space
+    functions = schemes.riesz @ Z
+    shares = [space.inner(Z[rows], functions[rows]) for rows in space.species]
+    return np.sum([share / (share.trace() or 1) for share in shares], axis=0)
+
+
+def _principal_axes(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and eigenvectors, from the largest."""
+    squares, vectors = np.linalg.eigh(gram)
     # Fixed signs, so that rounding does not decide which noise drives which path.
     vectors = vectors * np.where(np.cos(np.arange(len(vectors))) @ vectors < 0, -1, 1)
-    z = vectors.T @ g.z
-    dz = None if g.dz is None else vectors.T @ g.dz
-    return Factors(Z @ vectors, z, g.s - ((g.z - vectors @ z) ** 2).sum() / 2, dz=dz)
+    return squares[::-1], vectors[:, ::-1]
+
+
+def _rotated(g: Factors, axes: np.ndarray) -> Factors:
+    """With the columns `Z axes`, for orthonormal axes."""
+    z = axes.T @ g.z
+    dz = None if g.dz is None else axes.T @ g.dz
+    return Factors(g.Z @ axes, z, g.s - ((g.z - axes @ z) ** 2).sum() / 2, dz=dz)

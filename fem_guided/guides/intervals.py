@@ -8,9 +8,7 @@ import numpy as np
 
 from ..data.datum import Datum
 from ..runtime import checks
-from ..stepping.grid import grid
-
-_ROUNDING = 1e-12  # of a time, relative to its size
+from ..stepping.grid import grid, slack
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +53,9 @@ class Interval:
         return pieces
 
 
-def checked_extra_times(times: Any, start: float, end: float = np.inf) -> np.ndarray:
+def checked_extra_times(times: Any, start: float, end: float, dt: float) -> np.ndarray:
     times = checks.increasing("extra_times", [] if times is None else times)
-    slack = _ROUNDING * abs(times)
-    if np.any((times < start - slack) | (times > end + slack)):
+    if np.any((times < start - slack(start, dt)) | (times > end + slack(end, dt))):
         raise ValueError(
             f"extra_times must lie between {start} and {end}, but reach from {times[0]} to {times[-1]}"
         )
@@ -70,7 +67,9 @@ def cut(t0: float, data: Iterable[Datum], dt: float, extra_times: np.ndarray) ->
     intervals = []
     start = t0
     for datum in data:
-        inside = np.searchsorted(extra_times, datum.time + _ROUNDING * abs(datum.time), side="right")
+        inside = np.searchsorted(
+            extra_times, datum.time + slack(datum.time, min(dt, datum.time - start)), side="right"
+        )
         intervals.append(Interval.between(start, datum.time, datum, dt, extra_times[:inside]))
         extra_times = extra_times[inside:]
         start = datum.time

@@ -16,7 +16,7 @@ from ..stepping.schemes import Scheme
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from ..stepping.steps import Conditioning, Step
-from .factors import Factors, absorb, condition
+from .factors import Factors, absorb, aligned, condition
 from .intervals import Interval
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Proposal:
 
     `start` is given if they begin at `X₀`, whose draw is then guided too and weighted with the first
     interval. The steps of the intervals that do not fit in `memory` bytes are recomputed each time that they
-    are needed.
+    are needed. The factors are compressed with regard to `prior`, by default that of `start`.
     """
 
     @logged("guide")
@@ -58,6 +58,7 @@ class Proposal:
         intervals: Sequence[Interval],
         guide: "Guide",
         memory: float = GUIDE_MEMORY,
+        prior: Scheme | None = None,
     ) -> None:
         self.stepper = stepper
         self.intervals = intervals
@@ -69,6 +70,7 @@ class Proposal:
         self._stored: list[list[Step] | None] = []
         self._sweeps: dict[tuple[range, Record], _Sweep] = {}
         self._shift = guide.pilot_fit.shift(stepper)
+        self._prior = prior or (None if start is None else start.scheme)
         g = Factors.flat(stepper.space.size)
         for interval in reversed(intervals):
             self.following.insert(0, g)
@@ -91,7 +93,7 @@ class Proposal:
         self.start = start
         self._x0_step = None
         if start is not None and start.scheme is not None:
-            conditioning = _conditioning(self.first.copy(), start.scheme)
+            conditioning = _conditioning(aligned(self.first, start.scheme), start.scheme)
             self._x0_step = Steps([Step(self.intervals[0].times[0], start.scheme, conditioning)])
 
     def _pull_back(self, interval: Interval, following: Factors) -> tuple[list[Step], Factors]:
@@ -101,7 +103,7 @@ class Proposal:
         g = following.copy()
         if interval.datum is not None:
             datum = guide.pilot_fit.stand_in(interval.datum)
-            g = absorb(g, datum, stepper.schemes, guide.rank, guide.tolerance)
+            g = absorb(g, datum, stepper.schemes, guide.rank, guide.tolerance, self._prior)
         schemes = [stepper.schemes.at(dt) for dt in step_sizes(interval.times)]
         backwards = guide.pull_back(stepper, g, interval.times) if len(g.z) else [g] * len(interval.times)
         steps = []
@@ -121,7 +123,7 @@ class Proposal:
         """The proposal for other parameter values. The guide is solved again only if `A` or `Q` has
         changed."""
         if stepper.schemes is not self.stepper.schemes:
-            return Proposal(stepper, start, self.intervals, self.guide, self.memory)
+            return Proposal(stepper, start, self.intervals, self.guide, self.memory, self._prior)
         new = copy.copy(self)
         new.stepper = stepper
         new._shift = self.guide.pilot_fit.shift(stepper)

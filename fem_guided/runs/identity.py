@@ -33,13 +33,19 @@ def identity(setup: Setup, intervals: Sequence[Interval], settings: Mapping[str,
     space = setup.space
     probes = 0.5 * np.cos(np.outer(space.first_row + np.arange(1.0, space.size + 1), [1, 2, 3]) ** 2)
     state = probes[:, :1]
+    x0_noise = _fixed_noise(1, setup.start.source.size if setup.start.source else 0)
 
     def image(start: Start | None, state: np.ndarray, times: np.ndarray) -> list[float]:
         free = Proposal(setup.stepper, start, [Interval(times, None)], Unguided())
-        x0_noise = _fixed_noise(1, setup.start.source.size if setup.start.source else 0)
         path = free.run(state, x0_noise, _fixed_noise(len(times) - 1, setup.stepper.source.size))
         log_weight = max(path.log_weights.item(), _FOR_MINUS_INFINITY)
         return [*space.inner(probes, path.ends[0]).ravel().tolist(), log_weight]
+
+    def sizes_by_species(times: np.ndarray) -> list[float]:
+        """From `X₀`, where each species has the size that suits its unit."""
+        free = Proposal(setup.stepper, setup.start, [Interval(times, None)], Unguided())
+        path = free.run(base_state, x0_noise, _fixed_noise(len(times) - 1, setup.stepper.source.size))
+        return space.squares_by_species(path.ends[0]).tolist()
 
     data = []
     scores = []
@@ -55,6 +61,7 @@ def identity(setup: Setup, intervals: Sequence[Interval], settings: Mapping[str,
         "mesh": space.comm.allgather(space.layout()),
         "x0": image(setup.start, base_state, intervals[0].times[:1]),
         "model": [image(None, state, interval.times[-2:]) for interval in a_few_intervals],
+        "species": sizes_by_species(intervals[-1].times[-3:]),
         "data": data,
         "scores": np.nan_to_num(scores, nan=_FOR_MINUS_INFINITY, neginf=_FOR_MINUS_INFINITY).tolist(),
     }
@@ -83,4 +90,8 @@ def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
             return f"other settings: the extra_times before observation {i} differ"
     if not _close(old["model"], new["model"]):
         return "another model: A, F, Q, a boundary condition or a parameter differs"
-    return None if _close(old["x0"], new["x0"]) else "another x0"
+    if not _close(old["x0"], new["x0"]):
+        return "another x0"
+    if "species" in old and not np.allclose(old["species"], new["species"], rtol=1e-6, atol=0):
+        return "another model or x0: one of the species differs"
+    return None

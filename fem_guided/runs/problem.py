@@ -59,7 +59,8 @@ class Setup:
         observations = list(each_datum(data, self.space.V, begin))
         self.ranks.agree("the observations", [fingerprint(datum) for datum in observations])
         last = np.inf if forecasts else observations[-1].time
-        return cut(begin, observations, self.dt, checked_extra_times(extra_times, begin, last))
+        shortest_step = np.diff(data.times, prepend=begin).min(initial=self.dt)
+        return cut(begin, observations, self.dt, checked_extra_times(extra_times, begin, last, shortest_step))
 
     def choose_guide(self, guide: Guide | None, intervals: Sequence[Interval]) -> Guide:
         """The user's guide, or else the default for these observations."""

@@ -200,6 +200,18 @@ def _rate(space: Space, stiffness: Sparse, lumped: bool) -> float | None:
     for mass in masses:
         assembled = space.assembled(mass)
         ratio = stiffness.matrix.getDiagonal().sum() / assembled.matrix.getDiagonal().sum()
-        if stiffness.equals(ratio, assembled):
+        if _is_rounding(space, stiffness.plus(-ratio, assembled), stiffness):
             return -ratio
     return None
+
+
+def _is_rounding(space: Space, difference: Sparse, matrix: Sparse) -> bool:
+    """Each pair of species is judged alone: a coupling may be small only because of their units."""
+    irregular = np.cos((space.first_row + np.arange(space.size)) ** 2.0)
+    for rows in space.species:
+        probe = np.zeros(space.size)
+        probe[rows] = irregular[rows]
+        errors = space.squares_by_species(difference @ probe)
+        if np.any(errors > 1e-26 * space.squares_by_species(matrix @ probe)):
+            return False
+    return True
