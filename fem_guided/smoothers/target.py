@@ -77,8 +77,9 @@ class Target:
 
     def with_guide(self, values: np.ndarray, guide: Guide, guide_fitted_at: np.ndarray) -> Parameters:
         """Under a guide that is taken as it is."""
+        prior = None if self.problem.start.scheme is None else self.operators(guide_fitted_at)[1].scheme
         stepper, start = self.operators(values)
-        proposal = Proposal(stepper, start, self.problem.intervals, guide, self.guide_memory)
+        proposal = Proposal(stepper, start, self.problem.intervals, guide, self.guide_memory, prior)
         return Parameters(values, self.priors.log_densities(values), proposal, guide_fitted_at)
 
     def with_fitted_guide(self, values: np.ndarray, guide: Guide, stream: Stream) -> Parameters:
