@@ -7,6 +7,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from .geometry import fiat_element
+
 
 def is_nodal(V: Any) -> bool:
     """Whether each coefficient is the value of one scalar component at one point."""
@@ -27,7 +29,7 @@ def _has_nodal_basis(element: Any) -> bool:
     """Whether each basis function is 1 at a point of the cell where the others vanish."""
     try:
         points = np.asarray(element.dual_basis[1].points)
-        table = element.fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]]
+        table = fiat_element(element).tabulate(0, points)[(0,) * points.shape[1]]
     except NotImplementedError:
         return False
     if table.shape != (len(points), len(points)) or points.min() < -1e-10 or points.max() > 1 + 1e-10:

@@ -1,9 +1,10 @@
 """This rank's cells as arrays: where they are, and what a basis is worth at points inside them."""
 
 import zlib
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
+import FIAT
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
@@ -20,10 +21,18 @@ def cell_nodes(space: Any, halo: bool = False) -> np.ndarray:
     return (values[:, None] + layers * nodes.offset).reshape(-1, nodes.arity)
 
 
+def fiat_element(element: Any) -> Any:
+    """FIAT's form of a FInAT element. FInAT's own conversion fails for the three factors of a hexahedron."""
+    factors = getattr(getattr(element, "product", None), "factors", ())
+    if len(factors) == 3:
+        return reduce(FIAT.TensorProductElement, [factor.fiat_equivalent for factor in factors])
+    return element.fiat_equivalent
+
+
 def tabulate(space: Any, points: np.ndarray, order: int = 0) -> dict[tuple[int, ...], np.ndarray]:
     """Derivatives of a scalar basis at reference points, each of shape (point, basis function)."""
-    element = getattr(space.finat_element, "base_element", space.finat_element)
-    return {key: table.T for key, table in element.fiat_equivalent.tabulate(order, points).items()}
+    element = fiat_element(getattr(space.finat_element, "base_element", space.finat_element))
+    return {key: table.T for key, table in element.tabulate(order, points).items()}
 
 
 def basis_values(space: Any, points: np.ndarray) -> np.ndarray:

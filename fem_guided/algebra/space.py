@@ -194,9 +194,9 @@ class Space:
 
     @cached_property
     def _lumped_mass(self) -> _Mass:
-        if not self.is_nodal and not everywhere(self.comm, np.allclose(self.read("1", 1.0), 1)):
+        if not self.is_nodal and not self._sums_to_a_constant():
             raise ValueError(
-                f"lumped=True needs basis functions that sum to 1, and those of {self.V.ufl_element()} "
+                f"lumped=True needs basis functions that sum to a constant, and those of {self.V.ufl_element()} "
                 "do not. Use lumped=False, or a Lagrange space"
             )
         weights = self.node_weights
@@ -206,6 +206,12 @@ class Space:
                 "lumped=True needs basis functions with positive integrals; CG2 on triangles has none"
             )
         return _Mass(Diagonal(weights), Diagonal(1 / weights))
+
+    def _sums_to_a_constant(self) -> bool:
+        """Whether the basis does, which is when the coefficients of a constant field are all alike."""
+        one = self.read("1", 1.0)
+        mean = self.comm.allreduce(one.sum()) / self.V.dim()
+        return everywhere(self.comm, np.allclose(one, mean, rtol=1e-6, atol=0))
 
     def mass(self, lumped: bool = False) -> Linear:
         """From coefficients to loads."""

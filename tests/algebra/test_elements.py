@@ -94,9 +94,21 @@ def test_fluxes_have_point_values_and_variances():
     assert values(result.variance[0], [(0.7, 0.2)], component=1) == pytest.approx([2.0])
 
 
+def test_a_scaled_nodal_basis_can_be_lumped():
+    V = fd.FunctionSpace(fd.UnitSquareMesh(2, 2), "CR", 1)
+    assert values(fg.WhiteNoise(V, 2.0, lumped=True)(1.0), [(0.3, 0.6)]) == pytest.approx([4.0])
+
+
+def test_point_values_on_hexahedra():
+    mesh = fd.UnitCubeMesh(1, 1, 1, hexahedral=True)
+    x, y, z = fd.SpatialCoordinate(mesh)
+    field = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(x + 10 * y**2 + 100 * z)
+    assert values(field, [(0.2, 0.3, 0.7)]) == pytest.approx([71.1])
+
+
 def test_what_an_element_cannot_do_is_refused_by_name():
     mesh = fd.UnitIntervalMesh(4)
-    with pytest.raises(ValueError, match="lumped=True needs basis functions that sum to 1"):
+    with pytest.raises(ValueError, match="lumped=True needs basis functions that sum to a constant"):
         fg.WhiteNoise(cubics(mesh, "integral"), lumped=True)(1.0)
     with pytest.raises(ValueError, match="Real space"):
         fg.WhiteNoise(cubics(mesh, "Lagrange") * fd.FunctionSpace(mesh, "R", 0))
