@@ -143,6 +143,8 @@ class Space:
 
     def expression(self, name: str, value: Any) -> Any:
         """A number, an expression, or a list of them, as an expression with this space's shape."""
+        if isinstance(value, np.ndarray) and value.shape == self.u.ufl_shape:
+            value = value.tolist()
         try:
             value = ufl.as_tensor(value) if isinstance(value, (list, tuple)) else ufl.as_ufl(value)
             shape = value.ufl_shape

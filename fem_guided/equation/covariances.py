@@ -284,7 +284,7 @@ class Matern(Covariance):
         alpha = nu + dimension / 2
         kappa = math.sqrt(8 * nu) / range
         scale = math.sqrt((4 * math.pi) ** (dimension / 2) * math.gamma(alpha) / math.gamma(nu)) * kappa**nu
-        sigma = [entry * scale for entry in std] if isinstance(std, Sequence) else std * scale
+        sigma = [entry * scale for entry in _entries(std)] if _is_list(std) else std * scale
         return cls(V, sigma, kappa, alpha, lumped=lumped, tolerance=tolerance)
 
     def root(self, space: Space) -> Root:
@@ -409,8 +409,9 @@ def _filtered_white_noise(space: Space, operator: Linear, sigma: Any, lumped: bo
 
 def _amplitude(space: Space, sigma: Any) -> Linear | float:
     """The present value of `sigma`: a number, or for a list a diagonal matrix."""
-    if not isinstance(sigma, Sequence):
+    if not _is_list(sigma):
         return _non_negative("sigma", sigma)
+    sigma = _entries(sigma)
     count = len(scalar_parts(space.u))
     if len(sigma) != count:
         raise ValueError(f"sigma has {len(sigma)} entries, but the space has {count} components")
@@ -426,8 +427,14 @@ def _amplitude(space: Space, sigma: Any) -> Linear | float:
     return Diagonal(np.concatenate(scales))
 
 
+def _is_list(sigma: Any) -> bool:
+    """Whether it has an entry for each component: a list, a tuple, an array or a UFL vector."""
+    shape = getattr(sigma, "ufl_shape", getattr(sigma, "shape", ()))
+    return isinstance(sigma, Sequence) or len(shape) == 1
+
+
 def _entries(sigma: Any) -> list[Any]:
-    return list(sigma) if isinstance(sigma, Sequence) else [sigma]
+    return list(sigma) if _is_list(sigma) else [sigma]
 
 
 def _non_negative(name: str, value: Any) -> float:

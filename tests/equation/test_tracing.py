@@ -122,6 +122,23 @@ def test_only_the_parameter_that_changes_nothing_is_named(V):
     assert [str(w.message).split()[0] for w in caught if "changes nothing" in str(w.message)] == ["'copied'"]
 
 
+def test_the_sizes_of_a_covariance_may_be_an_array_or_a_vector(V):
+    W = fd.VectorFunctionSpace(V.mesh(), "CG", 1, dim=2)
+    a = fd.Constant(2.0)
+    for sigma in (np.array([a, 1.0], dtype=object), fd.as_vector([a, 1])):
+        assert a in fg.WhiteNoise(W, sigma).depends_on
+    for sigma in (np.array([2.0, 1.0]), fd.as_vector([a, 1]), fd.Constant([2, 1])):
+        np.testing.assert_allclose(fg.WhiteNoise(W, sigma)(np.ones(2)).dat.data_ro, [[4, 1]] * 9)
+
+
+def test_a_boundary_value_inside_a_tuple_moves(V):
+    W = fd.VectorFunctionSpace(V.mesh(), "CG", 1, dim=2)
+    inflow = fd.Constant(0.0)
+    old = stepper(W, None, bcs=fd.DirichletBC(W, (inflow, 0), 1), parameters={"inflow": inflow})
+    inflow.assign(2.0)
+    assert old.after_change({inflow}).schemes.boundary.values.sum() == 2
+
+
 def solve(V, parameters):
     space = Space(V)
     matrix = space.laplacian.plus(1.0, space.mass())
