@@ -198,8 +198,8 @@ class Space:
     def _lumped_mass(self) -> _Mass:
         if not self.is_nodal and not self._sums_to_a_constant():
             raise ValueError(
-                f"lumped=True needs basis functions that sum to a constant, and those of {self.V.ufl_element()} "
-                "do not. Use lumped=False, or a Lagrange space"
+                "lumped=True needs basis functions that sum to a constant, and those of "
+                f"{self.V.ufl_element()} do not. Use lumped=False, or a Lagrange space"
             )
         weights = self.node_weights
         diagonal = self.assembled(self.mass()).matrix.getDiagonal().array
