@@ -84,12 +84,20 @@ class GuidedFilter:
         )
 
     def _warn_if_x0_was_vague(self, ess: float, time: float) -> None:
-        if self.window.left_vague_x0 and ess < min(5, self.particles.size / 10):
-            self.window.left_vague_x0 = False
+        if ess >= min(5, self.particles.size / 10):
+            return
+        window = self.window
+        if window.left_vague_x0:
+            window.left_vague_x0 = False
             self.setup.ranks.warn(
                 f"few particles fit the data at time {time:g}, and their X₀ was fixed while its prior was "
                 "still vague, so the estimates and the evidence may be far off. Use a lag that reaches from "
                 "t0 to this time, a narrower prior, or particle_smoother and log_evidence"
+            )
+        elif window.start is not None and window.start.is_sampled:
+            self.setup.ranks.warn(
+                f"few particles fit the data at time {time:g}. If the draws of x0 are much wider than the "
+                "data allow, the results are far off: give x0 as an fg.Gaussian, which is guided and moved"
             )
 
     def _warn_if_collapsed(self, ess: float, time: float) -> None:

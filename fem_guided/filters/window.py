@@ -151,7 +151,10 @@ class Window:
 
     def _can_grow(self) -> bool:
         has_all_noise = self.paths.noise.shape[1] == len(self.proposal.steps)
-        has_room = len(self.intervals) < self.longest and self.proposal.bytes < self.memory / 4
+        space = self.stepper.space
+        numbers = len(self.proposal.steps) * self.stepper.source.size + 2 * len(self.intervals) * space.size
+        path_bytes = 4 * self.particles.size * space.comm.allreduce(numbers) / space.comm.size
+        has_room = len(self.intervals) < self.longest and self.proposal.bytes + path_bytes < self.memory / 2
         return has_all_noise and has_room
 
     def _x0_is_vague(self) -> bool:

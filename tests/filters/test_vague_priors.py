@@ -96,6 +96,12 @@ def test_a_given_lag_is_kept_with_a_warning():
         fg.particle_filter(*level_and_slope(1e3), dt=0.25, lag=1, seed=1)
 
 
+def test_vague_draws_of_x0_get_a_warning():
+    model, data, _ = level_and_slope(1.0)
+    with pytest.warns(fg.InferenceWarning, match="draws of x0"):
+        fg.particle_filter(model, data[:2], lambda rng: fd.Constant(rng.normal(0, 1e3, 2)), dt=0.25, seed=1)
+
+
 def test_a_window_that_has_grown_resumes(tmp_path):
     model, data, x0 = level_and_slope(1e6, missing=2)
     settings = {"dt": 0.25, "seed": 1, "tempering": None}
