@@ -248,6 +248,11 @@ class Space:
         return total(self.comm, left.T @ right)
 
     def quadrature(self, degree: int) -> "Quadrature":
+        if is_macro(self.V):
+            raise ValueError(
+                f"{self.V.ufl_element()} splits its cells, so noise and F cannot be sampled at quadrature "
+                "points. Use lumped=True, or fg.Modes and a linear form, or an element with whole cells"
+            )
         if degree not in self._quadratures:
             self._quadratures[degree] = Quadrature(self, degree)
         return self._quadratures[degree]
@@ -256,11 +261,6 @@ class Space:
     def mass_root(self) -> Linear:
         """A matrix `R` with `R Rᵀ` the consistent mass matrix, and a column for each quadrature point."""
         extra_degree = 0 if self.mesh.ufl_cell().is_simplex else 1
-        if is_macro(self.V):
-            raise ValueError(
-                f"white noise cannot be integrated exactly on the split cells of {self.V.ufl_element()}. "
-                "Use lumped=True or fg.Modes for the covariance, or an element that does not split its cells"
-            )
         degree = max(self.degree, *(part.ufl_element().embedded_superdegree for part in self.V))
         rule = self.quadrature(2 * degree + extra_degree)
         return self.fast(rule.sampling(scalar_parts(self.u), weight_power=0.5).T)

@@ -110,6 +110,8 @@ def test_what_an_element_cannot_do_is_refused_by_name():
     mesh = fd.UnitIntervalMesh(4)
     with pytest.raises(ValueError, match="lumped=True needs basis functions that sum to a constant"):
         fg.WhiteNoise(cubics(mesh, "integral"), lumped=True)(1.0)
+    with pytest.raises(ValueError, match="splits its cells"):
+        fg.WhiteNoise(fd.FunctionSpace(mesh, "CG", 1, variant="iso"))(1.0)
     with pytest.raises(ValueError, match="Real space"):
         fg.WhiteNoise(cubics(mesh, "Lagrange") * fd.FunctionSpace(mesh, "R", 0))
 
