@@ -180,8 +180,8 @@ def compress(g: Factors, schemes: Schemes, rank: int, tolerance: float, prior: S
     Z = g.Z
     gram = _gram(Z, schemes)
     squares, axes = _principal_axes(gram)
-    significant = np.count_nonzero(squares > 1e-14 * squares[0])
-    large = np.count_nonzero(squares > tolerance**2 * squares[0])
+    significant = int(np.count_nonzero(squares > 1e-14 * squares[0]))
+    large = int(np.count_nonzero(squares > tolerance**2 * squares[0]))
     count = min(rank, significant, max(large, _CHEAP_RANK))
     kept = axes[:, :count]
     if prior is not None and count < len(squares):
