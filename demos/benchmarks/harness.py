@@ -12,8 +12,9 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "studies"))
 import cases
 import common
 import jobs
+import twin_cases
 
-__all__ = ["ENVIRONMENT", "cases", "common", "jobs", "timed"]
+__all__ = ["ENVIRONMENT", "cases", "common", "jobs", "timed", "twin_cases"]
 
 # For child processes: without what MPI added to this one's environment, which os.environ does not see.
 ENVIRONMENT = dict(os.environ)

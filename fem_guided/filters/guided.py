@@ -9,13 +9,18 @@ from ..runs import weights
 from ..runs.particles import Particles
 from ..runs.problem import Setup
 from ..runs.results import Diagnostics, Sample
+from ..runtime.random import Stream
 from ..runtime.store import Arrays, prefixed, section
 from .tempering import Moves, Tempering, temper
+from .tuning import Tuning
 from .window import Window, WindowPaths
 
 
 class GuidedFilter:
-    """Without `tempering`, it resamples when the ESS falls below `least_ess`."""
+    """Without `tempering`, it resamples when the ESS falls below `least_ess`.
+
+    If it is `tuned`, it chooses its moves as it runs, and its lag up to the given one.
+    """
 
     def __init__(
         self,
@@ -25,11 +30,16 @@ class GuidedFilter:
         tempering: Tempering | None,
         least_ess: float,
         memory: float,
+        tuned: bool = False,
     ) -> None:
         self.setup = setup
         self.particles = particles
         self.window = Window(setup, particles, lag, memory, moves=tempering is not None)
-        self.moves = None if tempering is None else Moves(tempering)
+        self.tuning = None
+        self.moves = None
+        if tempering is not None:
+            self.tuning = Tuning(tempering) if tuned else None
+            self.moves = self.tuning or Moves(tempering)
         self.least_ess = least_ess
 
     def assimilate(self, number: int, interval: Interval, guide: Guide) -> Diagnostics:
@@ -43,7 +53,7 @@ class GuidedFilter:
             window.resample(ancestors)
 
         # 1. Evolve the particles under the guide, and compute their weights.
-        window.evolve(interval, guide, self.setup.stream.child(number))
+        self._evolve(interval, guide, self.setup.stream.child(number))
         log_ratios = window.log_ratios()
         self.setup.ranks.check_survivors(
             particles.log_weights, particles.log_weights + log_ratios, interval.end
@@ -60,6 +70,12 @@ class GuidedFilter:
         survivors = particles.size if ancestors is None else len(set(ancestors))
         return Diagnostics(interval.end, log_evidence, ess, survivors)
 
+    def _evolve(self, interval: Interval, guide: Guide, stream: Stream) -> None:
+        if self.tuning is None:
+            self.window.evolve(interval, guide, stream)
+        else:
+            self.window.evolve(interval, self.tuning.guide(guide), stream, self.tuning.lag)
+
     def _due_ancestors(self, number: int) -> np.ndarray | None:
         if self.moves is not None or self.particles.ess >= self.least_ess * (1 - 1e-9):
             return None
@@ -67,6 +83,8 @@ class GuidedFilter:
 
     def _temper(self, number: int, moves: Moves, time: float, ess: float) -> Diagnostics:
         stages = temper(self.window, moves, self.setup.stream.child(number))
+        if self.tuning is not None:
+            self.tuning.choose_lag(self.window, ess)
         if stages.stalled_at is not None:
             self.setup.ranks.warn(
                 f"tempering stalled at time {time:g}: {moves.settings.max_stages} stages reached the inverse "
@@ -122,13 +140,13 @@ class GuidedFilter:
         """For a checkpoint: the rest, which is the same on every member."""
         numbers = {"log_weights": self.particles.log_weights}
         if self.moves is not None:
-            numbers["beta"] = np.array(self.moves.beta)
+            numbers |= self.moves.arrays()
         return prefixed("filter", numbers) | prefixed("fit", self.window.proposal.guide.pilot_fit.arrays())
 
     def restore(self, done: list[Interval], guide: Guide, own: Arrays, shared: Arrays) -> None:
         """As it was after these intervals."""
         self.particles.log_weights = shared["filter.log_weights"]
         if self.moves is not None:
-            self.moves.beta = shared["filter.beta"].item()
+            self.moves.restore(section("filter", shared))
         fitted = guide.with_pilot_fit(Fit.from_arrays(section("fit", shared)), self.setup.stepper)
         self.window.restore(done, fitted, WindowPaths.from_stored(own))

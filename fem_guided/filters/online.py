@@ -1,6 +1,6 @@
 """The particle filter as users hold it: its settings and their defaults, fed as the data arrive."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class ParticleFilter:
         seed: int | None = None,
         ensemble: Any = None,
         guide: Guide | None = None,
-        tempering: Tempering | None = ADAPTIVE,
+        tempering: Tempering | Literal["auto"] | None = "auto",
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         lag: int | None = None,
@@ -76,11 +76,14 @@ class ParticleFilter:
         setup = Setup(
             "particle filter", model, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble, purpose="filter"
         )
+        tuned = tempering == "auto" and guide is None and lag is None
+        if tempering == "auto":
+            tempering = ADAPTIVE
         if tempering is not None:
-            checks.instance("tempering", tempering, Tempering, "an fg.Tempering or None")
+            checks.instance("tempering", tempering, Tempering, 'an fg.Tempering, "auto" or None')
         setup.record(
             particles=checks.count("particles", particles),
-            tempering=repr(tempering),
+            tempering="auto" if tuned else repr(tempering),
             resampling=checks.choice("resampling", resampling, weights.RESAMPLERS),
             ess_threshold=checks.fraction("ess_threshold", ess_threshold),
         )
@@ -105,6 +108,7 @@ class ParticleFilter:
             tempering=tempering,
             least_ess=ess_threshold * particles,
             memory=self._memory,
+            tuned=tuned,
         )
 
     @property

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def particle_filter(
     seed: int | None = None,
     ensemble: Any = None,
     guide: Guide | None = None,
-    tempering: Tempering | None = ADAPTIVE,
+    tempering: Tempering | Literal["auto"] | None = "auto",
     resampling: str = "systematic",
     ess_threshold: float = 0.5,
     lag: int | None = None,
@@ -44,7 +44,8 @@ def particle_filter(
 ) -> FilterResult:
     """The law of `X(t_i)` given `y_1, …, y_i` at each observation time, by the paper's Algorithms 1 and 2.
 
-    It is exact for the stepped model, up to Monte Carlo error.
+    It is exact for the stepped model, up to Monte Carlo error. Unless `guide`, `lag` or `tempering` is given,
+    it chooses its lag, its fits of the guide and its moves as it runs.
 
     Parameters
     ----------
@@ -62,15 +63,17 @@ def particle_filter(
         Its members share the particles.
     guide : Guide, optional
         By default `Linearised` if there is an `F` or a non-Gaussian likelihood, and otherwise the paper's.
-    tempering : Tempering or None
+    tempering : Tempering, "auto" or None
+        With a given `guide` or `lag`, "auto" is `Tempering(moves=1, beta=None, ess=0.5)`.
         None gives plain resampling when the ESS falls below `ess_threshold * particles`.
     resampling : str
         "systematic", "stratified", "residual" or "multinomial".
     ess_threshold : float
     lag : int, optional
         The number of intervals that each observation may revise; by default 3 with a linearised guide and up
-        to 20,000 dofs on a rank, and otherwise 1. The default also keeps `X₀` open to revision for as long as
-        its Gaussian prior is vague, up to 20 intervals.
+        to 20,000 dofs on a rank, and otherwise 1. A filter that chooses its lag takes at most that. The
+        default also keeps `X₀` open to revision for as long as its Gaussian prior is vague, up to 20
+        intervals.
     t0 : float
     extra_times : array_like, optional
         Other times, up to the last observation, at which `result.extra` gives estimates.
@@ -100,6 +103,8 @@ def particle_filter(
     array([0.3, 0.3])
     """
     checkpoints = Checkpoints(checkpoint, checkpoint_every, model, ensemble, "particle filter")
+    if tempering == "auto" and checkpoints.setting("tempering", None) == repr(ADAPTIVE):
+        tempering = ADAPTIVE  # the default of format 1, under which such a run goes on
     online = ParticleFilter(
         model,
         x0,

@@ -8,6 +8,7 @@ import numpy as np
 from ..runs.weights import largest_rise
 from ..runtime import checks
 from ..runtime.random import Stream
+from ..runtime.store import Arrays
 from .window import Window
 
 _FIRST_BETA = 0.3
@@ -84,8 +85,18 @@ class Moves:
         for k in range(self.settings.moves):
             rates.append(window.move(stream.child(k), self.beta, temperature))
             if self.settings.beta is None:
-                self.beta = min(1.0, max(1e-4, self.beta * math.exp(rates[-1] - _TARGET_ACCEPTANCE)))
+                self.adapt(rates[-1])
         return float(np.mean(rates))
+
+    def adapt(self, acceptance: float) -> None:
+        self.beta = min(1.0, max(1e-4, self.beta * math.exp(acceptance - _TARGET_ACCEPTANCE)))
+
+    def arrays(self) -> Arrays:
+        """For a checkpoint."""
+        return {"beta": np.array(self.beta)}
+
+    def restore(self, arrays: Arrays) -> None:
+        self.beta = arrays["beta"].item()
 
 
 def temper(window: Window, moves: Moves, stream: Stream) -> Stages:

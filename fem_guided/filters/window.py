@@ -15,7 +15,7 @@ import numpy as np
 
 from ..guides.base import Guide
 from ..guides.intervals import Interval
-from ..guides.pilot import Pilot
+from ..guides.pilot import Pilot, Starts
 from ..guides.proposal import Paths, Proposal, Record
 from ..runs.moments import Moments
 from ..runs.particles import Particles
@@ -55,6 +55,17 @@ class WindowPaths:
     def rows(self, rows: slice) -> "WindowPaths":
         """Views, through which these particles can be changed."""
         return WindowPaths(*(array[rows] for array in self.arrays()))
+
+    def newest(self, first_step: int) -> "WindowPaths":
+        """Views of the last interval, which begins with this step, as if the earlier ones were fixed."""
+        return WindowPaths(
+            base_states=self.ends[:, -2],
+            x0_noise=self.x0_noise[:, :, :0],
+            noise=self.noise[:, first_step:],
+            ends=self.ends[:, -1:],
+            log_weights=self.log_weights[:, -1:],
+            old_log_weights=self.old_log_weights,
+        )
 
     def stored(self) -> Arrays:
         return dict(zip(_STORED_AS, self.arrays(), strict=True))
@@ -99,23 +110,29 @@ class Window:
 
     @property
     def keeps_noise(self) -> bool:
-        may_grow = self.longest > 1 and self._is_at_gaussian_x0
+        may_grow = self.longest > 1 and self.is_at_gaussian_x0
         return self._moves or self.lag > 1 or may_grow
 
     @property
-    def _is_at_gaussian_x0(self) -> bool:
+    def is_at_gaussian_x0(self) -> bool:
         return self.start is not None and self.start.scheme is not None
 
-    def evolve(self, interval: Interval, guide: Guide, stream: Stream) -> None:
-        """Take in an interval: make the guide of the new window, and run every particle under it."""
-        self._slide(interval)
+    def evolve(self, interval: Interval, guide: Guide, stream: Stream, lag: int | None = None) -> None:
+        """Take in an interval: make the guide of the new window, and run every particle under it.
+
+        `lag` is for this once, in place of the window's own.
+        """
+        self._slide(interval, lag or self.lag)
         self._stream = stream
         self.stepper.schemes.retain(dt for kept in self.intervals for dt in step_sizes(kept.times))
-        pilot = Pilot(self._pilot_starts, stream.child("pilot"), self.particles.members)
+        pilot = Pilot(self._starts(self.paths.base_states), stream.child("pilot"), self.particles.members)
         if self._overlap is not None:
             guide = guide.with_pilot_fit(self._overlap.proposal.guide.pilot_fit, self.stepper)
             pilot = replace(pilot, refits=1)
+            if not self.is_at_gaussian_x0:  # its earlier intervals change too much to keep their fit
+                pilot = replace(pilot, newest_starts=self._starts(self.paths.ends[:, -1]))
         self.proposal = guide.make_proposal(self.stepper, self.start, self.intervals, pilot, self.memory)
+        del pilot  # it holds the old states
         paths = self.paths
         if self.keeps_noise:
             fresh = self._fresh_noise(slice(None))
@@ -128,10 +145,10 @@ class Window:
             paths.ends[rows] = guided.ends.transpose(2, 0, 1)
             paths.log_weights[rows] = guided.log_weights.T
 
-    def _slide(self, interval: Interval) -> None:
+    def _slide(self, interval: Interval, lag: int) -> None:
         """Add an interval, and drop those beyond the lag."""
         paths = self.paths
-        dropped = max(len(self.intervals) + 1 - self.lag, 0)
+        dropped = max(len(self.intervals) + 1 - lag, 0)
         if dropped and self._x0_is_vague():
             if self._can_grow():
                 dropped = 0
@@ -162,7 +179,7 @@ class Window:
 
         The paths that tell are not the particles, and are the same on every member.
         """
-        if self.start is None or not self._is_at_gaussian_x0:
+        if self.start is None or not self.is_at_gaussian_x0:
             return False
         stream = Stream("vague")
         labels = np.arange(_PROBES)
@@ -183,10 +200,15 @@ class Window:
             self.start = None
         self.proposal = Proposal(self.stepper, self.start, self.intervals, guide, self.memory)
 
-    def _pilot_starts(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        labels = self.particles.labels
-        rows = np.isin(labels, np.arange(size) * self.particles.size // size)
-        return labels[rows], self.paths.base_states[rows]
+    def _starts(self, states: np.ndarray) -> Starts:
+        """For a pilot: some of these states, of which each particle has one."""
+        particles = self.particles
+
+        def starts(size: int) -> tuple[np.ndarray, np.ndarray]:
+            rows = np.isin(particles.labels, np.arange(size) * particles.size // size)
+            return particles.labels[rows], states[rows]
+
+        return starts
 
     def _fresh_noise(self, rows: slice) -> np.ndarray:
         steps = range(self.intervals[-1].steps)
@@ -210,8 +232,11 @@ class Window:
     def resample(self, ancestors: np.ndarray) -> None:
         self.particles.resample(ancestors, self.paths.arrays())
 
-    def move(self, stream: Stream, beta: float, temperature: float) -> float:
-        """Step 3 of Algorithm 2: one pCN step for each particle. It returns the acceptance rate."""
+    def move(self, stream: Stream, beta: float, temperature: float, newest_only: bool = False) -> float:
+        """Step 3 of Algorithm 2: one pCN step for each particle. It returns the acceptance rate.
+
+        A step that changes only the newest interval's noise leaves the old weight as it is, and is cheaper.
+        """
         particles = self.particles
         log_uniforms = -stream.generator().standard_exponential(particles.size)[particles.labels]
         accepted = 0
@@ -219,7 +244,11 @@ class Window:
             current = self.paths.rows(rows)
 
             # (i) Sample a guided proposal.
-            proposed = self._propose(current, stream, particles.labels[rows], beta, temperature)
+            if newest_only and len(self.intervals) > 1:
+                current = current.newest(self.proposal.offsets[-2])
+                proposed = self._propose_newest(current, stream, particles.labels[rows], beta)
+            else:
+                proposed = self._propose(current, stream, particles.labels[rows], beta, temperature)
 
             # (ii) The ratio of the tempered targets.
             with np.errstate(invalid="ignore"):
@@ -252,6 +281,15 @@ class Window:
             old_log_weights = old.log_weights.sum(axis=0)
         ends = guided.ends.transpose(2, 0, 1)
         return WindowPaths(current.base_states, x0_noise, noise, ends, guided.log_weights.T, old_log_weights)
+
+    def _propose_newest(
+        self, current: WindowPaths, stream: Stream, labels: np.ndarray, beta: float
+    ) -> WindowPaths:
+        last = len(self.intervals) - 1
+        noise = self.stepper.source.draw(stream, labels, self.proposal.steps_of(last), current.noise, beta)
+        guided = self.proposal.run(current.base_states.T, None, noise, range(last, last + 1))
+        ends = guided.ends.transpose(2, 0, 1)
+        return replace(current, noise=noise, ends=ends, log_weights=guided.log_weights.T)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance at the last interval's extra times, and then at its end."""

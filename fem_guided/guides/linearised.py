@@ -19,7 +19,7 @@ from .pilot import Pilot, run_pilot
 from .proposal import Proposal
 from .recursion import DriftProducts, recursion
 
-_FIT_SHARE = 0.04  # of the guide's memory, for one fit; up to four exist at a time
+FIT_SHARE = 0.04  # of the guide's memory, for one fit; up to four exist at a time
 _KEPT_SHARE = 0.25  # a larger guide is dropped while the next is tried, and built again if it was the best
 
 
@@ -87,7 +87,7 @@ class Linearised(Guide):
         fit = replace(self.pilot_fit, stand_ins=self._stand_ins(stepper, start, intervals, pilot))
         best_fit = fit
         best_proposal = None
-        best_score = _Score(-1.0, 0.0, math.inf)
+        best_score = Score(-1.0, 0.0, math.inf)
         damping = 0.0
         for attempt in range(refits + 1):
             if best_proposal is not None and best_proposal.bytes > _KEPT_SHARE * memory:
@@ -98,8 +98,8 @@ class Linearised(Guide):
                 if attempt == 0:
                     raise
                 break
-            run = run_pilot(proposal, pilot, self.pilot, _FIT_SHARE * memory, fitting=attempt < refits)
-            score = _Score.of(run.log_weights)
+            run = run_pilot(proposal, pilot, self.pilot, FIT_SHARE * memory, fitting=attempt < refits)
+            score = Score.of(run.log_weights)
             gain = score.gain_over(best_score)
             if gain > 0:
                 best_fit = fit
@@ -118,7 +118,7 @@ class Linearised(Guide):
 
 
 @dataclass(frozen=True)
-class _Score:
+class Score:
     """How well a guide served its pilot."""
 
     survivors: float  # the share of the paths that did not blow up
@@ -126,13 +126,13 @@ class _Score:
     spread: float
 
     @classmethod
-    def of(cls, log_weights: np.ndarray) -> "_Score":
+    def of(cls, log_weights: np.ndarray) -> "Score":
         alive = log_weights[np.isfinite(log_weights)]
         if not len(alive):
             return cls(0.0, -math.inf, 0.0)
         return cls(len(alive) / len(log_weights), alive.mean(), alive.std())
 
-    def gain_over(self, other: "_Score") -> float:
+    def gain_over(self, other: "Score") -> float:
         if self.survivors == other.survivors > 0:
             return self.mean - other.mean
         return math.copysign(math.inf, self.survivors - other.survivors)

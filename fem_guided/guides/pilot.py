@@ -17,19 +17,21 @@ from .proposal import Proposal, Record
 from .stand_ins import fit_stand_ins
 
 _FREE_PATHS = 128
+# From the size of the whole pilot to the labels and the starting states (particle, row) of this member's.
+Starts = Callable[[int], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Pilot:
     """Where a guide may draw paths to learn from."""
 
-    # From the size of the whole pilot to the labels and the starting states (particle, row) of this member's.
-    starts: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    starts: Starts
     stream: Stream
     members: MPI.Comm  # they share the paths
     followed: Mapping[str, float] = field(default_factory=dict)  # parameters, each with a small step in it
     refits: int = 8  # the most fits to try, unless the guide says otherwise
     stand_ins: dict[float, StandIn] | None = None  # if they are known already
+    newest_starts: Starts | None = None  # where the last interval begins, if the others may keep their fit
 
     @classmethod
     def shared(cls, start: Start, stream: Stream, members: MPI.Comm) -> "Pilot":

@@ -1,0 +1,105 @@
+"""How the default filter chooses its moves, its lag and its guide.
+
+All three follow from the *renewal*: the share of a particle's noise that one pCN move replaces, on average.
+Under a perfect guide the weight does not depend on the noise, and a move renews all of it. So a high renewal
+says that the guide is good, and that weights differ because the fixed states do, which a longer lag cures. A
+low one says that the guide is poor: a lag then does harm, and the work is better spent on fits and moves.
+
+Each choice is made before the stage or the observation that it serves, from numbers that all members share.
+"""
+
+import math
+
+import numpy as np
+
+from ..guides.base import Guide
+from ..guides.linearised_once import LinearisedOnce
+from ..runtime.random import Stream
+from ..runtime.store import Arrays, prefixed, section
+from .tempering import Moves, Tempering
+from .window import Window
+
+_WANTED_OF_NEWEST = 0.5  # the renewal by all of a stage's moves, if they change one interval
+_WANTED_OF_WHOLE = 0.3  # and if they change several, which costs more
+_MOST_MOVES = 16  # in a stage
+_GOOD_RENEWAL = 0.5  # above this, the guide can bear a longer lag
+_POOR_RENEWAL = 0.15  # below this, the lag is shortened
+_USUAL_LAG = 2  # a longer one is worth its work only after a low ESS
+_LOW_ESS = 0.1  # as a share of the particles
+
+
+class _CountedMoves(Moves):
+    """As many as it takes to renew a share of the noise, going by the stage before."""
+
+    def __init__(self, settings: Tempering, newest_only: bool, wanted: float) -> None:
+        super().__init__(settings)
+        self.newest_only = newest_only
+        self.wanted = wanted
+        self.beta = 1.0
+        self.renewal = 1.0
+
+    def __call__(self, window: Window, temperature: float, stream: Stream) -> float:
+        rates = []
+        renewals = []
+        for k in range(self._count()):
+            rates.append(window.move(stream.child(k), self.beta, temperature, self.newest_only))
+            renewals.append(rates[-1] * (1 - math.sqrt(1 - self.beta**2)))
+            self.adapt(rates[-1])
+        self.renewal = float(np.mean(renewals))
+        return float(np.mean(rates))
+
+    def _count(self) -> int:
+        for count in range(1, _MOST_MOVES):
+            if 1 - (1 - self.renewal) ** count >= self.wanted:
+                return count
+        return _MOST_MOVES
+
+    def arrays(self) -> Arrays:
+        return super().arrays() | {"renewal": np.array(self.renewal)}
+
+    def restore(self, arrays: Arrays) -> None:
+        super().restore(arrays)
+        self.renewal = arrays["renewal"].item()
+
+
+class Tuning(Moves):
+    """The moves of the default filter, and the lag and the guide that follow from how they fared."""
+
+    def __init__(self, settings: Tempering) -> None:
+        super().__init__(settings)
+        self.lag = 1  # for the next observation
+        self._newest = _CountedMoves(settings, newest_only=True, wanted=_WANTED_OF_NEWEST)
+        self._whole = _CountedMoves(settings, newest_only=False, wanted=_WANTED_OF_WHOLE)
+
+    def __call__(self, window: Window, temperature: float, stream: Stream) -> float:
+        return self._moves_at(window, temperature)(window, temperature, stream)
+
+    def _moves_at(self, window: Window, temperature: float) -> _CountedMoves:
+        """Before the last stage, a move of the whole window would also need a run under the old guide."""
+        moves_whole_window = temperature == 1 or window.is_at_gaussian_x0
+        return self._whole if moves_whole_window and len(window.intervals) > 1 else self._newest
+
+    def guide(self, default: Guide) -> Guide:
+        """What stands in for the default guide. With a lag of 1 it is fitted until it stops improving."""
+        return LinearisedOnce() if default.learns_drift else default
+
+    def choose_lag(self, window: Window, ess: float) -> None:
+        """After an observation that had this ESS before tempering."""
+        renewal = self._moves_at(window, temperature=1.0).renewal
+        lag = len(window.intervals)
+        if renewal < _POOR_RENEWAL:
+            lag -= 1
+        elif renewal > _GOOD_RENEWAL:
+            lag += 1
+        if ess >= _LOW_ESS * window.particles.size and not window.is_at_gaussian_x0:
+            lag = min(lag, _USUAL_LAG)
+        self.lag = max(1, min(lag, window.lag))
+
+    def arrays(self) -> Arrays:
+        moves = prefixed("newest", self._newest.arrays()) | prefixed("whole", self._whole.arrays())
+        return moves | {"lag": np.array(self.lag)}
+
+    def restore(self, arrays: Arrays) -> None:
+        self._newest.restore(section("newest", arrays))
+        self._whole.restore(section("whole", arrays))
+        self.lag = arrays["lag"].item()
