@@ -33,6 +33,8 @@ def details_of(result: Any, members: MPI.Comm) -> Details:
             "kind": "filter",
             "log_evidence": result.log_evidence,
             "diagnostics": [asdict(entry) for entry in result.diagnostics],
+            "diagnosis": result.diagnosis,
+            "with_mean_error": [i for i, error in enumerate(result.mean_error) if error is not None],
         }
         return Details(entries, result.particles)
     if isinstance(result, SmootherResult):
@@ -76,6 +78,7 @@ class Loaded:
     extra: Estimates
     samples: list[fd.Function]
     sample_numbers: np.ndarray
+    mean_errors: list[fd.Function]  # at the times that have one
     draws: Draws | None
 
     def result(self) -> Estimates:
@@ -94,6 +97,7 @@ class Loaded:
         )
 
     def _filter(self) -> Estimates:
+        errors = dict(zip(self.content.get("with_mean_error", ()), self.mean_errors, strict=True))
         return self._build(
             FilterResult,
             log_evidence=self.content["log_evidence"],
@@ -101,6 +105,8 @@ class Loaded:
             _make_particles=lambda: self.samples,
             weights=np.array(self.content["weights"])[self.sample_numbers],
             labels=np.array(self.content["labels"], dtype=int)[self.sample_numbers],
+            mean_error=[errors.get(i) for i in range(len(self.estimates.times))],
+            diagnosis=self.content.get("diagnosis"),
         )
 
     def _smoother(self) -> Estimates:

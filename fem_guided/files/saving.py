@@ -22,7 +22,7 @@ _HEAD = "result.json"
 _FIELDS = "fields.h5"
 _DRAWS = "draws.nc"
 _FORMAT = "fem_guided result"
-_VERSION = 1
+_VERSION = 2
 
 
 def _sha256(path: Path) -> str:
@@ -80,6 +80,7 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
         "extra_mean": result.extra.mean,
         "extra_variance": result.extra.variance,
         "sample": samples,
+        "mean_error": [error for error in getattr(result, "mean_error", ()) if error is not None],
     }
     content = {
         "settings": result.settings,
@@ -167,8 +168,11 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD, *, ensemb
         "extra_mean": np.arange(len(extra_times)),
         "extra_variance": np.arange(len(extra_times)),
         "sample": sample_numbers,
+        "mean_error": np.arange(len(content.get("with_mean_error", ()))),
     }
     found = fields.read(folder / _FIELDS, content["mesh"], wanted, comm)
     estimates = Estimates(times, found["mean"], found["variance"], _ensemble=ensemble)
     extra = Estimates(extra_times, found["extra_mean"], found["extra_variance"], _ensemble=ensemble)
-    return Loaded(content, estimates, extra, found["sample"], sample_numbers, chains).result()
+    return Loaded(
+        content, estimates, extra, found["sample"], sample_numbers, found["mean_error"], chains
+    ).result()

@@ -17,6 +17,7 @@ from ..runs.results import FilterResult, FilterStep, filter_result, filter_step
 from ..runtime import checks
 from ..runtime.progress import track
 from ..runtime.store import Arrays
+from .diagnosis import Diagnosis
 from .guided import GuidedFilter
 from .tempering import Tempering
 from .window import LONGEST_AT_X0
@@ -110,6 +111,7 @@ class ParticleFilter:
             memory=self._memory,
             tuned=tuned,
         )
+        self._diagnosis = Diagnosis(setup, self._method)
 
     @property
     def particles(self) -> list[Any]:
@@ -145,7 +147,7 @@ class ParticleFilter:
         Returns
         -------
         FilterStep
-            With `time`, `mean`, `variance`, `diagnostics` and `extra`.
+            With `time`, `mean`, `variance`, `diagnostics`, `extra`, `mean_error` and `diagnosis`.
         """
         data = Observations([time], [values], L, covariance, likelihood=likelihood)
         (interval,) = self._prepare(data, extra_times)
@@ -205,6 +207,7 @@ class ParticleFilter:
     def _assimilate(self, interval: Interval) -> FilterStep:
         self._broken = True
         guide = self._setup.choose_guide(self._guide, [interval])
+        prediction = self._diagnosis.predict(self._count, interval)
         diagnostics = self._method.assimilate(self._count, interval, guide)
         mean, variance = self._method.moments()
         self.time = interval.end
@@ -212,7 +215,8 @@ class ParticleFilter:
         self._count += 1
         self._broken = False
         self._setup.ranks.collect_garbage()
-        return filter_step(self._setup.ranks, interval.extra_times, mean, variance, diagnostics)
+        step = filter_step(self._setup.ranks, interval.extra_times, mean, variance, diagnostics)
+        return self._diagnosis.examine(step, prediction)
 
     def _result(self, steps: list[FilterStep], earlier_log_evidence: float = 0.0) -> FilterResult:
         sample = self._method.sample()
@@ -223,3 +227,4 @@ class ParticleFilter:
         self.time = done[-1].end
         self.log_evidence = sum(step.diagnostics.log_evidence for step in steps)
         self._method.restore(done, self._setup.choose_guide(self._guide, done[-1:]), own, shared)
+        self._diagnosis.restore(steps, shared)

@@ -90,7 +90,9 @@ def particle_filter(
     -------
     FilterResult
         `mean[i]` and `variance[i]` are Functions at `times[i]`. It also has `log_evidence`, `diagnostics`,
-        the last `particles` with their `weights`, and `summary()`.
+        the last `particles` with their `weights`, and `summary()`. `mean_error[i]` and
+        `log_evidence_error` are Monte Carlo standard errors. If the particles are too few or predict the data
+        badly, `diagnosis` and an `InferenceWarning` say so.
 
     Examples
     --------
@@ -170,7 +172,8 @@ class _FilterRun:
             estimates = np.zeros((2, len(means), max(space.size, space.nodal.size)))
             estimates[0, :, : space.size] = means
             estimates[1, :, : space.nodal.size] = variances
-            yield f"shared-{self._rank}", {"estimates": estimates, **method.shared_arrays()}
+            diagnosis = self.online._diagnosis.arrays(self.steps)
+            yield f"shared-{self._rank}", {"estimates": estimates, **method.shared_arrays(), **diagnosis}
 
     def restore(self, record: dict[str, Any], store: Store) -> None:
         with together(self.ranks.world):

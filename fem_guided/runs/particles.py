@@ -15,6 +15,7 @@ from ..runtime.parallel import chunks
 from ..runtime.random import Stream
 from ..runtime.store import Arrays
 from . import weights
+from .genealogy import Genealogy
 
 
 def place(owners: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
@@ -46,6 +47,7 @@ class Particles:
         self.labels = np.flatnonzero(self.owners == members.rank)
         self.log_weights = np.full(size, -math.log(size))
         self.bytes_sent = 0
+        self.genealogy: Genealogy | None = None  # a method that wants it kept puts one here
         self._mesh_ranks = mesh_ranks
         self._resampler = weights.RESAMPLERS[resampling]
 
@@ -83,6 +85,8 @@ class Particles:
     @logged("communicate")
     def resample(self, ancestors: np.ndarray, arrays: Sequence[np.ndarray]) -> None:
         """Particle `j` becomes a copy of particle `ancestors[j]`, in place, and the weights become equal."""
+        if self.genealogy is not None:
+            self.genealogy.add(ancestors, weights.normalised(self.log_weights))
         owners = place(self.owners, ancestors)
         mine = np.flatnonzero(owners == self.members.rank)
         row_of = {label: row for row, label in enumerate(self.labels.tolist())}

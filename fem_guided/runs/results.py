@@ -1,5 +1,6 @@
 """What filters and particle smoothers return."""
 
+import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -57,26 +58,39 @@ class Diagnostics:
     ancestors: int | None = None  # the particles of the last observation that still have descendants
     temperatures: tuple[float, ...] = ()  # the inverse temperature that each stage reached
     acceptance: tuple[float, ...] = ()  # of the moves in each stage
+    families: tuple[float, ...] = ()  # the effective number of ancestors 1, 2, … observations back
+    renewal: float | None = None  # the variance between copies after the last moves, over that of all
+    effective_particles: float | None = None  # the independent draws that would give as good a mean
+    predictive_coverage: float | None = None  # the share of the data inside their predicted 90 % intervals
+    log_evidence_error: float | None = None  # the standard error for all the observations so far
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "Diagnostics":
-        tuples: dict[str, Any] = {name: tuple(entry[name]) for name in ("temperatures", "acceptance")}
+        tuples: dict[str, Any] = {
+            name: tuple(value) for name, value in entry.items() if isinstance(value, list)
+        }
         return cls(**entry | tuples)
 
 
 @dataclass(frozen=True)
 class FilterStep:
-    """The filter after one observation."""
+    """The filter after one observation. `mean_error` and `diagnosis` are as in `FilterResult`."""
 
     time: float
     mean: Any
     variance: Any
     diagnostics: Diagnostics
     extra: Estimates
+    mean_error: Any = None
+    diagnosis: str | None = None
 
 
 def _headline(settings: dict[str, Any], log_evidence: float) -> str:
     return f"{settings['method']}, seed {settings['seed']}: log evidence {log_evidence:.3f}"
+
+
+def _figure(value: float | None, digits: int) -> str:
+    return "-" if value is None else f"{value:.{digits}f}"
 
 
 @dataclass(repr=False)
@@ -86,6 +100,9 @@ class FilterResult(Estimates):
     particles, weights, labels: this member's particles at the last time, their share of the total weight of
         1, and their numbers among all the particles.
     extra: estimates at `extra_times`, each given the data up to the next observation.
+    mean_error, log_evidence_error: the Monte Carlo standard errors of an exact particle filter. The first is
+        a list like `variance`, with None for a time that has no estimate.
+    diagnosis: None, or why the result is not to be trusted and what to do. The errors are then lower bounds.
     """
 
     log_evidence: float
@@ -95,27 +112,40 @@ class FilterResult(Estimates):
     extra: Estimates
     settings: dict[str, Any]
     _make_particles: Callable[[], list[Any]]  # thousands of Functions take longer than a small filter does
+    mean_error: list[Any]
+    diagnosis: str | None
 
     @cached_property
     def particles(self) -> list[Any]:
         return self._make_particles()
+
+    @property
+    def log_evidence_error(self) -> float | None:
+        return self.diagnostics[-1].log_evidence_error
 
     def summary(self) -> str:
         lines = [
             _headline(self.settings, self.log_evidence),
             f"{'time':>10} {'log evidence':>13}",
         ]
+        if self.log_evidence_error is not None:
+            lines[0] += f" ± {self.log_evidence_error:.3f}" + (" or more" if self.diagnosis else "")
         weighted = self.diagnostics[0].ess is not None
         if weighted:
             lines[1] += f" {'ESS':>8} {'ancestors':>10} {'stages':>7} {'acceptance':>11}"
+            lines[1] += f" {'renewal':>8} {'effective':>10} {'predicted':>10}"
         for entry in self.diagnostics:
             line = f"{entry.time:10.5g} {entry.log_evidence:13.3f}"
             if weighted:
                 rate = f"{np.mean(entry.acceptance):.2f}" if entry.acceptance else "-"
                 line += f" {entry.ess:8.1f} {entry.ancestors:10} {len(entry.temperatures):7} {rate:>11}"
+                line += f" {_figure(entry.renewal, 2):>8} {_figure(entry.effective_particles, 1):>10}"
+                line += f" {_figure(entry.predictive_coverage, 2):>10}"
             lines.append(line)
         if len(lines) > 42:
             lines[22:-10] = [f"{'...':>10}"]
+        if self.diagnosis:
+            lines.append(textwrap.fill(f"Warning: {self.diagnosis}.", 100))
         return "\n".join(lines)
 
     def __repr__(self) -> str:
@@ -201,5 +231,7 @@ def filter_result(
         labels=sample.labels.copy(),
         extra=extra,
         settings=dict(settings),
+        mean_error=[step.mean_error for step in steps],
+        diagnosis=steps[-1].diagnosis,
         _ensemble=ranks.ensemble,
     )

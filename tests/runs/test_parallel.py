@@ -43,6 +43,10 @@ def results_of_every_method(ensemble, amari, waves, V):
     ]
     found = [[r.log_evidence, *stacked(r.mean + r.variance + r.extra.mean).ravel()] for r in runs]
     found += [[d.ancestors for d in r.diagnostics] for r in runs[:-1]]
+    found += [stacked(r.mean_error).ravel().tolist() for r in runs[:-1]]
+    found += [[d.effective_particles, d.log_evidence_error] for r in runs[:-1] for d in r.diagnostics]
+    online = fg.ParticleFilter(model, 0.0, **paper | {"particles": 101})
+    found += [[d.predictive_coverage for d in online.run(data).diagnostics[1:]]]
     chain = fg.smooth(
         model,
         data[:2],

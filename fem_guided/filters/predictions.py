@@ -1,0 +1,75 @@
+"""How well a filter predicts the next data: a check that needs no truth, and serves any particle filter."""
+
+import numpy as np
+
+from ..data.datum import Datum
+from ..guides.base import Unguided
+from ..guides.intervals import Interval
+from ..guides.proposal import Proposal
+from ..runs.particles import Particles
+from ..runs.problem import Setup
+from ..runs.weights import normalised
+from ..runtime.parallel import chunks, total
+from ..runtime.random import Stream
+
+PATHS = 19  # a further draw falls within their range with probability 0.9
+_LEAST_WORK = 10 * PATHS  # in paths of the filter's own, from one prediction to the next
+
+
+def is_due(number: int, paths_per_observation: int) -> bool:
+    """Whether to predict the observation with this number. A cheap filter predicts only some of them."""
+    return number > 0 and number % -(-_LEAST_WORK // paths_per_observation) == 0
+
+
+class Prediction:
+    """What the sensors would see at the end of an interval, along unguided paths from some of the particles.
+
+    `states` are this member's particles at the interval's start, one to a row.
+    """
+
+    def __init__(
+        self, setup: Setup, particles: Particles, states: np.ndarray, interval: Interval, stream: Stream
+    ) -> None:
+        assert interval.datum is not None
+        self._datum: Datum = interval.datum
+        self._comm = setup.space.comm
+        self._stream = stream
+        generator = stream.child("starts").generator()
+        starts = generator.choice(particles.size, PATHS, p=normalised(particles.log_weights))
+        paths, rows = np.nonzero(starts[:, None] == particles.labels)
+        free = Proposal(setup.stepper, None, [Interval(interval.times, None)], Unguided())
+        seen = np.zeros((interval.sensors, PATHS))
+        for chunk in chunks(len(paths), 4 * interval.steps * setup.stepper.source.size, self._comm):
+            run = free.draw(0, states[rows[chunk]].T, stream, paths[chunk])
+            blown_up = np.isinf(run.log_weights[0])
+            seen[:, paths[chunk]] = np.where(blown_up, np.nan, self._seen(run.ends[0]))
+        self._predicted = total(particles.members, seen)
+
+    def _seen(self, block: np.ndarray) -> np.ndarray:
+        return total(self._comm, self._datum.rows @ block)
+
+    def coverage(self, particles: Particles, states: np.ndarray) -> float | None:
+        """The share of the values inside their 90 % intervals, given the particles that have taken them in.
+
+        Noise that is not Gaussian cannot always be drawn. Then those particles stand in for the data: on
+        average over the data, the posterior is the prediction. It is None if there is nothing to compare.
+        """
+        datum = self._datum
+        if not self._predicted.size or np.isnan(self._predicted).any():
+            return None
+        if datum.likelihood is None:
+            deviations = np.sqrt(
+                datum.covariance if datum.covariance.ndim == 1 else datum.covariance.diagonal()
+            )
+            noise = self._stream.child("data").generator().standard_normal(self._predicted.shape)
+            return float(_inside(datum.values[:, None], self._predicted + deviations[:, None] * noise).mean())
+        inside = _inside(self._seen(states.T), self._predicted)
+        return float(particles.members.allreduce(inside.mean(axis=0) @ particles.own_weights))
+
+
+def _inside(values: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Both have a row for each sensor. The margin is for a sensor that sees a fixed value, to rounding."""
+    margin = 1e-12 * abs(draws).max(axis=1, keepdims=True)
+    lowest = draws.min(axis=1, keepdims=True) - margin
+    highest = draws.max(axis=1, keepdims=True) + margin
+    return (lowest <= values) & (values <= highest)
