@@ -103,7 +103,7 @@ class Diagnosis:
     def predict(self, number: int, interval: Interval) -> Prediction | None:
         """Before the filter takes in the observation with this number."""
         method = self._method
-        sweeps = method.window.lag * (1 if method.moves is None else 2)
+        sweeps = max(len(method.window.intervals), 1) * (1 if method.moves is None else 2)
         if not interval.sensors or not is_due(number, sweeps * self._particles.size):
             return None
         stream = self._setup.stream.child(number, "prediction")
