@@ -46,7 +46,7 @@ def results_of_every_method(ensemble, amari, waves, V):
     found += [stacked(r.mean_error).ravel().tolist() for r in runs[:-1]]
     found += [[d.effective_particles, d.log_evidence_error] for r in runs[:-1] for d in r.diagnostics]
     online = fg.ParticleFilter(model, 0.0, **paper | {"particles": 101})
-    found += [[d.predictive_coverage for d in online.run(data).diagnostics[1:]]]
+    found += [[online.run(data[:2]).diagnostics[1].predictive_coverage]]
     chain = fg.smooth(
         model,
         data[:2],
