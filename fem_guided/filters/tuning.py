@@ -20,12 +20,12 @@ from .tempering import Moves, Tempering
 from .window import Window
 
 _WANTED_OF_NEWEST = 0.5  # the renewal by all of a stage's moves, if they change one interval
-_WANTED_OF_WHOLE = 0.3  # and if they change several, which costs more
+_WANTED_OF_WHOLE = 0.2  # and if they change several, which costs more
 _MOST_MOVES = 16  # in a stage
 _GOOD_RENEWAL = 0.5  # above this, the guide can bear a longer lag
 _POOR_RENEWAL = 0.15  # below this, the lag is shortened
 _USUAL_LAG = 2  # a longer one is worth its work only after a low ESS
-_LOW_ESS = 0.1  # as a share of the particles
+_LOW_ESS = 0.4  # as a share of the particles
 
 
 class _CountedMoves(Moves):

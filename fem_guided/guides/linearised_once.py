@@ -16,6 +16,8 @@ from .linearised import FIT_SHARE, Linearised, Score
 from .pilot import Pilot, run_pilot
 from .proposal import Proposal
 
+_PILOT = 16  # paths; few are enough where a guide is good enough for a lag
+
 
 class LinearisedOnce(Linearised):
     """It keeps the fit of a window's earlier intervals, and fits the newest along the paper's guide.
@@ -44,11 +46,11 @@ class LinearisedOnce(Linearised):
 
         newest = replace(pilot, starts=pilot.newest_starts, stand_ins=stand_ins)
         papers = Guide.make_proposal(self, stepper, None, intervals[-1:], newest, memory)
-        run = run_pilot(papers, newest, self.pilot, FIT_SHARE * memory, fitting=True)
+        run = run_pilot(papers, newest, _PILOT, FIT_SHARE * memory, fitting=True)
         del papers
         with suppress(np.linalg.LinAlgError):
             proposal = proposal_with(run.fit)
-            score = Score.of(_newest_log_weights(proposal, newest, self.pilot))
+            score = Score.of(_newest_log_weights(proposal, newest, _PILOT))
             if score.gain_over(Score.of(run.log_weights)) >= 0:
                 return proposal
             del proposal
