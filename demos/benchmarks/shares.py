@@ -87,8 +87,8 @@ def scaling(
     ]
 
 
-rows = []
-estimates = []
+rows: list[list[Any]] = []
+estimates: list[list[Any]] = []
 
 
 def measure(name: str, model: fg.SPDE, data: fg.Observations, dt: float, priors: Any, paper: bool) -> None:

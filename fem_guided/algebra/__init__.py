@@ -16,5 +16,6 @@ functionals    point values, averages and linear forms, as rows of a matrix
 regions        quadrature over the part of a cell in a box or a disc
 geometry       the cells' coordinates, and the mesh's periods
 surfaces       points on a curved surface, in the cells that approximate it
-localisation   tapers that cut covariances at a distance
+places         where dofs and sensors are, and tapers of their distance
+patches        overlapping patches, with a partition of unity
 """

@@ -51,6 +51,29 @@ class Datum:
     def dense_covariance(self) -> np.ndarray:
         return np.diag(self.covariance) if self.covariance.ndim == 1 else self.covariance
 
+    def log_density_by_sensor(self, predicted: np.ndarray) -> np.ndarray:
+        """The log likelihood of predictions (sensor, particle), as terms of that shape that sum to it.
+
+        If a user's comes as one sum, a sensor's term is that sum with all the others held at the best
+        particle's predictions, and they share the rest.
+        """
+        if self.likelihood is None:
+            residuals = predicted - self.target[:, None]
+            constants = np.log(self.whitener.diagonal() / np.sqrt(2 * np.pi))[:, None]
+            return constants - residuals * (self.whitener.T @ (self.whitener @ residuals)) / 2
+        whole = self.log_density_terms(predicted)
+        if whole.ndim == 2:
+            return whole.T
+        best = predicted[:, np.nan_to_num(whole, nan=-np.inf).argmax(), None]
+        terms = np.empty(predicted.shape)
+        for j in range(len(predicted)):
+            terms[j] = self.true_log_density(
+                np.where(np.arange(len(predicted))[:, None] == j, predicted, best)
+            )
+        with np.errstate(invalid="ignore"):
+            rest = np.where(np.isfinite(terms).all(axis=0), whole - terms.sum(axis=0), 0)
+        return terms + rest / len(predicted)
+
     def true_log_density(self, predicted: np.ndarray) -> np.ndarray:
         """For a likelihood that is not Gaussian, and predictions of shape (sensor, particle)."""
         logs = self.log_density_terms(predicted)

@@ -52,6 +52,7 @@ class Root:
     operator: Linear
     source_covariance: Linear
     colour: Linear | None = None
+    at_dofs: bool = False  # whether the source has an entry for each dof, which acts around that dof
 
     def covariance(self) -> Linear:
         """The covariance of the field's coefficients."""
@@ -403,8 +404,8 @@ def _filtered_white_noise(space: Space, operator: Linear, sigma: Any, lumped: bo
     operator = product(_amplitude(space, sigma), operator)
     if lumped:
         mass_root = Diagonal(np.sqrt(space.node_weights))
-        return Root(product(operator, mass_root), Scale(space.size))
-    return Root(operator, space.mass(), space.mass_root)
+        return Root(product(operator, mass_root), Scale(space.size), at_dofs=True)
+    return Root(operator, space.mass(), space.mass_root, at_dofs=True)
 
 
 def _amplitude(space: Space, sigma: Any) -> Linear | float:

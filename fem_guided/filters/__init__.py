@@ -1,7 +1,13 @@
 """Filters: the law of the state at each time, given the data so far.
 
+`online.py` and `particle_filter.py` are what users call. They hold a `Method`, exact or localised.
+
 Start with `guided.py`, the paper's Algorithm 1, and `tempering.py`, its Algorithm 2. Both act on the paths in
-`window.py`. `online.py` and `particle_filter.py` are what users call. `diagnosis.py` says when not to trust
-the result, from `standard_errors.py` and `predictions.py`. The Gaussian filters, for comparison
-and for linear models, are in `kalman.py` and `ensemble_kalman.py`, and share `innovation.py`.
+`window.py`. `exact.py` adds the defaults, with the choices of `tuning.py`, and the `diagnosis.py`.
+
+The localised filter is in `localised.py`. It draws paths by `local_forecast.py` and `local_choices.py`, and
+has `patch_weights.py` and `patch_resampling.py` over the patches of `localisation.py`.
+
+The Gaussian filters are in `kalman.py`, and in `ensemble_kalman.py` with `ensemble_updates.py`. They share
+`innovation.py`.
 """

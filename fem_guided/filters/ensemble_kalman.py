@@ -1,10 +1,9 @@
-"""The ensemble Kalman filter, with perturbed observations."""
+"""The ensemble Kalman filters: with perturbed observations, and the LETKF."""
 
 from typing import Any
 
 import numpy as np
 
-from ..algebra.localisation import Taper
 from ..data.datum import Datum
 from ..data.observations import Observations
 from ..equation.spde import SPDE
@@ -18,8 +17,8 @@ from ..runtime import checks
 from ..runtime.parallel import total
 from ..runtime.progress import track
 from ..runtime.random import Stream
-from .innovation import Innovation
-from .roots import root_of
+from .ensemble_updates import innovation_of, perturbed_update, transform_update
+from .localisation import KALMAN_REACH, Localisation, checked_localisation
 
 
 def ensemble_kalman_filter(
@@ -32,7 +31,8 @@ def ensemble_kalman_filter(
     seed: int | None = None,
     ensemble: Any = None,
     inflation: float = 1.0,
-    localisation: float | None = None,
+    localisation: float | str | None = None,
+    analysis: str = "perturbed",
     t0: float = 0.0,
     extra_times: Any = None,
     progress: bool = False,
@@ -49,8 +49,12 @@ def ensemble_kalman_filter(
     members : int
     inflation : float
         It multiplies the forecast's deviations from its mean before each update.
-    localisation : float, optional
-        The distance at which a Gaspari–Cohn taper cuts a sensor's influence to zero.
+    localisation : float or "auto", optional
+        The distance at which a Gaspari–Cohn taper cuts a sensor's influence to zero. "auto" takes it from the
+        sensors' spacing and the noise's range.
+    analysis : str
+        "perturbed" is the update above, with `P` tapered. "transform" is the deterministic update of the
+        LETKF, with `Σ⁻¹` tapered.
 
     Returns
     -------
@@ -80,16 +84,17 @@ def ensemble_kalman_filter(
     )
     if problem.start.log_density is not None:
         raise ValueError("an x0 with a log_density cannot be drawn from; give the ensemble a sampler")
-    radius = None if localisation is None else checks.positive("localisation", localisation)
+    radius = checked_localisation(localisation)
     problem.record(
         members=checks.count("members", members, 2),
         inflation=checks.positive("inflation", inflation),
         localisation=radius,
+        analysis=checks.choice("analysis", analysis, ("perturbed", "transform")),
     )
     memory_estimates.check_ensemble(problem, members)
     ranks = problem.ranks
     particles = Particles(ranks.members, problem.space.comm, members)
-    taper = None if radius is None else Taper(problem.space, radius)
+    local = None if radius is None else Localisation(problem, radius, members, KALMAN_REACH)
     x = problem.base_states(problem.stream, particles.labels).T
     steps = []
     for i in track(range(len(problem.data)), "ensemble Kalman filter", progress and ranks.is_root):
@@ -97,7 +102,7 @@ def ensemble_kalman_filter(
         states = _forecast(problem, particles, i, x)
         log_evidence = 0.0
         if len(datum.values):
-            log_evidence = _update(problem, particles, states, datum, taper, problem.stream.child(i))
+            log_evidence = _update(problem, particles, states, datum, local, problem.stream.child(i))
         x = states[-1]
         mean, variance = _moments(problem, particles, states)
         diagnostics = Diagnostics(datum.time, log_evidence)
@@ -130,28 +135,24 @@ def _update(
     particles: Particles,
     states: np.ndarray,
     datum: Datum,
-    taper: Taper | None,
+    local: Localisation | None,
     stream: Stream,
 ) -> float:
     """In place, for the earlier states too. It returns the observation's log evidence."""
     alive = np.isfinite(particles.log_weights)
-    count = alive.sum()
-    own = alive[particles.labels]
-    mean = total(particles.members, states @ (own / count))[..., None]
-    deviations = problem.settings["inflation"] * (states - mean) * own
-    states[...] = mean + deviations
-    predicted = particles.gather(total(problem.space.comm, datum.rows @ states[-1]).T).T
-    centre = predicted @ (alive / count)
-    spread = (predicted - centre[:, None]) * alive
-    cross = total(particles.members, deviations @ spread[:, particles.labels].T) / (count - 1)
-    root = spread / np.sqrt(count - 1)
-    if taper is not None:
-        cross, covariance = taper(datum.rows, cross, root @ root.T)
-        root = root_of(covariance)
-    innovation = Innovation(datum, centre, root)
-    errors = np.linalg.cholesky(datum.dense_covariance()) @ stream.generator().normal(size=predicted.shape)
-    gaps = (datum.target - errors @ (alive / count))[:, None] + errors - predicted
-    states += cross @ innovation.solve(gaps[:, particles.labels])
+    mean = total(particles.members, states @ particles.own_weights)[..., None]
+    states[...] = mean + problem.settings["inflation"] * (states - mean) * alive[particles.labels]
+    predicted = particles.gather_columns(total(problem.space.comm, datum.rows @ states[-1]))
+    near = None if local is None else local.around(datum)
+    innovation = innovation_of(predicted[:, alive], datum, near)
+    if problem.settings["analysis"] == "perturbed":
+        perturbed_update(states, predicted, datum, innovation, near, particles, stream)
+    else:
+        everyone = particles.gather_columns(states)
+        survivors = np.ascontiguousarray(everyone[..., alive])
+        transform_update(survivors, predicted[:, alive], datum, None if near is None else near.fine)
+        everyone[..., alive] = survivors
+        states[...] = everyone[..., particles.labels]
     return innovation.log_evidence(stream.child("evidence"))
 
 

@@ -1,4 +1,4 @@
-"""The particle filter as users hold it: its settings and their defaults, fed as the data arrive."""
+"""The particle filter as users hold it: exact or localised, and fed as the data arrive."""
 
 from typing import Any, Literal
 
@@ -7,24 +7,20 @@ import numpy as np
 from ..data.observations import AnyLikelihood, Observations
 from ..equation.sensors import Sensors
 from ..equation.spde import SPDE
-from ..guides.base import Guide, Unguided
+from ..guides.base import Guide
 from ..guides.intervals import Interval
 from ..guides.proposal import GUIDE_MEMORY
-from ..runs import memory_estimates, weights
-from ..runs.particles import Particles
+from ..runs import weights
 from ..runs.problem import Setup
-from ..runs.results import FilterResult, FilterStep, filter_result, filter_step
+from ..runs.results import FilterResult, FilterStep, filter_result
 from ..runtime import checks
 from ..runtime.progress import track
 from ..runtime.store import Arrays
-from .diagnosis import Diagnosis
-from .guided import GuidedFilter
+from .exact import ExactFilter
+from .localisation import checked_localisation
+from .localised import LocalisedFilter
+from .method import Method
 from .tempering import Tempering
-from .window import LONGEST_AT_X0
-
-ADAPTIVE = Tempering(moves=1, beta=None, ess=0.5)
-_LINEARISED_LAG = 3
-_MOST_DOFS_FOR_A_LAG = 20_000  # on a rank; the guide's memory grows as the lag squared
 
 
 class ParticleFilter:
@@ -34,7 +30,7 @@ class ParticleFilter:
     ----------
     model, x0, dt, particles, seed, ensemble, guide, tempering, resampling, ess_threshold, lag, t0
         As for `particle_filter`.
-    guide_memory
+    guide_memory, localisation
         Likewise.
 
     Attributes
@@ -73,45 +69,36 @@ class ParticleFilter:
         lag: int | None = None,
         t0: float = 0.0,
         guide_memory: float = GUIDE_MEMORY,
+        localisation: float | str | None = None,
     ) -> None:
         setup = Setup(
             "particle filter", model, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble, purpose="filter"
         )
-        tuned = tempering == "auto" and guide is None and lag is None
-        if tempering == "auto":
-            tempering = ADAPTIVE
-        if tempering is not None:
+        if tempering not in ("auto", None):
             checks.instance("tempering", tempering, Tempering, 'an fg.Tempering, "auto" or None')
         setup.record(
             particles=checks.count("particles", particles),
-            tempering="auto" if tuned else repr(tempering),
             resampling=checks.choice("resampling", resampling, weights.RESAMPLERS),
             ess_threshold=checks.fraction("ess_threshold", ess_threshold),
+            localisation=checked_localisation(localisation),
         )
         self.settings = setup.settings
         self.time = setup.t0
         self.log_evidence = 0.0
         self._setup = setup
-        self._guide = guide
-        self._tempering = tempering
-        self._memory = checks.positive("guide_memory", guide_memory)
-        self._lag = None if lag is None else checks.count("lag", lag)
         self._count = 0  # of the observations taken in
         self._broken = False
-        self._checked_steps = 0  # an interval this long is known to fit in memory
-        no_data = [Interval(np.array([self.time]), None)]
-        self._settle_defaults(no_data)
-        self._check_memory(no_data)
-        self._method = GuidedFilter(
-            setup,
-            Particles(setup.ranks.members, setup.space.comm, particles, resampling),
-            lag=self.settings["lag"],
-            tempering=tempering,
-            least_ess=ess_threshold * particles,
-            memory=self._memory,
-            tuned=tuned,
-        )
-        self._diagnosis = Diagnosis(setup, self._method)
+        memory = checks.positive("guide_memory", guide_memory)
+        lag = None if lag is None else checks.count("lag", lag)
+        self._method: Method
+        if localisation is None:
+            self._method = ExactFilter(setup, guide, tempering, lag, memory)
+        elif tempering in ("auto", None) and lag in (None, 1):
+            self._method = LocalisedFilter(setup, guide, memory)
+        else:
+            raise ValueError(
+                "the localised filter has no tempering and no lag: leave them out, or localisation"
+            )
 
     @property
     def particles(self) -> list[Any]:
@@ -168,55 +155,18 @@ class ParticleFilter:
         if self._count and data.times[0] <= self.time:
             raise ValueError(f"times must be strictly increasing, but {data.times[0]} follows {self.time}")
         intervals = self._setup.cut(data, self.time, extra_times, forecasts=False)
-        if not self._count:
-            self._settle_defaults(intervals[:1])
-            self._method.window.lag = self.settings["lag"]
-            self._method.window.longest = self._longest_window()
-        if not self._count or len(intervals) > 1 or intervals[0].steps > self._checked_steps:
-            self._check_memory(intervals)
+        self._method.prepare(intervals, is_first=not self._count)
         return intervals
-
-    def _settle_defaults(self, first: list[Interval]) -> None:
-        """Those that depend on the first observation's likelihood."""
-        guide = self._setup.choose_guide(self._guide, first)
-        lag_pays = guide.learns_drift and self._affords_a_lag()
-        self._setup.record(guide=repr(guide), lag=self._lag or (_LINEARISED_LAG if lag_pays else 1))
-
-    def _affords_a_lag(self) -> bool:
-        space = self._setup.space
-        return space.V.dim() <= _MOST_DOFS_FOR_A_LAG * space.comm.size
-
-    def _longest_window(self) -> int:
-        """Under a vague `X₀`. A lag that the user gave is never exceeded."""
-        if self._lag or isinstance(self._guide, Unguided) or not self._affords_a_lag():
-            return self.settings["lag"]
-        return LONGEST_AT_X0
-
-    def _check_memory(self, intervals: list[Interval]) -> None:
-        memory_estimates.check_filter(
-            self._setup,
-            self._setup.choose_guide(self._guide, intervals),
-            intervals,
-            self._memory,
-            particles=self.settings["particles"],
-            lag=self.settings["lag"],
-            keeps_noise=self.settings["lag"] > 1 or self._tempering is not None,
-        )
-        self._checked_steps = intervals[-1].steps
 
     def _assimilate(self, interval: Interval) -> FilterStep:
         self._broken = True
-        guide = self._setup.choose_guide(self._guide, [interval])
-        prediction = self._diagnosis.predict(self._count, interval)
-        diagnostics = self._method.assimilate(self._count, interval, guide)
-        mean, variance = self._method.moments()
+        step = self._method.assimilate(self._count, interval)
         self.time = interval.end
-        self.log_evidence += diagnostics.log_evidence
+        self.log_evidence += step.diagnostics.log_evidence
         self._count += 1
         self._broken = False
         self._setup.ranks.collect_garbage()
-        step = filter_step(self._setup.ranks, interval.extra_times, mean, variance, diagnostics)
-        return self._diagnosis.examine(step, prediction)
+        return step
 
     def _result(self, steps: list[FilterStep], earlier_log_evidence: float = 0.0) -> FilterResult:
         sample = self._method.sample()
@@ -226,5 +176,4 @@ class ParticleFilter:
         self._count = len(done)
         self.time = done[-1].end
         self.log_evidence = sum(step.diagnostics.log_evidence for step in steps)
-        self._method.restore(done, self._setup.choose_guide(self._guide, done[-1:]), own, shared)
-        self._diagnosis.restore(steps, shared)
+        self._method.restore(done, steps, own, shared)

@@ -17,7 +17,8 @@ from ..runs.identity import identity
 from ..runs.results import Diagnostics, FilterResult, FilterStep, filter_step
 from ..runtime.parallel import together
 from ..runtime.store import Arrays, Store
-from .online import ADAPTIVE, ParticleFilter
+from .exact import ADAPTIVE
+from .online import ParticleFilter
 from .tempering import Tempering
 
 
@@ -38,6 +39,7 @@ def particle_filter(
     t0: float = 0.0,
     extra_times: Any = None,
     guide_memory: float = GUIDE_MEMORY,
+    localisation: float | str | None = None,
     progress: bool = False,
     checkpoint: Location = None,
     checkpoint_every: float = 600.0,
@@ -79,6 +81,11 @@ def particle_filter(
         Other times, up to the last observation, at which `result.extra` gives estimates.
     guide_memory : float
         Bytes on each rank; the guide's factors beyond it are recomputed each time.
+    localisation : float or "auto", optional
+        With a radius, each patch of the mesh weighs and resamples by what lies within it. That is an
+        approximation, which works on domains too large for the exact filter. "auto" chooses the radius,
+        flattens uneven weights, and may leave part of the likelihood to a Kalman step. There is then no lag
+        and no tempering.
     progress : bool
     checkpoint : path, optional
         A folder to resume from, if it holds a checkpoint, and to write one to: every `checkpoint_every`
@@ -121,6 +128,7 @@ def particle_filter(
         lag=lag,
         t0=t0,
         guide_memory=guide_memory,
+        localisation=localisation,
     )
     run = _FilterRun(online, online._prepare(data, extra_times))
     checkpoints.complete(run, progress)
@@ -172,8 +180,7 @@ class _FilterRun:
             estimates = np.zeros((2, len(means), max(space.size, space.nodal.size)))
             estimates[0, :, : space.size] = means
             estimates[1, :, : space.nodal.size] = variances
-            diagnosis = self.online._diagnosis.arrays(self.steps)
-            yield f"shared-{self._rank}", {"estimates": estimates, **method.shared_arrays(), **diagnosis}
+            yield f"shared-{self._rank}", {"estimates": estimates, **method.shared_arrays(self.steps)}
 
     def restore(self, record: dict[str, Any], store: Store) -> None:
         with together(self.ranks.world):

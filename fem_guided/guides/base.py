@@ -10,6 +10,7 @@ import numpy as np
 from ..runtime import checks
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
+from .auxiliary import AuxiliaryDrift
 from .factors import SPARE_RANK, Factors
 from .fit import Fit, StandIn
 from .flows import Flow
@@ -82,13 +83,14 @@ class Guide(ABC):
     ) -> Proposal:
         """Guided paths over these intervals. A guide may first learn from the pilot, starting from its
         `pilot_fit`. The proposal's own `guide` holds what was learnt."""
-        stand_ins = self._stand_ins(stepper, start, intervals, pilot)
+        stand_ins = self.learnt_stand_ins(stepper, start, intervals, pilot)
         guide = self.with_pilot_fit(Fit(stand_ins=stand_ins), stepper)
         return Proposal(stepper, start, intervals, guide, memory)
 
-    def _stand_ins(
+    def learnt_stand_ins(
         self, stepper: Stepper, start: Start | None, intervals: Sequence[Interval], pilot: Pilot
     ) -> dict[float, StandIn]:
+        """For the observations that are not Gaussian, by time."""
         if pilot.stand_ins is not None:
             return pilot.stand_ins
         data = [interval.datum for interval in intervals]
@@ -104,6 +106,16 @@ class Guide(ABC):
         fitted = copy.copy(self)
         fitted.pilot_fit = Fit(stand_ins=fit.stand_ins)
         return fitted
+
+    @property
+    def pilot_paths(self) -> int:
+        """The paths along which it learns the drift."""
+        return 0
+
+    def auxiliary_drift(self, stepper: Stepper) -> AuxiliaryDrift | None:
+        """`a`, if this is the guide of `dZ = (A Z + a(t, Z)) dt + Q^½ dW`. It then has a sparse form for the
+        localised filter, whose cost grows with the area."""
+        return None
 
     def covariance_flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
         """The paper's `(L_t, R_t, α_t)` at each of `times`, from the last, if the guide has that form."""

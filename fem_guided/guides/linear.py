@@ -9,10 +9,11 @@ from ..runtime import checks
 from ..runtime.parallel import everywhere
 from ..stepping.grid import step_sizes
 from ..stepping.stepper import Stepper
+from .auxiliary import AuxiliaryDrift
 from .base import Guide
 from .factors import Factors
 from .flows import Flow, Forcing, closed_form
-from .recursion import DriftProducts, recursion
+from .recursion import recursion
 from .riccati import integrate
 
 
@@ -92,12 +93,10 @@ class OrnsteinUhlenbeck(_Auxiliary):
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
         if self.solver != "discrete":
             return super().pull_back(stepper, end, times)
-        forcing = self._forcing(stepper)
+        return recursion(stepper, end, times, self.auxiliary_drift(stepper))
 
-        def drift(time: float, Z: np.ndarray) -> DriftProducts | None:
-            return None if forcing is None else DriftProducts(0.0, forcing(time)[:, None])
-
-        return recursion(stepper, end, times, drift)
+    def auxiliary_drift(self, stepper: Stepper) -> AuxiliaryDrift:
+        return AuxiliaryDrift(stepper, forcing=self._forcing(stepper))
 
     def covariance_flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
         if self.solver == "discrete":

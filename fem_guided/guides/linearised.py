@@ -10,6 +10,7 @@ import numpy as np
 from ..runtime import checks
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
+from .auxiliary import AuxiliaryDrift
 from .base import Guide
 from .factors import Factors
 from .fit import Fit
@@ -17,7 +18,7 @@ from .intervals import Interval
 from .linear import OrnsteinUhlenbeck
 from .pilot import Pilot, run_pilot
 from .proposal import Proposal
-from .recursion import DriftProducts, recursion
+from .recursion import recursion
 
 FIT_SHARE = 0.04  # of the guide's memory, for one fit; up to four exist at a time
 _KEPT_SHARE = 0.25  # a larger guide is dropped while the next is tried, and built again if it was the best
@@ -46,7 +47,7 @@ class Linearised(Guide):
     """
 
     learns_drift = True
-    _fitted_with: Stepper  # its Jacobians stay those of the fit when parameters move
+    _fitted_with: Stepper | None = None  # its Jacobians stay those of the fit when parameters move
 
     def __init__(
         self, *, pilot: int = 32, refits: int | None = None, rank: int | None = None, tolerance: float = 0.1
@@ -54,6 +55,10 @@ class Linearised(Guide):
         super().__init__(rank=rank, tolerance=tolerance)
         self.pilot = checks.count("pilot", pilot, 2)
         self.refits = None if refits is None else checks.count("refits", refits, 0)
+
+    @property
+    def pilot_paths(self) -> int:
+        return self.pilot
 
     def with_pilot_fit(self, fit: Fit, stepper: Stepper) -> Guide:
         fitted = copy.copy(self)
@@ -65,13 +70,10 @@ class Linearised(Guide):
         """Where the fit is silent, and before there is one, this is the paper's guide."""
         if not self.pilot_fit.steps and stepper.terms and stepper.schemes.rate is not None:
             return OrnsteinUhlenbeck().pull_back(stepper, end, times)
-        return recursion(stepper, end, times, self._drift)
+        return recursion(stepper, end, times, self.auxiliary_drift(stepper))
 
-    def _drift(self, time: float, Z: np.ndarray) -> DriftProducts | None:
-        affine = self.pilot_fit.steps.get(time)
-        if affine is None:
-            return None
-        return DriftProducts(self._fitted_with.jacobian(affine.slopes, Z, transposed=True), affine.offset)
+    def auxiliary_drift(self, stepper: Stepper) -> AuxiliaryDrift:
+        return AuxiliaryDrift(self._fitted_with or stepper, self.pilot_fit.steps)
 
     def make_proposal(
         self,
@@ -84,7 +86,7 @@ class Linearised(Guide):
         if not stepper.terms:
             return super().make_proposal(stepper, start, intervals, pilot, memory)
         refits = pilot.refits if self.refits is None else self.refits
-        fit = replace(self.pilot_fit, stand_ins=self._stand_ins(stepper, start, intervals, pilot))
+        fit = replace(self.pilot_fit, stand_ins=self.learnt_stand_ins(stepper, start, intervals, pilot))
         best_fit = fit
         best_proposal = None
         best_score = Score(-1.0, 0.0, math.inf)

@@ -38,7 +38,7 @@ class LinearisedOnce(Linearised):
             return super().make_proposal(stepper, start, intervals, pilot, memory)
         begin = intervals[0].times[0]
         kept = {time: step for time, step in self.pilot_fit.steps.items() if time >= begin}
-        stand_ins = self._stand_ins(stepper, start, intervals, pilot)
+        stand_ins = self.learnt_stand_ins(stepper, start, intervals, pilot)
 
         def proposal_with(fit: Fit) -> Proposal:
             guide = self.with_pilot_fit(Fit(kept | fit.steps, stand_ins), stepper)

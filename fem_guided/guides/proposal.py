@@ -89,6 +89,11 @@ class Proposal:
     def steps_of(self, interval: int) -> range:
         return range(self.offsets[interval], self.offsets[interval + 1])
 
+    def guided_steps(self, interval: int) -> list[Step]:
+        """The stored steps of an interval, after that of a Gaussian `X₀` if it begins there."""
+        opening = self._x0_step.steps if interval == 0 and self._x0_step is not None else []
+        return [*opening, *(self._stored[interval] or [])]
+
     def _set_start(self, start: Start | None) -> None:
         self.start = start
         self._x0_step = None
@@ -132,14 +137,20 @@ class Proposal:
         return new
 
     def draw(
-        self, interval: int, states: np.ndarray, stream: Stream, labels: np.ndarray, record: Record = "ends"
+        self,
+        interval: int,
+        states: np.ndarray,
+        stream: Stream,
+        labels: np.ndarray,
+        record: Record = "ends",
+        by_dof: np.ndarray | None = None,
     ) -> Paths:
         """Over one interval, with the noise that the stream holds for the particles with these labels."""
         x0_noise = None
         if interval == 0 and self.start is not None:
             x0_noise = self.start.noise(stream, labels)
         noise = self.stepper.source.draw(stream, labels, self.steps_of(interval))
-        return self.run(states, x0_noise, noise, range(interval, interval + 1), record)
+        return self.run(states, x0_noise, noise, range(interval, interval + 1), record, by_dof)
 
     def run(
         self,
@@ -148,14 +159,16 @@ class Proposal:
         noise: np.ndarray,
         intervals: range | None = None,
         record: Record = "ends",
+        by_dof: np.ndarray | None = None,
     ) -> Paths:
         """From a block of states at the start of `intervals`, by default all. `noise` is that of their steps,
-        and may go on beyond them. `x0_noise` is needed only from a Gaussian `X₀`."""
+        and may go on beyond them. `x0_noise` is needed only from a Gaussian `X₀`. `by_dof` is as for
+        `Steps.advance`."""
         if intervals is None:
             intervals = range(len(self.intervals))
         x0_log_weights = None
         if intervals[0] == 0 and self._x0_step is not None:
-            states, x0_log_weights = self._draw_x0(states, x0_noise)
+            states, x0_log_weights = self._draw_x0(states, x0_noise, by_dof)
         ends = []
         log_weights = []
         recorded: list[np.ndarray] = []
@@ -165,7 +178,9 @@ class Proposal:
                 self._pull_back(self.intervals[group[0]], self.following[group[0]])[0]
             )
             first, last = self.offsets[[group.start, group.stop]] - self.offsets[intervals.start]
-            path, sums = steps.advance(self.stepper, self._shift, states, noise[:, first:last], sweep.record)
+            path, sums = steps.advance(
+                self.stepper, self._shift, states, noise[:, first:last], sweep.record, by_dof
+            )
             ends.append(path[sweep.ends])
             log_weights.append(sweep.log_weights(ends[-1], sums[sweep.ends]))
             if record == "extra":
@@ -179,9 +194,13 @@ class Proposal:
         joined[~(joined < np.inf)] = -np.inf
         return Paths(_joined(ends), joined, _joined(recorded) if recorded else ends[0][:0])
 
-    def _draw_x0(self, means: np.ndarray, x0_noise: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def _draw_x0(
+        self, means: np.ndarray, x0_noise: np.ndarray | None, by_dof: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         assert self.start is not None and self._x0_step is not None and x0_noise is not None
-        (states,), (log_weights,) = self._x0_step.advance(None, self._shift, means, x0_noise, np.array([1]))
+        (states,), (log_weights,) = self._x0_step.advance(
+            None, self._shift, means, x0_noise, np.array([1]), by_dof
+        )
         return states, log_weights + self.start.log_densities(states)
 
     def _groups(self, intervals: range) -> Iterator[range]:
@@ -253,6 +272,6 @@ def _check(g: Factors, stepper: Stepper, guide: "Guide", followed: int) -> None:
 def _bytes(steps: list[Step], stepper: Stepper) -> int:
     """Averaged over the mesh's ranks, so that all of them decide alike."""
     space = stepper.space
-    used = [step.conditioning for step in steps if step.conditioning is not None]
+    used = [step.conditioning for step in steps if isinstance(step.conditioning, Conditioning)]
     columns = sum({id(c.basis): c.basis.shape[1] for c in used}.values())
     return 16 * columns * space.V.dim() // space.comm.size + sum(c.gains.nbytes for c in used)

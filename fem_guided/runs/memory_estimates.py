@@ -56,6 +56,19 @@ def check_filter(
     memory.require(setup.ranks.world, needs, advice)
 
 
+def check_localised(setup: Setup, intervals: Sequence[Interval], particles: int) -> None:
+    """Every member holds all the particles while it resamples. The sparse guide's fields are left out."""
+    recorded = max(1 + len(interval.extra_steps) for interval in intervals)
+    longest = max(intervals, key=lambda interval: interval.steps)
+    needs = {
+        "the particles": 8 * setup.space.size * particles * (4 + 4 * recorded),
+        "their noise": _CHUNK * _noise(setup, [longest]),
+        "the guide": 24 * longest.steps * max(interval.sensors for interval in intervals) ** 2,
+        "the estimates": _estimates(setup, intervals),
+    }
+    memory.require(setup.ranks.world, needs, "Use fewer particles or extra_times, or more ranks to a mesh")
+
+
 def check_smc(
     setup: Setup, guide: Guide, intervals: Sequence[Interval], budget: float, *, particles: int, paths: bool
 ) -> None:

@@ -72,6 +72,10 @@ class Particles:
         self.members.Allreduce(MPI.IN_PLACE, result)
         return result
 
+    def gather_columns(self, local: np.ndarray) -> np.ndarray:
+        """The same along the last axis."""
+        return np.ascontiguousarray(np.moveaxis(self.gather(np.moveaxis(local, -1, 0)), 0, -1))
+
     def reweigh(self, log_ratios: np.ndarray) -> float:
         """Multiply the weights and normalise them. It returns the logarithm of the ratios' weighted mean."""
         log_weights = self.log_weights + log_ratios
@@ -80,7 +84,13 @@ class Particles:
         return log_mean
 
     def draw_ancestors(self, stream: Stream) -> np.ndarray:
-        return self._resampler(weights.normalised(self.log_weights), stream.generator())
+        return self.ancestors_for(weights.normalised(self.log_weights), stream)
+
+    def ancestors_for(self, normalised_weights: np.ndarray, stream: Stream) -> np.ndarray:
+        return self._resampler(normalised_weights, stream.generator())
+
+    def equalise(self) -> None:
+        self.log_weights = np.full(self.size, -math.log(self.size))
 
     @logged("communicate")
     def resample(self, ancestors: np.ndarray, arrays: Sequence[np.ndarray]) -> None:
@@ -103,7 +113,7 @@ class Particles:
             taken.add(ancestor)
             self.labels[row] = label
         self.owners = owners
-        self.log_weights = np.full(self.size, -math.log(self.size))
+        self.equalise()
 
     def _exchange(
         self,

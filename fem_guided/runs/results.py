@@ -63,6 +63,8 @@ class Diagnostics:
     effective_particles: float | None = None  # the independent draws that would give as good a mean
     predictive_coverage: float | None = None  # the share of the data inside their predicted 90 % intervals
     log_evidence_error: float | None = None  # the standard error for all the observations so far
+    radius: float | None = None  # of a localised filter, whose `ess` and `ancestors` are a typical patch's
+    kalman_share: float = 0.0  # the power of the likelihood that a Kalman step took
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "Diagnostics":
@@ -91,6 +93,15 @@ def _headline(settings: dict[str, Any], log_evidence: float) -> str:
 
 def _figure(value: float | None, digits: int) -> str:
     return "-" if value is None else f"{value:.{digits}f}"
+
+
+def _localised(radii: list[float], kalman_shares: list[float]) -> str:
+    return (
+        f"Localised, so an approximation: radius {np.median(radii):.3g}, and Kalman steps took "
+        f"{100 * np.mean(kalman_shares):.0f} % of the likelihood. The ESS and the ancestors are a typical "
+        "patch's. The log evidence is a sum of local estimates: it is biased, so compare it only between "
+        "runs with the same localisation."
+    )
 
 
 @dataclass(repr=False)
@@ -146,6 +157,10 @@ class FilterResult(Estimates):
             lines[22:-10] = [f"{'...':>10}"]
         if self.diagnosis:
             lines.append(textwrap.fill(f"Warning: {self.diagnosis}.", 100))
+        radii = [entry.radius for entry in self.diagnostics if entry.radius is not None]
+        if radii:
+            shares = [entry.kalman_share for entry in self.diagnostics]
+            lines.append(textwrap.fill(_localised(radii, shares), 100))
         return "\n".join(lines)
 
     def __repr__(self) -> str:

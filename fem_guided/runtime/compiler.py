@@ -61,7 +61,19 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
         "noise_stride": c_int64,
         "states": c_void_p,
         "log_weights": c_void_p,
+        "by_dof": c_void_p,
         "work": c_void_p,
+    },
+    "join_patches": {
+        "patches": c_int64,
+        "starts": c_void_p,
+        "rows": c_void_p,
+        "shares": c_void_p,
+        "ancestors": c_void_p,
+        "slots": c_int64,
+        "states": c_void_p,
+        "particles": c_int64,
+        "joined": c_void_p,
     },
 }
 
@@ -69,7 +81,7 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
 @functools.cache
 def kernels(width: int) -> ctypes.CDLL:
     """The kernels of `c/`, for tiles of `width` particles."""
-    names = ("lanes.h", "linear.h", "normals.h", "steps.h")
+    names = ("lanes.h", "linear.h", "normals.h", "steps.h", "patches.h")
     library = load(f"#define W {width}\n" + "".join((_SOURCES / name).read_text() for name in names))
     for name, parameters in _SIGNATURES.items():
         function = getattr(library, name)

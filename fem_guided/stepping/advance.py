@@ -9,8 +9,9 @@ from mpi4py import MPI
 from ..runtime.events import logged
 from ..runtime.parallel import total
 from .compiled_loop import Table
+from .schemes import Scheme
 from .stepper import Stepper
-from .steps import Conditioning, Step
+from .steps import Conditioning, LocalConditioning, Step
 
 _BLOWN_UP = 1e150  # for the sum of squares of a state
 
@@ -34,11 +35,13 @@ class Steps:
         start: np.ndarray,
         noise: np.ndarray,
         record: np.ndarray,
+        by_dof: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The states (record, row, particle) and log weights (record, particle) after each number of steps in
         `record`, which increases strictly and may begin with 0. Without a stepper there is no drift.
 
-        A particle that blows up gets the state 0 and the log weight −∞.
+        A particle that blows up gets the state 0 and the log weight −∞. Under a `LocalConditioning` the log
+        weight has a term at each dof: these are added to the block `by_dof`, if it is given.
         """
         states = np.empty((len(record), *start.shape))
         logs = np.zeros((len(record), start.shape[1]))
@@ -53,9 +56,9 @@ class Steps:
         slots[record] = np.arange(len(record))
         if stepper is not None and stepper.compiled_terms is not None and self._table.usable:
             start = np.ascontiguousarray(start, dtype=float)
-            self._table.advance(stepper.compiled_terms, shift, start, noise, slots[1:], states, logs)
+            self._table.advance(stepper.compiled_terms, shift, start, noise, slots[1:], states, logs, by_dof)
         else:
-            self._general(stepper, shift, start, noise, slots[1:], states, logs)
+            self._general(stepper, shift, start, noise, slots[1:], states, logs, by_dof)
         dead = self._blown_up(states[-1]) | ~np.isfinite(logs[-1])
         if dead.any():
             states[:, :, dead] = 0
@@ -75,19 +78,27 @@ class Steps:
         slots: np.ndarray,
         states: np.ndarray,
         logs: np.ndarray,
+        by_dof: np.ndarray | None,
     ) -> None:
         """The time loop for any operators. It fills `states` and `logs`."""
         log_weight = np.zeros(x.shape[1])
         for index, (step, slot) in enumerate(zip(self.steps, slots, strict=True)):
             scheme = step.scheme
             u = scheme.explicit @ x
-            eta = scheme.noise @ noise[:, index].T.astype(float, order="C")
+            source = noise[:, index].T.astype(float, order="C")
+            eta = scheme.noise @ source
             if stepper is not None and stepper.terms:
                 u += scheme.drift_weight * stepper.drift(step.time, x)
-            if step.conditioning is not None:
+            if isinstance(step.conditioning, Conditioning):
                 push, log_ratio = _guiding_term(step.conditioning, u, eta, shift, scheme.space.comm)
                 u += push
                 log_weight += log_ratio
+            elif step.conditioning is not None:
+                push, terms = _local_guiding_term(step.conditioning, scheme, u, eta, source)
+                u += push
+                log_weight += step.conditioning.constant + total(scheme.space.comm, terms.sum(axis=0))
+                if by_dof is not None:
+                    by_dof += terms
             u += eta
             dead = self._blown_up(u)  # an iterative solver would fail on them
             u[:, dead] = 0
@@ -112,3 +123,20 @@ def _guiding_term(
     k = target[:, None] + gains[0].T @ a + gains[1].T @ p
     log_ratio = conditioning.constant - (k * (p + gains[2].T @ k)).sum(axis=0)
     return conditioning.pushed.T @ k, log_ratio
+
+
+def _local_guiding_term(
+    conditioning: LocalConditioning, scheme: Scheme, u: np.ndarray, eta: np.ndarray, source: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for a `LocalConditioning`, with the log weight's terms by dof."""
+    gains = conditioning.gains
+    rows = conditioning.rows
+    basis = gains.basis[rows]
+    a, p = total(scheme.space.comm, np.stack([basis @ u, basis @ eta]))
+    k = conditioning.target[:, None] - gains.residual_gain[rows] @ a - gains.noise_gain[rows] @ p
+    to_source, source_covariance = scheme.placed_noise
+    v = to_source @ (basis.T @ k)
+    shift = source_covariance @ v
+    if scheme.root.at_dofs:
+        return scheme.noise @ shift, -v * (source + shift / 2)
+    return shift, -v * (eta + shift / 2)

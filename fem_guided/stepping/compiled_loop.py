@@ -12,7 +12,7 @@ from ..algebra.compiled import Compiled, Node, lower, sparse_node
 from ..algebra.linear import Sparse
 from ..algebra.terms import PointTerm, Term
 from ..runtime.compiler import address, kernels, padded, scratch, tile_width
-from .steps import Step
+from .steps import Conditioning, LocalConditioning, Step
 
 _CACHED_POINTS = 50_000  # up to so many, a drift is faster in one piece
 _CACHED_DOUBLES = 2**15  # the states that go through time together
@@ -57,6 +57,11 @@ class _CStep(NamedTuple):
     target: Address = 0
     sparse_basis: Address = 0
     sparse_pushed: Address = 0
+    to_source: Address = 0
+    source_covariance: Address = 0
+    residual_gain: Address = 0
+    noise_gain: Address = 0
+    first_row: int = 0
 
 
 def _struct(record: Any) -> np.dtype:
@@ -130,7 +135,7 @@ def _sparse_guides(steps: Sequence[Step]) -> dict[int, _SparseGuide]:
 
     Where the guide does not spread, its basis is that of the sensors.
     """
-    used = [step.conditioning for step in steps if step.conditioning is not None]
+    used = [step.conditioning for step in steps if isinstance(step.conditioning, Conditioning)]
     shared = {id(a.basis): a for a, b in itertools.pairwise(used) if a.basis is b.basis}
     guides = {}
     for key, conditioning in shared.items():
@@ -160,18 +165,42 @@ class Table:
             )
             addresses[scheme] = self.schemes.ctypes.data + j * _SCHEME.itemsize
             self.work = max(self.work, explicit.work, noise.work, solve.work)
+        for scheme in {step.scheme for step in steps if isinstance(step.conditioning, LocalConditioning)}:
+            nodes = _nodes(*scheme.placed_noise)
+            if nodes is None:
+                self.usable = False
+                return
+            needs = max(node.work for node in (*nodes, lower(scheme.noise)))
+            self.work = max(self.work, 3 * padded(scheme.space.size) + needs)
         self._sparse = _sparse_guides(steps)
         self.steps = np.array([self._row(step, addresses[step.scheme]) for step in steps], dtype=_STEP)
-        self.work = max(self.work, 3 * int(self.steps["rank"].max(initial=0)))
+        self.work += 4 * padded(int(self.steps["rank"].max(initial=0)))
 
     def _row(self, step: Step, scheme: Address) -> _CStep:
         conditioning = step.conditioning
         if conditioning is None:
             return _CStep(scheme, rank=0, followed=0, time=step.time)
+        if isinstance(conditioning, LocalConditioning):
+            basis, residual_gain, noise_gain = conditioning.gains.nodes
+            to_source, source_covariance = map(lower, step.scheme.placed_noise)
+            return _CStep(
+                scheme,
+                rank=conditioning.rank,
+                followed=0,
+                time=step.time,
+                constant=conditioning.constant,
+                target=address(conditioning.target),
+                sparse_basis=basis.address,
+                to_source=to_source.address if step.scheme.root.at_dofs else 0,
+                source_covariance=source_covariance.address,
+                residual_gain=residual_gain.address,
+                noise_gain=noise_gain.address,
+                first_row=conditioning.first_row,
+            )
         sparse = self._sparse.get(id(conditioning.basis))
         return _CStep(
             scheme,
-            rank=conditioning.target.shape[1],
+            rank=conditioning.rank,
             followed=len(conditioning.target) - 1,
             time=step.time,
             constant=conditioning.constant,
@@ -192,10 +221,12 @@ class Table:
         slots: np.ndarray,
         states: np.ndarray,
         logs: np.ndarray,
+        by_dof: np.ndarray | None,
     ) -> None:
         """Fill `states` and `logs`, as `Steps._general` does."""
         rows, particles = start.shape
         noise_size = noise.shape[2]
+        tile = padded(rows + 1) if by_dof is None else padded(2 * rows + 1)
         if noise.strides[1:] != (4 * noise_size, 4):
             noise = np.ascontiguousarray(noise)
         # Particles go in tiles of 8. A remainder that is not worth a tile goes one by one.
@@ -206,7 +237,7 @@ class Table:
                 continue
             tiles = (end - begin + width - 1) // width
             group = max(1, min(_CACHED_DOUBLES // (rows * width), tiles))
-            lanes = group * padded(rows + 1) + padded(noise_size) + 2 * padded(rows)
+            lanes = group * tile + padded(noise_size) + 2 * padded(rows)
             lanes += max(self.work, terms.work)
             kernels(width).advance(
                 address(self.steps),
@@ -224,5 +255,6 @@ class Table:
                 noise.strides[0] // 4,
                 address(states),
                 address(logs),
+                address(by_dof),
                 scratch(width * lanes),
             )

@@ -9,7 +9,7 @@ of the identity. The guide acts on `u`, so that a guided step needs no more solv
 import math
 import weakref
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -62,6 +62,14 @@ class Scheme:
     @cached_property
     def covariance(self) -> Linear:
         return self.space.fast(self.root.covariance())
+
+    @cached_property
+    def placed_noise(self) -> tuple[Linear, Linear]:
+        """`Bᵀ` and `S`, for a split `C = B S Bᵀ` in which `S` has a row for each dof. `B` is `noise` if the
+        source lies at the dofs, and otherwise the identity."""
+        if self.root.at_dofs:
+            return self.space.fast(self.root.operator.T), self.space.fast(self.root.source_covariance)
+        return self.space.fast(Scale(self.space.size)), self.covariance
 
     @cached_property
     def _projections(self) -> dict[int, _CachedProjection]:
@@ -122,7 +130,7 @@ class Schemes:
         else:
             self.mass = Scale(space.size)
             self.stiffness = Scale(space.size, -self.rate)
-        self.root = Root(product(self.mass, root.operator), root.source_covariance, root.colour)
+        self.root = replace(root, operator=product(self.mass, root.operator))
         self.memo: dict[str, Any] = {}  # for guides to keep what depends on these operators alone
         self._inverse_mass = space.inverse_mass(lumped)
         self._schemes: dict[float, Scheme] = {}
@@ -182,7 +190,7 @@ class Schemes:
                 if not everywhere(space.comm, not values.any()):
                     lift = values - solve @ (self._shifted(self.theta * dt) @ values)
         scaled = product(math.sqrt(variance), self.root.operator)
-        root = Root(scaled, self.root.source_covariance, self.root.colour)
+        root = replace(self.root, operator=scaled)
         return Scheme(space, space.fast(explicit), weight, root, space.fast(solve), lift)
 
     def retain(self, sizes: Iterable[float]) -> None:

@@ -10,7 +10,7 @@ import problems
 import pytest
 
 import fem_guided as fg
-from fem_guided.filters import online
+from fem_guided.filters import exact
 from fem_guided.filters.window import Window
 from fem_guided.guides import linearised_once
 from fem_guided.guides.fit import Affine
@@ -35,7 +35,7 @@ def moves(monkeypatch):
 
 @pytest.fixture
 def many_stages(monkeypatch):
-    monkeypatch.setattr(online, "ADAPTIVE", replace(FIXED, ess=0.99))
+    monkeypatch.setattr(exact, "ADAPTIVE", replace(FIXED, ess=0.99))
 
 
 def replicates(p, particles):

@@ -41,7 +41,22 @@ def results_of_every_method(ensemble, amari, waves, V):
             amari, waves[:2], 0.0, dt=0.1, members=23, seed=5, localisation=9.0, ensemble=ensemble
         ),
     ]
-    found = [[r.log_evidence, *stacked(r.mean + r.variance + r.extra.mean).ravel()] for r in runs]
+    local = [
+        fg.particle_filter(amari, waves[:3], 0.0, localisation="auto", extra_times=[0.5], **common),
+        fg.particle_filter(model, data, fg.Gaussian(0.2, fg.Matern(V, 1, 2)), localisation=0.9, **common),
+        fg.ensemble_kalman_filter(
+            amari,
+            waves[:2],
+            0.0,
+            dt=0.1,
+            members=23,
+            seed=5,
+            localisation="auto",
+            analysis="transform",
+            ensemble=ensemble,
+        ),
+    ]
+    found = [[r.log_evidence, *stacked(r.mean + r.variance + r.extra.mean).ravel()] for r in runs + local]
     found += [[d.ancestors for d in r.diagnostics] for r in runs[:-1]]
     found += [stacked(r.mean_error).ravel().tolist() for r in runs[:-1]]
     found += [[d.effective_particles, d.log_evidence_error] for r in runs[:-1] for d in r.diagnostics]
@@ -61,7 +76,7 @@ def results_of_every_method(ensemble, amari, waves, V):
     found += [[*chain.history["nu"].ravel(), *stacked(chain.mean + chain.variance).ravel()]]
     found += [[fg.log_evidence(amari, waves[:2], 0.0, **common)]]
     assert all(other == found for other in ensemble.ensemble_comm.allgather(found))
-    for run in runs:
+    for run in runs + local:
         assert sorted(np.concatenate(ensemble.ensemble_comm.allgather(run.labels))) == list(range(23))
         assert abs(ensemble.ensemble_comm.allreduce(run.weights.sum()) - 1) < 1e-12
     return np.concatenate(found)

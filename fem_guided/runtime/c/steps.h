@@ -19,6 +19,9 @@ typedef struct {
   double time, constant;
   const double *basis, *pushed, *gains, *target;
   const Op *sparse_basis, *sparse_pushed; /* with a row for each column of the guide, if they are mostly zero */
+  /* Of a `LocalConditioning`. `to_source` is null unless the source lies at the dofs. */
+  const Op *to_source, *source_covariance, *residual_gain, *noise_gain;
+  int64_t first_row;
 } Step;
 
 /* A guide that changes with every step comes from main memory. So each product, while it reads its own matrix,
@@ -166,8 +169,39 @@ static void add_guide(const Step *step, const Step *next, const double *shift, i
       for (int64_t e = pushed->starts[j]; e < pushed->starts[j + 1]; e++) u[pushed->index[e]] += pushed->values[e] * k[j];
 }
 
+/* The same for a `LocalConditioning`. The log weight's terms are also added to `by_dof`, unless that is null. */
+static void add_local_guide(const Step *step, int64_t n, lane *u, const lane *eta, const lane *source,
+                            lane *log_weight, lane *by_dof, lane *work) {
+  const int64_t r = step->rank;
+  Op basis = *step->sparse_basis, residual_gain = *step->residual_gain, noise_gain = *step->noise_gain;
+  basis.starts += step->first_row, residual_gain.starts += step->first_row, noise_gain.starts += step->first_row;
+  lane *a = work, *p = a + PADDED(r), *load = p + PADDED(r), *first = load + PADDED(n), *second = first + PADDED(n);
+  work = second + PADDED(n);
+  for (int64_t j = 0; j < r; j++) {
+    a[j] = row_product(&basis, j, u);
+    p[j] = row_product(&basis, j, eta);
+  }
+  memset(load, 0, n * sizeof(lane));
+  for (int64_t j = 0; j < r; j++) {
+    const lane k = step->target[j] - row_product(&residual_gain, j, a) - row_product(&noise_gain, j, p);
+    for (int64_t e = basis.starts[j], end = basis.starts[j + 1]; e < end; e++) load[basis.index[e]] += basis.values[e] * k;
+  }
+  const lane *b = step->to_source ? source : eta;
+  const lane *v = step->to_source ? applied(step->to_source, load, first, work) : load;
+  const lane *shift = applied(step->source_covariance, v, second, work);
+  lane sum = ZERO + step->constant;
+  for (int64_t i = 0; i < n; i++) {
+    const lane term = v[i] * (b[i] + 0.5 * shift[i]);
+    sum -= term;
+    if (by_dof) by_dof[i] -= term;
+  }
+  *log_weight += sum;
+  const lane *push = step->to_source ? applied(step->scheme->noise, shift, shift == load ? first : load, work) : shift;
+  for (int64_t i = 0; i < n; i++) u[i] += push[i];
+}
+
 static void take_step(const Step *step, const Step *next, const Term *terms, int64_t term_count, const double *shift,
-                      const lane *source, lane *x, lane *log_weight, lane *work) {
+                      const lane *source, lane *x, lane *log_weight, lane *by_dof, lane *work) {
   const Scheme *scheme = step->scheme;
   const int64_t n = scheme->solve->rows;
   lane *restrict u = work, *restrict eta = u + PADDED(n);
@@ -175,7 +209,10 @@ static void take_step(const Step *step, const Step *next, const Term *terms, int
   apply(scheme->explicit, x, u, work);
   for (int64_t j = 0; j < term_count; j++) add_drift(terms + j, step->time, scheme->drift_weight, x, u, work);
   apply(scheme->noise, source, eta, work);
-  if (step->rank) add_guide(step, next, shift, n, u, eta, log_weight, work);
+  if (step->source_covariance)
+    add_local_guide(step, n, u, eta, source, log_weight, by_dof, work);
+  else if (step->rank)
+    add_guide(step, next, shift, n, u, eta, log_weight, work);
   if (is_identity(scheme->solve))
     for (int64_t i = 0; i < n; i++) x[i] = u[i] + eta[i];
   else {
@@ -188,22 +225,26 @@ static void take_step(const Step *step, const Step *next, const Term *terms, int
 
 /* Takes `count` steps from the columns `begin` to `end` of `start`. After step k, if slots[k] is not negative, the
    states and the log weights so far are written to that slot. `group` tiles go through time together, to share the
-   guide while it is in cache. */
+   guide while it is in cache. The terms of a local log weight are added to the block `by_dof`, unless it is null. */
 void advance(const Step *steps, int64_t count, const Term *terms, int64_t term_count, const double *shift,
              const int64_t *slots, const double *start, int64_t particles, int64_t begin, int64_t end, int64_t group,
-             const float *noise, int64_t noise_stride, double *states, double *log_weights, lane *work) {
+             const float *noise, int64_t noise_stride, double *states, double *log_weights, double *by_dof,
+             lane *work) {
   FLUSH_DENORMALS;
-  const int64_t n = steps->scheme->solve->rows, m = steps->scheme->noise->columns, tile = PADDED(n + 1);
+  const int64_t n = steps->scheme->solve->rows, m = steps->scheme->noise->columns;
+  const int64_t tile = PADDED(by_dof ? 2 * n + 1 : n + 1);
   lane *tiles = work, *source = tiles + group * tile;
   for (int64_t from = begin; from < end; from += group * W)
     for (int64_t k = 0; k < count; k++)
       for (int64_t first = from; first < MIN(end, from + group * W); first += W) {
-        lane *x = tiles + (first - from) / W * tile, *log_weight = x + n;
+        lane *x = tiles + (first - from) / W * tile, *log_weight = x + n, *own_terms = by_dof ? x + n + 1 : NULL;
+        if (k == 0 && by_dof) load_tile(own_terms, by_dof, n, particles, first);
         if (k == 0) load_tile(x, start, n, particles, first), *log_weight = ZERO;
         load_noise(source, noise + first * noise_stride + k * m, m, noise_stride, MIN(W, particles - first));
         const int fetches = first == from && k + 1 < count && n * steps[k].rank < 25000; /* if both fit in cache */
         take_step(steps + k, fetches ? steps + k + 1 : NULL, terms, term_count, shift, source, x, log_weight,
-                  source + PADDED(m));
+                  own_terms, source + PADDED(m));
+        if (k == count - 1 && by_dof) store_tile(own_terms, by_dof, n, particles, first);
         if (slots[k] >= 0) {
           store_tile(x, states + slots[k] * n * particles, n, particles, first);
           store_tile(log_weight, log_weights + slots[k] * particles, 1, particles, first);

@@ -1,0 +1,58 @@
+"""Overlapping patches that cover the mesh, with a partition of unity."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from .places import Places, tapers, thinned
+
+_OVERLAP = 2.5  # a patch's share of the unity reaches so many times as far as any dof is from a centre
+
+
+class Patches:
+    """Centres lie at the sensors, thinned to `spacing`, and wherever a dof is further than `gap` from them.
+
+    Matrices have a row for each patch. They are the same on every member, and hold this rank's dofs.
+    """
+
+    def __init__(self, places: Places, sensors: np.ndarray, spacing: float, gap: float) -> None:
+        self.places = places
+        comm = places.comm
+        centres = thinned(sensors, spacing)
+        uncovered = places.dofs[KDTree(centres).query(places.dofs)[0] > gap]
+        candidates = np.vstack(comm.allgather(uncovered))
+        if len(candidates):
+            in_order = candidates[np.lexsort(np.round(candidates / gap, 6).T)]  # whatever the partition
+            centres = np.vstack([centres, thinned(in_order, gap)])
+        self.centres = centres
+        self._width = max(_OVERLAP * self._furthest(places.dofs), spacing)
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def _furthest(self, points: np.ndarray) -> float:
+        """From its nearest centre, over all the ranks' points."""
+        return max(self.places.comm.allgather(KDTree(self.centres).query(points)[0].max(initial=0)))
+
+    def unity_at(self, points: np.ndarray) -> sp.csr_array:
+        """Each patch's share of each point."""
+        bumps = tapers(self.centres, points, max(self._width, 1.5 * self._furthest(points)))
+        return sp.csr_array(bumps @ sp.diags_array(1 / bumps.sum(axis=0)))
+
+    @cached_property
+    def unity(self) -> sp.csr_array:
+        """Each patch's share of each dof. The shares of a dof sum to 1, and vary smoothly."""
+        return self.unity_at(self.places.dofs)
+
+    @cached_property
+    def nodal_unity(self) -> sp.csr_array:
+        """The same at the nodes of `space.nodal`."""
+        return self.unity if self.places.space.is_nodal else self.unity_at(self.places.nodes)
+
+
+def entries(matrix: sp.csr_array, row: int) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and the values in one row."""
+    span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    return matrix.indices[span], matrix.data[span]

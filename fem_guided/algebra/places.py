@@ -1,0 +1,112 @@
+"""Where the dofs and the sensors are, and how far apart.
+
+A periodic axis is bent into a circle, and all distances are straight lines. So seams and curved surfaces need
+no care of their own, and a taper of the distance is positive definite.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from ..runtime.parallel import total
+from .geometry import cell_nodes
+from .space import Space
+
+
+def gaspari_cohn(r: np.ndarray) -> np.ndarray:
+    """A correlation function of Gaspari and Cohn (1999), which falls from 1 at 0 to 0 at 2."""
+    near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], r)
+    outer = np.clip(r, 1, 2)
+    far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], outer) - 2 / (3 * outer)
+    return np.where(r < 1, near, np.where(r < 2, far, 0))
+
+
+def tapers(points: np.ndarray, others: np.ndarray, radius: float) -> sp.csr_array:
+    """The matrix (point, other) of the Gaspari–Cohn function of their distance, which is 0 from `radius`."""
+    pairs = KDTree(points).sparse_distance_matrix(KDTree(others), radius, output_type="ndarray")
+    values = np.maximum(gaspari_cohn(2 * pairs["v"] / radius), 0)
+    matrix = sp.csr_array((values, (pairs["i"], pairs["j"])), shape=(len(points), len(others)))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def thinned(points: np.ndarray, spacing: float) -> np.ndarray:
+    """Points no closer than `spacing`, with every other within `spacing` of one. Earlier ones come first."""
+    tree = KDTree(points)
+    covered = np.zeros(len(points), dtype=bool)
+    kept = []
+    for index in range(len(points)):
+        if not covered[index]:
+            kept.append(index)
+            covered[tree.query_ball_point(points[index], spacing)] = True
+    return points[kept]
+
+
+class Places:
+    """Places are arrays with a row for each thing, and a column more for each periodic axis."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.comm = space.comm
+        self._periods = space.geometry.periods
+
+    def _embedded(self, coordinates: np.ndarray) -> np.ndarray:
+        periodic = self._periods > 0
+        radii = self._periods[periodic] / (2 * np.pi)
+        angles = coordinates[:, periodic] / radii
+        return np.hstack([coordinates[:, ~periodic], radii * np.cos(angles), radii * np.sin(angles)])
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Of this rank's rows of `space.nodal`."""
+        nodal = self.space.nodal
+        coordinates = np.empty((nodal.size, len(self._periods)))
+        for index, component in enumerate(nodal.components):
+            coordinates[component.rows] = nodal.nodes(index)
+        return self._embedded(coordinates)
+
+    @cached_property
+    def dofs(self) -> np.ndarray:
+        """Of this rank's rows. A dof that is no value at a node lies amid the cells that share it."""
+        if self.space.is_nodal:
+            return self.nodes
+        centres = self._embedded(self.space.geometry.cells.mean(axis=1))
+        parts = []
+        for part in self.space.V:
+            nodes = cell_nodes(part)
+            cells = np.repeat(np.arange(len(nodes)), nodes.shape[1])
+            sharing = sp.csr_array((np.ones(nodes.size), (nodes.ravel(), cells)))[: part.dof_dset.size]
+            parts.append(np.repeat(sharing @ centres / sharing.sum(axis=1)[:, None], part.block_size, axis=0))
+        return np.vstack(parts)
+
+    @cached_property
+    def diameter(self) -> float:
+        """No two places are further apart."""
+        lower, upper = self.space.geometry.bounds
+        return float(np.linalg.norm(np.where(self._periods > 0, self._periods / np.pi, upper - lower)))
+
+    def of(self, functionals: sp.csr_array | np.ndarray) -> np.ndarray:
+        """The centre of each row's weights, such as a sensor's."""
+        weights = abs(functionals)
+        masses = total(self.comm, np.asarray(weights.sum(axis=1)))
+        return total(self.comm, weights @ self.dofs) / np.where(masses > 0, masses, 1)[:, None]
+
+    def reach_of_rows(self, rows: sp.csr_array, centres: np.ndarray) -> float:
+        """The furthest that any row has an entry from its centre."""
+        entries = rows.tocoo()
+        distances = np.linalg.norm(self.dofs[entries.col] - centres[entries.row], axis=1)
+        return self.comm.allreduce(distances.max(initial=0), op=MPI.MAX)
+
+    def reach(self, block: np.ndarray, centres: np.ndarray, tolerance: float) -> float:
+        """The distance from its centre beyond which each column is below `tolerance` times its peak."""
+        distances = np.linalg.norm(self.dofs[:, None] - centres, axis=2)
+        furthest = 0.0
+        for rows in self.space.species:
+            sizes = abs(block[rows])
+            peaks = sizes.max(axis=0, initial=0)
+            self.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
+            furthest = max(furthest, distances[rows][sizes > tolerance * peaks].max(initial=0))
+        return self.comm.allreduce(furthest, op=MPI.MAX)

@@ -1,0 +1,54 @@
+"""What the localised filter chooses from a few pilot paths: its guide, and the likelihood's split.
+
+The pilot has noise of its own, so a choice never depends on the weights that follow from it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+PILOT_PATHS = 24
+MIXED_SHARE = 0.3  # of the likelihood, for the particles, beside a Kalman step
+_SMALL_SHARE = 0.1
+_TWO_MODES = 1.9  # kurtosis less squared skewness is 3 for a Gaussian, and 1 for two points
+_EVEN = 0.5  # a spread of the log weights that no guide need improve on
+_UNEVEN = 1.5
+_WORTH_A_FIT = 0.75  # the ratio of the spreads
+_FIRST_TRIALS = (0, 1, 5)  # the observations' numbers
+_BETWEEN_TRIALS = 20
+
+
+@dataclass(frozen=True)
+class Choice:
+    linearises: bool = False  # or else follows the paper's guide
+    share: float = 1.0  # the power of the likelihood that the particles take; a Kalman step takes the rest
+    spread: float = 0.0  # of a patch's log weights, when this was chosen
+
+    def is_due(self, number: int, latest_spread: float) -> bool:
+        """Trials grow rarer, unless the weights have become far more uneven."""
+        scheduled = number in _FIRST_TRIALS or number % _BETWEEN_TRIALS == 0
+        return scheduled or latest_spread > 2 * self.spread + _EVEN
+
+
+def has_two_modes(predictions: np.ndarray) -> bool:
+    """Whether a typical sensor's free predictions (sensor, path) fall into two groups. Then a Kalman step
+    puts particles between the modes, and one affine fit serves neither."""
+    deviations = predictions - predictions.mean(axis=1, keepdims=True)
+    scales = deviations.std(axis=1, keepdims=True)
+    standard = (deviations / np.where(scales > 0, scales, 1))[scales[:, 0] > 0]
+    if predictions.shape[1] < PILOT_PATHS // 2 or not len(standard):
+        return False
+    return bool(np.median((standard**4).mean(axis=1) - (standard**3).mean(axis=1) ** 2) < _TWO_MODES)
+
+
+def may_gain_from_a_fit(paper_spread: float) -> bool:
+    return paper_spread > _EVEN
+
+
+def fit_pays(paper_spread: float, linearised_spread: float) -> bool:
+    return linearised_spread < _WORTH_A_FIT * paper_spread
+
+
+def share_for(spread: float) -> float:
+    """From the spread of the log weights at `MIXED_SHARE`."""
+    return _SMALL_SHARE if spread > _UNEVEN else MIXED_SHARE

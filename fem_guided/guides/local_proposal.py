@@ -1,0 +1,99 @@
+"""A proposal for one interval that also says where its log weight comes from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..runtime.parallel import chunks, total
+from ..runtime.random import Stream
+from ..stepping.advance import Steps
+from ..stepping.start import Start
+from ..stepping.steps import Conditioning, LocalConditioning, LocalGains, Step
+from .base import Guide
+from .factors import Factors
+from .intervals import Interval
+from .local import LocalGuide
+from .proposal import Proposal
+
+
+@dataclass(frozen=True)
+class LocalPaths:
+    """The log of the prior's density over the proposal's is the sum of `by_dof`, and `shared`."""
+
+    states: np.ndarray  # (time, row, particle), at the extra times and then at the end
+    predicted: np.ndarray  # (sensor, particle)
+    by_dof: np.ndarray  # (row, particle)
+    shared: np.ndarray  # what has no place: constants, the density of X₀, and −∞ after a blow-up
+
+
+class _SparseProposal(Proposal):
+    """With steps that are made already."""
+
+    def __init__(
+        self, local: LocalGuide, start: Start | None, interval: Interval, guide: Guide, steps: list[Step]
+    ):
+        self._x0_steps = steps[: len(steps) - interval.steps]
+        self._interval_steps = steps[len(steps) - interval.steps :]
+        super().__init__(local.stepper, start, [interval], guide)
+
+    def _pull_back(self, interval: Interval, following: Factors) -> tuple[list[Step], Factors]:
+        return self._interval_steps, following
+
+    def _set_start(self, start: Start | None) -> None:
+        self.start = start
+        self._x0_step = Steps(self._x0_steps) if self._x0_steps else None
+
+
+class LocalProposal:
+    """Towards the Gaussian observation at the interval's end. The guide is taken as it is.
+
+    A guide with an auxiliary drift takes its sparse form. Any other makes its own, dense factors. `reference`
+    and `exact` are as for `LocalGuide.steps`.
+    """
+
+    def __init__(
+        self,
+        local: LocalGuide,
+        start: Start | None,
+        interval: Interval,
+        guide: Guide,
+        reference: np.ndarray,
+        exact: bool,
+    ) -> None:
+        assert interval.datum is not None and interval.datum.likelihood is None
+        self.datum = interval.datum
+        drift = guide.auxiliary_drift(local.stepper)
+        if drift is not None and interval.sensors:
+            steps = local.steps(interval, self.datum, start, drift, reference, exact)
+        else:
+            dense = Proposal(local.stepper, start, [interval], guide)
+            steps = [_with_local_terms(step) for step in dense.guided_steps(0)]
+        self.proposal = _SparseProposal(local, start, replace(interval, datum=None), guide, steps)
+
+    def draw(self, states: np.ndarray, stream: Stream, labels: np.ndarray) -> LocalPaths:
+        """From a block of states, with the noise that the stream holds for these labels."""
+        stepper = self.proposal.stepper
+        comm = stepper.space.comm
+        (interval,) = self.proposal.intervals
+        recorded = np.empty((len(interval.extra_steps) + 1, *states.shape))
+        by_dof = np.empty(states.shape)
+        log_weights = np.empty(len(labels))
+        for rows in chunks(len(labels), 4 * interval.steps * stepper.source.size, comm):
+            terms = np.zeros((len(states), len(labels[rows])))
+            paths = self.proposal.draw(0, states[:, rows], stream, labels[rows], "extra", terms)
+            recorded[:-1, :, rows] = paths.recorded
+            recorded[-1, :, rows] = paths.ends[0]
+            log_weights[rows] = paths.log_weights[0]
+            by_dof[:, rows] = np.where(np.isfinite(paths.log_weights[0]), terms, 0)
+        predicted = total(comm, self.datum.rows @ recorded[-1])
+        return LocalPaths(recorded, predicted, by_dof, log_weights - total(comm, by_dof.sum(axis=0)))
+
+
+def _with_local_terms(step: Step) -> Step:
+    dense = step.conditioning
+    if not isinstance(dense, Conditioning):
+        return step
+    matrices = dense.basis.T, -dense.gains[0].T, -dense.gains[1].T
+    gains = LocalGains(*map(sp.csr_array, matrices))
+    return replace(step, conditioning=LocalConditioning(gains, 0, dense.target[0], dense.constant))

@@ -1,0 +1,213 @@
+"""The localised filter: its limit, its sparse guide, and what it gains on a long domain."""
+
+import firedrake as fd
+import numpy as np
+import oracles
+import problems
+import pytest
+from oracles import stacked
+
+import fem_guided as fg
+from fem_guided.algebra.patches import Patches
+from fem_guided.algebra.places import Places
+from fem_guided.guides import Brownian, Factors, Linearised, OrnsteinUhlenbeck, Unguided, local
+from fem_guided.guides.local_proposal import LocalProposal
+from fem_guided.runs.problem import Problem
+
+FAR = 1e4
+
+
+class Stale(fg.guides.Guide):
+    def pull_back(self, stepper, end, times):
+        return [Factors(end.Z * 0.5**k, end.z * 0.5**k) for k in range(len(times))]
+
+
+def replicates(p, particles=1000, **options):
+    return [
+        fg.particle_filter(*p.arguments, dt=p.dt, seed=s, particles=particles, **options) for s in range(10)
+    ]
+
+
+@pytest.mark.parametrize("gaussian, guide", [(False, None), (True, None), (True, Brownian())])
+def test_with_a_wide_radius_it_is_the_kalman_filter(gaussian, guide):
+    p = problems.advection(gaussian, forcing=1.0)
+    oracles.assert_replicates_agree(replicates(p, localisation=FAR, guide=guide), p.kalman()[0])
+
+
+@pytest.mark.parametrize(
+    "noise, guide",
+    [("gaussian", Linearised()), ("gaussian", Unguided()), ("gaussian", Stale()), ("poisson", None)],
+)
+def test_with_a_wide_radius_it_agrees_with_brute_force(noise, guide):
+    p, answer, _, ess = problems.bistable(noise)
+    oracles.assert_replicates_agree(replicates(p, 2000, localisation=FAR, guide=guide), answer, ess)
+
+
+def test_the_bias_falls_as_the_radius_grows():
+    p = problems.advection(True)
+    answer = p.kalman()[0]
+    errors = []
+    for radius in (0.3, 1.5, 30.0):
+        result = fg.particle_filter(*p.arguments, dt=p.dt, particles=4000, seed=1, localisation=radius)
+        errors.append(np.sqrt(np.sum((stacked(result.mean) - answer.mean) ** 2) / answer.variance.sum()))
+    assert errors[0] > errors[1] > errors[2] and errors[2] < 4 / np.sqrt(1000)
+
+
+def test_auto_splits_a_linear_models_likelihood_without_bias():
+    """Three sensors lie well within the radius, so the two parts together are exact."""
+    p = problems.advection(True)
+    results = replicates(p, localisation="auto")
+    assert results[0].diagnostics[0].kalman_share > 0.5 and "approximation" in results[0].summary()
+    oracles.assert_replicates_agree(results, p.kalman()[0])
+
+
+def long_ring(length, F=None, Q=None, **options):
+    V = fd.FunctionSpace(fd.PeriodicIntervalMesh(8 * length, float(length)), "CG", 1)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    A = -(0.02 * u.dx(0) * v.dx(0) + 0.3 * u.dx(0) * v + 0.1 * u * v) * fd.dx
+    model = fg.SPDE(V, A, F, Q(V) if Q else fg.Matern.from_range(V, 0.5, 0.6, 1.5), **options)
+    L = fg.point_values(V, np.arange(2 * length) / 2)
+    return model, *fg.simulate(model, 0.0, np.arange(1, 7) / 2, L, 0.02, dt=0.1, seed=1)
+
+
+def guided_paths(model, data, x0, exact=True):
+    problem = Problem("test", model, data, x0, dt=0.1, t0=0.0, seed=1, ensemble=None)
+    guide = local.LocalGuide(problem.stepper, Places(problem.space))
+    states = problem.base_states(problem.stream, np.arange(11)).T
+    interval = problem.intervals[0]
+    proposal = LocalProposal(guide, problem.start, interval, OrnsteinUhlenbeck(), states[:, 0], exact)
+    paths = proposal.draw(states, problem.stream, np.arange(11))
+    log_weights = (
+        paths.shared + paths.by_dof.sum(0) + interval.datum.log_density_by_sensor(paths.predicted).sum(0)
+    )
+    return paths, log_weights, guide
+
+
+def test_coloured_sensors_keep_a_linear_models_weights_at_its_evidence():
+    """Far from zero, where a field that is cut off would otherwise lose much."""
+    model, _, data = long_ring(40)
+    data = fg.Observations(data.times[:1], data.values[:1] + 300 * np.exp(-0.05), data.L, 0.02)
+    _, log_weights, guide = guided_paths(model, data, 300.0)
+    assert max(colouring.count for colouring in guide._colourings.values()) < len(data.L) / 3
+    evidence = fg.kalman_filter(model, data, 300.0, dt=0.1).log_evidence
+    np.testing.assert_allclose(log_weights, evidence, atol=0.02)
+    np.testing.assert_allclose(guided_paths(model, data, 300.0, exact=False)[1], evidence, atol=0.5)
+
+
+@pytest.mark.parametrize("Q", [None, lambda V: fg.Modes(V, [0.3, fd.sin(fd.SpatialCoordinate(V.mesh())[0])])])
+def test_the_compiled_loop_gives_the_general_ones_terms(Q):
+    found = []
+    for compiled in (True, False):
+        model, _, data = long_ring(3, lambda t, x: x - x**3, Q, compiled=compiled)
+        found.append(guided_paths(model, data, 0.1)[0])
+    np.testing.assert_allclose(found[0].by_dof, found[1].by_dof, atol=1e-4)
+    np.testing.assert_allclose(found[0].states, found[1].states, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "method, options",
+    [
+        (fg.particle_filter, {"localisation": 1.5}),
+        (fg.particle_filter, {"localisation": "auto"}),
+        (fg.ensemble_kalman_filter, {"localisation": "auto", "analysis": "transform"}),
+    ],
+)
+def test_a_hundred_particles_follow_the_kalman_filter_on_a_long_domain(method, options):
+    """Their error is at most that of 15 independent draws, with 80 sensors and a third of the values lost."""
+    model, _, data = long_ring(40)
+    lost = np.random.default_rng(0).random(data.values.shape) < 0.3
+    data = fg.Observations(data.times, np.where(lost, np.nan, data.values), data.L, 0.02)
+    exact = fg.kalman_filter(model, data, 0.0, dt=0.1)
+    result = method(model, data, 0.0, dt=0.1, seed=1, **options)
+    assert np.mean((stacked(result.mean) - stacked(exact.mean)) ** 2 / stacked(exact.variance)) < 1 / 15
+    assert np.mean(stacked(result.variance) / stacked(exact.variance)) == pytest.approx(1, abs=0.1)
+    assert result.log_evidence == pytest.approx(exact.log_evidence, abs=0.05 * (~lost).sum())
+
+
+def test_the_global_transform_is_the_kalman_filter():
+    p = problems.advection(True, forcing=1.0)
+    options = {"dt": p.dt, "members": 1000, "analysis": "transform"}
+    runs = [fg.ensemble_kalman_filter(*p.arguments, seed=seed, **options) for seed in range(10)]
+    oracles.assert_replicates_agree(runs, p.kalman()[0])
+
+
+def sphere():
+    V = fd.FunctionSpace(fd.UnitIcosahedralSphereMesh(2), "CG", 1)
+    return V, fg.point_values(V, V.mesh().coordinates.dat.data_ro[::8])
+
+
+def mixed():
+    mesh = fd.UnitSquareMesh(5, 5)
+    V = fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 2)
+    return V, fg.point_values(V, np.random.default_rng(0).random((12, 2)), component=1)
+
+
+def moments():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 3, variant="integral")
+    return V, fg.point_values(V, np.linspace(0.05, 0.95, 6))
+
+
+@pytest.mark.parametrize("case", [sphere, mixed, moments])
+def test_other_meshes_and_spaces_with_moving_sensors(case):
+    V, L = case()
+    model = fg.SPDE(V, Q=fg.Matern(V, 6.0, 6.0, 2))
+    _, data = fg.simulate(model, 0.0, [0.5, 1.0], [L[::2], L[1::2]], 0.002, dt=0.25, seed=1)
+    exact = fg.kalman_filter(model, data, 0.0, dt=0.25, extra_times=[0.75])
+    result = fg.particle_filter(
+        model, data, 0.0, dt=0.25, particles=400, localisation=0.8, seed=1, extra_times=[0.75]
+    )
+    for ours, theirs in [(result, exact), (result.extra, exact.extra)]:
+        assert fg.scores.relative_error(ours.variance[-1], theirs.variance[-1]) < 0.2
+        error = fd.norm(ours.mean[-1] - theirs.mean[-1]) ** 2
+        assert error < fd.assemble(fd.inner(theirs.variance[-1], theirs.variance[-1]) ** 0.5 * fd.dx) / 20
+
+
+def test_the_partition_of_unity_covers_the_mesh_and_crosses_the_seam():
+    model, _, data = long_ring(3)
+    places = Places(Problem("test", model, data, 0.0, dt=0.1, t0=0.0, seed=1, ensemble=None).space)
+    unity = Patches(places, places.of(data.L[:2].rows), 0.2, 0.4).unity.toarray()
+    np.testing.assert_allclose(unity.sum(axis=0), 1)
+    x = problems.nodes(model.V)[:, 0]
+    assert unity[0, np.isclose(x, 2.875)] > 0.5 and abs(np.diff(unity[:, np.argsort(x)])).max() < 0.5
+
+
+def test_a_likelihood_that_comes_as_one_sum_is_taken_apart():
+    model, _, data = long_ring(3)
+
+    def terms(values, predicted):
+        return -abs(values - predicted) / 0.2
+
+    runs = []
+    for likelihood in (terms, lambda *arguments: terms(*arguments).sum(axis=1)):
+        own = fg.Observations(data.times[:2], data.values[:2], data.L, 0.1, likelihood=likelihood)
+        runs.append(fg.particle_filter(model, own, 0.0, dt=0.1, seed=1, localisation=1.0))
+    np.testing.assert_allclose(stacked(runs[0].mean), stacked(runs[1].mean), atol=1e-6)
+
+
+@pytest.mark.parametrize("localisation", ["auto", 0.7])
+def test_it_resumes_from_a_checkpoint_and_is_saved(tmp_path, localisation):
+    for count in (1, 3, 8):
+        result = problems.stored_filter(
+            count, checkpoint=tmp_path / "run", localisation=localisation, particles=30
+        )
+    whole = problems.stored_filter(8, localisation=localisation, particles=30)
+    np.testing.assert_allclose(problems.digest(result), problems.digest(whole), rtol=1e-7)
+    fg.save(result, tmp_path / "result")
+    assert fg.load(tmp_path / "result").summary() == whole.summary()
+    with pytest.raises(ValueError, match="its localisation is"):
+        problems.stored_filter(8, checkpoint=tmp_path / "run", particles=30)
+
+
+def test_collapsed_patches_and_bad_settings_are_named():
+    model, _, data = long_ring(3)
+    sharp = fg.Observations(data.times, data.values, data.L, 1e-4)
+    with pytest.warns(fg.InferenceWarning, match="typical patch"):
+        fg.particle_filter(model, sharp, 0.0, dt=0.1, seed=1, localisation=2.0, guide=Unguided())
+    for options, message in [
+        ({"localisation": "near"}, "must be a radius"),
+        ({"localisation": 0}, "must be positive"),
+        ({"localisation": 1, "lag": 2}, "no tempering and no lag"),
+        ({"localisation": 1, "tempering": fg.Tempering()}, "no tempering and no lag"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fg.particle_filter(model, data, 0.0, dt=0.1, **options)
