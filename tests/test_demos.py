@@ -35,6 +35,7 @@ BENCHMARKS = {
     "speed_2d": "growth",
     "guides": "ESS per second",
     "shares": "normals",
+    "diagnosis": "standard error",
     "exact_default": "coverage",
 }
 MESHES = {"allen_cahn": "l_shape.msh", "tracer": "channel.msh", "neural_field": "disc.msh"}
