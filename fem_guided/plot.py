@@ -203,7 +203,7 @@ def traces(chain: Any, truth: Mapping[str, float] | None = None) -> Any:
 
 
 def diagnostics(result: Any) -> Any:
-    """Draw a filter's ESS, ancestors, tempering stages, acceptance rate and log evidence against time.
+    """Draw a filter's diagnostics against time: the columns of its `summary()`.
 
     Parameters
     ----------
@@ -228,13 +228,16 @@ def diagnostics(result: Any) -> Any:
         "ancestors": [d.ancestors for d in result.diagnostics],
         "stages": [len(d.temperatures) for d in result.diagnostics],
         "acceptance": [np.mean(d.acceptance or np.nan) for d in result.diagnostics],
+        "renewal": [d.renewal for d in result.diagnostics],
+        "effective": [d.effective_particles for d in result.diagnostics],
+        "predicted": [d.predictive_coverage for d in result.diagnostics],
         "log evidence": [d.log_evidence for d in result.diagnostics],
     }
     if result.diagnostics[0].ess is None:
         series = {"log evidence": series["log evidence"]}
     figure, axes = _axes(None, len(series), 1, size=(7, 2 + len(series)), sharex=True, squeeze=False)
     for ax, (name, values) in zip(axes[:, 0], series.items(), strict=True):
-        ax.plot(result.times, values, ".-")
+        ax.plot(result.times, np.array(values, dtype=float), ".-")
         ax.set_ylabel(name)
     axes[-1, 0].set_xlabel("t")
     return figure

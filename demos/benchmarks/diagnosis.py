@@ -45,6 +45,7 @@ MODELS: dict[str, Callable[..., twin_cases.Twin]] = {
 }
 SETTINGS: dict[str, dict[str, Any]] = {
     "default": {},
+    "1 move": {"tempering": fg.Tempering(1, beta=None, ess=0.5)},
     "4 moves": {"guide": fg.guides.OrnsteinUhlenbeck(), "tempering": fg.Tempering(4, beta=None, ess=0.5)},
     "no moves": {"guide": fg.guides.OrnsteinUhlenbeck(), "tempering": None},
 }
@@ -61,19 +62,21 @@ SOUND = [
     Group("heat", "default", 100, 10),
     Group("heat", "no moves", 100, 10),
     Group("slow heat", "default", 100, 10),
-    Group("waves", "default", 100, 12),
+    Group("waves", "default", 100, 15),
 ]
 HARD = [
-    Group("turing", "default", 100, 12),
     Group("turing", "default", 30, 4),
-    Group("turing", "4 moves", 100, 3),
-    Group("fronts", "default", 30, 4),
+    Group("turing", "default", 100, 16),
+    Group("turing", "default", 400, 3),
     Group("fronts", "default", 400, 3),
+    Group("fronts", "1 move", 100, 4),
     Group("fronts", "no moves", 400, 4),
-    Group("long fronts", "default", 50, 3),
+    Group("long fronts", "default", 20, 2),
+    Group("long fronts", "4 moves", 50, 2),
     Group("pulses", "default", 30, 4),
     Group("pulses", "4 moves", 100, 4),
-    Group("kuramoto_sivashinsky", "default", 30, 3),
+    Group("kuramoto_sivashinsky", "default", 20, 3),
+    Group("kuramoto_sivashinsky", "no moves", 400, 2),
 ]
 REPEATED = [
     Group("heat", "no moves", 100, 20),

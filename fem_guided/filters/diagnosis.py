@@ -1,13 +1,12 @@
 """When not to trust the exact particle filter.
 
-Particles that are worth `n` independent draws have lost the share `1/n` of the posterior's variance, and
-their mean is off by as much. The weights do not show it, since resampling makes them equal. The genealogy
-does, while the loss happens. What is lost in a direction that no sensor sees and no noise renews does not
-come back, so the verdict rests on the worst stretch of the run.
+The weights do not tell, since resampling makes them equal. The genealogy does, with the states that its
+families have reached (`standard_errors.py`), and so do the next data (`predictions.py`). `verdict.py` weighs
+the two.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,75 +14,18 @@ from ..algebra.space import coefficients
 from ..guides.intervals import Interval
 from ..runs.genealogy import Genealogy
 from ..runs.problem import Setup
-from ..runs.results import Diagnostics, FilterStep
+from ..runs.results import FilterStep
 from ..runs.weights import normalised
 from ..runtime.store import Arrays, prefixed, section
 from .guided import GuidedFilter
 from .predictions import Prediction, is_due
 from .standard_errors import mean_error
+from .verdict import Verdict
 
 _OBSERVATIONS_BACK = 8  # for which the families are counted
-_SMOOTHING = 0.3  # the newest observation's share in the running mean of the loss
-_FEWEST = 10.0  # effective particles, by that running mean
-_ENOUGH = 30.0  # effective particles, for the advice
-_POOR_RENEWAL = 0.3
-# A cumulative sum test of 10 % of misses against 70 %. It holds however the sensors are correlated.
-_MISSES_ALLOWED = 0.36
-_MOST_EXCESS_MISSES = 2.5
-
-
-@dataclass
-class Verdict:
-    """What the diagnostics so far amount to."""
-
-    particles: int
-    loss: float = 0.0  # the running mean of 1 / effective particles
-    worst_loss: float = 0.0
-    worst: Diagnostics | None = None
-    excess_misses: float = 0.0
-    mispredicted_by: float | None = None  # a time
-
-    def add(self, entry: Diagnostics) -> None:
-        if entry.effective_particles is not None:
-            self.loss += _SMOOTHING * (1 / entry.effective_particles - self.loss)
-            if self.loss > self.worst_loss:
-                self.worst_loss = self.loss
-                self.worst = entry
-        if entry.predictive_coverage is not None:
-            misses = 1 - entry.predictive_coverage
-            self.excess_misses = max(self.excess_misses + misses - _MISSES_ALLOWED, 0.0)
-            if self.excess_misses > _MOST_EXCESS_MISSES and self.mispredicted_by is None:
-                self.mispredicted_by = entry.time
-
-    @property
-    def has_collapsed(self) -> bool:
-        return self.worst_loss > 1 / _FEWEST
-
-    @property
-    def message(self) -> str | None:
-        troubles = []
-        if self.has_collapsed:
-            troubles.append(self._collapse())
-        if self.mispredicted_by is not None:
-            troubles.append(
-                f"by time {self.mispredicted_by:g} the data had kept falling outside their predicted 90 % "
-                "intervals, so the filter has lost the state or the model does not fit. Check x0, Q and the "
-                "sensors' noise"
-            )
-        return "; and ".join(troubles) or None
-
-    def _collapse(self) -> str:
-        assert self.worst is not None
-        needed = self.particles * _ENOUGH * self.worst_loss
-        unit = 10 ** math.floor(math.log10(needed))
-        message = (
-            f"around time {self.worst.time:g} the {self.particles} particles were worth about "
-            f"{1 / self.worst_loss:.0f} independent ones, so the variances are too small and the means may "
-            f'be far off. Use localisation="auto", or at least {math.ceil(needed / unit) * unit:,} particles'
-        )
-        if self.worst.renewal is not None and self.worst.renewal < _POOR_RENEWAL:
-            message += ". More moves would help too, since copies of a particle stay alike"
-        return message
+_FLOOR_SHARE = (
+    0.2  # of the error's floor in the verdict: the moves repair a brief collapse, not a lasting one
+)
 
 
 class Diagnosis:
@@ -97,7 +39,7 @@ class Diagnosis:
         method.particles.genealogy = self._genealogy
         self._generations = [0]  # after each of the last few observations, the newest first
         self._knows_evidence = True  # not if it began in the middle of a run
-        self._verdict = Verdict(method.particles.size)
+        self._verdict = Verdict()
         self._has_warned = False
 
     def predict(self, number: int, interval: Interval) -> Prediction | None:
@@ -120,28 +62,35 @@ class Diagnosis:
         self._generations = [genealogy.generation, *self._generations][:_OBSERVATIONS_BACK]
         error = mean_error(space, particles, genealogy, states, coefficients(step.mean))
         renewal = None if self._method.moves is None else error.renewal
-        unseen_loss = _unseen_loss(families[0], renewal)
-        loss = max(error.relative / (1 + error.relative), unseen_loss, 1 / particles.size)
+        floor = _error_floor(families[0], renewal)
+        coverage = None if prediction is None else prediction.coverage(particles, states)
         evidence_error = math.sqrt(genealogy.log_evidence_variance(weights))
         diagnostics = replace(
             step.diagnostics,
             families=families,
             renewal=renewal,
-            effective_particles=1 / loss,
-            predictive_coverage=None if prediction is None else prediction.coverage(particles, states),
+            effective_particles=min(1 + 1 / max(error.relative, floor), float(particles.size)),
+            predictive_coverage=coverage,
             log_evidence_error=evidence_error if self._knows_evidence and particles.size > 1 else None,
         )
-        verdict = self._verdict
-        verdict.add(diagnostics)
-        if verdict.message and not self._has_warned:
-            self._has_warned = True
-            self._setup.ranks.warn(verdict.message)
 
-        if verdict.has_collapsed:
-            unseen_loss = max(unseen_loss, verdict.worst_loss)
-        least = coefficients(step.variance) * unseen_loss / max(1 - unseen_loss, 0.1)
-        errors = space.nodal.function(np.sqrt(np.maximum(error.variance, least)), "mean_error")
-        return replace(step, diagnostics=diagnostics, mean_error=errors, diagnosis=verdict.message)
+        verdict = self._verdict
+        verdict.add_loss(step.time, max(error.relative / (1 + error.relative), _FLOOR_SHARE * floor), renewal)
+        if coverage is not None:
+            verdict.add_prediction(step.time, coverage)
+        if verdict.has_collapsed:  # what was lost then can no longer be seen
+            floor = max(floor, verdict.worst_loss / (1 - verdict.worst_loss))
+        variance = np.maximum(error.variance, floor * coefficients(step.variance))
+        errors = space.nodal.function(np.sqrt(variance), "mean_error")
+        return replace(step, diagnostics=diagnostics, mean_error=errors, diagnosis=self._announce())
+
+    def _announce(self) -> str | None:
+        """The verdict, with a warning the first time that there is one."""
+        message = self._verdict.message(self._particles.size)
+        if message and not self._has_warned:
+            self._has_warned = True
+            self._setup.ranks.warn(message)
+        return message
 
     def arrays(self, steps: list[FilterStep]) -> Arrays:
         """For a checkpoint after these steps. They are the same on every member."""
@@ -151,7 +100,8 @@ class Diagnosis:
             "knows_evidence": np.array(self._knows_evidence),
             "mean_errors": np.array(errors).reshape(len(errors), self._setup.space.nodal.size),
         }
-        return prefixed("diagnosis", own) | prefixed("genealogy", self._genealogy.arrays())
+        genealogy = prefixed("genealogy", self._genealogy.arrays())
+        return prefixed("diagnosis", own) | genealogy | prefixed("verdict", self._verdict.arrays())
 
     def restore(self, steps: list[FilterStep], shared: Arrays) -> None:
         """As it was after these steps, which get their errors back. It starts afresh if none was stored."""
@@ -160,19 +110,16 @@ class Diagnosis:
             self._knows_evidence = False
             return
         self._genealogy.restore(section("genealogy", shared))
+        self._verdict = Verdict.from_arrays(section("verdict", shared))
         self._generations = stored["generations"].tolist()
         self._knows_evidence = stored["knows_evidence"].item()
         for i, errors in enumerate(stored["mean_errors"], len(steps) - len(stored["mean_errors"])):
-            self._verdict.add(steps[i].diagnostics)
-            function = self._setup.space.nodal.function(errors, "mean_error")
-            steps[i] = replace(steps[i], mean_error=function, diagnosis=self._verdict.message)
-        if self._verdict.message:
-            self._has_warned = True
-            self._setup.ranks.warn(self._verdict.message)
+            steps[i] = replace(steps[i], mean_error=self._setup.space.nodal.function(errors, "mean_error"))
+        steps[-1] = replace(steps[-1], diagnosis=self._announce())
 
 
-def _unseen_loss(families: float, renewal: float | None) -> float:
-    """A floor for when one observation leaves too few families to compare.
+def _error_floor(families: float, renewal: float | None) -> float:
+    """For the mean's variance over the particles', when one observation leaves too few families to compare.
 
     Two particles of one family are taken to be as alike as copies are after the moves. But that is measured
     against a spread that has itself shrunk, so their correlation is never put below the chance of being
