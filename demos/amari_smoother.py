@@ -76,7 +76,7 @@ def read_truth(path: Path, end: float) -> tuple[np.ndarray, list[fd.Function]]:
 
 # The data, whose noise has variance 0.01. The frames are the times of the pictures, and `truth` is the field
 # at the frames, if it is known.
-truth = None
+truth: list[fd.Function] | None = None
 if options.observations is None:
     count = 2 if options.quick else 20
     times = np.arange(1.0, count + 1)

@@ -116,3 +116,18 @@ def amari(delta: float = 0.5, comm: Any = fd.COMM_WORLD) -> Twin:
         model = fg.models.amari(delta=delta, comm=comm)
     sensors = fg.models.amari_sensors(model.V)
     return Twin(model, 0.0, sensors, dt=0.02, gap=1.0, noise_variance=0.01, observations=20)
+
+
+def fronts_on(mesh: Any, sensors: int) -> Twin:
+    """The equation of `fronts` on a square, with sensors scattered at random."""
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    model = fg.SPDE(
+        V,
+        A=-0.002 * fd.inner(fd.grad(fd.TrialFunction(V)), fd.grad(fd.TestFunction(V))) * fd.dx,
+        F=lambda t, x: 8 * (x - x**3),
+        Q=fg.Matern.from_range(V, 1.2, 0.4, 1.0, lumped=True),
+        lumped=True,
+    )
+    side = np.sqrt(fd.assemble(1 * fd.dx(mesh)))
+    points = side * np.random.default_rng(1).random((sensors, 2))
+    return Twin(model, 0.0, fg.point_values(V, points), dt=0.02, gap=1.0, noise_variance=0.03**2, observations=6)

@@ -10,7 +10,8 @@ import numpy as np
 PILOT_PATHS = 24
 MIXED_SHARE = 0.3  # of the likelihood, for the particles, beside a Kalman step
 _SMALL_SHARE = 0.1
-_TWO_MODES = 1.9  # kurtosis less squared skewness is 3 for a Gaussian, and 1 for two points
+_GAUSSIAN_SHAPE = 3.0
+_TWO_MODES = 2.1
 _EVEN = 0.5  # a spread of the log weights that no guide need improve on
 _UNEVEN = 1.5
 _WORTH_A_FIT = 0.75  # the ratio of the spreads
@@ -23,6 +24,7 @@ class Choice:
     linearises: bool = False  # or else follows the paper's guide
     share: float = 1.0  # the power of the likelihood that the particles take; a Kalman step takes the rest
     spread: float = 0.0  # of a patch's log weights, when this was chosen
+    shape: float = np.nan  # of the free predictions, averaged over the trials so far
 
     def is_due(self, number: int, latest_spread: float) -> bool:
         """Trials grow rarer, unless the weights have become far more uneven."""
@@ -30,15 +32,21 @@ class Choice:
         return scheduled or latest_spread > 2 * self.spread + _EVEN
 
 
-def has_two_modes(predictions: np.ndarray) -> bool:
-    """Whether a typical sensor's free predictions (sensor, path) fall into two groups. Then a Kalman step
-    puts particles between the modes, and one affine fit serves neither."""
+def shape_of(predictions: np.ndarray, earlier: float) -> float:
+    """Kurtosis less squared skewness of a typical sensor's predictions (sensor, path), averaged with its
+    earlier value. It is 3 for a Gaussian, a little less in a small sample, and 1 for two points."""
     deviations = predictions - predictions.mean(axis=1, keepdims=True)
-    scales = deviations.std(axis=1, keepdims=True)
-    standard = (deviations / np.where(scales > 0, scales, 1))[scales[:, 0] > 0]
-    if predictions.shape[1] < PILOT_PATHS // 2 or not len(standard):
-        return False
-    return bool(np.median((standard**4).mean(axis=1) - (standard**3).mean(axis=1) ** 2) < _TWO_MODES)
+    deviations = deviations[deviations.any(axis=1)]
+    if predictions.shape[1] < PILOT_PATHS // 2 or not len(deviations):
+        return _GAUSSIAN_SHAPE
+    standard = deviations / deviations.std(axis=1, keepdims=True)
+    shape = np.median((standard**4).mean(axis=1) - (standard**3).mean(axis=1) ** 2)
+    return float(np.nanmean([shape, earlier]))
+
+
+def has_two_modes(shape: float) -> bool:
+    """Then a Kalman step puts particles between the modes, and one affine fit serves neither."""
+    return shape < _TWO_MODES
 
 
 def may_gain_from_a_fit(paper_spread: float) -> bool:

@@ -60,13 +60,14 @@ class LocalForecast:
         paths = self._proposal(guide, share).draw(self.states, self.stream, self.particles.labels)
         return LocalTerms.of(paths, self.datum, share)
 
-    def choose(self, guide: Guide | None, may_split: bool) -> Choice:
+    def choose(self, guide: Guide | None, may_split: bool, last: Choice) -> Choice:
         """The guide unless one is given, and the particles' share if the likelihood `may_split`."""
         has_drift = bool(self.local.stepper.terms)
         if not may_split and not (guide is None and has_drift):
             return Choice(spread=np.inf)
-        if has_drift and local_choices.has_two_modes(self._free_predictions()):
-            return Choice(spread=np.inf)
+        shape = local_choices.shape_of(self._free_predictions(), last.shape) if has_drift else np.nan
+        if local_choices.has_two_modes(shape):
+            return Choice(spread=np.inf, shape=shape)
         share = MIXED_SHARE if may_split else 1.0
         spread = self._trial(guide or PAPER, share)
         linearises = False
@@ -74,7 +75,7 @@ class LocalForecast:
             linearised_spread = self._trial(LINEARISED, share)
             linearises = local_choices.fit_pays(spread, linearised_spread)
             spread = linearised_spread if linearises else spread
-        return Choice(linearises, local_choices.share_for(spread) if may_split else 1.0, spread)
+        return Choice(linearises, local_choices.share_for(spread) if may_split else 1.0, spread, shape)
 
     def _pilot_starts(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         labels = self.particles.labels

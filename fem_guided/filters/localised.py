@@ -119,7 +119,7 @@ class LocalisedFilter:
     def _choose(self, number: int, forecast: LocalForecast) -> tuple[Guide, float]:
         may_split = self.is_auto and forecast.datum.likelihood is None and self.particles.size > 2
         if self._spread == np.inf or self.choice.is_due(number, self._spread):
-            self.choice = forecast.choose(self.guide, may_split)
+            self.choice = forecast.choose(self.guide, may_split, self.choice)
         guide = self.guide or (LINEARISED if self.choice.linearises else PAPER)
         return guide, self.choice.share if may_split else 1.0
 
@@ -192,6 +192,6 @@ class LocalisedFilter:
 
     def restore(self, done: list[Interval], steps: list[FilterStep], own: Arrays, shared: Arrays) -> None:
         self.states = own["states"].T
-        linearises, share, spread = shared["choice"].tolist()
-        self.choice = Choice(bool(linearises), share, spread)
+        linearises, share, spread, shape = shared["choice"].tolist()
+        self.choice = Choice(bool(linearises), share, spread, shape)
         self._spread = shared["spread"].item()

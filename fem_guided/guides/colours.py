@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from ..algebra.places import Places
 
-_NEGLIGIBLE = 1e-4  # of a field's peak in the same species
+_NEGLIGIBLE = 5e-4  # of a field's peak in the same species
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ _FEW_SENSORS = 32  # up to so many, each has a colour of its own
 _PROBES = 6  # sensors whose reach is measured
 _FIELD_TOLERANCE = 1e-3
 _COVARIANCE_TOLERANCE = 1e-6
-_NEGLIGIBLE_GAIN = 1e-7  # with each sensor in units of its predicted spread
+_NEGLIGIBLE_GAIN = 1e-4  # with each sensor in units of its predicted spread
 _KNOT_RATIO = 1.6  # of the numbers of steps to go at which Gram matrices are computed
 
 

@@ -70,7 +70,7 @@ def text(value: Any) -> str:
 def _unmasked(value: Any) -> Any:
     """With NaN for masked entries, however deep in lists they are."""
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float).filled(np.nan)
+        return np.ma.filled(value.astype(float), np.nan)
     if isinstance(value, (list, tuple)):
         return [_unmasked(entry) for entry in value]
     return value
