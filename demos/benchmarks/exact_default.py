@@ -76,9 +76,7 @@ def work(name: str, run: int, method: str) -> dict[str, Any]:
     filters: dict[str, Callable[..., Any]] = {
         "EnKF": partial(fg.ensemble_kalman_filter, members=case.members),
         "default": partial(fg.particle_filter, particles=case.particles),
-        "fixed": partial(
-            fg.particle_filter, particles=case.particles, tempering=fg.Tempering(moves=1, beta=None, ess=0.5)
-        ),
+        "fixed": partial(fg.particle_filter, particles=case.particles, **cases.FIXED_FILTER),
     }
     result, seconds = jobs.cpu_timed(filters[method], twin.model, data, twin.x0, dt=twin.dt, seed=seed)
 

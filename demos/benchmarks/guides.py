@@ -79,8 +79,7 @@ def work(case: str, part: str, guide: str, seed: int) -> dict[str, Any]:
         return {"draws": np.concatenate(list(chain.parameters.values())), "seconds": seconds}
 
     if part == "filter":
-        if guide == "paper":
-            settings |= cases.PAPER_FILTER
+        settings |= cases.PAPER_FILTER if guide == "paper" else cases.FIXED_FILTER
         result, seconds = jobs.cpu_timed(fg.particle_filter, *arguments, particles=particles, **settings)
         errors = list(map(cases.nodal_error, result.mean, experiment.truth))
         late_error = np.mean(errors[len(errors) // 2 :])

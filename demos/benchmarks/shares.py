@@ -92,14 +92,14 @@ estimates: list[list[Any]] = []
 
 
 def measure(name: str, model: fg.SPDE, data: fg.Observations, dt: float, priors: Any, paper: bool) -> None:
-    """Add the filter and the sampler to the tables, with the paper's settings or the defaults."""
+    """Add the filter and the sampler to the tables, with the paper's settings or the linearised guide."""
     label = f"{name}, paper" if paper else f"{name}, linearised"
     shared: dict[str, Any] = {"dt": dt, "seed": options.seed, "ensemble": ensemble}
 
-    settings = cases.PAPER_FILTER if paper else {}
+    settings = cases.PAPER_FILTER if paper else cases.FIXED_FILTER
     window = 1 if paper else 3  # the observations that a particle is moved over
     moves = 30 if paper else 1
-    loop = split(model, data[:window], dt, settings.get("guide"), particles // members)
+    loop = split(model, data[:window], dt, settings["guide"], particles // members)
     online = fg.ParticleFilter(model, 0.0, particles=particles, **shared, **settings)
     result, seconds, spent = logged(online.run, data)
     rows.append([f"filter: {label}", *shares(seconds, spent, loop)])

@@ -19,6 +19,11 @@ PAPER_FILTER: dict[str, Any] = {
     "guide": fg.guides.OrnsteinUhlenbeck(),
     "tempering": fg.Tempering(moves=30, beta=0.1, ess=0.75),
 }
+FIXED_FILTER: dict[str, Any] = {  # the linearised filter, with nothing left for it to choose
+    "guide": fg.guides.Linearised(),
+    "lag": 3,
+    "tempering": fg.Tempering(moves=1, beta=None, ess=0.5),
+}
 PAPER_SAMPLER: dict[str, Any] = {"guide": fg.guides.OrnsteinUhlenbeck(), "beta": 0.1, "proposal": "single"}
 
 

@@ -1,9 +1,10 @@
 """How the default filter chooses its moves, its lag and its guide.
 
-All three follow from the *renewal*: the share of a particle's noise that one pCN move replaces, on average.
-Under a perfect guide the weight does not depend on the noise, and a move renews all of it. So a high renewal
-says that the guide is good, and that weights differ because the fixed states do, which a longer lag cures. A
-low one says that the guide is poor: a lag then does harm, and the work is better spent on fits and moves.
+All three follow from the *refreshment*: the share of a particle's noise that one pCN move replaces, on
+average. Under a perfect guide the weight does not depend on the noise, and a move refreshes all of it. So a
+high refreshment says that the guide is good, and that weights differ because the fixed states do, which a
+longer lag cures. A low one says that the guide is poor: a lag then does harm, and the work is better spent on
+fits and moves.
 
 Each choice is made before the stage or the observation that it serves, from numbers that all members share.
 """
@@ -19,47 +20,47 @@ from ..runtime.store import Arrays, prefixed, section
 from .tempering import Moves, Tempering
 from .window import Window
 
-_WANTED_OF_NEWEST = 0.5  # the renewal by all of a stage's moves, if they change one interval
+_WANTED_OF_NEWEST = 0.5  # the refreshment by all of a stage's moves, if they change one interval
 _WANTED_OF_WHOLE = 0.2  # and if they change several, which costs more
 _MOST_MOVES = 16  # in a stage
-_GOOD_RENEWAL = 0.5  # above this, the guide can bear a longer lag
-_POOR_RENEWAL = 0.15  # below this, the lag is shortened
+_GOOD_REFRESHMENT = 0.5  # above this, the guide can bear a longer lag
+_POOR_REFRESHMENT = 0.15  # below this, the lag is shortened
 _USUAL_LAG = 2  # a longer one is worth its work only after a low ESS
 _LOW_ESS = 0.4  # as a share of the particles
 
 
 class _CountedMoves(Moves):
-    """As many as it takes to renew a share of the noise, going by the stage before."""
+    """As many as it takes to refresh a share of the noise, going by the stage before."""
 
     def __init__(self, settings: Tempering, newest_only: bool, wanted: float) -> None:
         super().__init__(settings)
         self.newest_only = newest_only
         self.wanted = wanted
         self.beta = 1.0
-        self.renewal = 1.0
+        self.refreshment = 1.0
 
     def __call__(self, window: Window, temperature: float, stream: Stream) -> float:
         rates = []
-        renewals = []
+        refreshments = []
         for k in range(self._count()):
             rates.append(window.move(stream.child(k), self.beta, temperature, self.newest_only))
-            renewals.append(rates[-1] * (1 - math.sqrt(1 - self.beta**2)))
+            refreshments.append(rates[-1] * (1 - math.sqrt(1 - self.beta**2)))
             self.adapt(rates[-1])
-        self.renewal = float(np.mean(renewals))
+        self.refreshment = float(np.mean(refreshments))
         return float(np.mean(rates))
 
     def _count(self) -> int:
         for count in range(1, _MOST_MOVES):
-            if 1 - (1 - self.renewal) ** count >= self.wanted:
+            if 1 - (1 - self.refreshment) ** count >= self.wanted:
                 return count
         return _MOST_MOVES
 
     def arrays(self) -> Arrays:
-        return super().arrays() | {"renewal": np.array(self.renewal)}
+        return super().arrays() | {"refreshment": np.array(self.refreshment)}
 
     def restore(self, arrays: Arrays) -> None:
         super().restore(arrays)
-        self.renewal = arrays["renewal"].item()
+        self.refreshment = arrays["refreshment"].item()
 
 
 class Tuning(Moves):
@@ -85,11 +86,11 @@ class Tuning(Moves):
 
     def choose_lag(self, window: Window, ess: float) -> None:
         """After an observation that had this ESS before tempering."""
-        renewal = self._moves_at(window, temperature=1.0).renewal
+        refreshment = self._moves_at(window, temperature=1.0).refreshment
         lag = len(window.intervals)
-        if renewal < _POOR_RENEWAL:
+        if refreshment < _POOR_REFRESHMENT:
             lag -= 1
-        elif renewal > _GOOD_RENEWAL:
+        elif refreshment > _GOOD_REFRESHMENT:
             lag += 1
         if ess >= _LOW_ESS * window.particles.size and not window.is_at_gaussian_x0:
             lag = min(lag, _USUAL_LAG)
