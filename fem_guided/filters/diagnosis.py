@@ -23,6 +23,7 @@ from .standard_errors import mean_error
 from .verdict import Verdict
 
 _OBSERVATIONS_BACK = 8  # for which the families are counted
+_SWEEPS_OF_TEMPERING = 4  # roughly, the runs of each particle for an observation
 _FLOOR_SHARE = (
     0.2  # of the error's floor in the verdict: the moves repair a brief collapse, not a lasting one
 )
@@ -45,7 +46,7 @@ class Diagnosis:
     def predict(self, number: int, interval: Interval) -> Prediction | None:
         """Before the filter takes in the observation with this number."""
         method = self._method
-        sweeps = max(len(method.window.intervals), 1) * (1 if method.moves is None else 2)
+        sweeps = max(len(method.window.intervals), 1) * (1 if method.moves is None else _SWEEPS_OF_TEMPERING)
         if not interval.sensors or not is_due(number, sweeps * self._particles.size):
             return None
         stream = self._setup.stream.child(number, "prediction")

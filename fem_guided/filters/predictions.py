@@ -1,5 +1,7 @@
 """How well a filter predicts the next data: a check that needs no truth, and serves any particle filter."""
 
+import math
+
 import numpy as np
 
 from ..data.datum import Datum
@@ -13,12 +15,12 @@ from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
 
 PATHS = 19  # a further draw falls within their range with probability 0.9
-_LEAST_WORK = 10 * PATHS  # in paths of the filter's own, from one prediction to the next
+_LEAST_WORK = 20 * PATHS  # in paths of the filter's own, from one prediction to the next
 
 
 def is_due(number: int, paths_per_observation: int) -> bool:
     """Whether to predict the observation with this number. A cheap filter predicts only some of them."""
-    return number > 0 and number % -(-_LEAST_WORK // paths_per_observation) == 0
+    return number > 0 and number % math.ceil(_LEAST_WORK / paths_per_observation) == 0
 
 
 class Prediction:
