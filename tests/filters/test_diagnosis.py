@@ -14,6 +14,7 @@ from fem_guided.runs.weights import RESAMPLERS
 V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
 DECAY = -0.3 * fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx
 MODEL = fg.SPDE(V, DECAY, Q=fg.Matern(V, 1.0, 2.0))
+WALK = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
 L = fg.point_values(V, [0.25, 0.75])
 BOOTSTRAP = {"dt": 1.0, "guide": fg.guides.Unguided(), "tempering": None}
 GUIDED = {"dt": 1.0, "guide": fg.guides.OrnsteinUhlenbeck(solver="discrete")}
@@ -38,18 +39,30 @@ def test_the_families_are_those_of_the_traced_ancestors(name):
             np.testing.assert_array_equal(genealogy.first_labels(generation), first_labels)
 
 
+def test_lines_that_merge_by_chance_add_no_variance_to_the_evidence():
+    """With equal weights the evidence is exact, though two lines have merged with a chance of 20 / 2000."""
+    generator = np.random.default_rng(0)
+    genealogy = Genealogy(2000)
+    weights = np.full(2000, 1 / 2000)
+    for _ in range(20):
+        genealogy.add(RESAMPLERS["multinomial"](weights, generator), weights)
+    assert 1 / genealogy.families(0, weights) > 0.007
+    assert genealogy.log_evidence_variance(weights) < 0.003
+
+
 @pytest.mark.filterwarnings("error::fem_guided.InferenceWarning")
 @pytest.mark.parametrize(
-    "settings",
+    "model, count, settings",
     [
-        BOOTSTRAP | {"resampling": "multinomial", "ess_threshold": 1.0},
-        BOOTSTRAP | {"tempering": fg.Tempering(1)},
+        (MODEL, 4, BOOTSTRAP | {"tempering": fg.Tempering(1)}),
+        # It never forgets, and its resampler merges lines even at equal weights.
+        (WALK, 10, GUIDED | {"tempering": None, "resampling": "multinomial", "ess_threshold": 1.0}),
     ],
 )
-def test_the_standard_errors_are_the_spread_over_seeds(settings):
+def test_the_standard_errors_are_the_spread_over_seeds(model, count, settings):
     """A standard deviation from 40 seeds is within 11 % or so."""
-    data = simulated(4, 0.1)
-    runs = [fg.particle_filter(MODEL, data, 0.0, particles=400, seed=seed, **settings) for seed in range(40)]
+    data = simulated(count, 0.1)
+    runs = [fg.particle_filter(model, data, 0.0, particles=400, seed=seed, **settings) for seed in range(40)]
     spread = np.var([stacked(run.mean) for run in runs], axis=0, ddof=1).mean()
     estimate = np.mean([stacked(run.mean_error) ** 2 for run in runs])
     assert np.sqrt(estimate / spread) == pytest.approx(1, abs=0.2)
