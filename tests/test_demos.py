@@ -19,6 +19,7 @@ DEMOS = {
     "amari_filter": ("log evidence", "amari_filter.png"),
     "amari_smoother": ("R-hat", "amari_smoother_sensors.png"),
     "allen_cahn": ("smoother", "allen_cahn.pvd"),
+    "fronts": ("localised", "fronts.pvd"),
     "tracer": ("diffusivity", "tracer.pvd"),
     "neural_field": ("EnKF", "neural_field.pvd"),
     "sea_surface": ("kriging", "sea_surface.pvd"),
@@ -35,10 +36,16 @@ BENCHMARKS = {
     "speed_2d": "growth",
     "guides": "ESS per second",
     "shares": "normals",
+    "localised": "four times",
     "diagnosis": "standard error",
     "exact_default": "coverage",
 }
-MESHES = {"allen_cahn": "l_shape.msh", "tracer": "channel.msh", "neural_field": "disc.msh"}
+MESHES = {
+    "fronts": "square.msh",
+    "allen_cahn": "l_shape.msh",
+    "tracer": "channel.msh",
+    "neural_field": "disc.msh",
+}
 
 
 @pytest.fixture

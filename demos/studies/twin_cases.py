@@ -130,4 +130,6 @@ def fronts_on(mesh: Any, sensors: int) -> Twin:
     )
     side = np.sqrt(fd.assemble(1 * fd.dx(mesh)))
     points = side * np.random.default_rng(1).random((sensors, 2))
-    return Twin(model, 0.0, fg.point_values(V, points), dt=0.02, gap=1.0, noise_variance=0.03**2, observations=6)
+    return Twin(
+        model, 0.0, fg.point_values(V, points), dt=0.02, gap=1.0, noise_variance=0.03**2, observations=6
+    )

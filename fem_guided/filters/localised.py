@@ -20,7 +20,7 @@ from ..runs.problem import Setup
 from ..runs.results import Diagnostics, FilterStep, Sample, filter_step
 from ..runtime.parallel import total
 from ..runtime.random import Stream
-from ..runtime.store import Arrays
+from ..runtime.store import Arrays, prefixed, section
 from ..stepping.grid import step_sizes
 from . import patch_weights
 from .ensemble_updates import innovation_of, transform_update
@@ -28,6 +28,8 @@ from .local_choices import Choice
 from .local_forecast import LINEARISED, PAPER, LocalForecast
 from .localisation import Localisation, Neighbourhoods
 from .patch_resampling import joined, matched, patch_moments, with_weighted_moments
+from .predictions import Prediction, is_due
+from .verdict import Verdict
 
 _LEAST_ESS = 20  # of 100 particles or more, for weights that "auto" flattens
 _COLLAPSED = 0.05  # of the particles, for the ESS of a typical patch
@@ -59,15 +61,27 @@ class LocalisedFilter:
         self.states = setup.base_states(setup.stream, particles.labels).T  # (row, particle)
         self.choice = Choice()
         self._spread = np.inf  # of a patch's log weights at the last observation
-        self._has_warned = False
+        self._verdict = Verdict()
+        self._diagnosis: str | None = None
         self._moments = np.zeros(0), np.zeros(0)  # the mean and the variance, at the last interval's times
 
     def prepare(self, intervals: list[Interval], is_first: bool) -> None:
         memory_estimates.check_localised(self.setup, intervals, self.particles.size)
 
     def assimilate(self, number: int, interval: Interval) -> FilterStep:
+        prediction = None
+        if interval.sensors and is_due(number, self.particles.size):
+            stream = self.setup.stream.child(number, "prediction")
+            prediction = Prediction(self.setup, self.particles, self.states.T, interval, stream)
         diagnostics = self._weigh_and_resample(number, interval)
-        return filter_step(self.setup.ranks, interval.extra_times, *self._moments, diagnostics)
+        if prediction is not None:
+            coverage = prediction.coverage(self.particles, self.states.T)
+            diagnostics = replace(diagnostics, predictive_coverage=coverage)
+            if coverage is not None:
+                self._verdict.add_prediction(interval.end, coverage)
+                self._note_trouble(self._verdict.message(self.particles.size))
+        step = filter_step(self.setup.ranks, interval.extra_times, *self._moments, diagnostics)
+        return replace(step, diagnosis=self._diagnosis)
 
     def _weigh_and_resample(self, number: int, interval: Interval) -> Diagnostics:
         particles = self.particles
@@ -167,19 +181,23 @@ class LocalisedFilter:
             )
         self._spread = patch_weights.spread(log_weights)
         ess = np.median(patch_weights.ess(log_weights))
-        trouble = None
+        weights = f"at time {time:g} the weights of a typical patch"
         if self.is_auto and self._spread > _HOPELESS:
-            trouble = (
-                "were so uneven that flattening leaves little of the data. Are the data far from the model?"
+            self._note_trouble(
+                f"{weights} were so uneven that flattening left little of the data. Check x0, Q and the "
+                "sensors' noise"
             )
         elif not self.is_auto and ess < _COLLAPSED * min(self.particles.size, 100):
-            trouble = (
-                f"left an ESS of {ess:.1f}, so the variance is too small. "
-                'Use a smaller radius, localisation="auto" or more particles'
+            self._note_trouble(
+                f"{weights} left an ESS of {ess:.1f}, so the variances are too small. Use a smaller radius, "
+                'localisation="auto" or more particles'
             )
-        if trouble and not self._has_warned:
-            self._has_warned = True
-            self.setup.ranks.warn(f"at time {time:g} the weights of a typical patch {trouble}")
+
+    def _note_trouble(self, message: str | None) -> None:
+        """The first of a run is its diagnosis."""
+        if message and self._diagnosis is None:
+            self._diagnosis = message
+            self.setup.ranks.warn(message)
 
     def sample(self) -> Sample:
         return Sample(self.states.T, self.particles.own_weights, self.particles.labels)
@@ -188,10 +206,18 @@ class LocalisedFilter:
         return {"states": self.states.T}
 
     def shared_arrays(self, steps: list[FilterStep]) -> Arrays:
-        return {"choice": np.array(astuple(self.choice), dtype=float), "spread": np.array(self._spread)}
+        return {
+            "choice": np.array(astuple(self.choice), dtype=float),
+            "spread": np.array(self._spread),
+            "diagnosis": np.array(self._diagnosis or ""),
+            **prefixed("verdict", self._verdict.arrays()),
+        }
 
     def restore(self, done: list[Interval], steps: list[FilterStep], own: Arrays, shared: Arrays) -> None:
         self.states = own["states"].T
         linearises, share, spread, shape = shared["choice"].tolist()
         self.choice = Choice(bool(linearises), share, spread, shape)
         self._spread = shared["spread"].item()
+        self._verdict = Verdict.from_arrays(section("verdict", shared))
+        self._note_trouble(shared["diagnosis"].item())
+        steps[-1] = replace(steps[-1], diagnosis=self._diagnosis)

@@ -203,6 +203,10 @@ def test_collapsed_patches_and_bad_settings_are_named():
     sharp = fg.Observations(data.times, data.values, data.L, 1e-4)
     with pytest.warns(fg.InferenceWarning, match="typical patch"):
         fg.particle_filter(model, sharp, 0.0, dt=0.1, seed=1, localisation=2.0, guide=Unguided())
+    far = fg.Observations(np.arange(1, 13) / 2, np.outer((-1) ** np.arange(12), np.full(6, 2)), data.L, 0.02)
+    with pytest.warns(fg.InferenceWarning, match="outside their predicted"):
+        result = fg.particle_filter(model, far, 0.0, dt=0.1, seed=1, localisation="auto", particles=400)
+    assert "outside their predicted" in result.diagnosis
     for options, message in [
         ({"localisation": "near"}, "must be a radius"),
         ({"localisation": 0}, "must be positive"),

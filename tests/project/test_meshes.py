@@ -8,6 +8,7 @@ import pytest
     "name, area, boundaries",
     [
         ("l_shape", 3, {1: 6, 2: 2}),
+        ("square", 1, {1: 4}),
         ("disc", np.pi, {1: 2 * np.pi}),
         ("channel", 3 - np.pi * 0.18**2, {1: 1, 2: 1, 3: 6, 4: 0.36 * np.pi}),
     ],
