@@ -112,7 +112,8 @@ class FilterResult(Estimates):
         1, and their numbers among all the particles.
     extra: estimates at `extra_times`, each given the data up to the next observation.
     mean_error, log_evidence_error: the Monte Carlo standard errors of an exact particle filter. The first is
-        a list like `variance`, with None for a time that has no estimate.
+        a list like `variance`, with None for a time that has no estimate. The second, if above 1, is only a
+        lower bound.
     diagnosis: None, or why the result is not to be trusted and what to do. The errors are then lower bounds.
     """
 
@@ -140,7 +141,8 @@ class FilterResult(Estimates):
             f"{'time':>10} {'log evidence':>13}",
         ]
         if self.log_evidence_error is not None:
-            lines[0] += f" ± {self.log_evidence_error:.3f}" + (" or more" if self.diagnosis else "")
+            is_lower_bound = self.diagnosis is not None or self.log_evidence_error > 1
+            lines[0] += f" ± {self.log_evidence_error:.3f}" + (" or more" if is_lower_bound else "")
         weighted = self.diagnostics[0].ess is not None
         if weighted:
             lines[1] += f" {'ESS':>8} {'ancestors':>10} {'stages':>7} {'acceptance':>11}"
