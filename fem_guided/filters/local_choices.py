@@ -11,10 +11,11 @@ PILOT_PATHS = 24
 MIXED_SHARE = 0.3  # of the likelihood, for the particles, beside a Kalman step
 _SMALL_SHARE = 0.1
 _GAUSSIAN_SHAPE = 3.0
-_TWO_MODES = 2.1
+_INTO_TWO_MODES = 1.75  # shapes; the gap between them keeps chance from changing the choice
+_OUT_OF_TWO_MODES = 2.1
 _EVEN = 0.5  # a spread of the log weights that no guide need improve on
 _UNEVEN = 1.5
-_WORTH_A_FIT = 0.75  # the ratio of the spreads
+_HARMFUL_FIT = 1.3  # the ratio of the spreads
 _FIRST_TRIALS = (0, 1, 5)  # the observations' numbers
 _BETWEEN_TRIALS = 20
 
@@ -25,6 +26,7 @@ class Choice:
     share: float = 1.0  # the power of the likelihood that the particles take; a Kalman step takes the rest
     spread: float = 0.0  # of a patch's log weights, when this was chosen
     shape: float = np.nan  # of the free predictions, averaged over the trials so far
+    two_modes: bool = False
 
     def is_due(self, number: int, latest_spread: float) -> bool:
         """Trials grow rarer, unless the weights have become far more uneven."""
@@ -44,17 +46,18 @@ def shape_of(predictions: np.ndarray, earlier: float) -> float:
     return float(np.nanmean([shape, earlier]))
 
 
-def has_two_modes(shape: float) -> bool:
+def has_two_modes(shape: float, last: Choice) -> bool:
     """Then a Kalman step puts particles between the modes, and one affine fit serves neither."""
-    return shape < _TWO_MODES
+    return shape < (_OUT_OF_TWO_MODES if last.two_modes else _INTO_TWO_MODES)
 
 
 def may_gain_from_a_fit(paper_spread: float) -> bool:
     return paper_spread > _EVEN
 
 
-def fit_pays(paper_spread: float, linearised_spread: float) -> bool:
-    return linearised_spread < _WORTH_A_FIT * paper_spread
+def fit_serves(paper_spread: float, linearised_spread: float) -> bool:
+    """At a like spread the fit is the safer guide: the paper's pulls wrongly wherever the drift is fast."""
+    return linearised_spread < _HARMFUL_FIT * paper_spread
 
 
 def share_for(spread: float) -> float:

@@ -66,14 +66,14 @@ class LocalForecast:
         if not may_split and not (guide is None and has_drift):
             return Choice(spread=np.inf)
         shape = local_choices.shape_of(self._free_predictions(), last.shape) if has_drift else np.nan
-        if local_choices.has_two_modes(shape):
-            return Choice(spread=np.inf, shape=shape)
+        if local_choices.has_two_modes(shape, last):
+            return Choice(spread=np.inf, shape=shape, two_modes=True)
         share = MIXED_SHARE if may_split else 1.0
         spread = self._trial(guide or PAPER, share)
         linearises = False
         if guide is None and has_drift and local_choices.may_gain_from_a_fit(spread):
             linearised_spread = self._trial(LINEARISED, share)
-            linearises = local_choices.fit_pays(spread, linearised_spread)
+            linearises = local_choices.fit_serves(spread, linearised_spread)
             spread = linearised_spread if linearises else spread
         return Choice(linearises, local_choices.share_for(spread) if may_split else 1.0, spread, shape)
 

@@ -215,8 +215,8 @@ class LocalisedFilter:
 
     def restore(self, done: list[Interval], steps: list[FilterStep], own: Arrays, shared: Arrays) -> None:
         self.states = own["states"].T
-        linearises, share, spread, shape = shared["choice"].tolist()
-        self.choice = Choice(bool(linearises), share, spread, shape)
+        linearises, share, spread, shape, two_modes = shared["choice"].tolist()
+        self.choice = Choice(bool(linearises), share, spread, shape, bool(two_modes))
         self._spread = shared["spread"].item()
         self._verdict = Verdict.from_arrays(section("verdict", shared))
         self._note_trouble(shared["diagnosis"].item())

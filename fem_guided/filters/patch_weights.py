@@ -55,13 +55,13 @@ def _log_sums(log_weights: np.ndarray) -> np.ndarray:
     return tops + np.log(np.exp(log_weights - tops[:, None]).sum(axis=1))
 
 
-@np.errstate(all="ignore")
 def spread(log_weights: np.ndarray) -> float:
-    """The standard deviation of the finite log weights in a typical patch."""
-    finite = np.isfinite(log_weights)
-    if finite.sum(axis=1).min() < 2:
-        return np.inf
-    return float(np.median(log_weights.std(axis=1, where=finite)))
+    """The patches' mean standard deviation of the log weights, judged by their upper half.
+
+    The lower half hardly affects the ESS, and has a long tail.
+    """
+    median, high = np.quantile(np.maximum(log_weights, -1e100), [0.5, 0.9], axis=1)
+    return float(np.mean(high - median) / 1.28)
 
 
 def flattened(log_weights: np.ndarray, least_ess: float) -> np.ndarray:
