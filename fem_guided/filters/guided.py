@@ -74,7 +74,7 @@ class GuidedFilter:
         if self.tuning is None:
             self.window.evolve(interval, guide, stream)
         else:
-            self.window.evolve(interval, self.tuning.guide(guide), stream, self.tuning.lag)
+            self.window.evolve(interval, self.tuning.guide(guide, self.window), stream, self.tuning.lag)
 
     def _due_ancestors(self, number: int) -> np.ndarray | None:
         if self.moves is not None or self.particles.ess >= self.least_ess * (1 - 1e-9):

@@ -20,9 +20,8 @@ from ..runtime.store import Arrays, prefixed, section
 from .tempering import Moves, Tempering
 from .window import Window
 
-_WANTED_OF_NEWEST = 0.5  # the refreshment by all of a stage's moves, if they change one interval
-_WANTED_OF_WHOLE = 0.2  # and if they change several, which costs more
-_MOST_MOVES = 16  # in a stage
+_WANTED_REFRESHMENT = 0.5  # by all the moves of a stage
+_MOST_MOVES = 16  # of the newest interval, in a stage; the whole window costs more, and gets one
 _GOOD_REFRESHMENT = 0.5  # above this, the guide can bear a longer lag
 _POOR_REFRESHMENT = 0.15  # below this, the lag is shortened
 _USUAL_LAG = 2  # a longer one is worth its work only after a low ESS
@@ -32,10 +31,10 @@ _LOW_ESS = 0.4  # as a share of the particles
 class _CountedMoves(Moves):
     """As many as it takes to refresh a share of the noise, going by the stage before."""
 
-    def __init__(self, settings: Tempering, newest_only: bool, wanted: float) -> None:
+    def __init__(self, settings: Tempering, newest_only: bool, most: int) -> None:
         super().__init__(settings)
         self.newest_only = newest_only
-        self.wanted = wanted
+        self.most = most
         self.beta = 1.0
         self.refreshment = 1.0
 
@@ -50,10 +49,10 @@ class _CountedMoves(Moves):
         return float(np.mean(rates))
 
     def _count(self) -> int:
-        for count in range(1, _MOST_MOVES):
-            if 1 - (1 - self.refreshment) ** count >= self.wanted:
+        for count in range(1, self.most):
+            if 1 - (1 - self.refreshment) ** count >= _WANTED_REFRESHMENT:
                 return count
-        return _MOST_MOVES
+        return self.most
 
     def arrays(self) -> Arrays:
         return super().arrays() | {"refreshment": np.array(self.refreshment)}
@@ -69,8 +68,8 @@ class Tuning(Moves):
     def __init__(self, settings: Tempering) -> None:
         super().__init__(settings)
         self.lag = 1  # for the next observation
-        self._newest = _CountedMoves(settings, newest_only=True, wanted=_WANTED_OF_NEWEST)
-        self._whole = _CountedMoves(settings, newest_only=False, wanted=_WANTED_OF_WHOLE)
+        self._newest = _CountedMoves(settings, newest_only=True, most=_MOST_MOVES)
+        self._whole = _CountedMoves(settings, newest_only=False, most=1)
 
     def __call__(self, window: Window, temperature: float, stream: Stream) -> float:
         return self._moves_at(window, temperature)(window, temperature, stream)
@@ -80,9 +79,12 @@ class Tuning(Moves):
         moves_whole_window = temperature == 1 or window.is_at_gaussian_x0
         return self._whole if moves_whole_window and len(window.intervals) > 1 else self._newest
 
-    def guide(self, default: Guide) -> Guide:
-        """What stands in for the default guide. With a lag of 1 it is fitted until it stops improving."""
-        return LinearisedOnce() if default.learns_drift else default
+    def guide(self, default: Guide, window: Window) -> Guide:
+        """What stands in for the default guide. Further fits pay only while the guide is not good."""
+        if not default.learns_drift:
+            return default
+        was_good = bool(window.intervals) and self._newest.refreshment > _GOOD_REFRESHMENT
+        return LinearisedOnce(refits=1 if was_good else None)
 
     def choose_lag(self, window: Window, ess: float) -> None:
         """After an observation that had this ESS before tempering."""
