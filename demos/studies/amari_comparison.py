@@ -27,7 +27,7 @@ METHODS: dict[str, Any] = {
     "EnKF 100": partial(fg.ensemble_kalman_filter, members=100, localisation=20.0),
     "EnKF 1000": partial(fg.ensemble_kalman_filter, members=1000),
     "bootstrap 1000": partial(fg.particle_filter, guide=fg.guides.Unguided(), tempering=None, particles=1000),
-    "linearised": fg.particle_filter,
+    "linearised": partial(fg.particle_filter, **cases.FIXED_FILTER),
 }
 
 parser = common.parser(__doc__)
