@@ -90,12 +90,12 @@ def work(name: str, seed: int, method: str, radius: float | str = "auto", inflat
         run, twin.model, data, twin.x0, dt=twin.dt, seed=seed, localisation=radius
     )
     first = (CASES | AREAS)[name].unscored
-    fields = [
+    mean, variance, true = [
         np.array([f.dat.data_ro for f in series[first:]]) for series in (result.mean, result.variance, truth)
     ]
     return {
-        "CRPS": fg.scores.gaussian_crps(*fields),
-        "coverage": fg.scores.coverage(*fields),
+        "CRPS": fg.scores.gaussian_crps(mean, variance, true),
+        "coverage": fg.scores.coverage(mean, variance, true),
         "seconds": seconds,
         "warned": result.diagnosis is not None,
     }

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, Self
 
 import firedrake as fd
@@ -19,11 +19,15 @@ import ufl
 from firedrake.assemble import get_assembler
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from .assembled_jacobian import AssembledJacobian
 from .c_code import NotPointwise
 from .kernel_matrix import KernelMatrix
 from .linear import Linear, Scale, Sparse, product
 from .pointwise import PointFunction, Pointwise, terminals
 from .space import Space, coefficients, filled, scalar_parts
+
+_WIDE_BLOCK = 24  # columns
+_MOST_ASSEMBLED = 5e6  # products of a test and a trial function at a point
 
 
 class Term(ABC):
@@ -154,10 +158,25 @@ class PointTerm(Term):
         return len(self.function.inputs) * self.function.outputs * self.points
 
     def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
+        if block.shape[1] >= _WIDE_BLOCK and self._assembled_jacobian is not None:
+            matrix = self._assembled_jacobian.matrix(slope)
+            return (matrix.T if transposed else matrix) @ block
         slope = slope.reshape(len(self.function.inputs), self.function.outputs, self.points)
         if transposed:
             return self.gather.T.view(_pointwise_product(slope, self.output.T.view(block)))
         return self.output.view(_pointwise_product(slope.swapaxes(0, 1), self.gather.view(block)))
+
+    @cached_property
+    def _assembled_jacobian(self) -> AssembledJacobian | None:
+        """For a term at quadrature points, on one rank, unless it would take much memory."""
+        gather, output = (getattr(operator, "source", None) for operator in (self.gather, self.output))
+        if self.nodal or not isinstance(gather, Sparse) or not isinstance(output, Sparse):
+            return None
+        rows = gather.rows()
+        spread = sp.csr_array(output.rows().T)
+        if not 0 < rows.nnz * spread.nnz / self.points < _MOST_ASSEMBLED:
+            return None
+        return AssembledJacobian(rows, spread, self.points)
 
 
 def _pointwise_product(matrices: np.ndarray, block: np.ndarray) -> np.ndarray:

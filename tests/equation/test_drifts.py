@@ -26,6 +26,10 @@ def assert_jacobian_is_the_mean_derivative(stepper, X):
     change = (term(0.3, X + 1e-6 * a) - term(0.3, X - 1e-6 * a)).mean(axis=1, keepdims=True) / 2e-6
     np.testing.assert_allclose(term.jacobian(slope, a), change, atol=1e-6 * abs(change).max())
     assert a.T @ term.jacobian(slope, b, transposed=True) == pytest.approx(b.T @ change, rel=1e-5)
+    for transposed in (False, True):  # a wide block takes the assembled Jacobian
+        narrow = term.jacobian(slope, a, transposed)
+        wide = term.jacobian(slope, np.tile(a, 30), transposed)
+        np.testing.assert_allclose(wide, np.tile(narrow, 30), atol=1e-12 * abs(narrow).max())
 
 
 def scalar_drift(t, x):
