@@ -186,15 +186,27 @@ def _lu(matrix: sp.csc_array) -> Any:
     return splu(matrix, diag_pivot_thresh=0.01, **settings)
 
 
+def _row_of_entries(matrix: sp.csr_array) -> np.ndarray:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def _zero_diagonal(matrix: sp.csr_array) -> sp.csr_array:
+    """In place."""
+    matrix.data[matrix.indices == _row_of_entries(matrix)] = 0
+    return matrix
+
+
 def _factorise(matrix: Sparse) -> _Factorisation:
     try:
         lu = _lu(sp.csc_array(matrix.rows()))
     except RuntimeError as error:
         raise np.linalg.LinAlgError(f"a matrix of the model cannot be inverted: {error}") from None
-    inverse_pivots = 1 / lu.U.diagonal()
+    upper = lu.U.tocsr()
+    inverse_pivots = 1 / upper.diagonal()
+    upper.data *= inverse_pivots[_row_of_entries(upper)]
     return _Factorisation(
-        lower=sp.tril(lu.L, -1),
-        upper=sp.diags_array(inverse_pivots) @ sp.triu(lu.U, 1),
+        lower=_zero_diagonal(lu.L.tocsr()),
+        upper=_zero_diagonal(upper),
         inverse_pivots=inverse_pivots,
         gather=np.argsort(lu.perm_r),
         scatter=np.argsort(lu.perm_c),

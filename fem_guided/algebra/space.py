@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 
+from ..runtime.checks import as_float
 from ..runtime.parallel import digest, everywhere, total
 from .compiled import Compiled, collapsed, is_compilable
 from .elements import is_macro, is_nodal, nodal_space
@@ -88,6 +89,7 @@ class Space:
         self.v = fd.TestFunction(V)
         self._quadratures: dict[int, Quadrature] = {}
         self._laplacian_bounds: dict[bool, float] = {}
+        self._last_resolvent: dict[tuple[float, bool], Solve] = {}
 
     def function(self, values: np.ndarray, name: str | None = None) -> fd.Function:
         return filled(fd.Function(self.V, name=name), values)
@@ -105,7 +107,7 @@ class Space:
         elif not self.is_nodal:
             result = self.from_nodal @ self.nodal.read(name, value)
         elif isinstance(value, (numbers.Real, fd.Constant)) and not getattr(value, "ufl_shape", ()):
-            result = np.full(self.size, float(value))
+            result = np.full(self.size, as_float(value))
         else:
             result = coefficients(fd.Function(self.V).interpolate(self.expression(name, value)))
         if not everywhere(self.comm, np.isfinite(result).all()):
@@ -232,6 +234,13 @@ class Space:
     def laplacian(self) -> Sparse:
         """The stiffness matrix of `−Δ`, with natural boundary conditions."""
         return self.matrix(fd.inner(fd.grad(self.u), fd.grad(self.v)) * fd.dx)
+
+    def resolvent(self, shift: float, lumped: bool) -> Solve:
+        """`(shift − Δ)⁻¹`, from loads to coefficients. The last one is kept, with its factorisation."""
+        if (shift, lumped) not in self._last_resolvent:
+            matrix = self.laplacian.plus(shift, self.assembled(self.mass(lumped)))
+            self._last_resolvent = {(shift, lumped): self.inverse(matrix)}
+        return self._last_resolvent[shift, lumped]
 
     def laplacian_bound(self, lumped: bool) -> float:
         """Twice the power method's estimate of the largest eigenvalue of the discrete `−Δ`."""

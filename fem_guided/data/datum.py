@@ -113,7 +113,10 @@ class LogLikelihoods:
     def __call__(self, states: np.ndarray) -> np.ndarray:
         """From states of shape (observation, row, particle) to an array (observation, particle)."""
         predicted = total(self.comm, self._rows @ states.reshape(-1, states.shape[2]))
-        logs = self._constants + self._sums @ (self._whitener @ (predicted - self._target)) ** 2
+        if len(self._not_gaussian) < len(self.data):
+            logs = self._constants + self._sums @ (self._whitener @ (predicted - self._target)) ** 2
+        else:
+            logs = np.empty((len(self.data), states.shape[2]))
         for i in self._not_gaussian:
             logs[i] = self.data[i].true_log_density(predicted[self._ends[i] : self._ends[i + 1]])
         return logs

@@ -297,14 +297,9 @@ class Matern(Covariance):
         if fraction > 0:
             operator = self._fractional_power(space, kappa, fraction)
         if whole:
-            one_power = [self._resolvent(space, kappa**2), space.mass(self.lumped)]
+            one_power = [space.resolvent(kappa**2, self.lumped), space.mass(self.lumped)]
             operator = product(*one_power * int(whole), operator)
         return _filtered_white_noise(space, operator, self.sigma, self.lumped)
-
-    def _resolvent(self, space: Space, shift: float) -> Linear:
-        """`(shift − Δ)⁻¹`, from loads to coefficients."""
-        mass = space.assembled(space.mass(self.lumped))
-        return space.inverse(space.laplacian.plus(shift, mass))
 
     def _fractional_power(self, space: Space, kappa: float, power: float) -> Linear:
         """`(kappa² − Δ)^(−power)`, from loads to coefficients, as a sum of resolvents."""
@@ -315,7 +310,7 @@ class Matern(Covariance):
         constant, weights, shifts = inverse_power(power, top, self.tolerance / 2.01)
         terms = [product(constant, space.inverse_mass(self.lumped))]
         for weight, shift in zip(weights, shifts, strict=True):
-            terms.append(product(weight * kappa**2, self._resolvent(space, kappa**2 * (1 + shift))))
+            terms.append(product(weight * kappa**2, space.resolvent(kappa**2 * (1 + shift), self.lumped)))
         return product(kappa ** (-2 * power), Sum(terms))
 
     def unresolved(self, space: Space, smoothed: bool) -> str | None:

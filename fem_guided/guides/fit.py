@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..data.datum import Datum
+from ..runtime.checks import as_float
 from ..runtime.store import Arrays, prefixed, section
 from ..stepping.stepper import Stepper
 
@@ -47,7 +48,7 @@ class Fit:
     def shift(self, stepper: Stepper) -> np.ndarray:
         """How far the followed parameters are now from the values that the fit was made for."""
         parameters = stepper.model.parameters
-        return np.array([float(parameters[name]) - value for name, value in self.reference.items()])
+        return np.array([as_float(parameters[name]) - value for name, value in self.reference.items()])
 
     def blended(self, old: "Fit", share: float) -> "Fit":
         """This fit, with a share of the old one wherever that has a say."""

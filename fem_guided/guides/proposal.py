@@ -177,7 +177,8 @@ class Proposal:
             steps = sweep.steps or Steps(
                 self._pull_back(self.intervals[group[0]], self.following[group[0]])[0]
             )
-            first, last = self.offsets[[group.start, group.stop]] - self.offsets[intervals.start]
+            first = self.offsets[group.start] - self.offsets[intervals.start]
+            last = self.offsets[group.stop] - self.offsets[intervals.start]
             path, sums = steps.advance(
                 self.stepper, self._shift, states, noise[:, first:last], sweep.record, by_dof
             )
@@ -235,7 +236,7 @@ class _Sweep:
         self.extra = np.searchsorted(self.record, extra_steps)
         # Slices, where they can serve, spare a copy.
         ends = np.searchsorted(self.record, offsets[1:])
-        self.ends = slice(None) if len(ends) == len(self.record) and record == "ends" else ends
+        self.ends = slice(None) if len(ends) == len(self.record) else ends
         observed = [j for j, interval in enumerate(intervals) if interval.datum is not None]
         self._observed = slice(None) if len(observed) == len(intervals) else observed
         data = [interval.datum for interval in intervals if interval.datum is not None]

@@ -5,12 +5,20 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
+import firedrake as fd
 import numpy as np
+
+
+def as_float(value: Any) -> float:
+    """`float(value)`. A Constant is read directly, which is far quicker than UFL's evaluation."""
+    if isinstance(value, fd.Constant) and not value.ufl_shape:
+        return float(value.values()[0])
+    return float(value)
 
 
 def number(name: str, value: Any) -> float:
     try:
-        result = float(value)
+        result = as_float(value)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number, not {value!r}") from None
     if not math.isfinite(result):

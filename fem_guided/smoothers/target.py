@@ -57,7 +57,7 @@ class Target:
         """A path for each of several noises, all from the same `X₀`."""
         proposal = parameters.proposal
         assert proposal.start is not None
-        means = np.tile(proposal.start.mean[:, None], len(noises))
+        means = proposal.start.mean[:, None].repeat(len(noises), axis=1)
         return proposal.run(means, x0_noise.repeat(len(noises), axis=0), noises, record="extra")
 
     def assign(self, values: np.ndarray) -> None:

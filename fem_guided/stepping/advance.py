@@ -8,12 +8,13 @@ from mpi4py import MPI
 
 from ..runtime.events import logged
 from ..runtime.parallel import total
-from .compiled_loop import Table
+from .compiled_loop import Table, Terms
 from .schemes import Scheme
 from .stepper import Stepper
 from .steps import Conditioning, LocalConditioning, Step
 
 _BLOWN_UP = 1e150  # for the sum of squares of a state
+_NO_DRIFT = Terms.of([])
 
 
 class Steps:
@@ -54,9 +55,10 @@ class Steps:
         # Where the state after each number of steps is recorded, or −1.
         slots = np.full(len(self.steps) + 1, -1, dtype=np.int64)
         slots[record] = np.arange(len(record))
-        if stepper is not None and stepper.compiled_terms is not None and self._table.usable:
+        terms = _NO_DRIFT if stepper is None else stepper.compiled_terms
+        if terms is not None and self._table.usable:
             start = np.ascontiguousarray(start, dtype=float)
-            self._table.advance(stepper.compiled_terms, shift, start, noise, slots[1:], states, logs, by_dof)
+            self._table.advance(terms, shift, start, noise, slots[1:], states, logs, by_dof)
         else:
             self._general(stepper, shift, start, noise, slots[1:], states, logs, by_dof)
         dead = self._blown_up(states[-1]) | ~np.isfinite(logs[-1])

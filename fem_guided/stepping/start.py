@@ -38,10 +38,10 @@ class Start:
             identity = Scale(self.space.size)
             self.scheme = Scheme(
                 self.space,
-                explicit=identity,
+                explicit=self.space.fast(identity),
                 drift_weight=0.0,
                 root=root,
-                solve=identity if self._boundary is None else Diagonal(self._boundary.free),
+                solve=self.space.fast(identity if self._boundary is None else Diagonal(self._boundary.free)),
                 lift=None if self._boundary is None else self._boundary.values,
             )
             self.source = NoiseSource(root, self.space)
