@@ -21,8 +21,15 @@ def pytest_configure(config):
         config.pluginmanager.register(ranks.Launcher())
 
 
-def pytest_collection_finish():
-    gc.freeze()  # or every full collection visits all that Firedrake has imported
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The garbage collector is spared all that Firedrake imports, during the imports and afterwards."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session", autouse=True)

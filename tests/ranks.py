@@ -48,7 +48,8 @@ class Launcher:
     """The plug-in of an ordinary session."""
 
     def pytest_collection_modifyitems(self, items):
-        items.sort(key=count)  # they go last, when the other tests have compiled the kernels
+        """Tests that need both cores go last, when the others have compiled the kernels."""
+        items.sort(key=lambda test: (count(test), test.get_closest_marker("alone") is not None))
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_pyfunc_call(self, pyfuncitem):

@@ -2,6 +2,9 @@
 
 import sys
 
+import preload  # noqa: F401
+
+# isort: split
 import firedrake as fd
 import problems
 

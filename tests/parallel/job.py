@@ -6,6 +6,9 @@ import resource
 import signal
 import sys
 
+import preload  # noqa: F401
+
+# isort: split
 import firedrake as fd
 import problems
 
