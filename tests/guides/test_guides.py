@@ -77,7 +77,7 @@ def dense_riccati(model, data):
 @pytest.mark.parametrize(
     "options",
     [{"ts_time_step": 5e-4}, {"ts_type": "rk", "ts_adapt_type": "none", "ts_time_step": 5e-4},
-     {"ts_type": "bdf", "ts_rtol": 1e-9, "ts_atol": 1e-9}],
+     {"ts_type": "bdf", "ts_rtol": 1e-8, "ts_atol": 1e-8}],
 )  # fmt: skip
 def test_ts_factors_solve_the_riccati_equation(options):
     model, data = natural_problem()
