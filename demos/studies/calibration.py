@@ -21,7 +21,7 @@ from scipy import stats
 import fem_guided as fg
 
 options = common.arguments(common.parser(__doc__))
-repeats = 60 if options.quick else 300
+repeats = 30 if options.quick else 300
 iterations = 250 if options.quick else 900
 warnings.filterwarnings("ignore", "the chains disagree")  # in hundreds of short chains, some will
 
