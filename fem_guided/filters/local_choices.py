@@ -37,10 +37,10 @@ class Choice:
 def shape_of(predictions: np.ndarray, earlier: float) -> float:
     """Kurtosis less squared skewness of a typical sensor's predictions (sensor, path), averaged with its
     earlier value. It is 3 for a Gaussian, a little less in a small sample, and 1 for two points."""
-    deviations = predictions - predictions.mean(axis=1, keepdims=True)
-    deviations = deviations[deviations.any(axis=1)]
-    if predictions.shape[1] < PILOT_PATHS // 2 or not len(deviations):
+    varying = predictions[(predictions != predictions[:, :1]).any(axis=1)]
+    if predictions.shape[1] < PILOT_PATHS // 2 or not len(varying):
         return _GAUSSIAN_SHAPE
+    deviations = varying - varying.mean(axis=1, keepdims=True)
     standard = deviations / deviations.std(axis=1, keepdims=True)
     shape = np.median((standard**4).mean(axis=1) - (standard**3).mean(axis=1) ** 2)
     return float(np.nanmean([shape, earlier]))

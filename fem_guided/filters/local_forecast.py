@@ -10,7 +10,7 @@ from ..guides.fit import Fit
 from ..guides.intervals import Interval
 from ..guides.linearised import Linearised
 from ..guides.local import LocalGuide
-from ..guides.local_proposal import LocalProposal
+from ..guides.local_proposal import LocalPaths, LocalProposal
 from ..guides.pilot import Pilot, run_pilot
 from ..guides.proposal import Proposal
 from ..runs.particles import Particles
@@ -58,7 +58,7 @@ class LocalForecast:
     def draw(self, guide: Guide, share: float) -> LocalTerms:
         """Of all this member's particles, for the likelihood to the power `share`."""
         paths = self._proposal(guide, share).draw(self.states, self.stream, self.particles.labels)
-        return LocalTerms.of(paths, self.datum, share)
+        return self._terms(paths, share)
 
     def choose(self, guide: Guide | None, may_split: bool, last: Choice) -> Choice:
         """The guide unless one is given, and the particles' share if the likelihood `may_split`."""
@@ -76,6 +76,11 @@ class LocalForecast:
             linearises = local_choices.fit_serves(spread, linearised_spread)
             spread = linearised_spread if linearises else spread
         return Choice(linearises, local_choices.share_for(spread) if may_split else 1.0, spread, shape)
+
+    def _terms(self, paths: LocalPaths, share: float) -> LocalTerms:
+        members = self.particles.members
+        paths = paths.without_runaways(self.local.places.comm, members)
+        return LocalTerms.of(paths, self.datum, share, members)
 
     def _pilot_starts(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         labels = self.particles.labels
@@ -99,7 +104,7 @@ class LocalForecast:
         assert self.near is not None
         labels, starts = self._pilot_starts(PILOT_PATHS)
         paths = self._proposal(guide, share).draw(starts.T, self.stream.child("trial"), labels)
-        own = LocalTerms.of(paths, self.datum, share).tapered(self.near)
+        own = self._terms(paths, share).tapered(self.near)
         return patch_weights.spread(np.hstack(self.particles.members.allgather(own)))
 
     def _proposal(self, guide: Guide, share: float) -> LocalProposal:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 
 from ..data.datum import Datum
 from ..guides.local_proposal import LocalPaths
@@ -22,9 +23,15 @@ class LocalTerms:
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, paths: LocalPaths, datum: Datum, power: float) -> "LocalTerms":
+    def of(cls, paths: LocalPaths, datum: Datum, power: float, members: MPI.Comm) -> "LocalTerms":
         """With the likelihood to a power."""
-        by_sensor = power * datum.log_density_by_sensor(paths.predicted)
+        if datum.likelihood is None:
+            by_sensor = power * datum.log_density_by_sensor(paths.predicted)
+        else:  # one that comes as a sum is taken apart around the best particle of all the members
+            parts = members.allgather(paths.predicted)
+            splits = np.cumsum([part.shape[1] for part in parts])
+            everyone = datum.log_density_by_sensor(np.hstack(parts))
+            by_sensor = power * np.hsplit(everyone, splits)[members.rank]
         return cls(paths, np.where(by_sensor < np.inf, by_sensor, -np.inf))
 
     def tapered(self, near: Neighbourhoods) -> np.ndarray:

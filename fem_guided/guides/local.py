@@ -168,6 +168,10 @@ class LocalGuide:
             spread = stages[-1].scheme.solve @ (stages[-1].scheme.covariance @ basis)
             field_reach = self.places.reach(basis, sensors[probes], _FIELD_TOLERANCE)
             covariance_reach = field_reach + self.places.reach(spread, sensors[probes], _COVARIANCE_TOLERANCE)
+            if stages[0].drift is None:  # X₀ may be correlated over a longer range than the noise
+                spread = stages[0].scheme.covariance @ basis
+                x0_reach = self.places.reach(spread, sensors[probes], _COVARIANCE_TOLERANCE)
+                covariance_reach = max(covariance_reach, field_reach + x0_reach)
             widest = self.places.reach_of_rows(datum.rows, sensors)
             field_reach = max(field_reach, widest)
             covariance_reach = max(covariance_reach, widest)

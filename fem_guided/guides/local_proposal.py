@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 
 from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
@@ -16,6 +17,8 @@ from .intervals import Interval
 from .local import LocalGuide
 from .proposal import Proposal
 
+_RUNAWAY = 1e3  # times the lower quartile of the paths' sums of absolute terms
+
 
 @dataclass(frozen=True)
 class LocalPaths:
@@ -25,6 +28,26 @@ class LocalPaths:
     predicted: np.ndarray  # (sensor, particle)
     by_dof: np.ndarray  # (row, particle)
     shared: np.ndarray  # what has no place: constants, the density of X₀, and −∞ after a blow-up
+
+    def without_runaways(self, comm: MPI.Comm, members: MPI.Comm) -> "LocalPaths":
+        """Paths that have begun to blow up count as having done so.
+
+        Their terms are huge and of either sign, as is the rounding error in `shared`. So they would take all
+        the weight of some patches.
+        """
+        sizes = total(comm, abs(self.by_dof).sum(axis=0))
+        everyone = np.concatenate(members.allgather(sizes[np.isfinite(self.shared)]))
+        if not len(everyone):
+            return self
+        kept = sizes <= _RUNAWAY * (1 + np.quantile(everyone, 0.25))
+        if kept.all():
+            return self
+        return LocalPaths(
+            self.states * kept,
+            self.predicted * kept,
+            self.by_dof * kept,
+            np.where(kept, self.shared, -np.inf),
+        )
 
 
 class _SparseProposal(Proposal):

@@ -10,6 +10,7 @@ from oracles import stacked
 import fem_guided as fg
 from fem_guided.algebra.patches import Patches
 from fem_guided.algebra.places import Places
+from fem_guided.filters.local_choices import shape_of
 from fem_guided.guides import Brownian, Factors, Linearised, OrnsteinUhlenbeck, Unguided, local
 from fem_guided.guides.local_proposal import LocalProposal
 from fem_guided.runs.problem import Problem
@@ -92,6 +93,34 @@ def test_coloured_sensors_keep_a_linear_models_weights_at_its_evidence():
     evidence = fg.kalman_filter(model, data, 300.0, dt=0.1).log_evidence
     np.testing.assert_allclose(log_weights, evidence, atol=0.02)
     np.testing.assert_allclose(guided_paths(model, data, 300.0, exact=False)[1], evidence, atol=0.5)
+
+
+def test_colours_allow_for_an_x0_that_is_correlated_further_than_the_noise():
+    model, _, data = long_ring(40)
+    x0 = fg.Gaussian(0.0, fg.Matern.from_range(model.V, 1.0, 8.0, 1.5))
+    evidence = fg.kalman_filter(model, data[:1], x0, dt=0.1).log_evidence
+    np.testing.assert_allclose(guided_paths(model, data, x0)[1], evidence, atol=0.1)
+
+
+def test_particles_that_have_begun_to_blow_up_take_no_patch():
+    model, _, data = long_ring(10, lambda t, x: -(x**3))
+
+    def x0(generator):
+        state = fd.Function(model.V)
+        if generator.random() < 0.3:
+            state.dat.data[20:26] = generator.uniform(5, 7)
+        return state
+
+    with pytest.warns(fg.InferenceWarning, match="blew up"):
+        result = fg.particle_filter(model, data[:2], x0, dt=0.1, seed=1, localisation=1.5)
+    assert abs(stacked(result.mean)).max() < 2 and result.diagnostics[0].ess > 30
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_shape_leaves_out_sensors_that_see_a_fixed_value():
+    two_points = np.resize([-1.0, 1.0], 24)
+    assert shape_of(np.array([np.full(24, 0.1), two_points]), np.nan) == 1
+    assert shape_of(np.zeros((2, 0)), np.nan) == 3
 
 
 @pytest.mark.parametrize("Q", [None, lambda V: fg.Modes(V, [0.3, fd.sin(fd.SpatialCoordinate(V.mesh())[0])])])

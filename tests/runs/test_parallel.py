@@ -41,7 +41,11 @@ def results_of_every_method(ensemble, amari, waves, V):
             amari, waves[:2], 0.0, dt=0.1, members=23, seed=5, localisation=9.0, ensemble=ensemble
         ),
     ]
+    summed = fg.Observations(
+        data.times, data.values, data.L, 0.1, likelihood=lambda y, seen: -5 * np.nansum(abs(y - seen), axis=1)
+    )
     local = [
+        fg.particle_filter(model, summed[:2], 0.2, localisation=0.9, **common),
         fg.particle_filter(amari, waves[:3], 0.0, localisation="auto", extra_times=[0.5], **common),
         fg.particle_filter(model, data, fg.Gaussian(0.2, fg.Matern(V, 1, 2)), localisation=0.9, **common),
         fg.ensemble_kalman_filter(
