@@ -11,6 +11,8 @@ import fem_guided as fg
 from fem_guided.algebra.patches import Patches
 from fem_guided.algebra.places import Places
 from fem_guided.filters.local_choices import shape_of
+from fem_guided.filters.localisation import Neighbourhoods
+from fem_guided.filters.patch_resampling import matched
 from fem_guided.guides import Brownian, Factors, Linearised, OrnsteinUhlenbeck, Unguided, local
 from fem_guided.guides.local_proposal import LocalProposal
 from fem_guided.runs.problem import Problem
@@ -198,6 +200,17 @@ def test_the_partition_of_unity_covers_the_mesh_and_crosses_the_seam():
     np.testing.assert_allclose(unity.sum(axis=0), 1)
     x = problems.nodes(model.V)[:, 0]
     assert unity[0, np.isclose(x, 2.875)] > 0.5 and abs(np.diff(unity[:, np.argsort(x)])).max() < 0.5
+
+
+def test_matching_keeps_survivors_in_their_slots_and_puts_like_with_like():
+    model, _, data = long_ring(3)
+    places = Places(Problem("test", model, data, 0.0, dt=0.1, t0=0.0, seed=1, ensemble=None).space)
+    near = Neighbourhoods(places, places.of(data.L.rows), 1.0)
+    states = np.tile([5.0, -5.0, -4.0, 4.0], (model.V.dim(), 1))
+    ancestors = np.tile([0, 0, 1, 1], (len(near.patches), 1))
+    assert (matched(ancestors, states, near, fd.COMM_SELF) == [0, 1, 1, 0]).all()
+    at_sensor = np.sort(near.patches_to_sensors.toarray()[0])[::-1]
+    assert at_sensor[0] == 1 and 0.2 < at_sensor[1] < 0.3 and at_sensor[3] < 0.01  # at 0, 0.5 and 1 away
 
 
 def test_a_likelihood_that_comes_as_one_sum_is_taken_apart():
