@@ -44,13 +44,19 @@ def square(side: int, comm: Any) -> twin_cases.Twin:
 
 
 CASES = {
-    "turing": Case(partial(twin_cases.amari, 0.0), 10, truths=32, tuning_truths=8, radii=(14, 20, 28, 40)),
-    "waves": Case(partial(twin_cases.amari, 0.5), 10, truths=16, tuning_truths=4, radii=(14, 20, 28, 40)),
-    "kuramoto_sivashinsky": Case(
-        twin_cases.kuramoto_sivashinsky, 3, truths=16, tuning_truths=4, radii=(14, 20, 28, 40)
+    "turing": Case(
+        partial(twin_cases.amari, 0.0), 10, truths=32, tuning_truths=8, radii=(7, 10, 14, 20, 28, 40)
     ),
-    "fronts_4": Case(partial(twin_cases.fronts, 4), 3, truths=16, tuning_truths=4, radii=(0.3, 0.6, 1, 1.5)),
-    "fronts_2d": Case(unstructured, 2, truths=8, tuning_truths=1, radii=(0.25, 0.5, 0.8)),
+    "waves": Case(
+        partial(twin_cases.amari, 0.5), 10, truths=16, tuning_truths=4, radii=(7, 10, 14, 20, 28, 40)
+    ),
+    "kuramoto_sivashinsky": Case(
+        twin_cases.kuramoto_sivashinsky, 3, truths=16, tuning_truths=4, radii=(7, 10, 14, 20, 28, 40)
+    ),
+    "fronts_4": Case(
+        partial(twin_cases.fronts, 4), 3, truths=16, tuning_truths=4, radii=(0.15, 0.3, 0.6, 1, 1.5)
+    ),
+    "fronts_2d": Case(unstructured, 2, truths=8, tuning_truths=1, radii=(0.15, 0.25, 0.5, 0.8)),
 }
 # Each of these has four times the area and the sensors of the one before it.
 AREAS = {

@@ -88,11 +88,13 @@ class Places:
         lower, upper = self.space.geometry.bounds
         return float(np.linalg.norm(np.where(self._periods > 0, self._periods / np.pi, upper - lower)))
 
-    def of(self, functionals: sp.csr_array | np.ndarray) -> np.ndarray:
-        """The centre of each row's weights, such as a sensor's."""
-        weights = abs(functionals)
-        masses = total(self.comm, np.asarray(weights.sum(axis=1)))
-        return total(self.comm, weights @ self.dofs) / np.where(masses > 0, masses, 1)[:, None]
+    def of(self, rows: sp.csr_array) -> np.ndarray:
+        """The centre of each sensor's weights on the nodes."""
+        if not self.space.is_nodal:
+            rows = sp.csr_array((self.space.from_nodal.T @ rows.T.toarray(order="C")).T)
+        weights = abs(rows)
+        masses = total(self.comm, weights.sum(axis=1))
+        return total(self.comm, weights @ self.nodes) / np.where(masses > 0, masses, 1)[:, None]
 
     def reach_of_rows(self, rows: sp.csr_array, centres: np.ndarray) -> float:
         """The furthest that any row has an entry from its centre."""

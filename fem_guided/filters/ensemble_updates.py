@@ -45,7 +45,10 @@ def perturbed_update(
     deviations = states - total(particles.members, states @ shares[own])[..., None]
     cross = total(particles.members, deviations @ spread[:, own].T) / (alive.sum() - 1)
     if near is not None:
-        cross *= near.dofs_to_sensors
+        space = near.places.space  # the taper acts on values, whatever the basis
+        cross = np.array(
+            [space.from_nodal @ block for block in space.nodal_values(cross) * near.nodes_to_sensors]
+        )
     errors = np.linalg.cholesky(datum.dense_covariance()) @ stream.generator().normal(size=predicted.shape)
     gaps = (datum.target - errors @ shares)[:, None] + errors - predicted
     states += cross @ innovation.solve(gaps[:, own])

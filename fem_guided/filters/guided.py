@@ -84,7 +84,7 @@ class GuidedFilter:
     def _temper(self, number: int, moves: Moves, time: float, ess: float) -> Diagnostics:
         stages = temper(self.window, moves, self.setup.stream.child(number))
         if self.tuning is not None:
-            self.tuning.choose_lag(self.window, ess)
+            self.tuning.choose_lag(self.window)
         if stages.stalled_at is not None:
             self.setup.ranks.warn(
                 f"tempering stalled at time {time:g}: {moves.settings.max_stages} stages reached the inverse "

@@ -65,8 +65,8 @@ class Neighbourhoods:
         return self.patches.unity_at(self.sensors)
 
     @cached_property
-    def dofs_to_sensors(self) -> np.ndarray:
-        return tapers(self.places.dofs, self.sensors, self.radius).toarray()
+    def nodes_to_sensors(self) -> np.ndarray:
+        return tapers(self.places.nodes, self.sensors, self.radius).toarray()
 
     @cached_property
     def between_sensors(self) -> np.ndarray:

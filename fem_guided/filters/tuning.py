@@ -24,8 +24,6 @@ _WANTED_REFRESHMENT = 0.5  # by all the moves of a stage
 _MOST_MOVES = 16  # of the newest interval, in a stage; the whole window costs more, and gets one
 _GOOD_REFRESHMENT = 0.5  # above this, the guide can bear a longer lag
 _POOR_REFRESHMENT = 0.15  # below this, the lag is shortened
-_USUAL_LAG = 2  # a longer one is worth its work only after a low ESS
-_LOW_ESS = 0.4  # as a share of the particles
 
 
 class _CountedMoves(Moves):
@@ -86,16 +84,14 @@ class Tuning(Moves):
         was_good = bool(window.intervals) and self._newest.refreshment > _GOOD_REFRESHMENT
         return LinearisedOnce(refits=1 if was_good else None)
 
-    def choose_lag(self, window: Window, ess: float) -> None:
-        """After an observation that had this ESS before tempering."""
+    def choose_lag(self, window: Window) -> None:
+        """After an observation."""
         refreshment = self._moves_at(window, temperature=1.0).refreshment
         lag = len(window.intervals)
         if refreshment < _POOR_REFRESHMENT:
             lag -= 1
         elif refreshment > _GOOD_REFRESHMENT:
             lag += 1
-        if ess >= _LOW_ESS * window.particles.size and not window.is_at_gaussian_x0:
-            lag = min(lag, _USUAL_LAG)
         self.lag = max(1, min(lag, window.lag))
 
     def arrays(self) -> Arrays:
