@@ -205,6 +205,10 @@ def stored_filter(count=4, ensemble=None, **options):
     return fg.particle_filter(model, data[:count], x0, ensemble=ensemble, **options)
 
 
+def stored_localised(count=4, **options):
+    return stored_filter(count, particles=16, localisation="auto", **options)
+
+
 def stored_sampler(iterations=60, ensemble=None, **options):
     model, data, x0 = stored(ensemble.comm if ensemble else fd.COMM_WORLD)
     options = {"dt": 0.1, "burn_in": 40, "seed": 1, "chains": 2, "thin": 10, "extra_times": [0.1], **options}

@@ -70,12 +70,15 @@ def test_a_mixed_space_on_a_periodic_mesh(tmp_path):
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
 def test_what_earlier_releases_stored_still_opens(tmp_path, folder):
     expected = np.load(folder / "expected.npz")
-    for name in ("filter", "sampler", "smoother"):
+    for name in expected:
         np.testing.assert_allclose(digest(fg.load(folder / name)), expected[name], atol=1e-12)
     for name, run, longer in [
         ("filter", problems.stored_filter, 6),
+        ("localised", problems.stored_localised, 6),
         ("sampler", problems.stored_sampler, 70),
     ]:
+        if name not in expected:  # version 1 had no localised filter
+            continue
         copy = shutil.copytree(folder / f"{name}_checkpoint", tmp_path / name)
         np.testing.assert_allclose(digest(run(checkpoint=copy)), expected[name], atol=1e-12)
         assert np.isfinite(digest(run(longer, checkpoint=copy))).all()
