@@ -15,15 +15,18 @@ def _scales(variances: np.ndarray) -> np.ndarray:
     return deviations * np.linspace(1, 1.001, len(variances))
 
 
-def _cholesky(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A root with as many columns as the rank, and the rows in which it is lower triangular."""
-    scales = _scales(covariance.diagonal())
+def _cholesky(covariance: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A root with as many columns as the rank, and the rows in which it is lower triangular.
+
+    Each pivot is the row with the most variance left, measured in its `units`, which are variances too.
+    """
+    scales = _scales(units)
     triangle, order, rank, _ = linalg.lapack.dpstrf(covariance / scales / scales[:, None], lower=1)
     return scales[:, None] * np.tril(triangle[:, :rank])[np.argsort(order)], order[:rank] - 1
 
 
 def root_of(covariance: np.ndarray) -> np.ndarray:
-    return _cholesky(covariance)[0]
+    return _cholesky(covariance, covariance.diagonal())[0]
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,8 @@ def root_of_sum(deviations: np.ndarray, noise: Noise, link: Link | None) -> tupl
     variances = np.einsum("ij,ij->i", deviations, deviations)
     if np.any(variances > _MOST_VARIANCE * noise.covariance.diagonal()):
         return _by_qr(np.hstack([deviations, noise.root]), link)
-    root, pivots = _cholesky(deviations @ deviations.T + noise.covariance)
+    # In the noise's units the most uncertain rows come first, which makes far better sigma points.
+    root, pivots = _cholesky(deviations @ deviations.T + noise.covariance, noise.covariance.diagonal())
     if link is None:
         return root, None
     cross = deviations[pivots, : link.slope.shape[1]] @ link.slope.T
