@@ -18,6 +18,7 @@ from ..runs.moments import Moments
 from ..runs.particles import Particles
 from ..runs.problem import Setup
 from ..runs.results import Diagnostics, FilterStep, Sample, filter_step
+from ..runs.weights import ess_by_row, normalised
 from ..runtime.parallel import total
 from ..runtime.random import Stream
 from ..runtime.store import Arrays, prefixed, section
@@ -106,11 +107,13 @@ class LocalisedFilter:
         # 2. Each patch weighs by the terms near it.
         log_weights = particles.gather_columns(terms.tapered(near))
         self._check_patches(log_weights, datum.time)
-        ess = float(np.median(patch_weights.ess(log_weights)))
+        ess = float(np.median(ess_by_row(log_weights)))
+        self._spread = patch_weights.spread(log_weights)
+        self._warn_if_uneven(ess, datum.time)
         log_evidence = patch_weights.log_evidence(log_weights, particles.gather_columns(terms.divided(near)))
         if self.is_auto:
             log_weights = patch_weights.flattened(log_weights, min(_LEAST_ESS, particles.size / 5))
-        weights = patch_weights.normalised(log_weights)
+        weights = normalised(log_weights)
 
         # 3. Each patch resamples, like is put with like, and the patches are joined.
         ancestors = np.array([particles.ancestors_for(row, stream.child("resample")) for row in weights])
@@ -179,8 +182,8 @@ class LocalisedFilter:
             raise FloatingPointError(
                 f"around some sensor, every particle met a likelihood of zero or NaN at time {time:g}"
             )
-        self._spread = patch_weights.spread(log_weights)
-        ess = np.median(patch_weights.ess(log_weights))
+
+    def _warn_if_uneven(self, ess: float, time: float) -> None:
         weights = f"at time {time:g} the weights of a typical patch"
         if self.is_auto and self._spread > _HOPELESS:
             self._note_trouble(

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from ..data.datum import Datum
 from ..guides.local_proposal import LocalPaths
+from ..runs.weights import ess_by_row
 from ..runtime.parallel import total
 from .localisation import Neighbourhoods
 
@@ -48,15 +49,6 @@ class LocalTerms:
         return total(near.places.comm, of_dofs @ self.paths.by_dof) + of_sensors @ self.by_sensor
 
 
-def normalised(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
-    return weights / weights.sum(axis=1, keepdims=True)
-
-
-def ess(log_weights: np.ndarray) -> np.ndarray:
-    return 1 / (normalised(log_weights) ** 2).sum(axis=1)
-
-
 def _log_sums(log_weights: np.ndarray) -> np.ndarray:
     tops = log_weights.max(axis=1)
     return tops + np.log(np.exp(log_weights - tops[:, None]).sum(axis=1))
@@ -73,12 +65,12 @@ def spread(log_weights: np.ndarray) -> float:
 
 def flattened(log_weights: np.ndarray, least_ess: float) -> np.ndarray:
     """Each patch's weights to the largest power, up to 1, that leaves them this ESS."""
-    uneven = ess(log_weights) < least_ess
+    uneven = ess_by_row(log_weights) < least_ess
     low = np.full((uneven.sum(), 1), -24.0)  # of the power's logarithm
     high = np.zeros_like(low)
     for _ in range(9 if uneven.any() else 0):
         middle = (low + high) / 2
-        enough = ess(np.exp(middle) * log_weights[uneven])[:, None] >= least_ess
+        enough = ess_by_row(np.exp(middle) * log_weights[uneven])[:, None] >= least_ess
         low = np.where(enough, middle, low)
         high = np.where(enough, high, middle)
     result = log_weights.copy()

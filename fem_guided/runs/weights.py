@@ -11,12 +11,17 @@ def log_sum(log_weights: np.ndarray) -> float:
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
+    """One set of weights, or one in each row."""
+    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def ess_by_row(log_weights: np.ndarray) -> np.ndarray:
+    return 1 / (normalised(log_weights) ** 2).sum(axis=-1)
 
 
 def ess(log_weights: np.ndarray) -> float:
-    return float(1 / (normalised(log_weights) ** 2).sum())
+    return float(ess_by_row(log_weights))
 
 
 def largest_rise(log_weights: np.ndarray, log_ratios: np.ndarray, most: float, fraction: float) -> float:
