@@ -313,6 +313,12 @@ class Compiled(Linear):
         return Compiled(self.source.T)
 
 
+def nodes_of(*operators: object) -> list[Node] | None:
+    """The operators' nodes, or None unless all of them are compiled."""
+    nodes = [operator.node for operator in operators if isinstance(operator, Compiled)]
+    return nodes if len(nodes) == len(operators) else None
+
+
 def collapsed(operator: Compiled, ring: np.ndarray) -> Compiled:
     """One stencil in place of a composite operator, if that commutes with shifts and decays fast."""
     n = len(ring)

@@ -60,6 +60,7 @@ class Local:
 
     def _traced(self) -> _Trace:
         reads = Reads()
+        self._time.is_known = False
         try:
             value = self._call(0.0, reads)
         except Exception:
@@ -74,6 +75,7 @@ class Local:
 
     def _evaluate(self, t: float) -> Evaluation:
         reads = Reads()
+        self._time.is_known = True
         value = self._checked(self._call(t, reads))
         return Evaluation(value, reads_state=self._state.is_among(reads))
 

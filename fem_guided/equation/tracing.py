@@ -93,6 +93,8 @@ def _equals(expression: Any, other: Any) -> bool:
 class Symbol(fd.Constant):
     """The `t` that users' functions receive, or a kernel's argument. It equals a number of its value."""
 
+    is_known = False  # while a function is traced, the value is arbitrary
+
     def __eq__(self, other: Any) -> bool:
         if isinstance(other, Real):
             return bool(float(self) == other)

@@ -10,6 +10,8 @@ import numpy as np
 
 from .libraries import load
 
+Address = int  # 0 is the null pointer
+
 _SOURCES = Path(__file__).parent / "c"
 
 # The parameters of the functions in `c/`, in order. None of them returns anything.
@@ -81,7 +83,7 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
 @functools.cache
 def kernels(width: int) -> ctypes.CDLL:
     """The kernels of `c/`, for tiles of `width` particles."""
-    names = ("lanes.h", "linear.h", "normals.h", "steps.h", "patches.h")
+    names = ("lanes.h", "linear.h", "normals.h", "terms.h", "steps.h", "patches.h")
     library = load(f"#define W {width}\n" + "".join((_SOURCES / name).read_text() for name in names))
     for name, parameters in _SIGNATURES.items():
         function = getattr(library, name)
@@ -106,6 +108,12 @@ def address(array: Any) -> int:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
     except (TypeError, ValueError):
         return array.ctypes.data
+
+
+def struct(record: Any) -> np.dtype:
+    """The layout in C of a named tuple of ints and floats, whose fields all take 8 bytes."""
+    formats = {int: np.int64, float: np.float64}
+    return np.dtype([(name, formats[kind]) for name, kind in record.__annotations__.items()])
 
 
 def padded(rows: int) -> int:

@@ -8,7 +8,8 @@ from mpi4py import MPI
 
 from ..runtime.events import logged
 from ..runtime.parallel import total
-from .compiled_loop import Table, Terms
+from .compiled_loop import Table
+from .compiled_terms import Terms
 from .schemes import Scheme
 from .stepper import Stepper
 from .steps import Conditioning, LocalConditioning, Step

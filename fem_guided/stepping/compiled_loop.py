@@ -1,36 +1,17 @@
 """The arguments of the time loop in `runtime/c/steps.h`, and the call to it."""
 
-import ctypes
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.compiled import Compiled, Node, lower, sparse_node
-from ..algebra.linear import Sparse
-from ..algebra.terms import PointTerm, Term
-from ..runtime.compiler import address, kernels, padded, scratch, tile_width
+from ..algebra.compiled import Node, lower, nodes_of, sparse_node
+from ..runtime.compiler import Address, address, kernels, padded, scratch, struct, tile_width
+from .compiled_terms import Terms
 from .steps import Conditioning, LocalConditioning, Step
 
-_CACHED_POINTS = 50_000  # up to so many, a drift is faster in one piece
 _CACHED_DOUBLES = 2**15  # the states that go through time together
-
-
-Address = int  # 0 is the null pointer
-
-
-class _CTerm(NamedTuple):
-    """`Term` of steps.h."""
-
-    gather: Address
-    scatter: Address
-    spread: Address
-    function: Address
-    fields: Address
-    constants: Address
-    points: int
 
 
 class _CScheme(NamedTuple):
@@ -64,65 +45,8 @@ class _CStep(NamedTuple):
     first_row: int = 0
 
 
-def _struct(record: Any) -> np.dtype:
-    """The layout in C of one of the records above, whose fields all take 8 bytes."""
-    formats = {int: np.int64, float: np.float64}
-    return np.dtype([(name, formats[kind]) for name, kind in record.__annotations__.items()])
-
-
-_TERM = _struct(_CTerm)
-_SCHEME = _struct(_CScheme)
-_STEP = _struct(_CStep)
-
-
-def _nodes(*operators: object) -> list[Node] | None:
-    """The operators' nodes, or None unless all of them are compiled."""
-    nodes = [operator.node for operator in operators if isinstance(operator, Compiled)]
-    return nodes if len(nodes) == len(operators) else None
-
-
-def _spread(term: PointTerm) -> Address:
-    """The address of the transposed output, if the term can be taken a few points at a time."""
-    if term.points <= _CACHED_POINTS or term.function.fields:
-        return 0
-    for part in (term.gather, term.output):
-        if not (isinstance(part, Compiled) and isinstance(part.source, Sparse)):
-            return 0
-    return lower(term.output.T).address
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """The terms of a drift as an array of C structures, and the working memory that a particle needs."""
-
-    table: np.ndarray
-    work: int
-
-    @classmethod
-    def of(cls, terms: Sequence[Term]) -> "Terms | None":
-        """None unless all of them are compiled. The terms must outlive the result."""
-        rows = []
-        work = 0
-        for term in terms:
-            if not isinstance(term, PointTerm):
-                return None
-            nodes = _nodes(term.gather, term.output)
-            if nodes is None:
-                return None
-            gather, scatter = nodes
-            row = _CTerm(
-                gather=gather.address,
-                scatter=scatter.address,
-                spread=_spread(term),
-                function=ctypes.cast(term.function.function, ctypes.c_void_p).value or 0,
-                fields=address(term.fields),
-                constants=address(term.constants),
-                points=term.points,
-            )
-            rows.append(row)
-            sizes = (term.gather.shape[0], *term.output.shape)
-            work = max(work, sum(map(padded, sizes)) + max(gather.work, scatter.work))
-        return cls(np.array(rows, dtype=_TERM), work)
+_SCHEME = struct(_CScheme)
+_STEP = struct(_CStep)
 
 
 class _SparseGuide(NamedTuple):
@@ -155,7 +79,7 @@ class Table:
         self.usable = True
         addresses = {}
         for j, scheme in enumerate(schemes):
-            nodes = _nodes(scheme.explicit, scheme.noise, scheme.solve)
+            nodes = nodes_of(scheme.explicit, scheme.noise, scheme.solve)
             if nodes is None:
                 self.usable = False
                 return
@@ -166,7 +90,7 @@ class Table:
             addresses[scheme] = self.schemes.ctypes.data + j * _SCHEME.itemsize
             self.work = max(self.work, explicit.work, noise.work, solve.work)
         for scheme in {step.scheme for step in steps if isinstance(step.conditioning, LocalConditioning)}:
-            nodes = _nodes(*scheme.placed_noise)
+            nodes = nodes_of(*scheme.placed_noise)
             if nodes is None:
                 self.usable = False
                 return

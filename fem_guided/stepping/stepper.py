@@ -11,7 +11,7 @@ from ..algebra.linear import Scale
 from ..algebra.terms import Term
 from ..equation.assembler import Assembler
 from ..equation.spde import SPDE
-from .compiled_loop import Terms
+from .compiled_terms import Terms
 from .noise import NoiseSource
 from .schemes import Schemes
 
