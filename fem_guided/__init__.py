@@ -38,6 +38,7 @@ from .filters.tempering import Tempering
 from .runs.ranks import InferenceWarning
 from .runs.simulation import simulate
 from .runtime.manifest import VERSION
+from .runtime.slow import PerformanceWarning
 from .smoothers.particle_smoother import log_evidence, particle_smoother
 from .smoothers.smooth import smooth
 from .studies.convergence import convergence_study
@@ -76,6 +77,7 @@ __all__ = [
     "save",
     "write_vtk",
     "InferenceWarning",
+    "PerformanceWarning",
     "ResolutionWarning",
     "guides",
     "models",

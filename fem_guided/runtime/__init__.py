@@ -13,6 +13,7 @@ libraries   the C compiler, and the cache of what it has compiled
 scalars     the refusal of a PETSc whose numbers are not real doubles
 events      PETSc's log events
 progress    progress bars
+slow        the warning that a part of a model takes a slow path
 optional    imports of optional packages
 """
 
