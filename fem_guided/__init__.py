@@ -28,6 +28,7 @@ from .equation.sensors import (
     weighted_integrals,
 )
 from .equation.spde import SPDE
+from .equation.time_series import TimeSeries
 from .files.paraview import write_vtk
 from .files.saving import load, save
 from .filters.ensemble_kalman import ensemble_kalman_filter
@@ -48,6 +49,7 @@ __all__ = [
     "SPDE",
     "Gaussian",
     "Nonlocal",
+    "TimeSeries",
     "Matern",
     "Modes",
     "SquareRoot",

@@ -10,8 +10,8 @@ from fem_guided.stepping.start import Start
 from fem_guided.stepping.stepper import Stepper
 
 
-def whole_paths(model, data, x0, dt, guide, count=20, **options):
-    stepper, labels, stream = Stepper(model), np.arange(count), Stream("paths")
+def whole_paths(model, data, x0, dt, guide, count=20, stepper=None, **options):
+    stepper, labels, stream = stepper or Stepper(model), np.arange(count), Stream("paths")
     start, path = Start(x0, stepper), intervals.cut(0.0, each_datum(data, model.V, 0.0), dt, np.zeros(0))
     proposal = Proposal(stepper, start, path, guide, **options)
     noise = stepper.source.draw(stream, labels, range(proposal.offsets[-1]))

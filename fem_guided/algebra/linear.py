@@ -118,6 +118,19 @@ class Sparse(Linear):
         result.axpy(factor, other.matrix, structure=PETSc.Mat.Structure.UNKNOWN)
         return Sparse(result)
 
+    def absolute(self) -> "Sparse":
+        """The absolute value of each entry."""
+        return Sparse.from_rows(abs(self.rows()), self.shape[1], self.matrix.comm.tompi4py())
+
+    def scaled(self, rows: np.ndarray | None, columns: np.ndarray | None) -> "Sparse":
+        """`diag(rows) self diag(columns)`, from this rank's entries of each."""
+        result = self.matrix.copy()
+        right, left = result.createVecs()
+        left.array[:] = 1 if rows is None else rows
+        right.array[:] = 1 if columns is None else columns
+        result.diagonalScale(left, right)
+        return Sparse(result)
+
     def equals(self, factor: float, other: "Sparse") -> bool:
         """Whether each entry is that of `factor * other`, to rounding. A norm would mix their units."""
         excess = abs(self.plus(-factor, other).rows()) - 1e-13 * abs(self.rows())
@@ -125,9 +138,19 @@ class Sparse(Linear):
 
 
 class Solve(Linear):
-    """The inverse of a sparse matrix: by PETSc's KSP with these parameters, or by any direct solver."""
+    """The inverse of a sparse matrix: by PETSc's KSP with these parameters, or by any direct solver.
 
-    def __init__(self, of: Sparse, parameters: Mapping[str, Any] | None, original: "Solve | None" = None):
+    `pivoting` says that the diagonal may have zeros.
+    """
+
+    def __init__(
+        self,
+        of: Sparse,
+        parameters: Mapping[str, Any] | None,
+        original: "Solve | None" = None,
+        pivoting: bool = False,
+    ) -> None:
+        self.pivoting = pivoting
         self.of = of
         self.parameters = parameters
         self.shape = of.shape
@@ -135,7 +158,7 @@ class Solve(Linear):
 
     @cached_property
     def _solver(self) -> Solver:
-        return Solver(self.of.matrix, self.parameters)
+        return Solver(self.of.matrix, self.parameters, self.pivoting)
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         try:
@@ -152,7 +175,7 @@ class Solve(Linear):
 
     def transposed(self) -> Linear:
         other = self._transposed_matrix
-        return self if other is None else Solve(other, self.parameters, self)
+        return self if other is None else Solve(other, self.parameters, self, self.pivoting)
 
 
 class Product(Linear):

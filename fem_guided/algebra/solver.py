@@ -30,14 +30,17 @@ def dense(block: np.ndarray, comm: Any) -> Iterator[PETSc.Mat]:
     matrix.destroy()
 
 
-def completed(parameters: Mapping[str, Any] | None, ranks: int) -> dict[str, Any]:
-    """A user's options, with Firedrake's defaults for what they leave out, but a tighter tolerance."""
+def completed(parameters: Mapping[str, Any] | None, needs_package: bool) -> dict[str, Any]:
+    """A user's options, with Firedrake's defaults for what they leave out, but a tighter tolerance.
+
+    PETSc's own factorisations neither pivot nor run in parallel: either `needs_package`.
+    """
     given = dict(petsctools.flatten_parameters(parameters or {"pc_type": "lu"}))
     defaults = {**DEFAULT_KSP_PARAMETERS, "ksp_rtol": _TOLERANCE}
     options = set_defaults(given, (), ksp_defaults=defaults)
     if options["pc_type"] in _FACTORISATIONS:
         options.setdefault("ksp_type", "preonly")
-        if ranks > 1:
+        if needs_package:
             options.setdefault("pc_factor_mat_solver_type", defaults["pc_factor_mat_solver_type"])
     return options
 
@@ -45,10 +48,11 @@ def completed(parameters: Mapping[str, Any] | None, ranks: int) -> dict[str, Any
 class Solver:
     """A KSP for one matrix. It raises `RuntimeError` or `PETSc.Error` if a solve fails."""
 
-    def __init__(self, matrix: PETSc.Mat, parameters: Mapping[str, Any] | None) -> None:
+    def __init__(self, matrix: PETSc.Mat, parameters: Mapping[str, Any] | None, pivoting: bool) -> None:
         self._matrix = matrix
         self._comm = matrix.comm.tompi4py()
-        self._options = petsctools.OptionsManager(completed(parameters, self._comm.size), "fem_guided_")
+        options = completed(parameters, needs_package=pivoting or self._comm.size > 1)
+        self._options = petsctools.OptionsManager(options, "fem_guided_")
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOperators(matrix)
         self._options.set_from_options(self._ksp)

@@ -2,9 +2,13 @@
 
 Start at `spde.py`. Nothing here knows about time steps.
 
-spde            `SPDE`, which holds `A`, `F`, `Q` and the boundary conditions
+spde            `SPDE`, which holds all the parts
 drift           a term of `F` that is written in UFL
 nonlocal_drift  `Nonlocal`, a term of `F` that acts through a kernel
+amplitude       `G`, which multiplies the noise
+mass            `M`, and null spaces
+conditions      Dirichlet conditions, which may change in time
+time_series     `TimeSeries`; `timed_term` makes a term follow one
 covariances     `Matern`, `WhiteNoise`, `Modes` and `SquareRoot`, for `Q` and for `X₀`
 initial         `Gaussian`, the law of an unknown `X₀`
 sensors         `point_values` and its like, which make `L`

@@ -2,28 +2,22 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
-import firedrake as fd
-import numpy as np
-
-from ..algebra.elements import interpolating
-from ..algebra.linear import Sparse
 from ..algebra.pointwise import terminals
-from ..algebra.space import coefficients
 from ..algebra.terms import Term
 from ..runtime import checks
+from .amplitude import NoiseFactor
+from .conditions import Conditions
 from .drift import Local, is_function
+from .linear_part import LinearPart
+from .mass import mass_matrix, may_drive, null_vectors, species_of_components
 from .nonlocal_drift import Nonlocal
 from .spde import SPDE, space_of, stiffness_of
-
-
-class Boundary(NamedTuple):
-    """Dirichlet conditions as two vectors: `free * x + values` imposes them on `x`."""
-
-    free: np.ndarray  # 0 at the Dirichlet rows, and 1 elsewhere
-    values: np.ndarray  # the Dirichlet values at their rows, and 0 elsewhere
+from .time_series import with_series
+from .timed_term import in_time
 
 
 @dataclass(frozen=True)
@@ -35,37 +29,68 @@ class _Forcing:
 class Assembler:
     """A model's operators at the present values of its parameters.
 
-    `in_A`, `in_F`, `in_Q`, `in_boundary` and `in_forcing` are the Constants and Functions in each part of the
-    model. They tell what must be assembled again when a parameter changes.
+    `in_A`, `in_F` and their like are the Constants and Functions in each part of the model. They tell what
+    must be assembled again when a parameter changes. `t0` is a time at which the model is defined.
     """
 
-    def __init__(self, model: SPDE) -> None:
+    def __init__(self, model: SPDE, t0: float) -> None:
         checks.instance("model", model, SPDE, "an fg.SPDE")
         self.model = model
+        self.t0 = t0
         self.space = space_of(model)
         for drift in model._drifts:
             drift.update()
+        parameters = model.parameters.values()
+        self._conditions = Conditions(model.bcs, self.space, parameters)
+        self._noise_factor = None if model.G is None else NoiseFactor(model.G, self.space, parameters)
         self.in_A = terminals(model.A)
-        self.in_F = set().union(*(drift.depends_on for drift in model._drifts))
+        self.in_M = terminals(model.M)
+        self.in_F = with_series(set().union(*(drift.depends_on for drift in model._drifts)))
+        self.in_G = set() if self._noise_factor is None else self._noise_factor.depends_on
         self.in_Q = model.Q.depends_on
-        self.in_boundary = terminals(*(bc._original_arg for bc in model.bcs))
+        self.in_boundary = self._conditions.depends_on
+        self.in_linear_part = self.in_A | self.in_M | self.in_Q | self.in_boundary
         self.in_forcing: set[Any] = set()
         self._forcings: dict[int, _Forcing] = {}
 
-    def stiffness(self) -> Sparse:
-        """The matrix of the form `A`, before boundary conditions."""
-        return stiffness_of(self.model, self.space)
+    def linear_part(self) -> LinearPart:
+        model = self.model
+        space = self.space
+        factor = self._noise_factor
+        return LinearPart(
+            space,
+            stiffness=stiffness_of(model, space),
+            mass=None if model.M is None else mass_matrix(model.M, space, model.lumped),
+            root=model.Q.root(space),
+            boundary=self._conditions.assemble(self.t0),
+            null_vectors=null_vectors(model.nullspace, space),
+            amplitude=None if factor is None else factor.assemble(model.quadrature_degree),
+            may_drive=cache(self._may_drive),
+            lumped=model.lumped,
+            theta=model.theta,
+        )
 
-    def boundary(self) -> Boundary | None:
-        """The Dirichlet conditions, if there are any."""
-        if not self.model.bcs:
-            return None
-        free = self.space.function(np.ones(self.space.size))
-        values = fd.Function(self.model.V)
-        for bc in self.model.bcs:
-            bc.zero(free)
-            interpolating(bc).apply(values)
-        return Boundary(coefficients(free), coefficients(values))
+    def changed_linear_part(self, part: LinearPart, changed: set[Any]) -> LinearPart:
+        """It shares with `part` whatever these Constants do not touch."""
+        model = self.model
+        if changed & self.in_A:
+            part = replace(part, stiffness=stiffness_of(model, self.space))
+        if changed & self.in_M:
+            part = replace(part, mass=mass_matrix(model.M, self.space, model.lumped))
+        if changed & self.in_Q:
+            part = replace(part, root=model.Q.root(self.space))
+        if changed & self.in_boundary:
+            part = replace(part, boundary=self._conditions.assemble(self.t0))
+        return part
+
+    def _may_drive(self, species: frozenset[int]) -> bool:
+        components = [bool(species.intersection(own)) for own in species_of_components(self.space)]
+        return any(
+            components[drift._component]
+            if isinstance(drift, Nonlocal)
+            else may_drive(drift._trace.value, self.space, components)
+            for drift in self.model._drifts
+        )
 
     def terms(self) -> list[Term]:
         """The terms whose sum is `F`."""
@@ -85,7 +110,9 @@ class Assembler:
         return self._forcings[id(value)].term.refreshed(parameters)
 
     def _assemble(self, drift: Local | Nonlocal) -> Term:
-        return drift.assemble(self.space, self.model.lumped, self.model.quadrature_degree)
+        return in_time(
+            drift.assemble(self.space, self.model.lumped, self.model.quadrature_degree), self.space
+        )
 
     def assign(self, values: Mapping[str, float]) -> None:
         """Sets the model's parameters, by name."""

@@ -234,8 +234,8 @@ class Matern(Covariance):
             _non_negative("sigma", entry)
         _non_negative("alpha", alpha)
         checks.positive("kappa", kappa)
-        if not all(part.ufl_element().sobolev_space <= ufl.H1 for part in V):
-            raise ValueError("Matern needs a continuous space, such as CG")
+        if not all(part.ufl_element().sobolev_space <= ufl.H1 for part in _parts_with_noise(V, sigma)):
+            raise ValueError("Matern needs a continuous space, such as CG, wherever sigma is not 0")
 
     @classmethod
     def from_range(
@@ -421,6 +421,15 @@ def _amplitude(space: Space, sigma: Any) -> Linear | float:
             )
         scales.append(np.tile(own[: part.block_size], part.dof_dset.size))
     return Diagonal(np.concatenate(scales))
+
+
+def _parts_with_noise(V: Any, sigma: Any) -> list[Any]:
+    """The parts of a mixed space for which `sigma` is not a plain 0."""
+    part_of_component = [part for part in V for _ in range(part.value_size)]
+    if not _is_list(sigma):
+        return part_of_component
+    pairs = zip(part_of_component, _entries(sigma), strict=False)
+    return [part for part, entry in pairs if terminals(entry) or float(entry)]
 
 
 def _is_list(sigma: Any) -> bool:

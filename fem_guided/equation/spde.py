@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
@@ -13,8 +12,13 @@ from ufl.algorithms.analysis import extract_type
 from ..algebra.linear import Sparse
 from ..algebra.space import Space
 from ..runtime import checks
+from ..runtime.slow import warn_slow
+from .amplitude import NoiseFactor
+from .conditions import Conditions
 from .covariances import Covariance
 from .drift import Local, argument_spaces, is_function
+from .held_values import is_constant
+from .mass import check_null_space
 from .nonlocal_drift import Nonlocal
 
 Drift = Callable[[Any, Any], Any] | Nonlocal
@@ -23,7 +27,8 @@ Drift = Callable[[Any, Any], Any] | Nonlocal
 class SPDE:
     """A semilinear stochastic partial differential equation on the function space `V`.
 
-    The equation is `dX = (A X + F(t, X)) dt + Q^½ dW`, where `W` is a cylindrical Wiener process.
+    The equation is `M dX = (A X + F(t, X)) dt + G(t, X) Q^½ dW`, in Itô's sense, where `W` is a cylindrical
+    Wiener process. By default `M` and `G` are the identity.
 
     Parameters
     ----------
@@ -37,16 +42,25 @@ class SPDE:
         `float(t)`, is called at every step, which is far slower.
     Q : covariance operator
         The covariance of the noise, such as `Matern`.
-    bcs : DirichletBC or list of them, optional
-        Dirichlet conditions.
+    bcs : DirichletBC, list of them, or callable, optional
+        Dirichlet conditions, or a function of the symbol `t` that returns them. Only their values may change.
     parameters : dict of str to Constant, optional
         The scalar Constants that may be estimated, by name.
+    M : bilinear form, optional
+        The form under the time derivative. A row without it is a constraint, `0 = A X + F(t, X)`, and has no
+        noise. Every state meets the constraints: `X₀` is made to.
+    G : callable, optional
+        Takes the symbols `(t, x)`, and returns what multiplies the noise at each point: a scalar, an entry
+        for each component, or a square matrix that mixes the components.
+    nullspace : VectorSpaceBasis or MixedVectorSpaceBasis, optional
+        What neither `M` nor `A` determines, such as the level of a pressure. States are orthogonal to it
+        in L².
     lumped : bool, default False
         Lump the mass matrix of `dX`, and evaluate expressions in `F` at the nodes.
     theta : float, default 0.5
         The implicit share of `A` in a step: 0.5 is Crank–Nicolson, 1 implicit Euler.
     quadrature_degree : int, optional
-        For expressions in `F`. By default UFL's estimate, up to four times the degree of `V`.
+        For expressions in `F` and `G`. By default UFL's estimate, up to four times the degree of `V`.
     solver_parameters : dict, optional
         PETSc options for every solve, completed with Firedrake's defaults. By default a direct solver.
     compiled : bool, default True
@@ -59,7 +73,7 @@ class SPDE:
 
     Notes
     -----
-    `A`, `Q` and the boundary conditions do not depend on time, and the noise does not depend on the state.
+    `M`, `A` and `Q` do not depend on time. Data that do go into `F`, `G` and `bcs`, as a `TimeSeries`.
     Each run assembles the operators anew, so Constants and Functions may be changed between runs.
 
     Examples
@@ -89,6 +103,9 @@ class SPDE:
         bcs: Any = (),
         parameters: Mapping[str, Any] | None = None,
         *,
+        M: ufl.Form | None = None,
+        G: Callable[[Any, Any], Any] | None = None,
+        nullspace: Any = None,
         lumped: bool = False,
         theta: float = 0.5,
         quadrature_degree: int | None = None,
@@ -105,12 +122,24 @@ class SPDE:
         self.compiled = compiled
         space = space_of(self)
 
-        self.A = _checked_form(A, V)
+        self.A = _checked_form("A", A, V)
+        self.M = _checked_form("M", M, V)
         self.Q = _checked_covariance(Q, V)
         self.F = F
         self.parameters = _checked_parameters(parameters)
         self._drifts = _checked_drifts(F, space, self.parameters)
-        self.bcs = _checked_conditions(bcs, V)
+        conditions = Conditions(bcs, space, self.parameters.values())
+        self.bcs = conditions.function or conditions.listed
+        if conditions.slow_because:
+            warn_slow("bcs", "called at every step", conditions.slow_because)
+        self.G = G
+        if G is not None:
+            NoiseFactor(G, space, self.parameters.values())  # for its errors
+        self.nullspace = nullspace
+        if nullspace is not None:
+            check_null_space(nullspace, V)
+            if M is None:
+                raise ValueError("without M= every component has a time derivative, so there is no nullspace")
         self.Q.warn_if_unresolved(space, smoothed=_has_derivatives(A))
 
     def matrix(self) -> PETSc.Mat:
@@ -150,12 +179,12 @@ def _has_derivatives(A: ufl.Form | None) -> bool:
     return A is not None and bool(extract_type(expand_derivatives(A), ufl.classes.Grad))
 
 
-def _checked_form(A: Any, V: Any) -> ufl.Form | None:
-    if A is None:
+def _checked_form(name: str, form: Any, V: Any) -> ufl.Form | None:
+    if form is None:
         return None
-    if not isinstance(A, ufl.Form) or argument_spaces(A) != [V, V]:
-        raise ValueError("A must be a bilinear form in the trial and test functions of V")
-    return A
+    if not isinstance(form, ufl.Form) or argument_spaces(form) != [V, V]:
+        raise ValueError(f"{name} must be a bilinear form in the trial and test functions of V")
+    return form
 
 
 def _checked_covariance(Q: Any, V: Any) -> Covariance:
@@ -181,20 +210,10 @@ def _checked_drifts(F: Any, space: Space, parameters: Mapping[str, Any]) -> list
     return drifts
 
 
-def _checked_conditions(bcs: Any, V: Any) -> list[fd.DirichletBC]:
-    conditions = [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs or ())
-    for bc in conditions:
-        checks.instance("each of bcs", bc, fd.DirichletBC, "a DirichletBC")
-        _check_same_space("a boundary condition", _whole_space(bc.function_space()), V)
-    return conditions
-
-
 def _checked_parameters(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
     constants = dict(parameters or {})
     for name, constant in constants.items():
-        is_real = isinstance(constant, fd.Function) and constant.ufl_element().family() == "Real"
-        is_constant = is_real or isinstance(constant, fd.Constant)
-        if not is_constant or constant.ufl_shape:
+        if not is_constant(constant) or constant.ufl_shape:
             raise TypeError(f"parameter {name!r} must be a scalar Constant, not {constant!r}")
     return constants
 
@@ -202,10 +221,3 @@ def _checked_parameters(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
 def _check_same_space(name: str, own: Any, V: Any) -> None:
     if own != V:
         raise ValueError(f"{name} was made for another function space than V")
-
-
-def _whole_space(V: Any) -> Any:
-    """The space that `V` is a part of, or `V` itself."""
-    while V.parent is not None:
-        V = V.parent
-    return V

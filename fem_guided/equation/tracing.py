@@ -7,6 +7,7 @@ All such routes go through the `dat` of a Constant or Function, so that is what 
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from typing import Any
 from unittest.mock import patch
@@ -22,6 +23,8 @@ from ufl.utils.stacks import StackDict
 
 from ..algebra.pointwise import terminals
 from ..algebra.space import scalar_parts
+
+_IS_WATCHED = ContextVar("is_watched", default=True)
 
 
 class Reads:
@@ -55,7 +58,8 @@ def watching(reads: Reads) -> Iterator[None]:
     """Adds to `reads` whatever is read in this block. Python may branch there on conditions of Constants."""
 
     def get(field: Any) -> Any:
-        reads.add(field.__dict__["dat"])
+        if _IS_WATCHED.get():
+            reads.add(field.__dict__["dat"])
         return field.__dict__["dat"]
 
     def put(field: Any, dat: Any) -> None:
@@ -65,10 +69,21 @@ def watching(reads: Reads) -> Iterator[None]:
         patch.object(fd.Constant, "dat", property(get, put), create=True),
         patch.object(CoordinatelessFunction, "dat", property(get, put), create=True),
         patch.object(fd.Constant, "__repr__", _unwatched_repr),
+        patch.object(fd.DirichletBC, "__init__", unwatched()(fd.DirichletBC.__init__)),
         patch.object(uc.Condition, "__bool__", _holds),
         patch.object(uc.Operator, "__eq__", _equals),
     ):
         yield
+
+
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """For reads that leave an expression symbolic, as when a `DirichletBC` interpolates its value."""
+    token = _IS_WATCHED.set(False)
+    try:
+        yield
+    finally:
+        _IS_WATCHED.reset(token)
 
 
 def _unwatched_repr(constant: Any) -> str:

@@ -103,6 +103,7 @@ def ensemble_kalman_filter(
         log_evidence = 0.0
         if len(datum.values):
             log_evidence = _update(problem, particles, states, datum, local, problem.stream.child(i))
+            states = problem.constrained(problem.intervals[i], states)
         x = states[-1]
         mean, variance = _moments(problem, particles, states)
         diagnostics = Diagnostics(datum.time, log_evidence)

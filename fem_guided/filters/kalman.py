@@ -5,7 +5,9 @@ carries on, and the step's noise is added. For an affine drift that is exact. Co
 roots, which keep the noise beside a far wider prior.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,7 @@ from ..runs.results import Diagnostics, FilterResult, Sample, filter_result, fil
 from ..runtime import checks, memory
 from ..runtime.parallel import total
 from ..stepping.grid import step_sizes
-from ..stepping.schemes import Scheme
+from ..stepping.scheme import Scheme
 from .innovation import Innovation
 from .roots import Link, Noise, root_of, root_of_sum
 
@@ -56,47 +58,74 @@ class _Dense:
     def noise(self, scheme: Scheme) -> np.ndarray:
         return scheme.project(np.eye(self.size)[self.rows].copy()).gram
 
+    def multiplied_noise(self, scheme: Scheme, time: float, law: _Law) -> np.ndarray:
+        """The covariance of a step's noise under `G`, averaged over the law of the state."""
+        stepper = self.problem.stepper
+        assert stepper.amplitude is not None and scheme.multiplier is not None
+        mean, deviations = self._carry(partial(stepper.amplitude, time), law, time, linear=False)
+        to_points = self.whole(scheme.multiplier.to_points @ np.eye(self.size)[self.rows])
+        from_points = self.whole(
+            scheme.multiplier.from_points.T @ (scheme.solve.T @ np.eye(self.size)[self.rows])
+        )
+        covariance = to_points @ self.whole(scheme.covariance @ to_points.T[self.rows])
+        covariance *= np.outer(mean, mean) + deviations @ deviations.T
+        return from_points.T @ covariance @ from_points
+
+    def corrected(self, law: _Law, scheme: Scheme, time: float) -> _Law:
+        """After noise has been added, which `F` in a constraint must follow."""
+        if scheme.correction is None:
+            return law
+        mean, deviations = self._carry(
+            partial(self.problem.stepper.constrained, time), law, time, self.linear
+        )
+        return _Law(mean, *root_of_sum(deviations, Noise(np.zeros((self.size, self.size))), law.link))
+
     def start(self) -> _Law:
         start = self.problem.start
         if start.is_sampled or start.log_density is not None:
             raise TypeError("a Kalman filter needs x0 known, or an fg.Gaussian with no log_density")
-        root = np.zeros((self.size, 0)) if start.scheme is None else root_of(self.noise(start.scheme))
-        return _Law(self.whole(start.mean), root)
+        if start.scheme is None:
+            return _Law(self.whole(start.mean), np.zeros((self.size, 0)))
+        law = _Law(self.whole(start.mean), root_of(self.noise(start.scheme)))
+        return self.corrected(law, start.scheme, self.problem.t0)
 
     def forecast(self, law: _Law, interval: Interval, linked: bool) -> list[_Law]:
         """At the extra times and at the end. If `linked`, with what a backward pass needs."""
         stepper = self.problem.stepper
         sizes = step_sizes(interval.times)
         stepper.schemes.retain(sizes)
-        noises = {dt: Noise(self.noise(stepper.schemes.at(dt))) for dt in set(sizes)}
+        steady = set(sizes) if stepper.amplitude is None else set()
+        noises = {dt: Noise(self.noise(stepper.schemes.at(dt))) for dt in steady}
         proposal = Proposal(stepper, None, Interval(interval.times, None).pieces(1), Unguided())
         laws = []
         done = 0
         for stop in (*interval.extra_steps, interval.steps):
             law = replace(law, link=Link.identity(law.root.shape[1]) if linked else None)
             for k in range(done, stop):
-                mean, deviations = self._carry(proposal, k, law)
-                law = _Law(mean, *root_of_sum(deviations, noises[sizes[k]], law.link))
+                begin, end = interval.times[k : k + 2]
+                scheme = stepper.schemes.at(sizes[k])
+                noise = noises.get(sizes[k]) or Noise(self.multiplied_noise(scheme, begin, law))
+                mean, deviations = self._carry(partial(_mean_step, proposal, k), law, end, self.linear)
+                law = self.corrected(_Law(mean, *root_of_sum(deviations, noise, law.link)), scheme, end)
             laws.append(law)
             done = stop
         return laws
 
-    def _carry(self, proposal: Proposal, k: int, law: _Law) -> tuple[np.ndarray, np.ndarray]:
-        """The mean after step `k` and, without its noise, a root whose first columns multiply the old `ξ`."""
+    def _carry(
+        self, function: Callable[[np.ndarray], np.ndarray], law: _Law, time: float, linear: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of a function of blocks, and a root whose first columns multiply the law's `ξ`."""
         offsets = self.spread * law.root
         points = law.mean[:, None] + np.hstack([np.zeros((self.size, 1)), offsets, -offsets])
-        silence = np.zeros((points.shape[1], 1, proposal.stepper.source.size), dtype=np.float32)
-        paths = proposal.run(points[self.rows], None, silence, range(k, k + 1))
-        time = proposal.intervals[k].end
-        if np.isinf(paths.log_weights).any():
+        images = self.whole(function(points[self.rows]))
+        if not np.isfinite(images).all():
             raise FloatingPointError(f"the filter diverged by time {time:g}: a sigma point blew up")
-        images = self.whole(paths.ends[0])
         up, down = np.split(images[:, 1:] - images[:, :1], 2, axis=1)
         slopes = (up - down) / (2 * self.spread)
         bends = (up + down) / (2 * self.spread)
-        if self.linear:
+        if linear:
             squares = self.space.squares_by_species
-            rounding = 1e-16 * (squares(paths.ends[0]) + squares(points[self.rows]))
+            rounding = 1e-16 * (squares(images[self.rows]) + squares(points[self.rows]))
             if np.any(self.spread**2 * squares(bends[self.rows]) > rounding):
                 raise ValueError(
                     f"the model is not linear at time {time:g}: "
@@ -122,6 +151,13 @@ class _Dense:
         return law, innovation.log_evidence(self.problem.stream.child(str(datum.time)))
 
 
+def _mean_step(proposal: Proposal, k: int, states: np.ndarray) -> np.ndarray:
+    """Step `k` without its noise. NaN where it blows up."""
+    silence = np.zeros((states.shape[1], 1, proposal.stepper.source.size), dtype=np.float32)
+    paths = proposal.run(states, None, silence, range(k, k + 1))
+    return np.where(np.isinf(paths.log_weights[0]), np.nan, paths.ends[0])
+
+
 def _backwards(dense: _Dense, laws: list[_Law]) -> list[tuple[np.ndarray, np.ndarray]]:
     """The RTS pass: this rank's mean and nodal variance of each of `laws`, given what the last knows.
 
@@ -145,9 +181,14 @@ def _run(dense: _Dense, smoothing: bool = False) -> FilterResult:
     problem = dense.problem
     intervals = problem.intervals
     counts = [len(interval.extra_steps) + 1 for interval in intervals]
+    multiplier = problem.stepper.schemes.multiplier
+    points = 0 if multiplier is None else problem.space.comm.allreduce(multiplier.to_points.shape[0])
     memory.require(
         problem.ranks.world,
-        {"dense covariances": 8 * dense.size**2 * (12 + 3 * (sum(counts) if smoothing else max(counts)))},
+        {
+            "dense covariances": 8 * dense.size**2 * (12 + 3 * (sum(counts) if smoothing else max(counts))),
+            "the covariance of G": 32 * points**2,
+        },
         "Use a coarser mesh or fewer times, or ensemble_kalman_filter or smooth",
     )
     law = dense.start()
@@ -193,6 +234,11 @@ def _problem(
 def _exact(problem: Problem) -> _Dense:
     if problem.data[0].likelihood is not None:
         raise ValueError("the exact Kalman filter needs Gaussian observations: use particle_filter or smooth")
+    if problem.stepper.noise_reads_state:
+        raise ValueError(
+            "the exact Kalman filter needs a G that does not depend on the state: use "
+            "unscented_kalman_filter or particle_filter"
+        )
     return _Dense(problem, 10.0, 0.0, linear=True)
 
 

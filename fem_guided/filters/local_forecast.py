@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..guides import Guide, OrnsteinUhlenbeck, Unguided
+from ..guides import Guide, OrnsteinUhlenbeck
+from ..guides.base import free_proposal
 from ..guides.fit import Fit
 from ..guides.intervals import Interval
 from ..guides.linearised import Linearised
@@ -89,7 +90,7 @@ class LocalForecast:
 
     @cached_property
     def _free(self) -> Proposal:
-        return Proposal(self.local.stepper, self.start, [replace(self.interval, datum=None)], Unguided())
+        return free_proposal(self.local.stepper, self.start, [self.interval])
 
     def _free_predictions(self) -> np.ndarray:
         labels, starts = self._pilot_starts(PILOT_PATHS)
@@ -134,10 +135,16 @@ class LocalForecast:
             stand_ins=PAPER.learnt_stand_ins(self.local.stepper, self.start, [self.interval], self._pilot)
         )
 
+    @cached_property
+    def _amplitudes(self) -> Fit:
+        return Fit(
+            amplitudes=PAPER.learnt_amplitudes(self.local.stepper, self.start, [self.interval], self._pilot)
+        )
+
     def _drift_fit(self, paths: int) -> Fit:
-        """Along so many free paths."""
+        """Along so many free paths. With none, it knows `G` alone."""
         if not paths or not self.local.stepper.terms:
-            return Fit()
+            return self._amplitudes
         if paths not in self._drift_fits:
             run = run_pilot(self._free, self._pilot, paths, _FIT_SHARE * self.memory, fitting=True)
             self._drift_fits[paths] = run.fit

@@ -113,5 +113,5 @@ class Localisation:
         scheme = self.setup.stepper.schemes.at(self.setup.dt)
         probes = np.unique(np.linspace(0, len(sensors) - 1, _PROBES).astype(int))
         fields = scheme.solve.T @ datum.rows[probes].T.toarray(order="C")
-        covariances = scheme.solve @ (scheme.covariance @ fields)
+        covariances = scheme.solve @ scheme.load_covariance(None, fields)
         return self.places.reach(covariances, sensors[probes], _CORRELATION_AT_RADIUS)

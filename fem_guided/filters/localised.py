@@ -120,15 +120,19 @@ class LocalisedFilter:
         survivors = int(np.median([len(set(row)) for row in ancestors.tolist()]))
         ancestors = matched(ancestors, states[-1], near, particles.members)
 
-        if share == 1:
+        stepper = self.setup.stepper
+        if share == 1 and stepper.schemes.constraints is None:
             self._moments = patch_moments(states, near.patches, weights)
             self.states = joined(states[-1:], near.patches.unity, ancestors[:, particles.labels])[0]
         else:
-            # 4. A Kalman step takes the rest of the likelihood.
             unity = near.patches.unity
             states = with_weighted_moments(joined(states, unity, ancestors), states, unity.T @ weights)
-            log_evidence += self._kalman_step(states, datum, 1 - share, near.for_kalman, stream)
-            self._keep_equally_weighted(states[..., particles.labels], unbiased=True)
+            if share < 1:
+                # 4. A Kalman step takes the rest of the likelihood.
+                states = self.setup.constrained(interval, states)
+                log_evidence += self._kalman_step(states, datum, 1 - share, near.for_kalman, stream)
+            own = self.setup.constrained(interval, states[..., particles.labels])
+            self._keep_equally_weighted(own, unbiased=True)
         return Diagnostics(
             datum.time, log_evidence, ess, survivors, radius=near.radius, kalman_share=round(1 - share, 6)
         )

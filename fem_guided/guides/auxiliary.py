@@ -5,18 +5,22 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..stepping.stepper import Stepper
+from ..stepping.stepper import Amplitudes, Stepper
 from .fit import Affine
 from .flows import Forcing
 
 
 @dataclass(frozen=True)
 class AuxiliaryDrift:
-    """`J x + b` at the start of each step: the fit where there is one, and otherwise the forcing, if any."""
+    """`J x + b` at the start of each step: the fit where there is one, and otherwise the forcing, if any.
+
+    The noise of the auxiliary process has the `amplitudes` for `G`.
+    """
 
     stepper: Stepper  # the one that the fit was made with
     fits: Mapping[float, Affine] = field(default_factory=dict)
     forcing: Forcing = None
+    amplitudes: Amplitudes = field(default_factory=dict)
 
     @property
     def is_zero(self) -> bool:

@@ -15,7 +15,7 @@ from .factors import SPARE_RANK, Factors
 from .fit import Fit, StandIn
 from .flows import Flow
 from .intervals import Interval
-from .pilot import Pilot, learn_stand_ins
+from .pilot import Pilot, learn_amplitudes, learn_stand_ins
 from .proposal import Proposal
 
 
@@ -83,9 +83,19 @@ class Guide(ABC):
     ) -> Proposal:
         """Guided paths over these intervals. A guide may first learn from the pilot, starting from its
         `pilot_fit`. The proposal's own `guide` holds what was learnt."""
-        stand_ins = self.learnt_stand_ins(stepper, start, intervals, pilot)
-        guide = self.with_pilot_fit(Fit(stand_ins=stand_ins), stepper)
-        return Proposal(stepper, start, intervals, guide, memory)
+        fit = Fit(
+            stand_ins=self.learnt_stand_ins(stepper, start, intervals, pilot),
+            amplitudes=self.learnt_amplitudes(stepper, start, intervals, pilot),
+        )
+        return Proposal(stepper, start, intervals, self.with_pilot_fit(fit, stepper), memory)
+
+    def learnt_amplitudes(
+        self, stepper: Stepper, start: Start | None, intervals: Sequence[Interval], pilot: Pilot
+    ) -> dict[float, np.ndarray]:
+        """What it is to assume for a `G` that depends on the state, by the time of the step."""
+        if not stepper.noise_reads_state:
+            return {}
+        return learn_amplitudes(free_proposal(stepper, start, intervals), pilot)
 
     def learnt_stand_ins(
         self, stepper: Stepper, start: Start | None, intervals: Sequence[Interval], pilot: Pilot
@@ -96,15 +106,14 @@ class Guide(ABC):
         data = [interval.datum for interval in intervals]
         if not any(datum is not None and datum.needs_stand_in for datum in data):
             return {}
-        unobserved = [replace(interval, datum=None) for interval in intervals]
-        return learn_stand_ins(Proposal(stepper, start, unobserved, Unguided()), data, pilot)
+        return learn_stand_ins(free_proposal(stepper, start, intervals), data, pilot)
 
     def with_pilot_fit(self, fit: Fit, stepper: Stepper) -> "Guide":
         """This guide, knowing a fit that was made with `stepper`. It takes what it has a use for."""
-        if not fit.stand_ins and self.pilot_fit.is_empty:
+        if not fit.stand_ins and not fit.amplitudes and self.pilot_fit.is_empty:
             return self
         fitted = copy.copy(self)
-        fitted.pilot_fit = Fit(stand_ins=fit.stand_ins)
+        fitted.pilot_fit = Fit(stand_ins=fit.stand_ins, amplitudes=fit.amplitudes)
         return fitted
 
     @property
@@ -125,7 +134,7 @@ class Guide(ABC):
         """The memory of its factors, under observations with these numbers of sensors."""
         rank = min(sum(sensors), self.rank or SPARE_RANK + max(sensors))
         steps_share_a_basis = stepper.schemes.rate is not None and not self.learns_drift
-        if steps_share_a_basis:
+        if steps_share_a_basis and stepper.amplitude is None:
             return 24 * rank**2
         return 24 * rank**2 + 16 * rank * stepper.space.size
 
@@ -166,3 +175,8 @@ class Unguided(Guide):
 
     def bytes_per_step(self, stepper: Stepper, sensors: Sequence[int]) -> float:
         return 0
+
+
+def free_proposal(stepper: Stepper, start: Start | None, intervals: Sequence[Interval]) -> Proposal:
+    """The model's own paths over these intervals, with no regard to their observations."""
+    return Proposal(stepper, start, [replace(interval, datum=None) for interval in intervals], Unguided())

@@ -1,5 +1,6 @@
 """The guiding function `g(x) = exp(s − ½ |Zᵀx − z|²)`, in low-rank form."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ from scipy.linalg import lapack
 
 from ..algebra.space import Space
 from ..data.datum import Datum
-from ..stepping.schemes import Scheme, Schemes
-from ..stepping.steps import Conditioning
+from ..stepping.scheme import Scheme
+from ..stepping.schemes import Schemes
+from ..stepping.steps import Conditioning, Step
 
 SPARE_RANK = 100  # by default the factors keep so many more columns than an observation has sensors
 _CHEAP_RANK = 16  # so few columns are kept whatever the tolerance
@@ -47,7 +49,7 @@ class Factors:
     s: float = 0.0
     mix: np.ndarray | None = None
     dz: np.ndarray | None = None
-    _conditioned: dict[Scheme, "Conditioned"] = field(default_factory=dict, init=False, repr=False)
+    _conditioned: dict[Hashable, "Conditioned"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def flat(cls, rows: int) -> "Factors":
@@ -82,21 +84,22 @@ def inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     return root, lapack.dtrtri(root, lower=1)[0], log_determinant
 
 
-def condition(g: Factors, scheme: Scheme) -> Conditioned:
+def condition(g: Factors, step: Step) -> Conditioned:
     """The guided step: a step's Gaussian, conditioned on `g` at its end.
 
     With `I + Zᵀ C Z = S Sᵀ`, the free step `m + η` becomes `m + η + C Z k`, where
     `k = S⁻ᵀ (S⁻¹ (z − Zᵀ m) − (S + I)⁻¹ Zᵀ η)`. This is a square-root form of the Kalman update.
     """
-    if scheme not in g._conditioned:
-        g._conditioned[scheme] = _condition(g, scheme)
-    return g._conditioned[scheme]
+    key = (step.scheme, step.time) if step.scheme.varies else step.scheme
+    if key not in g._conditioned:
+        g._conditioned[key] = _condition(g, step)
+    return g._conditioned[key]
 
 
-def _condition(g: Factors, scheme: Scheme) -> Conditioned:
-    projection = scheme.project(g.Y)
+def _condition(g: Factors, step: Step) -> Conditioned:
+    projection = step.scheme.project(g.Y, step.amplitude)
     gram = projection.gram
-    lifted = projection.lifted
+    lifted = np.zeros(len(gram)) if step.lift is None else step.scheme.space.inner(g.Y, step.lift)
     root, inverse, log_determinant = inverse_root(gram if g.mix is None else g.mix.T @ gram @ g.mix)
     root.flat[:: len(root) + 1] += 1
     damping = lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
@@ -148,9 +151,8 @@ def absorb(
     z = datum.whitener @ datum.target
     s = g.s + datum.log_normaliser
     if schemes.boundary is not None:
-        free, known = schemes.boundary
-        z = z - schemes.space.inner(Z, known)
-        Z = Z * free[:, None]
+        z = z - schemes.space.inner(Z, schemes.boundary.values(datum.time))
+        Z = Z * schemes.boundary.free[:, None]
     rank = rank or SPARE_RANK + count
     if not len(g.z) and count <= rank:
         return Factors(Z, z, s)

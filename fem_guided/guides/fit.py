@@ -33,10 +33,11 @@ class Fit:
     steps: dict[float, Affine] = field(default_factory=dict)  # by the time at which the step starts
     stand_ins: dict[float, StandIn] = field(default_factory=dict)  # by the time of the observation
     reference: dict[str, float] = field(default_factory=dict)  # the values of the followed parameters
+    amplitudes: dict[float, np.ndarray] = field(default_factory=dict)  # the mean of G, as `steps`
 
     @property
     def is_empty(self) -> bool:
-        return not self.steps and not self.stand_ins
+        return not self.steps and not self.stand_ins and not self.amplitudes
 
     def stand_in(self, datum: Datum) -> Datum:
         """The observation as the guide is to see it."""
@@ -65,7 +66,17 @@ class Fit:
             if key not in shared_slopes:
                 shared_slopes[key] = tuple(map(blend, ours.slopes, theirs.slopes))
             steps[time] = Affine(shared_slopes[key], blend(ours.offset, theirs.offset))
-        return replace(self, steps=steps)
+        amplitudes = old.amplitudes | self.amplitudes
+        for time in self.amplitudes.keys() & old.amplitudes.keys():
+            amplitudes[time] = blend(self.amplitudes[time], old.amplitudes[time])
+        return replace(self, steps=steps, amplitudes=amplitudes)
+
+    def since(self, begin: float) -> "Fit":
+        """What it knows of `F` and `G` from this time on."""
+        return Fit(
+            {time: step for time, step in self.steps.items() if time >= begin},
+            amplitudes={time: values for time, values in self.amplitudes.items() if time >= begin},
+        )
 
     def arrays(self) -> Arrays:
         """For a checkpoint."""
@@ -76,7 +87,9 @@ class Fit:
         row_of = {key: row for row, key in enumerate(distinct_slopes)}
         slopes_by_term = zip(*distinct_slopes.values(), strict=True)
         stand_ins = {repr(time): (fitted.target, fitted.variances) for time, fitted in self.stand_ins.items()}
+        amplitudes = {"times": list(self.amplitudes), "values": list(self.amplitudes.values())}
         return {
+            **prefixed("amplitude", amplitudes if self.amplitudes else {}),
             "times": np.array(list(self.steps)),
             "rows": np.array([row_of[id(step.slopes)] for step in steps]),
             "offsets": np.array([step.offset for step in steps]),
@@ -92,8 +105,10 @@ class Fit:
             return cls()
         slopes = list(zip(*section("slopes", arrays).values(), strict=True))
         steps = zip(arrays["times"].tolist(), arrays["rows"], arrays["offsets"], strict=True)
+        amplitudes = section("amplitude", arrays)
         return cls(
             {time: Affine(slopes[row], offset) for time, row, offset in steps},
             {float(time): StandIn(*pair) for time, pair in section("stand_in", arrays).items()},
             dict(zip(arrays["followed"].tolist(), arrays["reference"].tolist(), strict=True)),
+            dict(zip(amplitudes["times"].tolist(), amplitudes["values"], strict=True)) if amplitudes else {},
         )

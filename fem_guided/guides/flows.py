@@ -16,6 +16,7 @@ from ..stepping.schemes import Schemes, decayed_time
 from .factors import Factors, inverse_root
 
 Forcing = Callable[[float], np.ndarray] | None
+Amplitude = Callable[[float], np.ndarray | None] | None  # the G that the guide assumes, at a step's start
 
 
 @dataclass(frozen=True)
@@ -40,18 +41,22 @@ class Flow:
 
 
 def closed_form(
-    schemes: Schemes, rate: float, Z: np.ndarray, times: np.ndarray, forcing: Forcing
+    schemes: Schemes, rate: float, Z: np.ndarray, times: np.ndarray, forcing: Forcing, amplitude: Amplitude
 ) -> Iterator[Flow]:
-    """For `A = −rate I`, at each of `times` from the last. The forcing is held at its value at a step's
-    start."""
+    """For `A = −rate I`, at each of `times` from the last. The forcing and `G` are held at their values at
+    a step's start."""
     space = schemes.space
-    primal = schemes.resolvent(0.0).T @ Z
-    gram = space.inner(primal, schemes.covariance @ primal)
+    primal = schemes.inverse_mass.T @ Z
+    gram = schemes.gram(primal, None)
+    R = 0 * gram
     alpha = np.zeros(Z.shape[1])
     scale = 1.0
-    yield Flow(Z, scale, 0 * gram, alpha)
+    yield Flow(Z, scale, R, alpha)
     for time, dt in zip(times[-2::-1], step_sizes(times)[::-1], strict=True):
         if forcing is not None:
             alpha = alpha + scale * decayed_time(rate, dt) * space.inner(primal, forcing(time))
+        if amplitude is not None:
+            gram = schemes.gram(primal, amplitude(time))
+        R = R + scale**2 * decayed_time(2 * rate, dt) * gram
         scale = math.exp(-rate * (times[-1] - time))
-        yield Flow(Z, scale, decayed_time(2 * rate, times[-1] - time) * gram, alpha)
+        yield Flow(Z, scale, R, alpha)

@@ -54,6 +54,15 @@ class CovarianceForm:
     alpha: np.ndarray
 
 
+def _stepper(model: SPDE, t0: float) -> Stepper:
+    stepper = Stepper(model, t0)
+    if stepper.noise_reads_state:
+        raise ValueError(
+            "with a G that depends on the state, a guide needs a pilot, and has no form of its own"
+        )
+    return stepper
+
+
 def information_form(
     model: SPDE, data: Observations, *, dt: float, guide: Guide | None = None, t0: float = 0.0
 ) -> list[InformationForm]:
@@ -81,7 +90,7 @@ def information_form(
     >>> [(form.time, form.rank) for form in forms]
     [(0.0, 2), (0.5, 2), (1.0, 2)]
     """
-    stepper = Stepper(model)
+    stepper = _stepper(model, t0)
     guide = guide or OrnsteinUhlenbeck()
     intervals = cut(t0, each_datum(data, model.V, t0), checks.positive("dt", dt), np.zeros(0))
     g = Factors.flat(stepper.space.size)
@@ -124,16 +133,16 @@ def covariance_form(
     >>> fg.guides.covariance_form(model, data, dt=0.5)[-1].R.diagonal()
     array([0.1, 0.1])
     """
-    stepper = Stepper(model)
+    stepper = _stepper(model, t0)
     guide = guide or OrnsteinUhlenbeck()
     datum = next(each_datum(data, model.V, t0))
     (interval,) = cut(t0, [datum], checks.positive("dt", dt), np.zeros(0))
     Z = datum.rows.T.toarray(order="C")
     from_boundary = np.zeros(len(datum.values))
-    if stepper.schemes.boundary is not None:
-        free, known = stepper.schemes.boundary
-        from_boundary = stepper.space.inner(Z, known)
-        Z = Z * free[:, None]
+    boundary = stepper.schemes.boundary
+    if boundary is not None:
+        from_boundary = stepper.space.inner(Z, boundary.values(datum.time))
+        Z = Z * boundary.free[:, None]
     flows = guide.covariance_flows(stepper, Z, interval.times)
     forms = []
     for time, flow in zip(interval.times[::-1], flows, strict=True):

@@ -12,7 +12,7 @@ from ..stepping.stepper import Stepper
 from .auxiliary import AuxiliaryDrift
 from .base import Guide
 from .factors import Factors
-from .flows import Flow, Forcing, closed_form
+from .flows import Amplitude, Flow, Forcing, closed_form
 from .recursion import recursion
 from .riccati import integrate
 
@@ -22,6 +22,11 @@ class _Auxiliary(Guide):
 
     def _forcing(self, stepper: Stepper) -> Forcing:
         return None if self.drift is None else stepper.forcing(self.drift)
+
+    def _amplitude(self, stepper: Stepper) -> Amplitude:
+        if stepper.amplitude is None:
+            return None
+        return lambda time: stepper.assumed_amplitude(time, self.pilot_fit.amplitudes)
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
         return (flow.factors(end) for flow in self.covariance_flows(stepper, end.Y, times))
@@ -48,7 +53,7 @@ class Brownian(_Auxiliary):
         self.drift = drift
 
     def covariance_flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
-        return closed_form(stepper.schemes, 0.0, Z, times, self._forcing(stepper))
+        return closed_form(stepper.schemes, 0.0, Z, times, self._forcing(stepper), self._amplitude(stepper))
 
 
 class OrnsteinUhlenbeck(_Auxiliary):
@@ -60,8 +65,8 @@ class OrnsteinUhlenbeck(_Auxiliary):
         `a`: a number, an expression or a Function, or a function of the symbol `t` that returns one.
     solver : str
         "ts" for PETSc TS; "closed_form" if `A` is a multiple of the identity; "discrete" for the recursion
-        that is exact for the stepped model; or "auto", which takes the closed form if it can and otherwise
-        TS.
+        that is exact for the stepped model; or "auto", which takes the closed form if it can, the recursion
+        if there are constraints, and otherwise TS.
     solver_parameters : dict, optional
         Options for TS. By default it takes the model's θ-method and the model's steps.
     options_prefix : str
@@ -91,29 +96,35 @@ class OrnsteinUhlenbeck(_Auxiliary):
         self.options_prefix = options_prefix
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
-        if self.solver != "discrete":
-            return super().pull_back(stepper, end, times)
-        return recursion(stepper, end, times, self.auxiliary_drift(stepper))
+        if self.solver == "discrete" or (self.solver == "auto" and stepper.schemes.constraints is not None):
+            return recursion(stepper, end, times, self.auxiliary_drift(stepper))
+        return super().pull_back(stepper, end, times)
 
     def auxiliary_drift(self, stepper: Stepper) -> AuxiliaryDrift:
-        return AuxiliaryDrift(stepper, forcing=self._forcing(stepper))
+        return AuxiliaryDrift(stepper, forcing=self._forcing(stepper), amplitudes=self.pilot_fit.amplitudes)
 
     def covariance_flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
         if self.solver == "discrete":
             return super().covariance_flows(stepper, Z, times)
         schemes = stepper.schemes
         forcing = self._forcing(stepper)
+        amplitude = self._amplitude(stepper)
         if schemes.rate is not None and self.solver in ("auto", "closed_form"):
-            return closed_form(schemes, schemes.rate, Z, times, forcing)
+            return closed_form(schemes, schemes.rate, Z, times, forcing, amplitude)
         if self.solver == "closed_form":
+            raise ValueError("the closed form needs A to be a multiple of the identity, without M or bcs")
+        if schemes.constraints is not None:
             raise ValueError(
-                "the closed form needs A to be a multiple of the identity, with no Dirichlet condition"
+                'with constraints in M there is no Riccati equation for TS: use solver="discrete"'
             )
+        settings = (self.solver_parameters, self.options_prefix)
+        if amplitude is not None or (schemes.boundary is not None and schemes.boundary.varies):
+            return integrate(schemes, Z, times, forcing, amplitude, *settings)
         # A filter with fixed sensors and regular times meets the same equation on every interval.
         key = (id(self), step_sizes(times), None if forcing is None else times[-1])
         known_key, flows = schemes.memo.pop("flows", (None, []))
         if not everywhere(stepper.space.comm, known_key == key and np.array_equal(flows[0].Y, Z)):
             del flows
-            flows = list(integrate(schemes, Z, times, forcing, self.solver_parameters, self.options_prefix))
+            flows = list(integrate(schemes, Z, times, forcing, None, *settings))
         schemes.memo["flows"] = key, flows
         return flows

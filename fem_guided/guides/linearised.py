@@ -29,7 +29,7 @@ class Linearised(Guide):
 
     `J` is the Jacobian of `F`, averaged over a pilot ensemble of guided paths, and `b` matches their mean
     drift. Starting from the paper's guide, pilot and fit alternate until the mean log weight stops rising,
-    and the best guide is kept. One fit serves one mode of the posterior.
+    and the best guide is kept. One fit serves one mode of the posterior. `G` is averaged over the same paths.
 
     Parameters
     ----------
@@ -68,12 +68,15 @@ class Linearised(Guide):
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
         """Where the fit is silent, and before there is one, this is the paper's guide."""
-        if not self.pilot_fit.steps and stepper.terms and stepper.schemes.rate is not None:
+        has_closed_form = stepper.schemes.rate is not None and stepper.amplitude is None
+        if not self.pilot_fit.steps and stepper.terms and has_closed_form:
             return OrnsteinUhlenbeck().pull_back(stepper, end, times)
         return recursion(stepper, end, times, self.auxiliary_drift(stepper))
 
     def auxiliary_drift(self, stepper: Stepper) -> AuxiliaryDrift:
-        return AuxiliaryDrift(self._fitted_with or stepper, self.pilot_fit.steps)
+        return AuxiliaryDrift(
+            self._fitted_with or stepper, self.pilot_fit.steps, amplitudes=self.pilot_fit.amplitudes
+        )
 
     def make_proposal(
         self,
@@ -83,10 +86,15 @@ class Linearised(Guide):
         pilot: Pilot,
         memory: float,
     ) -> Proposal:
-        if not stepper.terms:
+        if not stepper.is_nonlinear:
             return super().make_proposal(stepper, start, intervals, pilot, memory)
         refits = pilot.refits if self.refits is None else self.refits
-        fit = replace(self.pilot_fit, stand_ins=self.learnt_stand_ins(stepper, start, intervals, pilot))
+        known = self.pilot_fit.since(intervals[0].times[0]).amplitudes
+        fit = replace(
+            self.pilot_fit,
+            stand_ins=self.learnt_stand_ins(stepper, start, intervals, pilot),
+            amplitudes=self.learnt_amplitudes(stepper, start, intervals, pilot) | known,
+        )
         best_fit = fit
         best_proposal = None
         best_score = Score(-1.0, 0.0, math.inf)
@@ -109,7 +117,8 @@ class Linearised(Guide):
                 best_score = score
             del proposal
             # A change within the weights' spread hardly affects their ESS.
-            if abs(gain) < best_score.spread + 0.1 or not score.survivors or not run.fit.steps:
+            has_fit = run.fit.steps or run.fit.amplitudes
+            if abs(gain) < best_score.spread + 0.1 or not score.survivors or not has_fit:
                 break
             if attempt > 0:
                 damping = 0.2 if gain > 0 else (1 + damping) / 2  # a fit that does harm is damped more

@@ -34,19 +34,19 @@ class LinearisedOnce(Linearised):
         pilot: Pilot,
         memory: float,
     ) -> Proposal:
-        if pilot.newest_starts is None or not stepper.terms:
+        if pilot.newest_starts is None or not stepper.is_nonlinear:
             return super().make_proposal(stepper, start, intervals, pilot, memory)
-        begin = intervals[0].times[0]
-        kept = {time: step for time, step in self.pilot_fit.steps.items() if time >= begin}
+        kept = self.pilot_fit.since(intervals[0].times[0])
         stand_ins = self.learnt_stand_ins(stepper, start, intervals, pilot)
 
         def proposal_with(fit: Fit) -> Proposal:
-            guide = self.with_pilot_fit(Fit(kept | fit.steps, stand_ins), stepper)
-            return Proposal(stepper, start, intervals, guide, memory)
+            whole = Fit(kept.steps | fit.steps, stand_ins, amplitudes=kept.amplitudes | fit.amplitudes)
+            return Proposal(stepper, start, intervals, self.with_pilot_fit(whole, stepper), memory)
 
         newest = replace(pilot, starts=pilot.newest_starts, stand_ins=stand_ins)
         papers = Guide.make_proposal(self, stepper, None, intervals[-1:], newest, memory)
         run = run_pilot(papers, newest, _PILOT, FIT_SHARE * memory, fitting=True)
+        papers_fit = papers.guide.pilot_fit
         del papers
         with suppress(np.linalg.LinAlgError):
             proposal = proposal_with(run.fit)
@@ -54,7 +54,7 @@ class LinearisedOnce(Linearised):
             if score.gain_over(Score.of(run.log_weights)) >= 0:
                 return proposal
             del proposal
-        return proposal_with(Fit())
+        return proposal_with(papers_fit)
 
 
 def _newest_log_weights(proposal: Proposal, pilot: Pilot, size: int) -> np.ndarray:

@@ -8,7 +8,7 @@ the steps that result, whatever is cut off here; only their common constant rest
 import itertools
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +19,7 @@ from ..data.datum import Datum
 from ..runtime.events import logged
 from ..runtime.parallel import everywhere, total
 from ..stepping.grid import step_sizes
-from ..stepping.schemes import Scheme
+from ..stepping.scheme import Scheme
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from ..stepping.steps import LocalConditioning, LocalGains, Step
@@ -39,9 +39,16 @@ _KNOT_RATIO = 1.6  # of the numbers of steps to go at which Gram matrices are co
 class _Stage:
     """One step of the auxiliary process, or the draw of `X₀`."""
 
-    time: float
-    scheme: Scheme
+    step: Step
     drift: AuxiliaryDrift | None
+
+    @property
+    def time(self) -> float:
+        return self.step.time
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.step.scheme
 
     def adjoint(self, basis: np.ndarray) -> np.ndarray:
         """From the sensors as they see the step's `u` to how they see the state at its start."""
@@ -57,7 +64,7 @@ class _Stage:
         if self.drift is not None and offsets is not None:
             u += self.scheme.drift_weight * (self.drift.jacobian(self.time, x[:, None]) + offsets[:, :1])
         end = self.scheme.solve @ u[:, 0]
-        return u[:, 0], end if self.scheme.lift is None else end + self.scheme.lift
+        return u[:, 0], end if self.step.lift is None else end + self.step.lift
 
 
 @dataclass(frozen=True)
@@ -96,24 +103,25 @@ class LocalGuide:
         """
         sizes = step_sizes(interval.times)
         stages = [
-            _Stage(time, self.stepper.schemes.at(dt), drift)
+            _Stage(self.stepper.free_step(time, dt, drift.amplitudes), drift)
             for time, dt in zip(interval.times[:-1].tolist(), sizes, strict=True)
         ]
         if start is not None and start.scheme is not None:
-            stages.insert(0, _Stage(interval.times[0], start.scheme, None))
+            stages.insert(0, _Stage(Step(interval.times[0], start.scheme), None))
         if not stages:
             return []
-        backward = self._recall(stages, datum) if drift.is_zero else None
+        may_recur = drift.is_zero and self.stepper.amplitude is None
+        backward = self._recall(stages, datum) if may_recur else None
         if backward is None:
             backward = self._backward(stages, datum, exact)
-            if drift.is_zero:
+            if may_recur:
                 self._kept.append(backward)
         count = len(datum.values)
         targets = self._targets(stages, backward.gains, datum, reference)
         steps = []
         for k, stage in enumerate(reversed(stages)):
             conditioning = LocalConditioning(backward.gains, k * count, targets[k], backward.constants[k])
-            steps.append(Step(stage.time, stage.scheme, conditioning))
+            steps.append(replace(stage.step, conditioning=conditioning))
         return steps[::-1]
 
     def _targets(self, stages: list[_Stage], gains: LocalGains, datum: Datum, x: np.ndarray) -> np.ndarray:
@@ -147,7 +155,7 @@ class LocalGuide:
             bases.append(field_colouring.split(basis))
             fields = stage.adjoint(basis)
         schemes = [stage.scheme for stage in reversed(stages)]
-        grams = _grams(bases, schemes, gram_colouring, exact)
+        grams = _grams(bases, [stage.step for stage in reversed(stages)], gram_colouring, exact)
         residual_gains, noise_gains, constants = zip(*_gains(grams, datum.dense_covariance()), strict=True)
         count = len(datum.values)
         gains = LocalGains(
@@ -165,7 +173,7 @@ class LocalGuide:
             for stage in reversed(stages):
                 basis = stage.scheme.solve.T @ fields
                 fields = stage.adjoint(basis)
-            spread = stages[-1].scheme.solve @ (stages[-1].scheme.covariance @ basis)
+            spread = stages[-1].scheme.solve @ stages[-1].scheme.load_covariance(None, basis)
             field_reach = self.places.reach(basis, sensors[probes], _FIELD_TOLERANCE)
             covariance_reach = field_reach + self.places.reach(spread, sensors[probes], _COVARIANCE_TOLERANCE)
             if stages[0].drift is None:  # X₀ may be correlated over a longer range than the noise
@@ -200,16 +208,16 @@ def _stage_products(matrices: sp.csr_array, vectors: np.ndarray) -> np.ndarray:
     return (side_by_side @ vectors.ravel()).reshape(stages, -1)
 
 
-def _grams(
-    bases: list[Rows], schemes: list[Scheme], colouring: Colouring, exact: bool
-) -> Iterator[np.ndarray]:
+def _grams(bases: list[Rows], steps: list[Step], colouring: Colouring, exact: bool) -> Iterator[np.ndarray]:
     """`basis C basisᵀ` of each stage, from the last."""
+    schemes = [step.scheme for step in steps]
     count = len(colouring.sensors)
     is_nearest = colouring.nearest(colouring.sensors)[:, colouring.colours] == np.arange(count)
 
     def computed(k: int) -> np.ndarray:
         basis = stacked(bases[k : k + 1], schemes[k].space.size)
-        by_colour = total(colouring.places.comm, basis @ (schemes[k].covariance @ colouring.summed(basis)))
+        spread = schemes[k].load_covariance(steps[k].amplitude, colouring.summed(basis))
+        by_colour = total(colouring.places.comm, basis @ spread)
         gram = by_colour[:, colouring.colours] * (is_nearest & is_nearest.T)
         if colouring.count < count:  # to stay positive definite in spite of the other sensors of a colour
             gram[np.diag_indices(count)] *= 1 + 10 * _COVARIANCE_TOLERANCE

@@ -1,4 +1,4 @@
-"""A pilot ensemble of paths, and what is fitted along it: the drift, and the stand-ins."""
+"""A pilot ensemble of paths, and what is fitted along it: the drift, `G`, and the stand-ins."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +17,7 @@ from .proposal import Proposal, Record
 from .stand_ins import fit_stand_ins
 
 _FREE_PATHS = 128
+_PATHS_FOR_G = 32
 # From the size of the whole pilot to the labels and the starting states (particle, row) of this member's.
 Starts = Callable[[int], tuple[np.ndarray, np.ndarray]]
 
@@ -71,16 +72,42 @@ def run_pilot(proposal: Proposal, pilot: Pilot, size: int, memory: float, fittin
     stride = int(8 * entries * len(proposal.steps) / memory) + 1
     for j, interval in enumerate(proposal.intervals):
         drift = _DriftSums(stepper, interval.times, stride, nudges) if fitting and stepper.terms else None
-        record: Record = "ends" if drift is None else "all"
+        amplitude = _AmplitudeSums(stepper, interval.times) if fitting and stepper.noise_reads_state else None
+        sums = [one for one in (drift, amplitude) if one is not None]
+        record: Record = "all" if sums else "ends"
         for rows in chunks(len(labels), 8 * space.size * interval.steps, space.comm):
             paths = proposal.draw(j, states[:, rows], pilot.stream, labels[rows], record)
             states[:, rows] = paths.ends[0]
             log_weights[rows] += paths.log_weights[0]
-            if drift is not None:
-                drift.add(paths.recorded[:-1], np.isfinite(log_weights[rows]))
+            alive = np.isfinite(log_weights[rows])
+            for one in sums if alive.any() else ():
+                one.add(paths.recorded[:-1] if alive.all() else paths.recorded[:-1, :, alive])
         if drift is not None:
             fit.steps.update(drift.affine_fits(pilot.members))
+        if amplitude is not None:
+            fit.amplitudes.update(amplitude.means(pilot.members))
     return PilotRun(np.concatenate(pilot.members.allgather(log_weights)), fit)
+
+
+@logged("pilot")
+@np.errstate(all="ignore")
+def learn_amplitudes(free: Proposal, pilot: Pilot) -> dict[float, np.ndarray]:
+    """The mean of `G` along the paths of `free`."""
+    space = free.stepper.space
+    labels, states = pilot.starts(_PATHS_FOR_G)
+    states = states.T.copy()
+    alive = np.ones(len(labels), dtype=bool)
+    amplitudes: dict[float, np.ndarray] = {}
+    for j, interval in enumerate(free.intervals):
+        sums = _AmplitudeSums(free.stepper, interval.times)
+        for rows in chunks(len(labels), 8 * space.size * interval.steps, space.comm):
+            paths = free.draw(j, states[:, rows], pilot.stream.child("free"), labels[rows], "all")
+            states[:, rows] = paths.ends[0]
+            alive[rows] &= np.isfinite(paths.log_weights[0])
+            if alive[rows].any():
+                sums.add(paths.recorded[:-1, :, alive[rows]])
+        amplitudes |= sums.means(pilot.members)
+    return amplitudes
 
 
 @logged("pilot")
@@ -134,6 +161,27 @@ def _nudges(stepper: Stepper, followed: Mapping[str, float]) -> list[_Nudge]:
     return nudges
 
 
+class _AmplitudeSums:
+    """Sums of `G` over paths, at the start of each step of an interval."""
+
+    def __init__(self, stepper: Stepper, times: np.ndarray) -> None:
+        assert stepper.amplitude is not None
+        self.term = stepper.amplitude
+        self.times = times[:-1].tolist()
+        self.count = 0
+        self.sums = np.zeros((len(self.times), self.term.output.shape[0]))
+
+    def add(self, path: np.ndarray) -> None:
+        """`path` has the shape (step, row, particle)."""
+        self.count += path.shape[2]
+        if self.times:
+            self.sums += self.term.sums(self.times, path)
+
+    def means(self, members: MPI.Comm) -> dict[float, np.ndarray]:
+        count = members.allreduce(self.count)
+        return dict(zip(self.times, total(members, self.sums) / count, strict=True)) if count else {}
+
+
 class _DriftSums:
     """Sums over paths, at the start of each step of an interval. Slopes are taken every `stride` steps."""
 
@@ -148,12 +196,8 @@ class _DriftSums:
         self.drifts = np.zeros((*self.states.shape, 1 + len(nudges)))  # as it is, then under each nudge
         self.slopes = [np.zeros((len(self.slope_steps), term.slope_size())) for term in stepper.terms]
 
-    def add(self, path: np.ndarray, alive: np.ndarray) -> None:
+    def add(self, path: np.ndarray) -> None:
         """`path` has the shape (step, row, particle)."""
-        if not alive.any():
-            return
-        if not alive.all():
-            path = path[..., alive]
         self.count += path.shape[2]
         self.states += path @ np.ones(path.shape[2])
         self.drifts[..., 0] += self.stepper.drift_sums(self.times, path)

@@ -12,7 +12,7 @@ from ..runtime.events import logged
 from ..runtime.random import Stream
 from ..stepping.advance import Steps
 from ..stepping.grid import step_sizes
-from ..stepping.schemes import Scheme
+from ..stepping.scheme import Scheme
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from ..stepping.steps import Conditioning, Step
@@ -98,8 +98,8 @@ class Proposal:
         self.start = start
         self._x0_step = None
         if start is not None and start.scheme is not None:
-            conditioning = _conditioning(aligned(self.first, start.scheme), start.scheme)
-            self._x0_step = Steps([Step(self.intervals[0].times[0], start.scheme, conditioning)])
+            step = Step(self.intervals[0].times[0], start.scheme)
+            self._x0_step = Steps([_guided(step, aligned(self.first, start.scheme))])
 
     def _pull_back(self, interval: Interval, following: Factors) -> tuple[list[Step], Factors]:
         """The interval's steps and the guide at its start, from the guide after it."""
@@ -109,15 +109,18 @@ class Proposal:
         if interval.datum is not None:
             datum = guide.pilot_fit.stand_in(interval.datum)
             g = absorb(g, datum, stepper.schemes, guide.rank, guide.tolerance, self._prior)
-        schemes = [stepper.schemes.at(dt) for dt in step_sizes(interval.times)]
+        sizes = step_sizes(interval.times)
         backwards = guide.pull_back(stepper, g, interval.times) if len(g.z) else [g] * len(interval.times)
         steps = []
         count = 0
         for count, g in enumerate(backwards, 1):
             _check(g, stepper, guide, followed=len(self._shift))
             k = interval.steps - count  # the step that ends where g is
-            if k >= 0:
-                steps.append(Step(interval.times[k], schemes[k], _conditioning(g, schemes[k])))
+            if k >= 0 and len(g.z):
+                free = stepper.free_step(interval.times[k], sizes[k], guide.pilot_fit.amplitudes)
+                steps.append(_guided(free, g))
+            elif k >= 0:
+                steps.append(Step(interval.times[k], stepper.schemes.at(sizes[k])))
         if count != len(interval.times):
             raise ValueError(
                 f"{type(guide).__name__}.pull_back gave {count} factors for {len(interval.times)} times"
@@ -125,7 +128,7 @@ class Proposal:
         return steps[::-1], g.copy()
 
     def moved(self, stepper: Stepper, start: Start | None) -> "Proposal":
-        """The proposal for other parameter values. The guide is solved again only if `A` or `Q` has
+        """The proposal for other parameter values. The guide is solved again only if the schemes have
         changed."""
         if stepper.schemes is not self.stepper.schemes:
             return Proposal(stepper, start, self.intervals, self.guide, self.memory, self._prior)
@@ -200,7 +203,7 @@ class Proposal:
     ) -> tuple[np.ndarray, np.ndarray]:
         assert self.start is not None and self._x0_step is not None and x0_noise is not None
         (states,), (log_weights,) = self._x0_step.advance(
-            None, self._shift, means, x0_noise, np.array([1]), by_dof
+            self.stepper, self._shift, means, x0_noise, np.array([1]), by_dof
         )
         return states, log_weights + self.start.log_densities(states)
 
@@ -255,8 +258,8 @@ def _joined(arrays: list[np.ndarray]) -> np.ndarray:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def _conditioning(g: Factors, scheme: Scheme) -> Conditioning | None:
-    return condition(g, scheme).step if len(g.z) else None
+def _guided(step: Step, g: Factors) -> Step:
+    return Step(step.time, step.scheme, condition(g, step).step, step.amplitude) if len(g.z) else step
 
 
 def _check(g: Factors, stepper: Stepper, guide: "Guide", followed: int) -> None:

@@ -16,8 +16,9 @@ def recursion(stepper: Stepper, g: Factors, times: np.ndarray, drift: AuxiliaryD
     space = stepper.space
     yield g
     for time, dt in zip(times[-2::-1], step_sizes(times)[::-1], strict=True):
-        scheme = schemes.at(dt)
-        averaged = condition(g, scheme).averaged
+        step = stepper.free_step(float(time), dt, drift.amplitudes)
+        scheme = step.scheme
+        averaged = condition(g, step).averaged
         Z = averaged.Z
         z = averaged.z
         dz = averaged.dz
@@ -31,8 +32,7 @@ def recursion(stepper: Stepper, g: Factors, times: np.ndarray, drift: AuxiliaryD
             if offsets.shape[1] > 1:
                 dz = -offsets[:, 1:] if dz is None else dz - offsets[:, 1:]
         if schemes.boundary is not None:
-            free, known = schemes.boundary
-            z = z - space.inner(Y, known)
-            Y *= free[:, None]
+            z = z - space.inner(Y, schemes.boundary.values(float(time)))
+            Y *= schemes.boundary.free[:, None]
         g = Factors(Y, z, averaged.s, dz=dz)
         yield g

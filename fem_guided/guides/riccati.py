@@ -1,8 +1,8 @@
 """The equations of `flows.py` for a general `A`, integrated by PETSc TS.
 
-TS holds the primal factor `P = M⁻¹ Y`, all its columns in one vector, and solves `M dP/dτ = Kᵀ P`. Its linear
-solves are block solves, which share the model's factorisation when the two take the same steps. `R` and `α`
-are integrals of `P`, summed over the steps that TS accepts.
+TS holds the primal factor `P = M⁻ᵀ Y`, all its columns in one vector, and solves `Mᵀ dP/dτ = Kᵀ P`. Its
+linear solves are block solves, which share the model's factorisation when the two take the same steps. `R`
+and `α` are integrals of `P`, summed over the steps that TS accepts.
 """
 
 from collections.abc import Iterator, Mapping
@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 
 from ..stepping.grid import step_sizes
 from ..stepping.schemes import Schemes
-from .flows import Flow, Forcing
+from .flows import Amplitude, Flow, Forcing
 
 _EXPLICIT = ("euler", "rk", "ssp")
 
@@ -26,7 +26,7 @@ class _Adjoint:
         self.schemes = schemes
         self.shape = shape
         self.shift = 1.0
-        self.mass = schemes.space.fast(schemes.mass)
+        self.mass = schemes.space.fast(schemes.mass).T
         self.free = 1.0 if schemes.boundary is None else schemes.boundary.free[:, None]
 
     def block(self, vector: PETSc.Vec) -> np.ndarray:
@@ -37,7 +37,7 @@ class _Adjoint:
         out.array[:] = (self.free * residual).ravel()
 
     def slope(self, ts: PETSc.TS, tau: float, P: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array[:] = (self.schemes.resolvent(0.0) @ (self.schemes.stiffness.T @ self.block(P))).ravel()
+        out.array[:] = (self.schemes.inverse_mass.T @ (self.schemes.stiffness.T @ self.block(P))).ravel()
 
     def jacobian(
         self, ts: PETSc.TS, tau: float, P: PETSc.Vec, slope: PETSc.Vec, shift: float, *_: PETSc.Mat
@@ -64,7 +64,16 @@ class _Integrals:
         self.tau = 0.0
         self.R = np.zeros((P.shape[1], P.shape[1]))
         self.alpha = np.zeros(P.shape[1])
-        self.inflow = None if schemes.boundary is None else schemes.stiffness @ schemes.boundary.values
+        self.amplitude: np.ndarray | None = None  # of G, during the model's present step
+
+    def _inflow(self, start: float, h: float) -> np.ndarray:
+        """The load that the Dirichlet values make over a step."""
+        schemes = self.schemes
+        assert schemes.boundary is not None
+        before = schemes.boundary.values(start)
+        change = schemes.boundary.values(start + h) - before
+        inflow = h * (schemes.stiffness @ (before + self.theta * change))
+        return inflow - schemes.mass @ change if schemes.boundary.varies else inflow
 
     def extend(self, ts: PETSc.TS) -> None:
         """Over the step that TS has just accepted."""
@@ -72,9 +81,9 @@ class _Integrals:
         P = ts.getSolution().array_r.reshape(self.P.shape).copy()
         h = ts.getTime() - self.tau
         stage = self.theta * P + (1 - self.theta) * self.P
-        self.R = self.R + h * space.inner(stage, self.schemes.covariance @ stage)
-        if self.inflow is not None:
-            self.alpha = self.alpha + h * space.inner(stage, self.inflow)
+        self.R = self.R + h * self.schemes.gram(stage, self.amplitude)
+        if self.schemes.boundary is not None:
+            self.alpha = self.alpha + space.inner(stage, self._inflow(self.end - self.tau - h, h))
         if self.forcing is not None:
             stage_time = self.end - self.tau - self.theta * h
             self.alpha = self.alpha + h * space.inner(stage, self.forcing(stage_time))
@@ -87,13 +96,14 @@ def integrate(
     Z: np.ndarray,
     times: np.ndarray,
     forcing: Forcing,
+    amplitude: Amplitude,
     parameters: Mapping[str, Any],
     prefix: str,
 ) -> Iterator[Flow]:
     """The flow at each of `times`, from the last."""
     comm = schemes.space.comm
     adjoint = _Adjoint(schemes, Z.shape)
-    P = schemes.resolvent(0.0) @ Z
+    P = schemes.inverse_mass.T @ Z
     defaults = {"ts_type": "theta", "snes_type": "ksponly", "ksp_type": "preonly"}
     options = petsctools.OptionsManager({**defaults, **parameters}, prefix)
     state = PETSc.Vec().createWithArray(P.ravel().copy(), (P.size, None), comm=comm)
@@ -120,7 +130,8 @@ def integrate(
         integrals = _Integrals(schemes, P, times[-1], forcing, theta)
         ts.setPostStep(integrals.extend)
         yield Flow(Z, 1.0, integrals.R, integrals.alpha)
-        for dt in sizes:
+        for time, dt in zip(times[-2::-1], sizes, strict=True):
+            integrals.amplitude = None if amplitude is None else amplitude(time)
             ts.setMaxTime(ts.getTime() + dt)
             ts.setTimeStep(dt / np.ceil(dt / longest - 1e-6))
             with options.inserted_options():

@@ -89,7 +89,7 @@ def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
         if before[1] != now[1]:
             return f"other settings: the extra_times before observation {i} differ"
     if not _close(old["model"], new["model"]):
-        return "another model: A, F, Q, a boundary condition or a parameter differs"
+        return "another model: A, F, Q, M, G, a boundary condition or a parameter differs"
     if not _close(old["x0"], new["x0"]):
         return "another x0"
     if "species" in old and not np.allclose(old["species"], new["species"], rtol=1e-6, atol=0):

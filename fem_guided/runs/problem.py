@@ -14,6 +14,7 @@ from ..runtime.parallel import together
 from ..runtime.random import Stream
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
+from ..stepping.well_posed import check_constraints
 from .moments import Moments
 from .ranks import Ranks
 from .results import Estimates, estimates
@@ -37,11 +38,13 @@ class Setup:
         ensemble: Any,
         purpose: str | None = None,
     ) -> None:
-        self.stepper = Stepper(model)
+        self.t0 = checks.number("t0", t0)
+        self.stepper = Stepper(model, self.t0)
         self.space = self.stepper.space
         self.ranks = Ranks(self.space, ensemble)
         self.dt = checks.positive("dt", dt)
-        self.t0 = checks.number("t0", t0)
+        self.stepper.check_times([self.t0])
+        check_constraints(self.stepper, self.t0)
         self.start = Start(x0, self.stepper)
         self.settings: dict[str, Any] = {}
         self.record(method=method, seed=self.ranks.seed(seed), dt=self.dt, t0=self.t0)
@@ -60,7 +63,17 @@ class Setup:
         self.ranks.agree("the observations", [fingerprint(datum) for datum in observations])
         last = np.inf if forecasts else observations[-1].time
         shortest_step = np.diff(data.times, prepend=begin).min(initial=self.dt)
-        return cut(begin, observations, self.dt, checked_extra_times(extra_times, begin, last, shortest_step))
+        extra_times = checked_extra_times(extra_times, begin, last, shortest_step)
+        intervals = cut(begin, observations, self.dt, extra_times)
+        self.stepper.check_times([interval.end for interval in intervals[-1:]])
+        return intervals
+
+    def constrained(self, interval: Interval, states: np.ndarray) -> np.ndarray:
+        """States (time, row, particle) at an interval's extra times and end, made to meet the constraints."""
+        if self.stepper.schemes.constraints is None:
+            return states
+        times = [*interval.extra_times, interval.end]
+        return np.array([self.stepper.constrained(t, block) for t, block in zip(times, states, strict=True)])
 
     def choose_guide(self, guide: Guide | None, intervals: Sequence[Interval]) -> Guide:
         """The user's guide, or else the default for these observations."""
@@ -68,7 +81,7 @@ class Setup:
             checks.instance("guide", guide, Guide, "a guide, such as fg.guides.OrnsteinUhlenbeck()")
             return guide
         gaussian = all(interval.datum is None or interval.datum.likelihood is None for interval in intervals)
-        return OrnsteinUhlenbeck() if gaussian and not self.stepper.terms else Linearised()
+        return OrnsteinUhlenbeck() if gaussian and not self.stepper.is_nonlinear else Linearised()
 
     def base_states(self, stream: Stream, labels: np.ndarray) -> np.ndarray:
         """These particles before any noise, one to a row. An error in a user's sampler reaches every

@@ -52,6 +52,7 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
         "count": c_int64,
         "terms": c_void_p,
         "term_count": c_int64,
+        "amplitudes": c_void_p,
         "shift": c_void_p,
         "slots": c_void_p,
         "start": c_void_p,

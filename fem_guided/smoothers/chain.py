@@ -110,7 +110,8 @@ class Chain:
 
 def _refit_iterations(target: Target, settings: ChainSettings) -> set[int]:
     """Those before which the guide is fitted again. The end of burn-in is left to adapt to the last fit."""
-    learns = settings.guide.learns_drift or any(datum.needs_stand_in for datum in target.problem.data)
+    has_stand_ins = any(datum.needs_stand_in for datum in target.problem.data)
+    learns = settings.guide.learns_drift or has_stand_ins or target.problem.stepper.noise_reads_state
     if not learns or not target.priors.names:
         return set()
     last = int(0.6 * settings.burn_in)

@@ -8,14 +8,11 @@ from mpi4py import MPI
 
 from ..runtime.events import logged
 from ..runtime.parallel import total
-from .compiled_loop import Table
-from .compiled_terms import Terms
-from .schemes import Scheme
+from .compiled_loop import Nonlinearity, Table
 from .stepper import Stepper
 from .steps import Conditioning, LocalConditioning, Step
 
 _BLOWN_UP = 1e150  # for the sum of squares of a state
-_NO_DRIFT = Terms.of([])
 
 
 class Steps:
@@ -23,16 +20,24 @@ class Steps:
 
     def __init__(self, steps: Sequence[Step]) -> None:
         self.steps = steps
+        self._last: tuple[Stepper, Nonlinearity | None] | None = None
 
     @cached_property
     def _table(self) -> Table:
         return Table(self.steps)
 
+    def compiled(self, stepper: Stepper) -> Nonlinearity | None:
+        """`F` and `G` at these steps, or None if the compiled loop cannot take them or the steps."""
+        if self._last is None or self._last[0] is not stepper:
+            is_compiled = stepper.space.compiled and self._table.usable
+            self._last = stepper, self._table.nonlinearity(stepper) if is_compiled else None
+        return self._last[1]
+
     @logged("propagate")
     @np.errstate(all="ignore")
     def advance(
         self,
-        stepper: Stepper | None,
+        stepper: Stepper,
         shift: np.ndarray,
         start: np.ndarray,
         noise: np.ndarray,
@@ -40,7 +45,7 @@ class Steps:
         by_dof: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The states (record, row, particle) and log weights (record, particle) after each number of steps in
-        `record`, which increases strictly and may begin with 0. Without a stepper there is no drift.
+        `record`, which increases strictly and may begin with 0.
 
         A particle that blows up gets the state 0 and the log weight −∞. Under a `LocalConditioning` the log
         weight has a term at each dof: these are added to the block `by_dof`, if it is given.
@@ -56,10 +61,10 @@ class Steps:
         # Where the state after each number of steps is recorded, or −1.
         slots = np.full(len(self.steps) + 1, -1, dtype=np.int64)
         slots[record] = np.arange(len(record))
-        terms = _NO_DRIFT if stepper is None else stepper.compiled_terms
-        if terms is not None and self._table.usable:
+        nonlinearity = self.compiled(stepper)
+        if nonlinearity is not None:
             start = np.ascontiguousarray(start, dtype=float)
-            self._table.advance(terms, shift, start, noise, slots[1:], states, logs, by_dof)
+            self._table.advance(nonlinearity, shift, start, noise, slots[1:], states, logs, by_dof)
         else:
             self._general(stepper, shift, start, noise, slots[1:], states, logs, by_dof)
         dead = self._blown_up(states[-1]) | ~np.isfinite(logs[-1])
@@ -74,7 +79,7 @@ class Steps:
 
     def _general(
         self,
-        stepper: Stepper | None,
+        stepper: Stepper,
         shift: np.ndarray,
         x: np.ndarray,
         noise: np.ndarray,
@@ -89,26 +94,32 @@ class Steps:
             scheme = step.scheme
             u = scheme.explicit @ x
             source = noise[:, index].T.astype(float, order="C")
-            eta = scheme.noise @ source
-            if stepper is not None and stepper.terms:
+            w = scheme.noise @ source
+            if stepper.terms and scheme.drift_weight:
                 u += scheme.drift_weight * stepper.drift(step.time, x)
             if isinstance(step.conditioning, Conditioning):
+                eta = scheme.multiplied(step.amplitude, w)
                 push, log_ratio = _guiding_term(step.conditioning, u, eta, shift, scheme.space.comm)
-                u += push
+                w += push
                 log_weight += log_ratio
             elif step.conditioning is not None:
-                push, terms = _local_guiding_term(step.conditioning, scheme, u, eta, source)
-                u += push
+                push, terms = _local_guiding_term(step.conditioning, step, u, w, source)
+                w += push
                 log_weight += step.conditioning.constant + total(scheme.space.comm, terms.sum(axis=0))
                 if by_dof is not None:
                     by_dof += terms
-            u += eta
+            if stepper.amplitude is not None and scheme.multiplier is not None:
+                w = scheme.multiplier.times(stepper.amplitude(step.time, x), w)
+            u += w
             dead = self._blown_up(u)  # an iterative solver would fail on them
             u[:, dead] = 0
             log_weight[dead] = -np.inf
             x = scheme.solve @ u
-            if scheme.lift is not None:
-                x += scheme.lift[:, None]
+            if step.lift is not None:
+                x += step.lift[:, None]
+            if scheme.correction is not None:
+                residual = scheme.correction.stiffness @ x + stepper.drift(step.time + scheme.dt, x)
+                x += scheme.correction.solve @ residual
             if slot >= 0:
                 states[slot] = x
                 logs[slot] = log_weight
@@ -117,7 +128,7 @@ class Steps:
 def _guiding_term(
     conditioning: Conditioning, u: np.ndarray, eta: np.ndarray, shift: np.ndarray, comm: MPI.Comm
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What a guide adds to `u`, and to the log weight. The symbols are those of `Conditioning`."""
+    """What a guide adds to the noise, and to the log weight. The symbols are those of `Conditioning`."""
     basis = conditioning.basis
     gains = conditioning.gains
     a, p = total(comm, np.stack([basis.T @ u, basis.T @ eta]))
@@ -129,17 +140,19 @@ def _guiding_term(
 
 
 def _local_guiding_term(
-    conditioning: LocalConditioning, scheme: Scheme, u: np.ndarray, eta: np.ndarray, source: np.ndarray
+    conditioning: LocalConditioning, step: Step, u: np.ndarray, w: np.ndarray, source: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same for a `LocalConditioning`, with the log weight's terms by dof."""
+    scheme = step.scheme
+    eta = scheme.multiplied(step.amplitude, w)
     gains = conditioning.gains
     rows = conditioning.rows
     basis = gains.basis[rows]
     a, p = total(scheme.space.comm, np.stack([basis @ u, basis @ eta]))
     k = conditioning.target[:, None] - gains.residual_gain[rows] @ a - gains.noise_gain[rows] @ p
     to_source, source_covariance = scheme.placed_noise
-    v = to_source @ (basis.T @ k)
+    v = to_source @ scheme.seen_by_noise(step.amplitude, basis.T @ k)
     shift = source_covariance @ v
     if scheme.root.at_dofs:
         return scheme.noise @ shift, -v * (source + shift / 2)
-    return shift, -v * (eta + shift / 2)
+    return shift, -v * (w + shift / 2)

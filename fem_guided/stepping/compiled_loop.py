@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.compiled import Node, lower, nodes_of, sparse_node
+from ..algebra.compiled import Node, nodes_of, sparse_node
+from ..algebra.linear import Linear
 from ..runtime.compiler import Address, address, kernels, padded, scratch, struct, tile_width
-from .compiled_terms import Terms
+from .scheme import Scheme
+from .stepper import Stepper
 from .steps import Conditioning, LocalConditioning, Step
+from .terms_in_time import TermTables
 
 _CACHED_DOUBLES = 2**15  # the states that go through time together
 
@@ -17,20 +20,30 @@ _CACHED_DOUBLES = 2**15  # the states that go through time together
 class _CScheme(NamedTuple):
     """`Scheme` of steps.h."""
 
+    dt: float
+    drift_weight: float
     explicit: Address
     noise: Address
     solve: Address
-    lift: Address
-    drift_weight: float
+    to_source: Address = 0
+    source_covariance: Address = 0
+    to_points: Address = 0
+    from_points: Address = 0
+    to_points_transposed: Address = 0
+    from_points_transposed: Address = 0
+    stiffness: Address = 0
+    correction: Address = 0
 
 
 class _CStep(NamedTuple):
     """`Step` of steps.h. A step of rank 0 is not guided."""
 
     scheme: Address
-    rank: int
-    followed: int
     time: float
+    lift: Address
+    amplitude: Address
+    rank: int = 0
+    followed: int = 0
     constant: float = 0.0
     basis: Address = 0
     pushed: Address = 0
@@ -38,8 +51,6 @@ class _CStep(NamedTuple):
     target: Address = 0
     sparse_basis: Address = 0
     sparse_pushed: Address = 0
-    to_source: Address = 0
-    source_covariance: Address = 0
     residual_gain: Address = 0
     noise_gain: Address = 0
     first_row: int = 0
@@ -69,64 +80,95 @@ def _sparse_guides(steps: Sequence[Step]) -> dict[int, _SparseGuide]:
     return guides
 
 
+class Nonlinearity(NamedTuple):
+    """`F` and `G` at the start of each step, and at the end of the last."""
+
+    drift: TermTables
+    amplitude: TermTables
+
+
+def _operators(scheme: Scheme, is_local: bool) -> dict[str, Linear]:
+    """By their names in `_CScheme`."""
+    operators = {"explicit": scheme.explicit, "noise": scheme.noise, "solve": scheme.solve}
+    if is_local:
+        to_source, operators["source_covariance"] = scheme.placed_noise
+        if scheme.root.at_dofs:
+            operators["to_source"] = to_source
+    if scheme.multiplier is not None:
+        operators["to_points"] = scheme.multiplier.to_points
+        operators["from_points"] = scheme.multiplier.from_points
+        if is_local:
+            operators["to_points_transposed"] = scheme.multiplier.to_points.T
+            operators["from_points_transposed"] = scheme.multiplier.from_points.T
+    if scheme.correction is not None:
+        operators["stiffness"], operators["correction"] = scheme.correction
+    return operators
+
+
+def _scheme_work(scheme: Scheme, is_local: bool) -> int:
+    """What `take_step` holds, beside `u`, the noise, and the needs of one operator or term."""
+    rows = padded(scheme.space.size)
+    work = 3 * rows if is_local else 0
+    if scheme.multiplier is not None:
+        work += rows + 2 * padded(scheme.multiplier.to_points.shape[0])
+    return work
+
+
 class Table:
     """Steps as an array of C structures, if `usable`. It points into the steps, which must outlive it."""
 
     def __init__(self, steps: Sequence[Step]) -> None:
         schemes = list(dict.fromkeys(step.scheme for step in steps))
+        local = {step.scheme for step in steps if isinstance(step.conditioning, LocalConditioning)}
         self.schemes = np.zeros(len(schemes), dtype=_SCHEME)
         self.work = 0
+        self._held = 0
         self.usable = True
         addresses = {}
         for j, scheme in enumerate(schemes):
-            nodes = nodes_of(scheme.explicit, scheme.noise, scheme.solve)
+            operators = _operators(scheme, scheme in local)
+            nodes = nodes_of(*operators.values())
             if nodes is None:
                 self.usable = False
                 return
-            explicit, noise, solve = nodes
-            self.schemes[j] = _CScheme(
-                explicit.address, noise.address, solve.address, address(scheme.lift), scheme.drift_weight
-            )
+            fields = {name: node.address for name, node in zip(operators, nodes, strict=True)}
+            self.schemes[j] = _CScheme(scheme.dt, scheme.drift_weight, **fields)
             addresses[scheme] = self.schemes.ctypes.data + j * _SCHEME.itemsize
-            self.work = max(self.work, explicit.work, noise.work, solve.work)
-        for scheme in {step.scheme for step in steps if isinstance(step.conditioning, LocalConditioning)}:
-            nodes = nodes_of(*scheme.placed_noise)
-            if nodes is None:
-                self.usable = False
-                return
-            needs = max(node.work for node in (*nodes, lower(scheme.noise)))
-            self.work = max(self.work, 3 * padded(scheme.space.size) + needs)
+            self.work = max(self.work, *(node.work for node in nodes))
+            self._held = max(self._held, _scheme_work(scheme, scheme in local))
         self._sparse = _sparse_guides(steps)
         self.steps = np.array([self._row(step, addresses[step.scheme]) for step in steps], dtype=_STEP)
-        self.work += 4 * padded(int(self.steps["rank"].max(initial=0)))
+        self._held += 4 * padded(int(self.steps["rank"].max(initial=0)))
+        self._times = [*self.steps["time"].tolist(), steps[-1].time + steps[-1].scheme.dt]
+
+    def nonlinearity(self, stepper: Stepper) -> Nonlinearity | None:
+        """None unless all of it is compiled."""
+        drift = stepper.drift_in_time.tables(self._times)
+        amplitude = stepper.amplitude_in_time.tables(self._times)
+        return None if drift is None or amplitude is None else Nonlinearity(drift, amplitude)
 
     def _row(self, step: Step, scheme: Address) -> _CStep:
+        common = (scheme, step.time, address(step.lift), address(step.amplitude))
         conditioning = step.conditioning
         if conditioning is None:
-            return _CStep(scheme, rank=0, followed=0, time=step.time)
+            return _CStep(*common)
         if isinstance(conditioning, LocalConditioning):
             basis, residual_gain, noise_gain = conditioning.gains.nodes
-            to_source, source_covariance = map(lower, step.scheme.placed_noise)
             return _CStep(
-                scheme,
+                *common,
                 rank=conditioning.rank,
-                followed=0,
-                time=step.time,
                 constant=conditioning.constant,
                 target=address(conditioning.target),
                 sparse_basis=basis.address,
-                to_source=to_source.address if step.scheme.root.at_dofs else 0,
-                source_covariance=source_covariance.address,
                 residual_gain=residual_gain.address,
                 noise_gain=noise_gain.address,
                 first_row=conditioning.first_row,
             )
         sparse = self._sparse.get(id(conditioning.basis))
         return _CStep(
-            scheme,
+            *common,
             rank=conditioning.rank,
             followed=len(conditioning.target) - 1,
-            time=step.time,
             constant=conditioning.constant,
             basis=address(conditioning.basis),
             pushed=address(conditioning.pushed),
@@ -138,7 +180,7 @@ class Table:
 
     def advance(
         self,
-        terms: Terms,
+        nonlinearity: Nonlinearity,
         shift: np.ndarray,
         start: np.ndarray,
         noise: np.ndarray,
@@ -148,6 +190,7 @@ class Table:
         by_dof: np.ndarray | None,
     ) -> None:
         """Fill `states` and `logs`, as `Steps._general` does."""
+        drift, amplitude = nonlinearity
         rows, particles = start.shape
         noise_size = noise.shape[2]
         tile = padded(rows + 1) if by_dof is None else padded(2 * rows + 1)
@@ -162,12 +205,13 @@ class Table:
             tiles = (end - begin + width - 1) // width
             group = max(1, min(_CACHED_DOUBLES // (rows * width), tiles))
             lanes = group * tile + padded(noise_size) + 2 * padded(rows)
-            lanes += max(self.work, terms.work)
+            lanes += self._held + max(self.work, drift.work, amplitude.work)
             kernels(width).advance(
                 address(self.steps),
                 len(self.steps),
-                address(terms.table),
-                len(terms.table),
+                address(drift.addresses),
+                drift.count,
+                address(amplitude.addresses),
                 address(shift),
                 address(slots),
                 address(start),

@@ -1,98 +1,22 @@
-"""The linear part of a step. Every step has the form
-
-    x⁺ = solve (u + noise b) + lift,      u = explicit x + drift_weight F(t, x),
-
-where `b` is drawn from the noise's source. It is the θ-method, or the exact exponential if `A` is a multiple
-of the identity. The guide acts on `u`, so that a guided step needs no more solves than a free one.
-"""
+"""A model's `Scheme` for each step size: the θ-method, or the exponential if `A = −rate I`."""
 
 import math
-import weakref
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from ..algebra.linear import Diagonal, Linear, Scale, Sparse, product
+from ..algebra.singular import restricted_inverse
 from ..algebra.space import Space
-from ..equation.covariances import Root
+from ..equation.linear_part import LinearPart
 from ..runtime.parallel import everywhere
+from .constraints import Constraints
 from .grid import rounded
-
-
-class Boundary(NamedTuple):
-    """Dirichlet conditions, as vectors over this rank's rows."""
-
-    free: np.ndarray  # 0 at the rows with a condition, and 1 elsewhere
-    values: np.ndarray  # the prescribed values at those rows, and 0 elsewhere
-
-
-@dataclass(frozen=True)
-class Projection:
-    """What a step needs of the dual vectors `Y`, with `C` the covariance of `noise b`."""
-
-    basis: np.ndarray  # solveᵀ Y
-    pushed: np.ndarray  # (C basis)ᵀ
-    gram: np.ndarray  # basisᵀ C basis
-    lifted: np.ndarray  # Yᵀ lift
-
-
-class _CachedProjection(NamedTuple):
-    reference: weakref.ref  # to `Y`; its callback removes this entry
-    projection: Projection
-
-
-@dataclass(frozen=True, eq=False)
-class Scheme:
-    """The operators of a step of one size, as named at the head of this file."""
-
-    space: Space
-    explicit: Linear
-    drift_weight: float
-    root: Root
-    solve: Linear
-    lift: np.ndarray | None
-
-    @cached_property
-    def noise(self) -> Linear:
-        return self.space.fast(self.root.operator)
-
-    @cached_property
-    def covariance(self) -> Linear:
-        return self.space.fast(self.root.covariance())
-
-    @cached_property
-    def placed_noise(self) -> tuple[Linear, Linear]:
-        """`Bᵀ` and `S`, for a split `C = B S Bᵀ` in which `S` has a row for each dof. `B` is `noise` if the
-        source lies at the dofs, and otherwise the identity."""
-        if self.root.at_dofs:
-            return self.space.fast(self.root.operator.T), self.space.fast(self.root.source_covariance)
-        return self.space.fast(Scale(self.space.size)), self.covariance
-
-    @cached_property
-    def _projections(self) -> dict[int, _CachedProjection]:
-        return {}
-
-    def project(self, Y: np.ndarray) -> Projection:
-        """The projection on `Y`, which is kept for as long as `Y` exists."""
-        key = id(Y)
-        if key in self._projections:
-            return self._projections[key].projection
-        basis = np.ascontiguousarray(self.solve.T @ Y, dtype=float)  # the compiled loop reads it
-        pushed = self.covariance @ basis
-        lifted = np.zeros(Y.shape[1]) if self.lift is None else self.space.inner(Y, self.lift)
-        projection = Projection(basis, pushed.T.copy(), self.space.inner(basis, pushed), lifted)
-        owner = weakref.ref(self)  # a strong reference would make a cycle
-
-        def forget(_: weakref.ref) -> None:
-            scheme = owner()
-            if scheme is not None:
-                del scheme._projections[key]
-
-        self._projections[key] = _CachedProjection(weakref.ref(Y, forget), projection)
-        return projection
+from .multiplier import Multiplier
+from .scheme import Scheme
 
 
 def decayed_time(rate: float, time: float) -> float:
@@ -101,53 +25,81 @@ def decayed_time(rate: float, time: float) -> float:
 
 
 class Schemes:
-    """`mass dx = (stiffness x + F) dt + root dW`, and its scheme for each step size.
+    """`mass dx = (stiffness x + F) dt + G root dW`, and its scheme for each step size.
 
-    If `A = −rate I` and there is no Dirichlet condition, the equation is divided by its mass matrix: then
+    If `A = −rate I`, with no `M` and no Dirichlet condition, the equation is divided by its mass matrix: then
     `mass` is the identity, and `F` and the noise are nodal values instead of loads.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        stiffness: Sparse,
-        root: Root,
-        boundary: tuple[np.ndarray, np.ndarray] | None,
-        lumped: bool,
-        theta: float,
-    ) -> None:
-        self.space = space
-        self.theta = theta
-        self.boundary = None if boundary is None else Boundary(*boundary)
-        self.primal_root = root
-        self.assembled_stiffness = stiffness
-        self.rate = _rate(space, stiffness, lumped) if boundary is None else None
+    def __init__(self, part: LinearPart) -> None:
+        self.part = part
+        self.space = space = part.space
+        self.theta = part.theta
+        self.boundary = part.boundary
+        self._own_mass = None if part.mass is None else Constraints(part)
+        self.constraints = self._own_mass if self._own_mass and self._own_mass.exist else None
+        may_divide = part.boundary is None and part.mass is None
+        self.rate = _rate(space, part.stiffness, part.lumped) if may_divide else None
         self.mass: Linear
         self.stiffness: Linear
         if self.rate is None:
-            self.mass = space.mass(lumped)
-            self.stiffness = space.fast(stiffness)
+            self.mass = part.mass or space.mass(part.lumped)
+            self.stiffness = space.fast(part.stiffness)
         else:
             self.mass = Scale(space.size)
             self.stiffness = Scale(space.size, -self.rate)
-        self.root = replace(root, operator=product(self.mass, root.operator))
+        self.root = part.root
+        self.multiplier = None
+        if part.amplitude is None:
+            self.root = replace(part.root, operator=self._as_noise(part.root.operator, nodal=True))
+        else:
+            from_points = self._as_noise(part.amplitude.from_points, part.amplitude.term.nodal)
+            self.multiplier = Multiplier(space.fast(part.amplitude.to_points), space.fast(from_points))
         self.memo: dict[str, Any] = {}  # for guides to keep what depends on these operators alone
-        self._inverse_mass = space.inverse_mass(lumped)
         self._schemes: dict[float, Scheme] = {}
         self._resolvents: dict[float, Linear] = {}
 
+    def conversion(self, nodal: bool) -> Linear:
+        """From nodal values, or else from loads, to what the schemes take."""
+        if nodal == (self.rate is not None):
+            return Scale(self.space.size)
+        return self.space.mass(self.part.lumped) if nodal else self.space.inverse_mass(self.part.lumped)
+
+    def _as_noise(self, operator: Linear, nodal: bool) -> Linear:
+        converted = product(self.conversion(nodal), operator)
+        if self.constraints is None:
+            return converted
+        return product(Diagonal(1 - self.constraints.rows), converted)
+
     @cached_property
-    def covariance(self) -> Linear:
+    def _covariance(self) -> Linear:
         return self.space.fast(self.root.covariance())
+
+    def gram(self, duals: np.ndarray, amplitude: np.ndarray | None) -> np.ndarray:
+        """The covariance, in a unit of time, of their products with the noise under these values of `G`."""
+        if self.multiplier is not None:
+            duals = self.multiplier.transposed_times(amplitude, duals)
+        return self.space.inner(duals, self._covariance @ duals)
 
     @cached_property
     def riesz(self) -> Linear:
         """From dual vectors to the functions that represent them in L²."""
-        return self.resolvent(0.0) if self.rate is None else self.space.fast(self._inverse_mass)
+        space = self.space
+        if self.boundary is None:
+            return space.fast(space.inverse_mass(self.part.lumped))
+        mass = space.assembled(space.mass(self.part.lumped))
+        return space.fast(restricted_inverse(space, mass, self.boundary.free))
+
+    @property
+    def inverse_mass(self) -> Linear:
+        """From the drift, as the schemes take it, to the rate at which it changes the state."""
+        if self.rate is not None:
+            return Scale(self.space.size)
+        return self.riesz if self._own_mass is None else self._own_mass.inverse_mass
 
     def _shifted(self, h: float) -> Sparse:
         """`mass − h stiffness`."""
-        return self.space.assembled(self.mass).plus(-h, self.assembled_stiffness)
+        return self.space.assembled(self.mass).plus(-h, self.part.stiffness)
 
     def resolvent(self, h: float) -> Linear:
         """`(mass − h stiffness)⁻¹` on the rows without a Dirichlet condition, and zero on the others."""
@@ -156,48 +108,82 @@ class Schemes:
         # PETSc TS names its step with other rounding errors than the grid does.
         h = next((known for known in self._resolvents if math.isclose(known, h, rel_tol=1e-8)), h)
         if h not in self._resolvents:
-            self._resolvents[h] = self.space.fast(self._invert(h))
+            self._resolvents[h] = self._inverse(self._shifted(h))
         return self._resolvents[h]
 
-    def _invert(self, h: float) -> Linear:
-        if self.boundary is None:
-            return self.space.inverse(self._shifted(h)) if h else self._inverse_mass
-        matrix = self._shifted(h)
-        free = self.boundary.free
-        matrix.matrix.zeroRowsColumns((self.space.first_row + np.flatnonzero(free == 0)).tolist())
-        return product(Diagonal(free), self.space.inverse(matrix), Diagonal(free))
+    def _inverse(self, matrix: Sparse) -> Linear:
+        if self._own_mass is not None:
+            return self.space.fast(self._own_mass.inverse(matrix, "M − dt A"))
+        free = None if self.boundary is None else self.boundary.free
+        return self.space.fast(restricted_inverse(self.space, matrix, free))
 
     def at(self, dt: float) -> Scheme:
         dt = rounded(dt)
         if dt not in self._schemes:
-            self._schemes[dt] = self._build(dt)
+            self._schemes[dt] = self._exponential(dt) if self.rate is not None else self._theta_method(dt)
         return self._schemes[dt]
 
-    def _build(self, dt: float) -> Scheme:
-        space = self.space
-        lift = None
-        if self.rate is not None:
-            explicit: Linear = Scale(space.size, math.exp(-self.rate * dt))
-            solve: Linear = Scale(space.size)
-            weight = decayed_time(self.rate, dt)
-            variance = decayed_time(2 * self.rate, dt)
-        else:
+    def _exponential(self, dt: float) -> Scheme:
+        assert self.rate is not None
+        explicit = Scale(self.space.size, math.exp(-self.rate * dt))
+        weight = decayed_time(self.rate, dt)
+        return self._scheme(dt, explicit, weight, decayed_time(2 * self.rate, dt), Scale(self.space.size))
+
+    def _theta_method(self, dt: float) -> Scheme:
+        if self.constraints is None:
             explicit = self._shifted((self.theta - 1) * dt)
             solve = self.resolvent(self.theta * dt)
-            weight = variance = dt
-            if self.boundary is not None:
-                values = self.boundary.values
-                if not everywhere(space.comm, not values.any()):
-                    lift = values - solve @ (self._shifted(self.theta * dt) @ values)
-        scaled = product(math.sqrt(variance), self.root.operator)
-        root = replace(self.root, operator=scaled)
-        return Scheme(space, space.fast(explicit), weight, root, space.fast(solve), lift)
+        else:
+            shared = self.constraints.explicit_stiffness()
+            explicit = self.space.assembled(self.mass).plus((1 - self.theta) * dt, shared)
+            solve = self._inverse(explicit.plus(-dt, self.part.stiffness))
+        return self._scheme(dt, explicit, dt, dt, solve, self._lift(dt, explicit, solve))
+
+    def _lift(self, dt: float, explicit: Sparse, solve: Linear) -> Callable[[float], np.ndarray] | None:
+        boundary = self.boundary
+        if boundary is None:
+            return None
+        if not boundary.varies and everywhere(self.space.comm, not boundary.values(0.0).any()):
+            return None
+        coupling = self.space.fast(explicit.plus(-dt, self.part.stiffness).scaled(None, 1 - boundary.free))
+
+        def lift(time: float) -> np.ndarray:
+            values = boundary.values(time + dt)
+            return values - solve @ (coupling @ values)
+
+        if boundary.varies:
+            return lru_cache(maxsize=4)(lift)
+        steady = lift(0.0)
+        return lambda time: steady
+
+    def _scheme(
+        self,
+        dt: float,
+        explicit: Linear,
+        weight: float,
+        variance: float,
+        solve: Linear,
+        lift: Callable[[float], np.ndarray] | None = None,
+    ) -> Scheme:
+        constraints = self.constraints
+        return Scheme(
+            self.space,
+            dt,
+            self.space.fast(explicit),
+            weight,
+            replace(self.root, operator=product(math.sqrt(variance), self.root.operator)),
+            self.space.fast(solve),
+            lift,
+            varies=self.multiplier is not None or (self.boundary is not None and self.boundary.varies),
+            multiplier=self.multiplier,
+            correction=constraints.correction if constraints and constraints.hold_drift else None,
+        )
 
     def retain(self, sizes: Iterable[float]) -> None:
         """Forget the factorisations of other step sizes, so that irregular times do not fill the memory."""
         sizes = set(sizes)
         if len(self._schemes) + len(self._resolvents) > 2 * len(sizes) + 4:
-            shifts = {0.0, *(self.theta * dt for dt in sizes)}
+            shifts = {self.theta * dt for dt in sizes}
             self._schemes = {dt: scheme for dt, scheme in self._schemes.items() if dt in sizes}
             self._resolvents = {h: solve for h, solve in self._resolvents.items() if h in shifts}
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.linear import Diagonal, Scale
+from ..algebra.linear import Diagonal, Scale, product
+from ..equation.covariances import Root
 from ..equation.drift import is_function
 from ..equation.initial import Gaussian, constants_of
 from ..runtime.random import Stream
 from .noise import NoiseSource
-from .schemes import Scheme
+from .scheme import Scheme
 from .stepper import Stepper
 
 
@@ -23,9 +24,9 @@ class Start:
     def __init__(self, x0: Any, stepper: Stepper) -> None:
         self.x0 = x0
         self.space = stepper.space
-        self._boundary = stepper.schemes.boundary
+        self._stepper = stepper
         self.is_sampled = is_function(x0)
-        self.depends_on = constants_of(x0) | stepper.assembler.in_boundary
+        self.depends_on = constants_of(x0) | _constants_in_conditions(stepper)
         self.scheme: Scheme | None = None
         self.source: NoiseSource | None = None
         self.log_density = None
@@ -34,22 +35,32 @@ class Start:
         if isinstance(x0, Gaussian):
             if x0.covariance.V != self.space.V:
                 raise ValueError("the covariance of x0 was made for another function space than the model's")
-            root = x0.covariance.root(self.space)
-            identity = Scale(self.space.size)
-            self.scheme = Scheme(
-                self.space,
-                explicit=self.space.fast(identity),
-                drift_weight=0.0,
-                root=root,
-                solve=self.space.fast(identity if self._boundary is None else Diagonal(self._boundary.free)),
-                lift=None if self._boundary is None else self._boundary.values,
-            )
-            self.source = NoiseSource(root, self.space)
+            self.scheme = self._scheme(x0.covariance.root(self.space))
+            self.source = NoiseSource(self.scheme.root, self.space)
             self.log_density = x0.log_density
 
+    def _scheme(self, root: Root) -> Scheme:
+        """It keeps the mean, and holds the noise to the Dirichlet conditions and the constraints."""
+        schemes = self._stepper.schemes
+        identity = self.space.fast(Scale(self.space.size))
+        solve = identity if schemes.boundary is None else Diagonal(schemes.boundary.free)
+        correction = None
+        if schemes.constraints is not None:
+            solve = product(schemes.constraints.projection, solve)
+            correction = schemes.constraints.correction if schemes.constraints.hold_drift else None
+        solve = self.space.fast(solve)
+        offset = self.mean - solve @ self.mean
+        lift = None if solve is identity else lambda time: offset
+        return Scheme(self.space, 0.0, identity, 0.0, root, solve, lift, correction=correction)
+
     def _read(self, name: str, value: Any) -> np.ndarray:
+        stepper = self._stepper
+        t0 = stepper.assembler.t0
+        boundary = stepper.schemes.boundary
         x = self.space.read(name, value)
-        return x if self._boundary is None else self._boundary.free * x + self._boundary.values
+        if boundary is not None:
+            x = boundary.free * x + boundary.values(t0)
+        return stepper.constrained(t0, x[:, None])[:, 0]
 
     def base_states(self, stream: Stream, labels: np.ndarray) -> np.ndarray:
         """The states before any noise, a particle to a row."""
@@ -71,3 +82,13 @@ class Start:
         if self.log_density is None:
             return np.zeros(states.shape[1])
         return np.array([float(self.log_density(self.space.function(column))) for column in states.T])
+
+
+def _constants_in_conditions(stepper: Stepper) -> set[Any]:
+    """Those in the Dirichlet conditions and in the constraints, which `X₀` must meet."""
+    assembler = stepper.assembler
+    constraints = stepper.schemes.constraints
+    if constraints is None:
+        return assembler.in_boundary
+    in_drift = assembler.in_F if constraints.hold_drift else set()
+    return assembler.in_boundary | assembler.in_A | assembler.in_M | in_drift

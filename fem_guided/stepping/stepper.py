@@ -1,87 +1,110 @@
 """A model at fixed parameter values, ready to be stepped."""
 
 import copy
-from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from ..algebra.linear import Scale
 from ..algebra.terms import Term
 from ..equation.assembler import Assembler
 from ..equation.spde import SPDE
-from .compiled_terms import Terms
 from .noise import NoiseSource
 from .schemes import Schemes
+from .steps import Step
+from .terms_in_time import TermsInTime
 
-
-class _Drift:
-    """The terms of `F`, as they were assembled and as the schemes take them."""
-
-    def __init__(self, assembled: list[Term], converted: list[Term]) -> None:
-        self.assembled = assembled
-        self.converted = converted
-
-    @cached_property
-    def compiled(self) -> Terms | None:
-        return Terms.of(self.converted)
+Amplitudes = Mapping[float, np.ndarray]  # the values of G that a guide assumes, by the time of a step
 
 
 class Stepper:
-    """The `schemes`, the noise `source` and the drift `terms` of a model."""
+    """The `schemes`, the noise `source`, the drift `terms` and the `amplitude` `G` of a model.
 
-    def __init__(self, model: SPDE) -> None:
-        assembler = Assembler(model)
+    `t0` is a time at which the model is defined.
+    """
+
+    def __init__(self, model: SPDE, t0: float = 0.0) -> None:
+        assembler = Assembler(model, t0)
         self.assembler = assembler
         self.model = model
         self.space = assembler.space
-        self.schemes = self._schemes(assembler.stiffness(), model.Q.root(self.space), assembler.boundary())
+        self.schemes = Schemes(assembler.linear_part())
         self.source = NoiseSource(self.schemes.root, self.space)
+        amplitude = self.schemes.part.amplitude
+        self.noise_reads_state = amplitude is not None and amplitude.reads_state
         self._set_drift(assembler.terms())
+        self._set_amplitude(None if amplitude is None else amplitude.term)
 
     def _set_drift(self, assembled: list[Term]) -> None:
+        self._assembled_terms = assembled
         self.terms = [self._converted(term) for term in assembled]
-        self._drift = _Drift(assembled, self.terms)
+        self.drift_in_time = TermsInTime(self.terms)
 
-    def _schemes(self, stiffness: Any, root: Any, boundary: Any) -> Schemes:
-        return Schemes(self.space, stiffness, root, boundary, self.model.lumped, self.model.theta)
+    def _set_amplitude(self, term: Term | None) -> None:
+        self.amplitude = term
+        self.amplitude_in_time = TermsInTime([] if term is None else [term])
 
     def _converted(self, term: Term) -> Term:
-        """The term as the schemes take it: nodal values if they are divided by the mass, or else loads."""
-        space = self.space
-        lumped = self.model.lumped
-        wants_nodal = self.schemes.rate is not None
-        if term.nodal == wants_nodal:
-            return term.followed_by(Scale(space.size), space)
-        return term.followed_by(space.inverse_mass(lumped) if wants_nodal else space.mass(lumped), space)
+        return term.followed_by(self.schemes.conversion(term.nodal), self.space)
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether a guide has anything to learn of `F` or `G`."""
+        return bool(self.terms) or self.noise_reads_state
+
+    @property
+    def has_compiled_drift(self) -> bool:
+        return self.space.compiled and self.drift_in_time.tables([self.assembler.t0]) is not None
 
     def after_change(self, changed: set[Any]) -> "Stepper":
         """The stepper for the present values of these Constants. It shares whatever they do not touch."""
         new = copy.copy(self)
         assembler = self.assembler
         old = self.schemes
-        if changed & (assembler.in_A | assembler.in_Q | assembler.in_boundary):
-            new.schemes = self._schemes(
-                assembler.stiffness() if changed & assembler.in_A else old.assembled_stiffness,
-                self.model.Q.root(self.space) if changed & assembler.in_Q else old.primal_root,
-                assembler.boundary() if changed & assembler.in_boundary else old.boundary,
-            )
-        elif changed & assembler.in_forcing:
+        in_guide = assembler.in_forcing if self.noise_reads_state else assembler.in_forcing | assembler.in_G
+        if changed & assembler.in_linear_part:
+            new.schemes = Schemes(assembler.changed_linear_part(old.part, changed))
+        elif changed & in_guide:
             new.schemes = copy.copy(old)  # a guide is solved again when it meets other schemes
             new.schemes.memo = {}
         if changed & assembler.in_F or (new.schemes.rate is None) != (old.rate is None):
-            terms = [
-                term.refreshed(changed) if changed & term.depends_on else term
-                for term in self._drift.assembled
-            ]
-            new._set_drift(terms)
+            terms = self._assembled_terms
+            new._set_drift([term.refreshed(changed) if changed & term.depends_on else term for term in terms])
+        if self.amplitude is not None and changed & assembler.in_G:
+            new._set_amplitude(self.amplitude.refreshed(changed))
         return new
 
-    @property
-    def compiled_terms(self) -> Terms | None:
-        """The drift for the compiled loop, or None if that cannot take it."""
-        return self._drift.compiled if self.space.compiled else None
+    def check_times(self, times: Sequence[float]) -> None:
+        """Refuses times at which the model has no data."""
+        self.drift_in_time.check(times)
+        self.amplitude_in_time.check(times)
+        if self.schemes.boundary is not None:
+            for time in times:
+                self.schemes.boundary.values(time)
+
+    def free_step(self, time: float, dt: float, amplitudes: Amplitudes) -> Step:
+        """As a guide sees it."""
+        return Step(time, self.schemes.at(dt), amplitude=self.assumed_amplitude(time, amplitudes))
+
+    def assumed_amplitude(self, time: float, amplitudes: Amplitudes) -> np.ndarray | None:
+        """Where a guide has learnt nothing of `G`, it takes that of the state 0."""
+        if self.amplitude is None:
+            return None
+        if time in amplitudes:
+            return amplitudes[time]
+        values = self.amplitude(time, np.zeros((self.space.size, 1)))[:, 0]
+        return np.where(np.isfinite(values), values, 0)
+
+    def constrained(self, t: float, states: np.ndarray) -> np.ndarray:
+        """A block of states, made to meet the constraints at this time."""
+        constraints = self.schemes.constraints
+        if constraints is None:
+            return states
+        projected = constraints.projection @ states
+        if constraints.hold_drift:
+            projected += constraints.correction.solve @ self.drift(t, states)
+        return projected
 
     def drift(self, t: float, states: np.ndarray) -> np.ndarray:
         return sum((term(t, states) for term in self.terms), np.zeros_like(states))

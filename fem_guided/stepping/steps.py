@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..algebra.compiled import Node, sparse_node
-from .schemes import Scheme
+from .scheme import Scheme
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Conditioning:
     log weight += constant − kᵀ (p + gains[2]ᵀ k)
 
     `shift` is how far the parameters that the guide follows are from the values that it was made for.
+    With `G`, the step's `amplitude` multiplies `η` in `p`, and the particle's own `G` does `η + pushedᵀ k`.
     """
 
     basis: np.ndarray
@@ -56,6 +57,8 @@ class LocalConditioning:
     v = Bᵀ basisᵀ k
     x⁺ = solve (u + B (b + S v)) + lift
     log weight += constant − Σᵢ vᵢ (bᵢ + ½ (S v)ᵢ)
+
+    With `G`, `B` holds the step's `amplitude` in `k` and `v`, and the particle's own `G` in `x⁺`.
     """
 
     gains: LocalGains
@@ -77,3 +80,8 @@ class Step:
     time: float  # at its start
     scheme: Scheme
     conditioning: Conditioning | LocalConditioning | None = None
+    amplitude: np.ndarray | None = None  # the values of G that the conditioning assumes
+
+    @cached_property
+    def lift(self) -> np.ndarray | None:
+        return None if self.scheme.lift is None else self.scheme.lift(float(self.time))

@@ -136,7 +136,7 @@ def test_a_boundary_value_inside_a_tuple_moves(V):
     inflow = fd.Constant(0.0)
     old = stepper(W, None, bcs=fd.DirichletBC(W, (inflow, 0), 1), parameters={"inflow": inflow})
     inflow.assign(2.0)
-    assert old.after_change({inflow}).schemes.boundary.values.sum() == 2
+    assert old.after_change({inflow}).schemes.boundary.values(0.0).sum() == 2
 
 
 def solve(V, parameters):

@@ -26,7 +26,7 @@ def test_the_compiled_loop_agrees_with_the_general_one(case, count):
                 *problems.advection(True, forcing=1.0, compiled=compiled, solver_parameters=solver).arguments,
                 0.05,
             )
-        assert (Stepper(arguments[0]).compiled_terms is not None) == compiled
+        assert Stepper(arguments[0]).has_compiled_drift == compiled
         traces.append(whole_paths(*arguments, OrnsteinUhlenbeck(), count))
     np.testing.assert_allclose(traces[0].ends, traces[1].ends, atol=1e-7)
     np.testing.assert_allclose(traces[0].log_weights, traces[1].log_weights, atol=1e-6)

@@ -1,18 +1,22 @@
-/* The guided time loop. stepping/schemes.py and stepping/steps.py state the formulas, and stepping/advance.py has
+/* The guided time loop. stepping/scheme.py and stepping/steps.py state the formulas, and stepping/advance.py has
    the general counterpart. stepping/compiled_loop.py fills these structures, field for field. */
 typedef struct {
+  double dt, drift_weight;
   const Op *explicit, *noise, *solve;
-  const double *lift;
-  double drift_weight;
+  /* For a `LocalConditioning`. `to_source` is null unless the source lies at the dofs. */
+  const Op *to_source, *source_covariance;
+  const Op *to_points, *from_points, *to_points_transposed, *from_points_transposed; /* null without G */
+  const Op *stiffness, *correction; /* null unless F stands in a constraint */
 } Scheme;
 typedef struct {
   const Scheme *scheme;
+  double time;
+  const double *lift, *amplitude;
   int64_t rank, followed;
-  double time, constant;
+  double constant;
   const double *basis, *pushed, *gains, *target;
   const Op *sparse_basis, *sparse_pushed; /* with a row for each column of the guide, if they are mostly zero */
-  /* Of a `LocalConditioning`. `to_source` is null unless the source lies at the dofs. */
-  const Op *to_source, *source_covariance, *residual_gain, *noise_gain;
+  const Op *residual_gain, *noise_gain;   /* of a `LocalConditioning` */
   int64_t first_row;
 } Step;
 
@@ -100,9 +104,32 @@ static void add_products(const double *A, int64_t rows, int64_t columns, const l
   }
 }
 
-/* Adds the guiding term to u and the step's share to the log weight. */
-static void add_guide(const Step *step, const Step *next, const double *shift, int64_t n, lane *u, const lane *eta,
-                      lane *log_weight, lane *work) {
+/* y = second (amplitude * first x), for the values of G that the guide assumes. y may be x. */
+static void multiply_by_assumed(const Op *first, const double *amplitude, const Op *second, const lane *x, lane *y,
+                                lane *work) {
+  lane *values = work;
+  work += PADDED(first->rows);
+  const lane *at_points = applied(first, x, values, work);
+  for (int64_t i = 0; i < first->rows; i++) values[i] = amplitude[i] * at_points[i];
+  apply(second, values, y, work);
+}
+
+/* eta = G(t, x) w. */
+static void multiply_by_own(const Scheme *scheme, const Term *amplitude, double t, const lane *x, const lane *w, lane *eta,
+                            lane *work) {
+  const int64_t points = scheme->to_points->rows;
+  lane *values = work, *spare = values + PADDED(points);
+  work = spare + PADDED(points);
+  memset(values, 0, points * sizeof(lane));
+  add_drift(amplitude, t, 1, x, values, work);
+  const lane *at_points = applied(scheme->to_points, w, spare, work);
+  for (int64_t i = 0; i < points; i++) values[i] *= at_points[i];
+  apply(scheme->from_points, values, eta, work);
+}
+
+/* Adds the guiding term to `out`, which may be u, and the step's share to the log weight. */
+static void add_guide(const Step *step, const Step *next, const double *shift, int64_t n, const lane *u, const lane *eta,
+                      lane *out, lane *log_weight, lane *work) {
   const int64_t r = step->rank;
   lane *a = work, *p = a + r, *k = p + r;
   if (step->sparse_basis) {
@@ -122,15 +149,16 @@ static void add_guide(const Step *step, const Step *next, const double *shift, i
   *log_weight += sum;
   const Op *pushed = step->sparse_pushed;
   if (!pushed)
-    add_product(step->pushed, r, n, k, u, next ? next->basis : NULL);
+    add_product(step->pushed, r, n, k, out, next ? next->basis : NULL);
   else
     for (int64_t j = 0; j < r; j++)
-      for (int64_t e = pushed->starts[j]; e < pushed->starts[j + 1]; e++) u[pushed->index[e]] += pushed->values[e] * k[j];
+      for (int64_t e = pushed->starts[j]; e < pushed->starts[j + 1]; e++) out[pushed->index[e]] += pushed->values[e] * k[j];
 }
 
 /* The same for a `LocalConditioning`. The log weight's terms are also added to `by_dof`, unless that is null. */
-static void add_local_guide(const Step *step, int64_t n, lane *u, const lane *eta, const lane *source,
-                            lane *log_weight, lane *by_dof, lane *work) {
+static void add_local_guide(const Step *step, int64_t n, const lane *u, const lane *w, const lane *eta,
+                            const lane *source, lane *out, lane *log_weight, lane *by_dof, lane *work) {
+  const Scheme *scheme = step->scheme;
   const int64_t r = step->rank;
   Op basis = *step->sparse_basis, residual_gain = *step->residual_gain, noise_gain = *step->noise_gain;
   basis.starts += step->first_row, residual_gain.starts += step->first_row, noise_gain.starts += step->first_row;
@@ -145,9 +173,11 @@ static void add_local_guide(const Step *step, int64_t n, lane *u, const lane *et
     const lane k = step->target[j] - row_product(&residual_gain, j, a) - row_product(&noise_gain, j, p);
     for (int64_t e = basis.starts[j], end = basis.starts[j + 1]; e < end; e++) load[basis.index[e]] += basis.values[e] * k;
   }
-  const lane *b = step->to_source ? source : eta;
-  const lane *v = step->to_source ? applied(step->to_source, load, first, work) : load;
-  const lane *shift = applied(step->source_covariance, v, second, work);
+  if (scheme->to_points)
+    multiply_by_assumed(scheme->from_points_transposed, step->amplitude, scheme->to_points_transposed, load, load, work);
+  const lane *b = scheme->to_source ? source : w;
+  const lane *v = scheme->to_source ? applied(scheme->to_source, load, first, work) : load;
+  const lane *shift = applied(scheme->source_covariance, v, second, work);
   lane sum = ZERO + step->constant;
   for (int64_t i = 0; i < n; i++) {
     const lane term = v[i] * (b[i] + 0.5 * shift[i]);
@@ -155,37 +185,56 @@ static void add_local_guide(const Step *step, int64_t n, lane *u, const lane *et
     if (by_dof) by_dof[i] -= term;
   }
   *log_weight += sum;
-  const lane *push = step->to_source ? applied(step->scheme->noise, shift, shift == load ? first : load, work) : shift;
-  for (int64_t i = 0; i < n; i++) u[i] += push[i];
+  const lane *push = scheme->to_source ? applied(scheme->noise, shift, shift == load ? first : load, work) : shift;
+  for (int64_t i = 0; i < n; i++) out[i] += push[i];
 }
 
-static void take_step(const Step *step, const Step *next, const Term *terms, int64_t term_count, const double *shift,
-                      const lane *source, lane *x, lane *log_weight, lane *by_dof, lane *work) {
+static void add_terms(const Term *terms, int64_t count, double t, double weight, const lane *x, lane *u, lane *work) {
+  for (int64_t j = 0; j < count; j++) add_drift(terms + j, t, weight, x, u, work);
+}
+
+/* `terms[0]` and `amplitude` are F and G at the step's start, and `terms[1]` is F at its end. */
+static void take_step(const Step *step, const Step *next, const Term *const *terms, int64_t term_count,
+                      const Term *amplitude, const double *shift, const lane *source, lane *x, lane *log_weight,
+                      lane *by_dof, lane *work) {
   const Scheme *scheme = step->scheme;
   const int64_t n = scheme->solve->rows;
-  lane *restrict u = work, *restrict eta = u + PADDED(n);
-  work = eta + PADDED(n);
+  lane *u = work, *w = u + PADDED(n), *eta = w, *pushed = u;
+  work = w + PADDED(n);
   apply(scheme->explicit, x, u, work);
-  for (int64_t j = 0; j < term_count; j++) add_drift(terms + j, step->time, scheme->drift_weight, x, u, work);
-  apply(scheme->noise, source, eta, work);
-  if (step->source_covariance)
-    add_local_guide(step, n, u, eta, source, log_weight, by_dof, work);
+  if (scheme->drift_weight) add_terms(terms[0], term_count, step->time, scheme->drift_weight, x, u, work);
+  apply(scheme->noise, source, w, work);
+  if (scheme->to_points) {
+    eta = work, pushed = w, work += PADDED(n);
+    if (step->rank) multiply_by_assumed(scheme->to_points, step->amplitude, scheme->from_points, w, eta, work);
+  }
+  if (step->residual_gain)
+    add_local_guide(step, n, u, w, eta, source, pushed, log_weight, by_dof, work);
   else if (step->rank)
-    add_guide(step, next, shift, n, u, eta, log_weight, work);
+    add_guide(step, next, shift, n, u, eta, pushed, log_weight, work);
+  if (scheme->to_points) multiply_by_own(scheme, amplitude, step->time, x, w, eta, work);
   if (is_identity(scheme->solve))
     for (int64_t i = 0; i < n; i++) x[i] = u[i] + eta[i];
   else {
     for (int64_t i = 0; i < n; i++) u[i] += eta[i];
     apply(scheme->solve, u, x, work);
   }
-  if (scheme->lift)
-    for (int64_t i = 0; i < n; i++) x[i] += scheme->lift[i];
+  if (step->lift)
+    for (int64_t i = 0; i < n; i++) x[i] += step->lift[i];
+  if (scheme->correction) {
+    apply(scheme->stiffness, x, u, work);
+    add_terms(terms[1], term_count, step->time + scheme->dt, 1, x, u, work);
+    apply(scheme->correction, u, w, work);
+    for (int64_t i = 0; i < n; i++) x[i] += w[i];
+  }
 }
 
 /* Takes `count` steps from the columns `begin` to `end` of `start`. After step k, if slots[k] is not negative, the
    states and the log weights so far are written to that slot. `group` tiles go through time together, to share the
-   guide while it is in cache. The terms of a local log weight are added to the block `by_dof`, unless it is null. */
-void advance(const Step *steps, int64_t count, const Term *terms, int64_t term_count, const double *shift,
+   guide while it is in cache. The terms of a local log weight are added to the block `by_dof`, unless it is null.
+   `terms` and `amplitudes` have an entry for the start of each step, and for the end of the last. */
+void advance(const Step *steps, int64_t count, const Term *const *terms, int64_t term_count,
+             const Term *const *amplitudes, const double *shift,
              const int64_t *slots, const double *start, int64_t particles, int64_t begin, int64_t end, int64_t group,
              const float *noise, int64_t noise_stride, double *states, double *log_weights, double *by_dof,
              lane *work) {
@@ -201,8 +250,8 @@ void advance(const Step *steps, int64_t count, const Term *terms, int64_t term_c
         if (k == 0) load_tile(x, start, n, particles, first), *log_weight = ZERO;
         load_noise(source, noise + first * noise_stride + k * m, m, noise_stride, MIN(W, particles - first));
         const int fetches = first == from && k + 1 < count && n * steps[k].rank < 25000; /* if both fit in cache */
-        take_step(steps + k, fetches ? steps + k + 1 : NULL, terms, term_count, shift, source, x, log_weight,
-                  own_terms, source + PADDED(m));
+        take_step(steps + k, fetches ? steps + k + 1 : NULL, terms + k, term_count, amplitudes[k], shift, source, x,
+                  log_weight, own_terms, source + PADDED(m));
         if (k == count - 1 && by_dof) store_tile(own_terms, by_dof, n, particles, first);
         if (slots[k] >= 0) {
           store_tile(x, states + slots[k] * n * particles, n, particles, first);

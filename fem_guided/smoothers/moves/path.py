@@ -47,7 +47,7 @@ class PathMove(PcnMove):
         problem = target.problem
         noise_bytes = 4 * problem.stepper.source.size * sum(interval.steps for interval in problem.intervals)
         small = noise_bytes + 8 * np.prod(problem.estimates_shape) <= _BLOCK_BYTES
-        self._block = _MOST_STEPS if small and problem.stepper.compiled_terms is not None else 1
+        self._block = _MOST_STEPS if small and problem.stepper.has_compiled_drift else 1
 
     def step(self, state: State, iteration: Iteration) -> State:
         beta = self.step_size.beta

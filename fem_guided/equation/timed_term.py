@@ -1,0 +1,79 @@
+"""A term that reads a `TimeSeries`. Between two entries of the series it is an ordinary term."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from ..algebra.linear import Linear
+from ..algebra.space import Space
+from ..algebra.terms import Term
+from .held_values import HeldValues
+from .time_series import lookups_in, with_series
+
+_KEPT_NUMBERS = 2e6  # times the rows of the result, for the stretches that are kept
+
+
+class TimedTerm(Term):
+    """`at(t)` is the term for the stretch of time around `t`."""
+
+    def __init__(self, term: Term, space: Space) -> None:
+        super().__init__(term.output, term.nodal, with_series(term.depends_on))
+        self._lookups = lookups_in(term.depends_on)
+        self._placeholders = set().union(*(lookup.placeholders for lookup in self._lookups))
+        self._most_kept = min(max(int(_KEPT_NUMBERS * space.comm.size / space.V.dim()), 2), 1000)
+        self._term = term
+        self._values = HeldValues(self.depends_on - self._placeholders)
+        self._stretches: dict[tuple[int, ...], Term] = {}
+
+    def at(self, t: float) -> Term:
+        return self.at_times([t])[0]
+
+    def at_times(self, times: Sequence[float]) -> list[Term]:
+        with self._values.in_force():
+            return [self._stretch(tuple(lookup.segment(t) for lookup in self._lookups)) for t in times]
+
+    def _stretch(self, segments: tuple[int, ...]) -> Term:
+        if segments in self._stretches:
+            return self._stretches[segments]
+        for lookup, segment in zip(self._lookups, segments, strict=True):
+            lookup.load(segment)
+        term = self._term.refreshed(self._placeholders)
+        if term is not self._term:  # otherwise it reads the placeholders at each call
+            if len(self._stretches) >= self._most_kept:
+                del self._stretches[next(iter(self._stretches))]
+            self._stretches[segments] = term
+        return term
+
+    def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
+        return self.at(t)(t, states)
+
+    def slope(self, t: float, states: np.ndarray) -> np.ndarray:
+        return self.at(t).slope(t, states)
+
+    def slope_size(self) -> int:
+        return self._term.slope_size()
+
+    def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return self._term.jacobian(slope, block, transposed)
+
+    def refreshed(self, changed: set[Any]) -> Self:
+        new = self._around(self._term.refreshed(changed))
+        new._values = HeldValues(self.depends_on - self._placeholders)
+        return new
+
+    def followed_by(self, operator: Linear, space: Space) -> Self:
+        return self._around(self._term.followed_by(operator, space))
+
+    def _around(self, term: Term) -> Self:
+        new = copy.copy(self)
+        new.output = term.output
+        new._term = term
+        new._stretches = {}
+        return new
+
+
+def in_time(term: Term, space: Space) -> Term:
+    """The term, following whatever series it reads."""
+    return TimedTerm(term, space) if lookups_in(term.depends_on) else term

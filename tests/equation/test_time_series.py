@@ -1,0 +1,111 @@
+import math
+
+import firedrake as fd
+import numpy as np
+import problems
+import pytest
+from oracles import stacked
+
+import fem_guided as fg
+
+pytestmark = pytest.mark.filterwarnings("error::fem_guided.PerformanceWarning")
+
+
+def path(model, x0=0.0, times=(0.3, 0.7), dt=0.1, **options):
+    L = fg.point_values(model.V, [0.5], component=0)
+    return fg.simulate(model, x0, times, L, 1.0, dt=dt, seed=1, **options)[0]
+
+
+def manufactured_error(cells, dt, forced):
+    """Of a solution of the heat equation, with its boundary values and any source from series."""
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(cells), "CG", 1)
+    (xi,), u, v = fd.SpatialCoordinate(V.mesh()), fd.TrialFunction(V), fd.TestFunction(V)
+    rate, time = (2.0 if forced else -1.0), fd.Constant(0.0)
+    exact = fd.exp(rate * time) * fd.cos(xi)
+    times, fields = np.linspace(0, 0.5, round(0.3 / dt) + 1), []
+    for t in times:
+        time.assign(t)
+        fields.append(fd.Function(V).interpolate(exact))
+    series = fg.TimeSeries(times, fields)
+    model = fg.SPDE(
+        V,
+        -u.dx(0) * v.dx(0) * fd.dx,
+        (lambda t, x: (rate + 1) * series(t)) if forced else None,
+        fg.Modes(V, [0.0]),
+        lambda t: fd.DirichletBC(V, series(t), "on_boundary"),
+    )
+    return fd.errornorm(exact, path(model, fields[0], [0.5], dt)[0])
+
+
+@pytest.mark.parametrize("forced, order", [(False, 2), (True, 1)])
+def test_a_manufactured_solution_is_approached_at_the_order_of_the_steps(forced, order):
+    """Boundary values are second order, as Crank–Nicolson is. F is explicit."""
+    coarse, fine = (manufactured_error(cells, 0.2 / cells, forced) for cells in (16, 32))
+    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.15)
+
+
+def test_later_conditions_prevail_on_components_of_a_mixed_space():
+    mesh = problems.graded_interval(3)
+    V = fd.FunctionSpace(mesh, "CG", 1) * fd.VectorFunctionSpace(mesh, "CG", 2, dim=2)
+    (xi,), wind = fd.SpatialCoordinate(mesh), fg.TimeSeries([-1, 0.4, 1], np.array([[0, 1], [2, 5], [3, 1]]))
+
+    def bcs(t):
+        return [
+            fd.DirichletBC(V.sub(1), wind(t - 0.2) * (1 + xi), "on_boundary"),
+            fd.DirichletBC(V.sub(1).sub(1), 7, 1),
+            fd.DirichletBC(V.sub(0), fd.sin(fd.as_ufl(t)), 2),
+        ]
+
+    truth = path(fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0), bcs=bcs))
+    for t, state in zip(truth.times, truth, strict=True):
+        expected = state.copy(deepcopy=True)
+        for bc in bcs(t):
+            bc.apply(expected)
+        np.testing.assert_allclose(stacked([state]), stacked([expected]), atol=1e-9)
+
+
+def test_functions_that_read_the_time_give_the_same_path_and_say_that_they_are_slow():
+    V, _ = problems.advection_sensors()
+    tide, Q = fg.TimeSeries([1, 1.5, 2], [0, 2, 1]), fg.Matern(V, 1.0, 2.0)
+    fast = fg.SPDE(V, None, lambda t, x: tide(t) * x, Q, lambda t: fd.DirichletBC(V, fd.sin(t) * tide(t), 1))
+    span = {"times": [1.3, 1.8], "t0": 1.0}
+    with pytest.warns(fg.PerformanceWarning) as caught:
+        slow = fg.SPDE(
+            V, None, lambda t, x: float(tide(t)) * x, Q, lambda t: fd.DirichletBC(V, math.sin(t) * tide(t), 1)
+        )
+        found = path(slow, **span)
+    assert sum("bcs is called at every step" in str(warning.message) for warning in caught) == 1
+    np.testing.assert_allclose(stacked(found), stacked(path(fast, **span)), atol=1e-9)
+
+
+@pytest.mark.parametrize("part", ["F", "G", "bcs"])
+def test_a_time_outside_the_series_is_refused_and_the_filter_can_go_on(part):
+    (V, L), tide = problems.advection_sensors(), fg.TimeSeries([0, 1], [1, 2])
+    parts = {
+        "F": lambda t, x: tide(t),
+        "G": lambda t, x: tide(t),
+        "bcs": lambda t: fd.DirichletBC(V, tide(t), 1),
+    }
+    model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0), **{part: parts[part]})
+    with pytest.raises(ValueError, match="time -0.1 is outside a TimeSeries, which runs from 0 to 1"):
+        path(model, t0=-0.1)
+    online = fg.ParticleFilter(model, 0.0, dt=0.25, particles=8, seed=1)
+    with pytest.raises(ValueError, match="time 1.01 is outside"):
+        online.update(1.01, [1.0] * 3, L, 1.0)
+    assert online.update(1.0, [1.0] * 3, L, 1.0).time == 1
+
+
+def test_bad_series_are_refused():
+    V, _ = problems.advection_sensors()
+    (xi,) = fd.SpatialCoordinate(V.mesh())
+    for times, entries, message in [
+        ([0, 0], [1, 2], "strictly increasing"),
+        ([0, 1], [1], "an entry for each"),
+        ([0, 1], [1, [1, 2]], "has shape"),
+        ([0, 1], [1, "2"], r"functions\[1\] must be"),
+        ([0, 1], [1, np.nan], "not finite"),
+        ([0, 1], [xi, 2 * xi], "give it V="),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            fg.TimeSeries(times, entries)
+    assert fd.assemble(fg.TimeSeries([0, 1], [1, xi], V)(1.0) * fd.dx) == pytest.approx(1.6**2 / 2)
