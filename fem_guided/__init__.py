@@ -15,6 +15,7 @@ runtime                         MPI, random numbers, storage and the C compiler
 """
 
 from . import guides, models, plot, scores
+from .algebra.integrals import integral
 from .data.likelihoods import Likelihood, Poisson, StudentT
 from .data.observations import Observations
 from .equation.covariances import Matern, Modes, ResolutionWarning, SquareRoot, WhiteNoise
@@ -50,6 +51,7 @@ __all__ = [
     "Gaussian",
     "Nonlocal",
     "TimeSeries",
+    "integral",
     "Matern",
     "Modes",
     "SquareRoot",

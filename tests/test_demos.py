@@ -39,6 +39,7 @@ BENCHMARKS = {
     "localised": "four times",
     "diagnosis": "standard error",
     "exact_default": "coverage",
+    "weak_forms": "times as fast",
 }
 MESHES = {
     "fronts": "square.msh",

@@ -7,6 +7,13 @@ linear         `Linear` operators on blocks: sparse matrices, solves, sums and p
 space          `Space`, a function space seen as the rows of blocks, with its mass matrix and quadrature
 elements       which elements are nodal, and the nodal space that stands in for the others
 terms          nonlinear maps of blocks, with their Jacobians
+ufl_terms      from an expression or a linear form to its term
+sum_term       a sum of terms, which may depend on integrals of the state
+form_term      the slow path for a form, which is assembled for each particle
+form_pieces    a form's integrands, each with its subdomain and quadrature rule
+region_points  the quadrature points of such an integrand, in cells or on facets
+point_element  the element through which Firedrake evaluates fields at those points
+integrals      `integral`, the symbol for an integral of the state
 pointwise      a UFL expression as a compiled function of many points
 c_code         the translation of that expression to C
 compiled       the fast path for linear operators, on a mesh that is not distributed

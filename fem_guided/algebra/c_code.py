@@ -14,9 +14,12 @@ import numpy as np
 import ufl
 from ufl import classes as uc
 
+from .integrals import Integral
+
 Component = tuple[int, ...]  # of a tensor; empty for a scalar
 Bindings = dict[int, int]  # the value of each free index, by its number
 
+_ZERO = "0.0"
 _C_NAMES = {"ln": "log"}
 _INFIX = {
     uc.Sum: "+",
@@ -77,6 +80,7 @@ class Entry(NamedTuple):
     field: Any
     order: int
     component: Component
+    side: str = ""  # "+" or "-", on an interior facet
 
     @property
     def flat_component(self) -> int:
@@ -89,16 +93,17 @@ class Entry(NamedTuple):
         """The same component of the same gradient of any field, as a UFL expression."""
         for _ in range(self.order):
             field = ufl.grad(field)
-        return field[self.component]
+        return field[self.component](self.side) if self.side else field[self.component]
 
 
 @dataclass(frozen=True)
 class Arguments:
-    """What the C function expects in its three arrays, in their order."""
+    """What an expression reads. The C function expects it in three arrays, in this order."""
 
     inputs: list[Entry] = field(default_factory=list)  # differ between points and between particles
     fields: list[Entry] = field(default_factory=list)  # differ between points
     constants: list[Entry] = field(default_factory=list)
+    tests: list[Entry] = field(default_factory=list)  # of the test function; they are not passed
 
 
 def _position(entries: list[Entry], entry: Entry) -> int:
@@ -108,6 +113,19 @@ def _position(entries: list[Entry], entry: Entry) -> int:
     return entries.index(entry)
 
 
+def _sum(names: list[str]) -> str:
+    return " + ".join(name for name in names if name != _ZERO) or _ZERO
+
+
+def _infix(left: str, operator: str, right: str) -> str:
+    """Exact zeros are taken out here. The C compiler may not do it, since another factor may be infinite."""
+    if operator == "+":
+        return _sum([left, right])
+    if (operator == "*" and _ZERO in (left, right)) or (operator == "/" and left == _ZERO):
+        return _ZERO
+    return f"{left} {operator} {right}"
+
+
 class Translator:
     """Writes one C function, output by output, and adds whatever it reads to `arguments`."""
 
@@ -115,17 +133,18 @@ class Translator:
         self._variables = variables
         self._time = time
         self._arguments = arguments
-        self._unit: Entry | None = None
+        self._units: Sequence[Entry] = ()
         self._name_of_code: dict[str, str] = {}
         self._name_of_node: dict[Any, str] = {}
         self.outputs: list[str] = []
 
-    def add_outputs(self, expression: Any, unit: Entry | None = None) -> None:
+    def add_outputs(self, expression: Any, units: Sequence[Entry] = ()) -> None:
         """Adds an output for each component of an expression whose derivatives are expanded.
 
-        `unit` gives the direction of a derivative: that entry is 1, and all others of its field are 0.
+        The `units` are 1, and all other entries of their fields are 0, as are those of a test function. They
+        pick the direction of a derivative, and the factor of one entry of a test function.
         """
-        self._unit = unit
+        self._units = units
         self._name_of_node = {}
         for component in np.ndindex(expression.ufl_shape):
             self.outputs.append(self._name(expression, component, {}))
@@ -142,9 +161,9 @@ class Translator:
         key = (node, component, tuple(bound[i] for i in free))
         if key not in self._name_of_node:
             code = self._code(node, component, bound)
-            if code not in self._name_of_code:
+            if code != _ZERO and code not in self._name_of_code:
                 self._name_of_code[code] = f"v{len(self._name_of_code)}"
-            self._name_of_node[key] = self._name_of_code[code]
+            self._name_of_node[key] = self._name_of_code.get(code, _ZERO)
         return self._name_of_node[key]
 
     def _code(self, node: Any, component: Component, bound: Bindings) -> str:
@@ -154,10 +173,10 @@ class Translator:
         def operand(i: int) -> str:
             return self._name(operands[i], component if operands[i].ufl_shape else (), bound)
 
-        if node._ufl_is_terminal_ or isinstance(node, uc.Grad):
+        if node._ufl_is_terminal_ or isinstance(node, (uc.Grad, uc.Restricted)):
             return self._terminal(node, component)
         if type(node) in _INFIX:
-            return f"{operand(0)} {_INFIX[type(node)]} {operand(1)}"
+            return _infix(operand(0), _INFIX[type(node)], operand(1))
         match node:
             case uc.Indexed():
                 tensor, indices = operands
@@ -169,7 +188,7 @@ class Translator:
                 return self._name(scalar, (), bound | values)
             case uc.IndexSum():
                 bindings = [bound | {node.index().count(): i} for i in range(node.dimension())]
-                return " + ".join(self._name(operands[0], component, binding) for binding in bindings)
+                return _sum([self._name(operands[0], component, binding) for binding in bindings])
             case uc.ListTensor():
                 return self._name(operands[component[0]], component[1:], bound)
             case uc.Variable() | uc.Conj() | uc.Real():
@@ -191,31 +210,42 @@ class Translator:
             case uc.NotCondition():
                 return f"!{operand(0)}"
             case uc.Conditional():
-                return f"{self._name(operands[0], (), bound)} ? {operand(1)} : {operand(2)}"
+                condition = self._name(operands[0], (), bound)
+                if operand(1) == operand(2):
+                    return operand(1)
+                return f"{condition} ? {operand(1)} : {operand(2)}"
         raise NotPointwise(type(node).__name__)
 
     def _terminal(self, node: Any, component: Component) -> str:
-        """The C expression for a component of a terminal, or of a gradient of one."""
+        """The C expression for a component of a terminal, or of a gradient of one, on one side or none."""
+        side = ""
+        if isinstance(node, uc.Restricted):
+            side = node.side()
+            node = node.ufl_operands[0]
         order = 0
         while isinstance(node, uc.Grad):
             node = node.ufl_operands[0]
             order += 1
-        entry = Entry(node, order, component)
+        entry = Entry(node, order, component, side)
         if any(node is variable for variable in self._variables):
             return f"in[{_position(self._arguments.inputs, entry)} * n + e]"
-        if self._unit is not None and node is self._unit.field:
-            return "1.0" if entry == self._unit else "0.0"
+        if isinstance(node, uc.Argument):
+            _position(self._arguments.tests, entry)
+        if isinstance(node, uc.Argument) or any(node is unit.field for unit in self._units):
+            return "1.0" if entry in self._units else _ZERO
         if node is self._time:
             return "t"
         match node:
+            case Integral():
+                raise NotPointwise("fg.integral")
             case fd.Constant():
                 return f"constants[{_position(self._arguments.constants, entry)}]"
             case uc.Zero():
-                return "0.0"
+                return _ZERO
             case uc.RealValue():
                 return repr(float(node)).replace("inf", "INFINITY").replace("nan", "NAN")
             case uc.Identity():
-                return "1.0" if component[0] == component[1] else "0.0"
-            case uc.Coefficient() | uc.GeometricCellQuantity():
+                return "1.0" if component[0] == component[1] else _ZERO
+            case uc.Coefficient() | uc.GeometricQuantity():
                 return f"fields[{_position(self._arguments.fields, entry)} * points + i]"
         raise NotPointwise(type(node).__name__)

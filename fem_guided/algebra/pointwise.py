@@ -15,6 +15,7 @@ from ufl.algorithms.analysis import extract_type
 from ..runtime.compiler import address
 from ..runtime.libraries import load
 from .c_code import Arguments, Entry, Translator
+from .integrals import Integral, integrals_in
 
 
 def terminals(*expressions: Any) -> set[Any]:
@@ -23,6 +24,9 @@ def terminals(*expressions: Any) -> set[Any]:
     for expression in expressions:
         if isinstance(expression, (uc.Expr, uc.Form)):
             found.update(extract_type(expression, (fd.Constant, uc.Coefficient)))
+            found.update(terminals(*(integral.form for integral in integrals_in(expression))))
+        elif isinstance(expression, uc.Cofunction):
+            found.add(expression)
         elif isinstance(expression, uc.FormSum):
             found.update(terminals(expression.components(), expression.weights()))
         elif isinstance(expression, (list, tuple)):
@@ -30,6 +34,11 @@ def terminals(*expressions: Any) -> set[Any]:
         elif isinstance(expression, np.ndarray) and expression.dtype == object:
             found.update(terminals(*expression.flat))
     return found
+
+
+def scalar_symbols(mesh: Any) -> ufl.FunctionSpace:
+    """A space for scalar fields that are symbols only, and have no values."""
+    return ufl.FunctionSpace(mesh, fd.FiniteElement("Quadrature", mesh.ufl_cell(), 1))
 
 
 class PointFunction:
@@ -60,32 +69,58 @@ class PointFunction:
 class Pointwise(PointFunction):
     """The components of an expression, as functions of `variables` and of the Constant `time`.
 
-    `inputs` lists what is needed of the variables at each point, and `fields` what is needed of other
-    Functions and of the geometry. Raises `NotPointwise` if the expression has no compiled form.
+    `inputs` lists what is needed of the variables at each point: the `state_inputs`, and then those variables
+    that are an `Integral`. `fields` lists what is needed of other Functions and of the geometry. If the
+    expression is an integrand with a test function, the outputs are the factors of that function's entries
+    `tests`. Raises `NotPointwise` if the expression has no compiled form.
     """
 
     def __init__(self, expression: Any, variables: Sequence[Any], time: Any = None) -> None:
-        self._expression = expression
+        self._expression = expand_derivatives(expression)
         self._variables = variables
         self._time = time
         self._arguments = Arguments()
-        translator = Translator(variables, time, self._arguments)
-        translator.add_outputs(expand_derivatives(expression))
-        super().__init__(translator)
+        self._translator().add_outputs(self._expression)  # to find the arguments
         self.inputs = self._arguments.inputs
+        self.inputs.sort(key=lambda entry: isinstance(entry.field, Integral))
+        self.state_inputs = [entry for entry in self.inputs if not isinstance(entry.field, Integral)]
         self.fields = self._arguments.fields
+        self.tests = self._arguments.tests
         self.depends_on = terminals(expression)
+        translator = self._translator()
+        self._add_outputs(translator, self._expression, [])
+        super().__init__(translator)
+
+    def _translator(self) -> Translator:
+        return Translator(self._variables, self._time, self._arguments)
+
+    def _add_outputs(self, translator: Translator, expression: Any, units: list[Entry]) -> None:
+        if not self.tests:
+            translator.add_outputs(expression, units)
+        for test in self.tests:
+            translator.add_outputs(expression, [*units, test])
 
     @cached_property
     def derivative(self) -> PointFunction:
         """The derivatives by each input, ordered by input and then by output. It takes the same arguments."""
-        (state,) = self._variables
-        direction = ufl.Coefficient(state.ufl_function_space())
-        expression = expand_derivatives(ufl.derivative(self._expression, state, direction))
-        translator = Translator(self._variables, self._time, self._arguments)
+        derivatives = {variable: self._derivative_by(variable) for variable in self._variables}
+        translator = self._translator()
         for entry in list(self.inputs):
-            translator.add_outputs(expression, unit=Entry(direction, entry.order, entry.component))
+            expression, direction = derivatives[entry.field]
+            self._add_outputs(translator, expression, [entry._replace(field=direction)])
         return PointFunction(translator)
+
+    def _derivative_by(self, variable: Any) -> tuple[Any, ufl.Coefficient]:
+        """The derivative by the state or by a scalar Constant, and the symbol for its direction."""
+        if isinstance(variable, uc.Coefficient):
+            direction = ufl.Coefficient(variable.ufl_function_space())
+            return expand_derivatives(ufl.derivative(self._expression, variable, direction)), direction
+        # UFL differentiates by fields only.
+        scalars = scalar_symbols(self._variables[0].ufl_function_space().mesh().unique())
+        stand_in = ufl.Coefficient(scalars)
+        direction = ufl.Coefficient(scalars)
+        derivative = ufl.derivative(ufl.replace(self._expression, {variable: stand_in}), stand_in, direction)
+        return ufl.replace(expand_derivatives(derivative), {stand_in: variable}), direction
 
     def constants(self) -> np.ndarray:
         """The values that the expression's Constants have now."""

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 import ufl
+from firedrake.assemble import get_assembler
 
 from ..runtime.checks import as_float
 from ..runtime.parallel import digest, everywhere, total
@@ -17,6 +18,7 @@ from .compiled import Compiled, collapsed, is_compilable
 from .elements import is_macro, is_nodal, nodal_space
 from .geometry import Geometry, Position
 from .linear import Diagonal, Linear, Scale, Solve, Sparse, product
+from .point_element import quadrature_element
 
 
 def coefficients(field: Any) -> np.ndarray:
@@ -359,13 +361,17 @@ class Quadrature:
     def __init__(self, space: Space, degree: int) -> None:
         self.space = space
         self.dx = fd.dx(domain=space.mesh, degree=degree)
-        element = fd.FiniteElement("Quadrature", space.mesh.ufl_cell(), degree, quad_scheme="default")
+        element = quadrature_element(space.mesh.ufl_cell(), degree)
         self._test = fd.TestFunction(fd.FunctionSpace(space.mesh, element))
         self.weights = coefficients(fd.assemble(self._test * self.dx))
+        self._weighted = fd.Cofunction(self._test.function_space().dual())
+        self._assemblers: dict[Any, Any] = {}
 
     def values(self, expression: Any) -> np.ndarray:
-        """A scalar UFL expression at every point."""
-        return coefficients(fd.assemble(expression * self._test * self.dx)) / self.weights
+        """A scalar UFL expression at every point. Its assembler is kept for the next time."""
+        if expression not in self._assemblers:
+            self._assemblers[expression] = get_assembler(expression * self._test * self.dx)
+        return coefficients(self._assemblers[expression].assemble(tensor=self._weighted)) / self.weights
 
     def sampling(self, expressions: list[Any], weight_power: float = 0) -> Sparse:
         """The matrix from a state to these expressions of the trial function, at every point.

@@ -1,30 +1,26 @@
 """Nonlinear maps of blocks, with their Jacobians: the terms of a drift.
 
-Most are a `PointTerm`, which is compiled. A `KernelTerm` is one that ends in an integral kernel. Whatever
-cannot be compiled is a `FormTerm`, which Firedrake assembles.
+Most are a `PointTerm`, which is compiled, or a sum of these. A `KernelTerm` is one that ends in an integral
+kernel. `ufl_terms.py` makes the term of an expression or a form.
 """
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
-import ufl
-from firedrake.assemble import get_assembler
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from .assembled_jacobian import AssembledJacobian
 from .c_code import NotPointwise
 from .kernel_matrix import KernelMatrix
 from .linear import Linear, Scale, Sparse, product
-from .pointwise import PointFunction, Pointwise, terminals
-from .space import Space, coefficients, filled, scalar_parts
+from .pointwise import PointFunction, Pointwise
+from .space import Space, coefficients
 
 _WIDE_BLOCK = 24  # columns
 _MOST_ASSEMBLED = 5e6  # products of a test and a trial function at a point
@@ -62,6 +58,9 @@ class Term(ABC):
         """From states (time, row, particle), the term summed over the particles, as (time, row)."""
         return np.array([self(t, states).sum(axis=1) for t, states in zip(times, path, strict=True)])
 
+    def keep_layout_of(self, slope: np.ndarray) -> None:  # noqa: B027
+        """Makes later slopes fit with this one, which may come from a checkpoint of an earlier version."""
+
     def refreshed(self, changed: set[Any]) -> Self:
         """The term after these Constants and Functions have changed."""
         return self
@@ -79,7 +78,10 @@ class Points:
 
     count: int  # on this rank
     gather: Linear  # from a state to the function's inputs at the points
-    sample: Callable[[Any], np.ndarray]  # from a scalar UFL expression to its values at the points
+    sample: Callable[[Any], np.ndarray] | None  # from a scalar UFL expression to its values at the points
+    sample_fields: Callable[[], np.ndarray] | None = (
+        None  # all the function's fields at once, if that is cheaper
+    )
 
 
 def at_nodes(space: Space, function: Pointwise, component: int) -> Points:
@@ -88,7 +90,7 @@ def at_nodes(space: Space, function: Pointwise, component: int) -> Points:
         points = at_nodes(space.nodal, function, component)
         return Points(points.count, product(points.gather, space.to_nodal), points.sample)
     own = space.components[component]
-    read = [space.components[entry.flat_component] for entry in function.inputs]
+    read = [space.components[entry.flat_component] for entry in function.state_inputs]
     has_gradient = any(entry.order for entry in function.inputs + function.fields)
     if has_gradient or any(other.space != own.space for other in read):
         raise NotPointwise("a gradient, or a component with other nodes")
@@ -99,8 +101,14 @@ def at_nodes(space: Space, function: Pointwise, component: int) -> Points:
         rows = np.concatenate([np.zeros(0, dtype=int), *(other.rows for other in read)])
         gather = space.selection(rows)
 
+    @cache
+    def interpolation(expression: Any) -> Any:
+        return fd.interpolate(expression, own.space)
+
     def sample(expression: Any) -> np.ndarray:
-        return coefficients(fd.Function(own.space).interpolate(expression))
+        if isinstance(expression, fd.Function) and expression.function_space() == own.space:
+            return coefficients(expression)
+        return coefficients(fd.assemble(interpolation(expression)))
 
     return Points(len(own.rows), space.fast(gather), sample)
 
@@ -123,19 +131,29 @@ class PointTerm(Term):
         self.function = function
         self.gather = points.gather
         self.points = points.count
-        self._sample = points.sample
+        self._points = points
+        self._assembled_jacobians: dict[Linear, AssembledJacobian | None] = {}  # shared with its snapshots
         self.constants = function.constants()
-        self.fields = self._sampled_fields()
+        self.fields = np.zeros((len(function.fields), points.count))
+        self.fields = self._resampled({entry.field for entry in function.fields})
 
-    def _sampled_fields(self) -> np.ndarray:
-        return np.array([self._sample(entry.of(entry.field)) for entry in self.function.fields], dtype=float)
+    def _resampled(self, changed: set[Any]) -> np.ndarray:
+        """The fields, with the present values of these."""
+        stale = {row: entry for row, entry in enumerate(self.function.fields) if entry.field in changed}
+        if not stale:
+            return self.fields
+        if self._points.sample_fields is not None:
+            return self._points.sample_fields()
+        assert self._points.sample is not None
+        fields = self.fields.copy()
+        for row, entry in stale.items():
+            fields[row] = self._points.sample(entry.of(entry.field))
+        return fields
 
     def refreshed(self, changed: set[Any]) -> Self:
         term = copy.copy(self)
         term.constants = self.function.constants()
-        fields = [entry.field for entry in self.function.fields]
-        if any(isinstance(field, fd.Function) and field in changed for field in fields):
-            term.fields = self._sampled_fields()
+        term.fields = self._resampled(changed)
         return term
 
     def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
@@ -166,17 +184,20 @@ class PointTerm(Term):
             return self.gather.T.view(_pointwise_product(slope, self.output.T.view(block)))
         return self.output.view(_pointwise_product(slope.swapaxes(0, 1), self.gather.view(block)))
 
-    @cached_property
+    @property
     def _assembled_jacobian(self) -> AssembledJacobian | None:
         """For a term at quadrature points, on one rank, unless it would take much memory."""
         gather, output = (getattr(operator, "source", None) for operator in (self.gather, self.output))
         if self.nodal or not isinstance(gather, Sparse) or not isinstance(output, Sparse):
             return None
-        rows = gather.rows()
-        spread = sp.csr_array(output.rows().T)
-        if not 0 < rows.nnz * spread.nnz / self.points < _MOST_ASSEMBLED:
-            return None
-        return AssembledJacobian(rows, spread, self.points)
+        if output not in self._assembled_jacobians:
+            rows = gather.rows()
+            spread = sp.csr_array(output.rows().T)
+            is_small = 0 < rows.nnz * spread.nnz < _MOST_ASSEMBLED * self.points
+            self._assembled_jacobians[output] = (
+                AssembledJacobian(rows, spread, self.points) if is_small else None
+            )
+        return self._assembled_jacobians[output]
 
 
 def _pointwise_product(matrices: np.ndarray, block: np.ndarray) -> np.ndarray:
@@ -210,107 +231,3 @@ class KernelTerm(PointTerm):
         if changed & self._in_kernel:
             term.output = self._integral()
         return term
-
-
-class _FormDerivative:
-    """The derivative of a linear form by the state, assembled again and again into one matrix."""
-
-    def __init__(self, space: Space, form: ufl.Form, state: fd.Function) -> None:
-        # The mass matrix, times zero, keeps the form from being empty.
-        bilinear = fd.derivative(form, state) + fd.Constant(0) * fd.inner(space.u, space.v) * fd.dx
-        self._assembler = get_assembler(expand_derivatives(bilinear), mat_type="aij")
-        self._matrix = self._assembler.assemble()
-        self.pattern = Sparse(self._matrix.petscmat).rows()
-
-    def entries(self) -> np.ndarray:
-        """At the present state, in the order of `pattern`."""
-        matrix = self._assembler.assemble(tensor=self._matrix)
-        _, _, values = matrix.petscmat.getValuesCSR()
-        return values
-
-
-class FormTerm(Term):
-    """Any linear form, assembled for one particle after the other. It reads its Constants at each call."""
-
-    def __init__(
-        self, space: Space, form: ufl.Form, state: fd.Function, time: fd.Constant, depends_on: set[Any]
-    ) -> None:
-        super().__init__(Scale(space.size), nodal=False, depends_on=depends_on)
-        self.space = space
-        self.state = state
-        self.time = time
-        self._assembler = get_assembler(form)
-        self._load = fd.Cofunction(space.V.dual())
-        # Made when first needed, and then shared with this term's copies.
-        self._derivative = cache(lambda: _FormDerivative(space, form, state))
-
-    def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
-        self.time.assign(t)
-        loads = np.empty_like(states)
-        for column in range(states.shape[1]):
-            filled(self.state, states[:, column])
-            loads[:, column] = coefficients(self._assembler.assemble(tensor=self._load))
-        return self.output @ loads
-
-    def slope(self, t: float, states: np.ndarray) -> np.ndarray:
-        self.time.assign(t)
-        derivative = self._derivative()
-        entries = np.zeros(derivative.pattern.nnz)
-        for column in states.T:
-            filled(self.state, column)
-            entries += derivative.entries()
-        return entries
-
-    def slope_size(self) -> int:
-        return self._derivative().pattern.nnz
-
-    def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        pattern = self._derivative().pattern
-        rows = sp.csr_array((slope.astype(float), pattern.indices, pattern.indptr), pattern.shape)
-        matrix = self.space.from_rows(rows)
-        if transposed:
-            return matrix.T @ (self.output.T @ block)
-        return self.output @ (matrix @ block)
-
-
-def ufl_term(
-    space: Space, value: Any, state: fd.Function, time: fd.Constant, lumped: bool, degree: int | None
-) -> Term:
-    """The term for a linear form or an expression."""
-    if isinstance(value, fd.Cofunction):
-        value = ufl.FormSum((value, 1))
-    if isinstance(value, ufl.BaseForm):
-        return FormTerm(space, value, state, time, terminals(value))
-    return _expression_term(space, value, state, time, lumped, degree)
-
-
-def _expression_term(
-    space: Space, expression: Any, state: fd.Function, time: fd.Constant, lumped: bool, degree: int | None
-) -> Term:
-    """The fastest term for a UFL expression: at the nodes, at quadrature points, or else as a form."""
-    if degree is None:
-        estimate = estimate_total_polynomial_degree(expand_derivatives(expression))
-        degree = min(int(np.max(estimate)) + space.degree, 4 * max(space.degree, 1))
-    degree = max(degree, 1)
-    try:
-        function = Pointwise(expression, [state], time)
-    except NotPointwise:
-        form = fd.inner(expression, space.v) * fd.dx(degree=degree)
-        return FormTerm(space, form, state, time, terminals(expression))
-    if lumped and space.is_nodal and len({component.space for component in space.components}) == 1:
-        with suppress(NotPointwise):
-            return _nodal_term(space, function)
-    return _quadrature_term(space, function, degree)
-
-
-def _nodal_term(space: Space, function: Pointwise) -> PointTerm:
-    points = at_nodes(space, function, 0)
-    return PointTerm(function, points, placement(space, list(range(function.outputs))), nodal=True)
-
-
-def _quadrature_term(space: Space, function: Pointwise, degree: int) -> PointTerm:
-    rule = space.quadrature(degree)
-    gather = rule.sampling([entry.of(space.u) for entry in function.inputs])
-    points = Points(len(rule.weights), space.fast(gather), rule.values)
-    against_test_functions = rule.sampling(scalar_parts(space.u), weight_power=1).T
-    return PointTerm(function, points, against_test_functions, nodal=False)

@@ -104,7 +104,7 @@ class Assembler:
 
         parameters = set(self.model.parameters.values())
         if id(value) not in self._forcings:
-            term = self._assemble(Local("the auxiliary drift", drift, self.space, parameters))
+            term = self._assemble(Local("the auxiliary drift", drift, self.space, parameters, quiet=True))
             self._forcings[id(value)] = _Forcing(value, term)
             self.in_forcing = self.in_forcing | term.depends_on
         return self._forcings[id(value)].term.refreshed(parameters)

@@ -12,9 +12,11 @@ import ufl
 from ufl import classes as uc
 from ufl.algorithms.map_integrands import map_integrands
 
+from ..algebra.form_term import FormTerm
 from ..algebra.linear import Scale
 from ..algebra.space import Space, coefficients, filled
-from ..algebra.terms import Term, ufl_term
+from ..algebra.terms import Term
+from ..algebra.ufl_terms import as_sum, ufl_term
 
 
 @dataclass(frozen=True)
@@ -34,25 +36,33 @@ class _Templates:
     def __init__(self, space: Space, state: fd.Function, lumped: bool, degree: int | None) -> None:
         self._space = space
         self._state = state
+        self._no_time = fd.Constant(0.0)  # the values' own is replaced like any other Constant
         self._lumped = lumped
         self._degree = degree
         self._placeholders: dict[tuple[int, Any], Any] = {}  # by position, and shape or function space
         self._terms: dict[Any, Term] = {}
 
-    def term(self, value: Any) -> Term:
+    def term(self, evaluation: Evaluation) -> Term:
         """The term from states to loads. It is valid until the next call."""
         space = self._space
+        value = evaluation.value
+        time = self._no_time
         if isinstance(value, ufl.BaseForm) and not isinstance(value, ufl.Form):
-            return ufl_term(space, value, self._state, fd.Constant(0.0), self._lumped, self._degree)
+            return FormTerm(space, as_sum(value), self._state, time)
         used: list[Any] = []
         known: dict[int, Any] = {}
         template = map_integrands(lambda integrand: self._replaced(integrand, used, known), value)
         is_form = isinstance(template, ufl.Form)
         form = template if is_form else fd.inner(template, space.v) * fd.dx(domain=space.mesh)
-        key = (is_form, form.signature(), *map(id, used))
+        is_assembled = is_form and evaluation.reads_state  # for a single state, that is the least work
+        key = (is_form, is_assembled, form.signature(), *map(id, used))
         if key in self._terms:
             return self._terms[key].refreshed(set(used))
-        term = ufl_term(space, template, self._state, fd.Constant(0.0), self._lumped, self._degree)
+        term: Term
+        if is_assembled:
+            term = FormTerm(space, template, self._state, time)
+        else:
+            term = ufl_term(space, template, self._state, time, self._lumped, self._degree)
         to_loads = space.mass(self._lumped) if term.nodal else Scale(space.size)
         self._terms[key] = term.followed_by(to_loads, space)
         return self._terms[key]
@@ -151,7 +161,7 @@ class CalledTerm(Term):
                     loads[:, column] = np.nan
                     continue
                 state = coefficients(self._state)  # the function may have changed it
-                term = self._templates.term(evaluation.value)
+                term = self._templates.term(evaluation)
                 if not evaluation.reads_state:
                     loads[:, column:] = term(t, states[:, column:])
                     break
@@ -169,10 +179,10 @@ class CalledTerm(Term):
         t = float(slope[-1])
         with self._own_parameters():
             filled(self._state, state)
-            value = self._evaluate(t).value
-            if isinstance(value, fd.Cofunction):
+            evaluation = self._evaluate(t)
+            if isinstance(evaluation.value, fd.Cofunction):
                 return np.zeros_like(block)
-            term = self._templates.term(value)
+            term = self._templates.term(evaluation)
             entries = term.slope(t, state[:, None])
         if transposed:
             return term.jacobian(entries, self.output.T @ block, transposed=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -9,9 +10,13 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_base_form_operators
 
+from ..algebra.form_term import FormTerm
+from ..algebra.integrals import integrals_in
 from ..algebra.pointwise import terminals
 from ..algebra.space import Space
-from ..algebra.terms import Term, ufl_term
+from ..algebra.terms import Term
+from ..algebra.ufl_terms import ufl_term
+from ..runtime.slow import warn_slow
 from .called_term import CalledTerm, Evaluation
 from .tracing import Reads, State, Symbol, watching
 
@@ -26,12 +31,18 @@ class Local:
     """A user's `F(t, x)`. Errors refer to it by `name`.
 
     If it only builds UFL, it is called once, with symbols. If it reads the numbers of `t`, of `x` or of one
-    of the `parameters`, it is called at every step.
+    of the `parameters`, it is called at every step. Unless `quiet`, it warns once of a slow path.
     """
 
     def __init__(
-        self, name: str, function: Callable[[Any, Any], Any], space: Space, parameters: Collection[Any]
+        self,
+        name: str,
+        function: Callable[[Any, Any], Any],
+        space: Space,
+        parameters: Collection[Any],
+        quiet: bool = False,
     ) -> None:
+        self._quiet = quiet
         self._name = name
         self._function = function
         self._space = space
@@ -55,8 +66,32 @@ class Local:
         """The term on blocks, at the present values of its Constants."""
         state = self._state.function
         if self._trace.value is None:
+            self._warn_of_calls()
             return CalledTerm(space, self._evaluate, state, self._parameters, lumped, quadrature_degree)
-        return ufl_term(space, self._trace.value, state, self._time, lumped, quadrature_degree)
+        term = ufl_term(space, self._trace.value, state, self._time, lumped, quadrature_degree)
+        if isinstance(term, FormTerm):
+            self._warn("assembled for each particle", f"it holds {term.obstacle}, which has no compiled form")
+        return term
+
+    def _warn_of_calls(self) -> None:
+        reads = self._trace.reads
+        if self._state.is_among(reads):
+            self._warn(
+                "called for each particle",
+                "it reads the numbers of x, as fd.assemble, fd.interpolate and x.dat do",
+                "For an integral of the state, write fg.integral(form) in place of fd.assemble(form).",
+            )
+        else:
+            self._warn(
+                "called at each step",
+                f"it makes a number of {'t' if reads.include(self._time) else 'a parameter'}",
+                "Use UFL's functions on it, such as fd.sin, and fd.conditional in place of `if`.",
+            )
+
+    def _warn(self, cost: str, reason: str, remedy: str = "") -> None:
+        if not self._quiet:
+            warn_slow(f"{self._name} ({_described(self._function)})", cost, reason, remedy)
+            self._quiet = True
 
     def _traced(self) -> _Trace:
         reads = Reads()
@@ -77,7 +112,7 @@ class Local:
         reads = Reads()
         self._time.is_known = True
         value = self._checked(self._call(t, reads))
-        return Evaluation(value, reads_state=self._state.is_among(reads))
+        return Evaluation(value, reads_state=self._state.is_among(reads) or bool(integrals_in(value)))
 
     def _call(self, t: float, reads: Reads) -> Any:
         """With `t` as a symbol or, if the function cannot take that, as a number."""
@@ -108,7 +143,20 @@ class Local:
             raise ValueError(
                 f"a form from {self._name} must be linear in the test function of V, with no trial function"
             )
+        return self._substituted(value)
+
+    def _substituted(self, value: Any) -> Any:
+        for integral in integrals_in(value):
+            integral.form = self._substituted(integral.form)
         return self._state.substituted(value)
+
+
+def _described(function: Any) -> str:
+    """Enough to tell the entries of a list apart."""
+    code = getattr(function, "__code__", None)
+    if code is None:
+        return repr(function)
+    return f"{code.co_name} at {Path(code.co_filename).name}:{code.co_firstlineno}"
 
 
 def _interpolated(value: Any) -> Any:

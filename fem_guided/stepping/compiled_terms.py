@@ -9,35 +9,96 @@ import numpy as np
 
 from ..algebra.compiled import Compiled, lower, nodes_of
 from ..algebra.linear import Sparse
+from ..algebra.sum_term import SumTerm
 from ..algebra.terms import PointTerm, Term
 from ..runtime.compiler import Address, address, padded, struct
 
-_CACHED_POINTS = 50_000  # up to so many, a drift is faster in one piece
+_CACHED_POINTS = 50_000  # up to so many, with one input and one output each, a term is faster in one piece
+_PIECE = 512  # the most points in a piece, as in terms.h
 
 
 class _CTerm(NamedTuple):
     """`Term` of terms.h."""
 
-    gather: Address
-    scatter: Address
-    spread: Address
-    function: Address
-    fields: Address
-    constants: Address
-    points: int
+    gather: Address = 0
+    scatter: Address = 0
+    spread: Address = 0
+    function: Address = 0
+    fields: Address = 0
+    constants: Address = 0
+    points: int = 0
+    field_count: int = 0
+    parts: Address = 0
+    integrals: Address = 0
+    part_count: int = 0
+    integral_count: int = 0
+    state_size: int = 0
 
 
 _TERM = struct(_CTerm)
 
 
+class _Row(NamedTuple):
+    term: _CTerm
+    work: int
+    tables: tuple["Terms", ...] = ()  # those that it points to
+
+
 def _spread(term: PointTerm) -> Address:
     """The address of the transposed output, if the term can be taken a few points at a time."""
-    if term.points <= _CACHED_POINTS or term.function.fields:
+    if term.gather.shape[0] + term.output.shape[1] <= 2 * _CACHED_POINTS:
         return 0
     for part in (term.gather, term.output):
         if not (isinstance(part, Compiled) and isinstance(part.source, Sparse)):
             return 0
     return lower(term.output.T).address
+
+
+def _point_row(term: PointTerm) -> _Row | None:
+    nodes = nodes_of(term.gather, term.output)
+    if nodes is None:
+        return None
+    gather, scatter = nodes
+    row = _CTerm(
+        gather=gather.address,
+        scatter=scatter.address,
+        spread=_spread(term),
+        function=ctypes.cast(term.function.function, ctypes.c_void_p).value or 0,
+        fields=address(term.fields),
+        constants=address(term.constants),
+        points=term.points,
+        field_count=len(term.fields),
+    )
+    if row.spread:
+        return _Row(row, _PIECE * (len(term.function.inputs) + term.function.outputs + row.field_count))
+    sizes = (term.gather.shape[0], *term.output.shape)
+    return _Row(row, sum(map(padded, sizes)) + max(gather.work, scatter.work))
+
+
+def _sum_row(term: SumTerm) -> _Row | None:
+    nodes = nodes_of(term.output)
+    parts = Terms.of(term.parts)
+    integrals = Terms.of(term.integrals)
+    if nodes is None or parts is None or integrals is None:
+        return None
+    (scatter,) = nodes
+    row = _CTerm(
+        scatter=scatter.address,
+        parts=address(parts.table),
+        integrals=address(integrals.table),
+        part_count=len(term.parts),
+        integral_count=len(term.integrals),
+        state_size=term.state_size,
+    )
+    sizes = (term.state_size + len(term.integrals), *term.output.shape)
+    work = sum(map(padded, sizes)) + max(parts.work, integrals.work, scatter.work)
+    return _Row(row, work, (parts, integrals))
+
+
+def _row(term: Term) -> _Row | None:
+    if isinstance(term, SumTerm):
+        return _sum_row(term)
+    return _point_row(term) if isinstance(term, PointTerm) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,29 +107,14 @@ class Terms:
 
     table: np.ndarray
     work: int
+    inner: Sequence["Terms"] = ()  # of the sums among them, kept alive
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> "Terms | None":
         """None unless all of them are compiled. The terms must outlive the result."""
-        rows = []
-        work = 0
-        for term in terms:
-            if not isinstance(term, PointTerm):
-                return None
-            nodes = nodes_of(term.gather, term.output)
-            if nodes is None:
-                return None
-            gather, scatter = nodes
-            row = _CTerm(
-                gather=gather.address,
-                scatter=scatter.address,
-                spread=_spread(term),
-                function=ctypes.cast(term.function.function, ctypes.c_void_p).value or 0,
-                fields=address(term.fields),
-                constants=address(term.constants),
-                points=term.points,
-            )
-            rows.append(row)
-            sizes = (term.gather.shape[0], *term.output.shape)
-            work = max(work, sum(map(padded, sizes)) + max(gather.work, scatter.work))
-        return cls(np.array(rows, dtype=_TERM), work)
+        rows = [row for row in map(_row, terms) if row is not None]
+        if len(rows) < len(terms):
+            return None
+        table = np.array([row.term for row in rows], dtype=_TERM)
+        work = max((row.work for row in rows), default=0)
+        return cls(table, work, [inner for row in rows for inner in row.tables])

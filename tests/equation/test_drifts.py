@@ -5,8 +5,9 @@ import pytest
 from problems import graded_interval, nodes
 
 import fem_guided as fg
+from fem_guided.algebra.form_term import FormTerm
 from fem_guided.algebra.linear import Product
-from fem_guided.algebra.terms import FormTerm, PointTerm
+from fem_guided.algebra.terms import PointTerm
 from fem_guided.stepping.stepper import Stepper
 
 
@@ -65,14 +66,17 @@ def test_pointwise_expressions_agree_with_firedrake(kind):
     assert_jacobian_is_the_mean_derivative(s, X)
 
 
-def test_a_general_form():
+def test_a_form_that_cannot_be_compiled_is_assembled_and_says_so_once():
     V = fd.FunctionSpace(graded_interval(5), "CG", 1)
     v = fd.TestFunction(V)
 
     def F(t, x):
-        return x**2 / 2 * v.dx(0) * fd.dx - t * x**3 * v * fd.ds(2)
+        return t * fd.cell_avg(x) * x * v.dx(0) * fd.dx
 
-    s, X = stepper(V, F), states(V)
+    with pytest.warns(fg.PerformanceWarning, match=r"F \(F at test_drifts.py:.*holds CellAvg") as caught:
+        s, X = stepper(V, F), states(V)
+        Stepper(s.model)
+    assert [w.filename for w in caught if w.category is fg.PerformanceWarning] == [__file__]
     assert isinstance(s.terms[0], FormTerm)
     expected = oracles.values(fd.assemble(F(0.3, s.space.function(X[:, 1]))))
     np.testing.assert_allclose(s.drift(0.3, X)[:, 1], expected, atol=1e-12)

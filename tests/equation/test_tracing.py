@@ -14,7 +14,10 @@ from fem_guided.algebra.space import Space
 from fem_guided.algebra.terms import PointTerm
 from fem_guided.stepping.stepper import Stepper
 
-pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.ResolutionWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::fem_guided.ResolutionWarning"),
+    pytest.mark.filterwarnings("ignore::fem_guided.PerformanceWarning"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +64,12 @@ OUTSIDE_UFL = {
     "inner interpolate": (lambda t, x: x * fd.interpolate(x**2, x.function_space()), lambda t, x: x**3),
     "load": (lambda t, x: fd.assemble(x * fd.TestFunction(x.function_space()) * fd.dx), lambda t, x: x),
     "threshold": (lambda t, x: x * 1.5 if x.dat.data_ro[0] > 2.5 else 0, lambda t, x: 1.5 * x * (x > 2.5)),
+    "integral made a number": (lambda t, x: x * float(fg.integral(x * fd.dx)), lambda t, x: x**2),
+    "integral and math": (lambda t, x: math.sin(t) * fg.integral(x * fd.dx), lambda t, x: math.sin(t) * x),
+    "form and math": (
+        lambda t, x: math.sin(t) * x * fd.TestFunction(x.function_space()) * fd.dx,
+        lambda t, x: math.sin(t) * x,
+    ),
     "math": (lambda t, x: math.sin(2 * t) * x, lambda t, x: math.sin(2 * t) * x),
     "branch": (lambda t, x: x * 1.5 if t < 1 else x * t, lambda t, x: x * 1.5 if t < 1 else x * t),
     "array": (lambda t, x: np.where(2 * t == 4, 1.5, 2.5), lambda t, x: 1.5 if t == 2 else 2.5),
@@ -75,6 +84,18 @@ def test_what_is_computed_outside_ufl_follows_time_and_state(V, name):
     found, X = stepper(V, F), levels(V, 2, 3)
     for t in (0.3, 2.0):
         np.testing.assert_allclose(found.drift(t, X), expected(t, X), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "name, message",
+    [("assemble", "each particle.*numbers of x.*fg.integral"), ("math", "each step.*number of t")],
+)
+def test_a_called_function_says_why_once(V, name, message):
+    model = fg.SPDE(V, F=[lambda t, x: -x, OUTSIDE_UFL[name][0]], Q=fg.WhiteNoise(V))
+    with pytest.warns(fg.PerformanceWarning, match=message) as caught:
+        Stepper(model)
+        Stepper(model).forcing(math.cos)
+    assert [w.category for w in caught].count(fg.PerformanceWarning) == 1
 
 
 def test_the_jacobian_and_the_auxiliary_drift_of_a_called_function(V):
@@ -100,6 +121,8 @@ def test_what_has_no_meaning_is_refused(V):
         stepper(V, lambda t, x: x if x > 0 else 0)
     with pytest.raises(ValueError, match="activation computes with the state"):
         fg.Nonlocal(V, lambda r: 1.0, lambda x: x - fd.assemble(x * fd.dx))
+    with pytest.raises(ValueError, match="cannot hold fg.integral"):
+        fg.Nonlocal(V, lambda r: 1.0, lambda x: x - fg.integral(x * fd.dx))
     with pytest.raises(ValueError, match="kernel computes with its argument"):
         fg.Nonlocal(V, lambda r: math.exp(-r * r))
     with pytest.raises(ValueError, match="parameter 'c'"):
