@@ -20,7 +20,9 @@ compiled       the fast path for linear operators, on a mesh that is not distrib
 kernel_matrix  the matrix of an integral kernel
 rational       fractional powers as sums of resolvents
 functionals    point values, averages and linear forms, as rows of a matrix
-regions        quadrature over the part of a cell in a box or a disc
+regions        quadrature over the part of a cell in a box or a disc, exactly, in the line and the plane
+cut_cells      the same in 3D, on surfaces and in curved cells
+simplices      cells as simplices, and simplices cut by planes
 geometry       the cells' coordinates, and the mesh's periods
 surfaces       points on a curved surface, in the cells that approximate it
 places         where dofs and sensors are, and tapers of their distance

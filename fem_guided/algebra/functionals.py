@@ -4,8 +4,8 @@ A point value and an average are both a weighted sum of values inside cells, whi
 """
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
@@ -13,10 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
+from ..runtime.parallel import total
+from .cut_cells import Window, cut_rule
 from .geometry import basis_values, cell_nodes
 from .linear import Sparse
 from .regions import window_rule
-from .space import Space, coefficients
+from .space import Component, Space, coefficients
 from .surfaces import locate_on_surface
 
 
@@ -29,57 +31,88 @@ class Rule:
     weights: np.ndarray
 
 
-def point_rules(space: Space, points: np.ndarray, tolerance: float) -> list[Rule]:
-    """A rule for the value at each point. It is empty but on the rank whose cell is nearest."""
-    if space.mesh.topological_dimension < space.mesh.geometric_dimension:
+def _located(space: Space, points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each point the rank whose cell is nearest, or −1, and on that rank the cell and the place in it."""
+    if space.geometry.is_surface:
         cells, reference, distance = locate_on_surface(space.geometry, points, tolerance)
     else:
         cells, reference, distance = space.mesh.locate_cells_ref_coords_and_dists(points)
         distance = np.where((cells >= 0) & (distance <= tolerance), distance, np.inf)
     distances = np.array(space.comm.allgather(distance))  # (rank, point)
+    ranks = np.where(np.isinf(distances).all(axis=0), -1, distances.argmin(axis=0))
+    return ranks, cells, reference
+
+
+def point_rules(space: Space, points: np.ndarray, tolerance: float) -> list[Rule]:
+    """A rule for the value at each point. It is empty but on the rank whose cell is nearest."""
+    ranks, cells, reference = _located(space, points, tolerance)
     rules = []
-    for sensor, by_rank in enumerate(distances.T):
-        if np.isinf(by_rank).all():
+    for sensor, rank in enumerate(ranks):
+        if rank < 0:
             raise _outside(sensor, points[sensor])
-        count = 1 if by_rank.argmin() == space.comm.rank else 0
+        count = 1 if rank == space.comm.rank else 0
         own = slice(sensor, sensor + count)
         rules.append(Rule(cells[own], reference[own], np.ones(count)))
     return rules
 
 
-def average_rules(space: Space, centres: np.ndarray, half_widths: np.ndarray, disc: bool) -> list[Rule]:
-    """A rule for the average over each box, or over the disc inscribed in it."""
+def average_rules(space: Space, centres: np.ndarray, half_widths: np.ndarray, disc: bool) -> Iterator[Rule]:
+    """A rule for the average over each box, or over the disc or the ball inscribed in it.
+
+    They come one at a time, since in 3D each has many points.
+    """
     geometry = space.geometry
-    straight = np.max(space.mesh.coordinates.ufl_element().degree()) == 1
-    flat = space.mesh.topological_dimension == geometry.dimension
-    if not (straight and flat and geometry.dimension <= 2):
-        raise ValueError(
-            "exact averages need a flat 1D or 2D mesh with straight edges; use weighted_integrals"
-        )
     too_wide = (geometry.periods > 0) & (2 * half_widths > geometry.periods * (1 + 1e-12))
     if too_wide.any():
         raise ValueError(f"a window is wider than the mesh's period, {geometry.periods.tolist()}")
+    if disc and geometry.is_surface:
+        windows = _caps(space, centres, half_widths)
+    else:
+        windows = [Window(*pair, disc) for pair in zip(centres, half_widths, strict=True)]
 
     # A window that crosses a periodic seam meets the mesh in its images too.
     shifts_by_axis = [(-period, 0, period) if period else (0,) for period in geometry.periods]
     shifts = list(itertools.product(*shifts_by_axis))
-    degree = space.nodal.degree
-    rules = []
-    for sensor, (centre, half_width) in enumerate(zip(centres, half_widths, strict=True)):
-        pieces = [window_rule(geometry, centre + shift, half_width, disc, degree) for shift in shifts]
+    for sensor, window in enumerate(windows):
+        pieces = [_integral_rule(space, replace(window, centre=window.centre + shift)) for shift in shifts]
         cells = np.concatenate([piece.cells for piece in pieces])
         points = np.concatenate([piece.points for piece in pieces])
         weights = np.concatenate([piece.weights for piece in pieces])
         covered = space.comm.allreduce(weights.sum())
         if covered < 1e-12:
-            raise _outside(sensor, centre)
-        if len(cells):
-            points = geometry.pulled_back(cells, points)
-        rules.append(Rule(cells, points, weights / covered))
-    return rules
+            raise _outside(sensor, centres[sensor])
+        yield Rule(cells, points, weights / covered)
 
 
-def rule_rows(space: Space, component: int | None, rules: Sequence[Rule]) -> Any:
+def _caps(space: Space, centres: np.ndarray, radii: np.ndarray) -> list[Window]:
+    """Balls around the nearest places on a surface. On a sphere the radii are measured along it."""
+    geometry = space.geometry
+    feet = np.zeros_like(centres)
+    for sensor, rule in enumerate(point_rules(space, centres, tolerance=1e-6)):
+        if len(rule.cells):
+            feet[sensor] = geometry.positions(rule.cells, rule.points[None])[0, 0]
+    sphere = geometry.sphere
+    if sphere is None:
+        return [Window(*pair, is_round=True) for pair in zip(total(space.comm, feet), radii, strict=True)]
+    pairs = zip(sphere.projected(centres), sphere.chords(radii), strict=True)
+    return [Window(*pair, is_round=True, radial=True) for pair in pairs]
+
+
+def _integral_rule(space: Space, window: Window) -> Rule:
+    """For the integral over a window, times a factor that takes the unit of length out of it."""
+    geometry = space.geometry
+    degree = space.nodal.degree
+    straight = geometry.cells.shape[1] == len(geometry.corners)
+    if straight and geometry.dimension <= 2 and not geometry.is_surface:
+        rule = window_rule(geometry, window.centre, window.half_widths, window.is_round, degree)
+        points = geometry.pulled_back(rule.cells, rule.points) if len(rule.cells) else rule.points
+        return Rule(rule.cells, points, rule.weights)
+    cells, points, weights = cut_rule(geometry, window, degree)
+    length = min(geometry.cell_size, window.half_widths.min())
+    return Rule(cells, points, weights / length**space.mesh.topological_dimension)
+
+
+def rule_rows(space: Space, component: int | None, rules: Iterable[Rule]) -> Any:
     """A row for each rule, applied to one component."""
     if space.has_components:
         return _transposed_rows(space, component, rules).rows().T
@@ -100,23 +133,50 @@ def _check_contained_in_nodal(space: Space) -> None:
         )
 
 
-def _transposed_rows(space: Space, component: int | None, rules: Sequence[Rule]) -> Sparse:
-    own = space.components[space.component(component)]
-    numbers = fd.Function(own.space)
-    numbers.dat.data_wo[:] = space.first_row + own.rows
+def _rows_of_cells(space: Space, component: Component) -> np.ndarray:
+    """The global row of each cell's nodes."""
+    numbers = fd.Function(component.space)
+    numbers.dat.data_wo[:] = space.first_row + component.rows
     row_of_node = numbers.dat.data_ro_with_halos.astype(PETSc.IntType)
-    rows_of_cell = row_of_node[cell_nodes(own.space, halo=True)]
+    return row_of_node[cell_nodes(component.space, halo=True)]
+
+
+def _transposed_rows(space: Space, component: int | None, rules: Iterable[Rule]) -> Sparse:
+    own = space.components[space.component(component)]
+    rows_of_cell = _rows_of_cells(space, own)
+    columns = []
+    for rule in rules:
+        entries = rule.weights[:, None] * basis_values(own.space, rule.points) if len(rule.cells) else []
+        rows, position = np.unique(rows_of_cell[rule.cells].ravel(), return_inverse=True)
+        columns.append((rows, np.bincount(position, np.ravel(entries))))
 
     # The transpose is assembled, so that PETSc sends each entry to the rank that owns its node.
-    size = ((space.size, None), (None, len(rules)))
+    size = ((space.size, None), (None, len(columns)))
     transpose = PETSc.Mat().createAIJ(size, comm=space.comm).setUp()
-    for sensor, rule in enumerate(rules):
-        if len(rule.cells):
-            entries = rule.weights[:, None] * basis_values(own.space, rule.points)
-            rows, position = np.unique(rows_of_cell[rule.cells].ravel(), return_inverse=True)
-            transpose.setValues(rows, [sensor], np.bincount(position, entries.ravel()), addv=True)
+    for sensor, (rows, values) in enumerate(columns):
+        if len(rows):
+            transpose.setValues(rows, [sensor], values, addv=True)
     transpose.assemble()
     return Sparse(transpose)
+
+
+def nodal_interpolation(source: Space, target: Space) -> Sparse | None:
+    """The matrix that reads a field at the nodes of a space on another mesh, if they all lie on its own."""
+    comm = source.comm
+    size = ((target.size, None), (source.size, None))
+    matrix = PETSc.Mat().createAIJ(size, comm=comm).setUp()
+    for index, (own, other) in enumerate(zip(source.components, target.components, strict=True)):
+        points = np.concatenate(comm.allgather(target.nodes(index)))
+        rows = np.concatenate(comm.allgather(target.first_row + other.rows)).astype(PETSc.IntType)
+        ranks, cells, reference = _located(source, points, tolerance=1e-6)
+        if (ranks < 0).any():
+            return None
+        here = ranks == comm.rank
+        columns = _rows_of_cells(source, own)[cells[here]]
+        if here.any():
+            matrix.setValuesRCV(rows[here, None], columns, basis_values(own.space, reference[here]).copy())
+    matrix.assemble()
+    return Sparse(matrix)
 
 
 def form_rows(space: Space, forms: Sequence[Any]) -> Any:

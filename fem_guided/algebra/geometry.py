@@ -1,6 +1,8 @@
 """This rank's cells as arrays: where they are, and what a basis is worth at points inside them."""
 
+import itertools
 import zlib
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
 
@@ -32,7 +34,23 @@ def fiat_element(element: Any) -> Any:
 def tabulate(space: Any, points: np.ndarray, order: int = 0) -> dict[tuple[int, ...], np.ndarray]:
     """Derivatives of a scalar basis at reference points, each of shape (point, basis function)."""
     element = fiat_element(getattr(space.finat_element, "base_element", space.finat_element))
-    return {key: table.T for key, table in element.tabulate(order, points).items()}
+    return {key: table.T for key, table in _tables(element, points, order).items()}
+
+
+def _tables(element: Any, points: np.ndarray, order: int) -> dict[tuple[int, ...], np.ndarray]:
+    """As FIAT's `tabulate`, which for a product of elements loops over the points in Python."""
+    if isinstance(element, FIAT.tensor_product.FlattenedDimensions):
+        element = element.element
+    if not isinstance(element, FIAT.TensorProductElement) or element.value_shape():
+        return element.tabulate(order, points)
+    axes = element.A.get_reference_element().get_spatial_dimension()
+    left = _tables(element.A, points[:, :axes], order)
+    right = _tables(element.B, points[:, axes:], order)
+    return {
+        first + second: (left[first][:, None] * right[second]).reshape(-1, len(points))
+        for first, second in itertools.product(left, right)
+        if sum(first + second) <= order
+    }
 
 
 def basis_values(space: Any, points: np.ndarray) -> np.ndarray:
@@ -67,11 +85,28 @@ class Position:
         return moved
 
 
+@dataclass(frozen=True)
+class Sphere:
+    """A sphere, or in the plane a circle."""
+
+    centre: np.ndarray
+    radius: float
+
+    def projected(self, points: np.ndarray) -> np.ndarray:
+        offsets = points - self.centre
+        return self.centre + self.radius * offsets / np.linalg.norm(offsets, axis=-1, keepdims=True)
+
+    def chords(self, arcs: np.ndarray) -> np.ndarray:
+        """The straight distances that go with distances along it."""
+        return np.where(arcs < np.pi * self.radius, 2 * self.radius * np.sin(arcs / (2 * self.radius)), arcs)
+
+
 class Geometry:
     """The coordinates of a mesh.
 
     `cells` has the shape (cell, node, axis), and `lower` and `upper` are the corners of each cell's bounding
     box. `bounds` holds those two corners for the whole mesh, and `cell_size` the longest side of any box.
+    `corners` are the vertices of the reference cell.
     """
 
     def __init__(self, mesh: Any) -> None:
@@ -79,6 +114,8 @@ class Geometry:
         self.comm = mesh.comm
         self.dimension = mesh.geometric_dimension
         self._space = mesh.coordinates.function_space()
+        self.corners = np.array(self._space.finat_element.cell.get_vertices())
+        self.is_surface = mesh.topological_dimension < self.dimension  # or a curve
         coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)
         self.cells = coordinates[cell_nodes(self._space)]
         self.lower = self.cells.min(axis=1)
@@ -95,8 +132,30 @@ class Geometry:
     @cached_property
     def vertices(self) -> np.ndarray:
         """Of shape (cell, vertex, axis)."""
-        corners = np.array(self._space.finat_element.cell.get_vertices())
-        return basis_values(self._space, corners) @ self.cells
+        return basis_values(self._space, self.corners) @ self.cells
+
+    @cached_property
+    def sphere(self) -> Sphere | None:
+        """The sphere that a surface approximates, if all its vertices lie on one."""
+        if not self.is_surface:
+            return None
+        middle = self.bounds.mean(axis=0)
+        extent = np.ptp(self.bounds, axis=0).max()
+        x = (self.vertices.reshape(-1, self.dimension) - middle) / extent
+
+        # |x|² = 2 x · centre + constant, by least squares.
+        design = np.column_stack([2 * x, np.ones(len(x))])
+        normal = self.comm.allreduce(design.T @ design)
+        right = self.comm.allreduce(design.T @ (x**2).sum(axis=1))
+        if np.linalg.cond(normal) > 1e10:
+            return None  # it is flat
+        solution = np.linalg.solve(normal, right)
+        centre = solution[:-1]
+        radius = np.sqrt(solution[-1] + centre @ centre)
+        misfits = abs(np.linalg.norm(x - centre, axis=1, keepdims=True) - radius)
+        if self._largest(misfits)[0] > 1e-6:
+            return None
+        return Sphere(middle + extent * centre, extent * radius)
 
     @cached_property
     def periods(self) -> np.ndarray:
@@ -123,6 +182,11 @@ class Geometry:
         periods = np.where(self.periods > 0, self.periods, np.inf)
         return offsets - self.periods * np.floor(offsets / periods + 0.5 + 1e-9)
 
+    def positions(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Of the reference points (cell, point, axis)."""
+        basis = basis_values(self._space, reference.reshape(-1, reference.shape[2]))
+        return basis.reshape(*reference.shape[:2], -1) @ self.cells[cells]
+
     def pushed_forward(self, cells: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions of reference points in the given cells, and the Jacobians there."""
         nodes = self.cells[cells]
@@ -137,7 +201,7 @@ class Geometry:
 
         On a surface they are those of the nearest place.
         """
-        centre = np.mean(self._space.finat_element.cell.get_vertices(), axis=0)
+        centre = self.corners.mean(axis=0)
         reference = np.tile(centre, (len(points), 1))
         for _ in range(20):
             position, jacobian = self.pushed_forward(cells, reference)

@@ -36,15 +36,27 @@ def locate_on_surface(
     cells = np.full(len(points), -1)
     reference = np.zeros((len(points), geometry.mesh.topological_dimension))
     distances = np.full(len(points), np.inf)
-    for point in np.unique(feet.points):
-        pairs = np.flatnonzero(feet.points == point)
-        best = pairs[feet.gaps[pairs].argmin()]
-        neighbours = (all_points == point) & (all_gaps <= feet.gaps[best] + 0.75 * feet.diameters[best])
-        sine = np.linalg.norm(all_tangents[neighbours] - feet.tangents[best], ord=2, axis=(1, 2)).max()
-        if feet.gaps[best] <= feet.diameters[best] * (sine / 3 + tolerance):
-            cells[point] = feet.cells[best]
-            reference[point] = feet.reference[best]
-            distances[point] = feet.gaps[best]
+    if not len(feet.points):
+        return cells, reference, distances
+
+    # For each point that has pairs on this rank, the one with the least gap.
+    order = np.lexsort((feet.gaps, feet.points))
+    found, starts = np.unique(feet.points[order], return_index=True)
+    best = np.full(len(points), -1)
+    best[found] = order[starts]
+
+    # How far the tangents turn between that cell and its neighbours, on any rank.
+    rivals = best[all_points]
+    neighbours = (rivals >= 0) & (all_gaps <= feet.gaps[rivals] + 0.75 * feet.diameters[rivals])
+    turns = np.linalg.norm(all_tangents[neighbours] - feet.tangents[rivals[neighbours]], ord=2, axis=(1, 2))
+    sines = np.zeros(len(points))
+    np.maximum.at(sines, all_points[neighbours], turns)
+
+    pairs = best[found]
+    pairs = pairs[feet.gaps[pairs] <= feet.diameters[pairs] * (sines[found] / 3 + tolerance)]
+    cells[feet.points[pairs]] = feet.cells[pairs]
+    reference[feet.points[pairs]] = feet.reference[pairs]
+    distances[feet.points[pairs]] = feet.gaps[pairs]
     return cells, reference, distances
 
 

@@ -1,6 +1,6 @@
 """The observation operator `L`: a row for each sensor, in the order in which they were given."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -224,8 +224,9 @@ def local_averages(
 
     Notes
     -----
-    The mesh is flat, in 1D or 2D, with straight edges. The averages are exact, also where a box cuts cells. A
-    box wraps around a periodic mesh, and ends at a boundary.
+    A box wraps around a periodic mesh, and ends at a boundary. On a surface the average is over the part of
+    it in the box. The averages are exact, also where a box cuts cells, in 1D and 2D with straight edges and
+    in all affine cells. In other cells the error is about 2e-4 of the field's range in the box.
 
     Examples
     --------
@@ -249,7 +250,7 @@ def local_averages(
 def disc_averages(
     V: Any, centres: Any, radius: Any, *, component: int | None = None, names: Names = None
 ) -> Sensors:
-    """Sensors that average over discs `Dⱼ`: `(L x)ⱼ = ∫_Dⱼ x dξ / |Dⱼ|`.
+    """Sensors that average over discs, balls or caps `Dⱼ`: `(L x)ⱼ = ∫_Dⱼ x dξ / |Dⱼ|`.
 
     Parameters
     ----------
@@ -270,8 +271,14 @@ def disc_averages(
 
     Notes
     -----
-    The mesh is flat, with straight edges. In 1D a disc is an interval. The averages are exact, also where a
-    disc cuts cells. A disc wraps around a periodic mesh, and ends at a boundary.
+    In 1D a disc is an interval, and in 3D a ball. It wraps around a periodic mesh, and ends at a boundary.
+
+    On a sphere or a circle it is a cap, whose radius is measured along the sphere: it holds the points of the
+    mesh that lie under it, seen from the sphere's centre. On any other surface it holds those within a
+    straight distance of `radius`. The centres must lie on the surface, as for `point_values`.
+
+    In 1D and 2D with straight edges the averages are exact, also where a disc cuts cells. Elsewhere the error
+    is about 2e-4 of the field's range in the disc.
 
     Examples
     --------
@@ -391,7 +398,9 @@ def _copy(field: Any) -> Any:
     return field.copy(deepcopy=True)
 
 
-def _by_rules(V: Any, rules: Callable[[Space], list[Rule]], component: int | None, names: Names) -> Sensors:
+def _by_rules(
+    V: Any, rules: Callable[[Space], Iterable[Rule]], component: int | None, names: Names
+) -> Sensors:
     def rows_on(W: Any) -> Any:
         space = Space(W)
         return rule_rows(space, component, rules(space))

@@ -1,4 +1,8 @@
-"""From a coarse space to a finer one that contains it, and noise the other way."""
+"""From a coarse space to a finer one that contains it, and noise the other way.
+
+Meshes of a curved surface are nested only up to its curvature. There the fine nodes read the nearest places
+on the coarse mesh, and the noise is corrected so that it still has exactly the coarse law.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -7,9 +11,26 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
+from ..algebra.functionals import nodal_interpolation
 from ..algebra.linear import Linear, Scale, Sparse
 from ..algebra.space import Space
 from ..equation.covariances import Covariance, Modes, SquareRoot
+
+_NOT_NESTED = "the spaces of successive levels must be nested, from coarse to fine, as in a MeshHierarchy"
+_CURVED_DEFECT = 0.5  # the relative change in the mass matrix that curvature may explain
+_MOST_TERMS = 200
+
+
+def _prolongation(coarse: Space, fine: Space) -> Sparse:
+    if coarse.geometry.is_surface and coarse.is_nodal and fine.is_nodal and coarse.mesh is not fine.mesh:
+        matrix = nodal_interpolation(coarse, fine)
+        if matrix is None:
+            raise ValueError(_NOT_NESTED)
+        return matrix
+    try:
+        return Sparse(fd.assemble(fd.interpolate(coarse.u, fine.V), mat_type="aij").petscmat)
+    except fd.DofNotDefinedError as error:
+        raise ValueError(_NOT_NESTED) from error
 
 
 class Transfer:
@@ -22,16 +43,17 @@ class Transfer:
         self.prolongation: Linear = Scale(fine.size)
         if self.same:
             return
-        fault = "the spaces of successive levels must be nested, from coarse to fine, as in a MeshHierarchy"
-        try:
-            self.prolongation = Sparse(fd.assemble(fd.interpolate(coarse.u, fine.V), mat_type="aij").petscmat)
-        except fd.DofNotDefinedError as error:
-            raise ValueError(fault) from error
+        self.prolongation = _prolongation(coarse, fine)
+
         # The spaces are nested if the prolongation keeps inner products.
+        self._fine_mass = self._restricted(fine.mass())
         mass = coarse.assembled(coarse.mass())
-        defect = self._restricted(fine.mass()).plus(-1, mass)
-        if not defect.matrix.norm() <= 1e-8 * mass.matrix.norm():
-            raise ValueError(fault)
+        self._mass_defect = mass.plus(-1, self._fine_mass)
+        defect = self._mass_defect.matrix.norm() / mass.matrix.norm()
+        self._is_exact = defect <= 1e-8
+        is_curved = coarse.geometry.is_surface and fine.V.dim() > coarse.V.dim()
+        if not (self._is_exact or (is_curved and defect <= _CURVED_DEFECT)):
+            raise ValueError(_NOT_NESTED)
 
     def _restricted(self, mass: Linear) -> Sparse:
         assert isinstance(self.prolongation, Sparse)
@@ -51,6 +73,27 @@ class Transfer:
         )
         return self.coarse.from_rows(rows).T
 
+    @cached_property
+    def _inverse_fine_mass(self) -> Linear:
+        return self.coarse.inverse(self._fine_mass)
+
+    def _with_coarse_mass(self, loads: np.ndarray) -> np.ndarray:
+        """From loads whose covariance is the restricted fine mass `B`, loads with the coarse mass `M`.
+
+        They are multiplied by `(M B⁻¹)^½ = (I + (M − B) B⁻¹)^½`, by the binomial series.
+        """
+        if self._is_exact:
+            return loads
+        comm = self.coarse.comm
+        size = comm.allreduce(np.square(loads).sum())
+        term = loads
+        for k in range(_MOST_TERMS):
+            term = (0.5 - k) / (k + 1) * (self._mass_defect @ (self._inverse_fine_mass @ term))
+            loads = loads + term
+            if comm.allreduce(np.square(term).sum()) <= 1e-24 * size:
+                return loads
+        raise ValueError(_NOT_NESTED)
+
     def restrict(
         self, noise: Covariance, source: np.ndarray, normals: Callable[[int], np.ndarray]
     ) -> np.ndarray:
@@ -65,9 +108,9 @@ class Transfer:
                 "the noise of a SquareRoot cannot be carried to another mesh; use Matern or Modes"
             )
         if not noise.lumped:
-            return self.prolongation.T @ source
+            return self._with_coarse_mass(self.prolongation.T @ source)
         if self.fine.degree > 1:
             raise ValueError("lumped noise can be carried to another mesh only for elements of degree 1")
         load = self.prolongation.T @ (np.sqrt(self.fine.node_weights)[:, None] * source)
         load += self._remainder @ normals(self._remainder.shape[1])
-        return load / np.sqrt(self.coarse.node_weights)[:, None]
+        return load / np.sqrt(self.prolongation.T @ self.fine.node_weights)[:, None]
