@@ -5,8 +5,10 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
+from unittest.mock import patch
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +16,8 @@ from firedrake.assemble import get_assembler
 from harness import common
 
 import fem_guided as fg
+from fem_guided.algebra import ufl_terms
+from fem_guided.algebra.c_code import NotPointwise
 
 options = common.arguments(common.parser(__doc__))
 repeats = 1 if options.quick else 5
@@ -59,9 +63,10 @@ def burgers() -> None:
 
 
 def transport() -> None:
-    """Whole steps of unguided particles, with noise, solve and set-up, against the assembly of `F` alone."""
+    """Whole steps of unguided particles, with noise, solve and set-up, and the assembly of `F` alone."""
     cells = 4 if options.quick else 32
     steps = 5 if options.quick else 500
+    slow_steps = 2 if options.quick else 50
     mesh = fd.UnitSquareMesh(cells, cells)
     V = fd.FunctionSpace(mesh, "DG", 1)
     v = fd.TestFunction(V)
@@ -78,30 +83,38 @@ def transport() -> None:
 
     bump = fd.exp(-40 * ((position[0] - 0.3) ** 2 + (position[1] - 0.5) ** 2))
     model = fg.SPDE(V, F=F, Q=fg.Modes(V, [0.1 * bump]))
-    dt = 0.001
-    data = fg.Observations([steps * dt], [[0.0]], fg.point_values(V, [(0.41, 0.32)]), 1.0)
+    L = fg.point_values(V, [(0.41, 0.32)])
     unguided = fg.guides.Unguided()
 
-    def compiled() -> None:
+    def run(steps: int) -> None:
+        data = fg.Observations([steps * 0.001], [[0.0]], L, 1.0)
         fg.particle_filter(
-            model, data, bump, dt=dt, particles=PARTICLES, seed=2, guide=unguided, tempering=None
+            model, data, bump, dt=0.001, particles=PARTICLES, seed=2, guide=unguided, tempering=None
         )
+
+    def run_on_the_slow_path() -> None:
+        """The path of a form that has no compiled version."""
+        with warnings.catch_warnings(), patch.object(ufl_terms, "pieces", side_effect=NotPointwise):
+            warnings.simplefilter("ignore", fg.PerformanceWarning)
+            run(slow_steps)
 
     assembler = get_assembler(F(0, fd.Function(V).interpolate(bump)))
     load = fd.Cofunction(V.dual())
 
-    def assembled() -> None:
+    def assemble() -> None:
         for _ in range(steps):
             assembler.assemble(tensor=load)
 
-    in_loop, by_assembly = best_seconds(compiled, assembled)
-    in_loop *= 1e6 / (steps * PARTICLES)
-    by_assembly *= 1e6 / steps
+    slow, alone, compiled = best_seconds(run_on_the_slow_path, assemble, lambda: run(steps))
+    slow *= 1e6 / (slow_steps * PARTICLES)
+    alone *= 1e6 / steps
+    compiled *= 1e6 / (steps * PARTICLES)
     common.table(
         [f"Upwind DG transport, {V.dim()} dofs", f"µs for a particle, best of {repeats}", "speed"],
         [
-            ["`assemble` of F, with its assembler kept", by_assembly, "1"],
-            ["a whole step in the compiled loop", in_loop, f"{by_assembly / in_loop:.1f} times as fast"],
+            ["a step that assembles F for each particle", slow, "1"],
+            ["of which `assemble` alone", alone, f"{slow / alone:.1f} times as fast"],
+            ["a step in the compiled loop", compiled, f"{slow / compiled:.1f} times as fast"],
         ],
     )
 

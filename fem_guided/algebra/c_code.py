@@ -47,6 +47,13 @@ void pointwise(int64_t points, int64_t width, const double *restrict in, double 
   if (width == 1 || !{has_fields}) {{
 #pragma omp simd
     for (int64_t e = 0; e < n; e++) POINT(e, e)
+  }} else if (width == 8) {{ /* a tile of the time loop: one vector for each point */
+    for (int64_t i = 0; i < points; i++)
+#pragma omp simd
+      for (int64_t lane = 0; lane < 8; lane++) {{
+        const int64_t e = 8 * i + lane;
+        POINT(e, i)
+      }}
   }} else
     for (int64_t i = 0; i < points; i++)
 #pragma omp simd
@@ -175,6 +182,8 @@ class Translator:
 
         if node._ufl_is_terminal_ or isinstance(node, (uc.Grad, uc.Restricted)):
             return self._terminal(node, component)
+        if isinstance(node, uc.Division) and isinstance(operands[1], uc.RealValue):
+            return _infix(operand(0), "*", f"(1 / {operand(1)})")  # which the compiler works out
         if type(node) in _INFIX:
             return _infix(operand(0), _INFIX[type(node)], operand(1))
         match node:

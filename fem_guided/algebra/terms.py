@@ -8,12 +8,13 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
+import ufl
+from ufl.algorithms import extract_coefficients
 
 from .assembled_jacobian import AssembledJacobian
 from .c_code import NotPointwise
@@ -100,17 +101,33 @@ def at_nodes(space: Space, function: Pointwise, component: int) -> Points:
     else:
         rows = np.concatenate([np.zeros(0, dtype=int), *(other.rows for other in read)])
         gather = space.selection(rows)
+    return Points(len(own.rows), space.fast(gather), _NodalValues(space, own.space))
 
-    @cache
-    def interpolation(expression: Any) -> Any:
-        return fd.interpolate(expression, own.space)
 
-    def sample(expression: Any) -> np.ndarray:
-        if isinstance(expression, fd.Function) and expression.function_space() == own.space:
-            return coefficients(expression)
-        return coefficients(fd.assemble(interpolation(expression)))
+class _NodalValues:
+    """Interpolates into the scalar space `V`. A Function that comes a second time gets a sparse matrix."""
 
-    return Points(len(own.rows), space.fast(gather), sample)
+    def __init__(self, space: Space, V: Any) -> None:
+        self._space = space
+        self._V = V
+        self._seen: set[Any] = set()
+        self._matrices: dict[Any, Sparse] = {}
+
+    def __call__(self, expression: Any) -> np.ndarray:
+        """The expression is a component of one Function, or of the geometry."""
+        fields = [field for field in extract_coefficients(expression) if self._has_matrix(field)]
+        if not fields or expression not in self._seen:
+            self._seen.add(expression)
+            return coefficients(fd.Function(self._V).interpolate(expression))
+        (field,) = fields
+        if expression not in self._matrices:
+            linear = ufl.replace(expression, {field: fd.TrialFunction(field.function_space())})
+            self._matrices[expression] = self._space.matrix(fd.interpolate(linear, self._V))
+        return self._matrices[expression] @ coefficients(field)
+
+    def _has_matrix(self, field: Any) -> bool:
+        own = field.function_space()
+        return len(own) == 1 and own.mesh() is self._V.mesh() and own.ufl_element().family() != "Real"
 
 
 def placement(space: Space, components: list[int]) -> Linear:

@@ -4,17 +4,19 @@ import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..algebra.compiled import Compiled, lower, nodes_of
+from ..algebra.compiled import Compiled, Node, lower, nodes_of
 from ..algebra.linear import Sparse
 from ..algebra.sum_term import SumTerm
 from ..algebra.terms import PointTerm, Term
 from ..runtime.compiler import Address, address, padded, struct
 
-_CACHED_POINTS = 50_000  # up to so many, with one input and one output each, a term is faster in one piece
+_CACHED_POINTS = 2_000  # up to so many, with one input and one output each, a term is faster in one piece
 _PIECE = 512  # the most points in a piece, as in terms.h
+_RUNS: WeakKeyDictionary[Node, np.ndarray] = WeakKeyDictionary()  # kept as long as their matrices
 
 
 class _CTerm(NamedTuple):
@@ -23,6 +25,8 @@ class _CTerm(NamedTuple):
     gather: Address = 0
     scatter: Address = 0
     spread: Address = 0
+    gather_runs: Address = 0
+    spread_runs: Address = 0
     function: Address = 0
     fields: Address = 0
     constants: Address = 0
@@ -44,14 +48,26 @@ class _Row(NamedTuple):
     tables: tuple["Terms", ...] = ()  # those that it points to
 
 
-def _spread(term: PointTerm) -> Address:
-    """The address of the transposed output, if the term can be taken a few points at a time."""
-    if term.gather.shape[0] + term.output.shape[1] <= 2 * _CACHED_POINTS:
-        return 0
-    for part in (term.gather, term.output):
-        if not (isinstance(part, Compiled) and isinstance(part.source, Sparse)):
-            return 0
-    return lower(term.output.T).address
+def _runs(matrix: Node) -> np.ndarray:
+    """For each row of a sparse matrix, how many rows from it on have the same columns."""
+    if matrix not in _RUNS:
+        lengths = np.diff(matrix.starts)
+        rows = np.arange(len(lengths))
+        row_of_entry = np.repeat(rows, lengths)
+        below = np.take(matrix.index, np.arange(len(row_of_entry)) + lengths[row_of_entry], mode="clip")
+        is_last = np.diff(lengths, append=-1) != 0
+        is_last[row_of_entry[matrix.index != below]] = True
+        lasts = np.flatnonzero(is_last)
+        _RUNS[matrix] = (lasts[np.searchsorted(lasts, rows)] - rows + 1).astype(np.int32)
+    return _RUNS[matrix]
+
+
+def _goes_in_pieces(term: PointTerm) -> bool:
+    """Whether the term is to be taken a few points at a time."""
+    is_sparse = [
+        isinstance(part, Compiled) and isinstance(part.source, Sparse) for part in (term.gather, term.output)
+    ]
+    return all(is_sparse) and term.gather.shape[0] + term.output.shape[1] > 2 * _CACHED_POINTS
 
 
 def _point_row(term: PointTerm) -> _Row | None:
@@ -62,14 +78,17 @@ def _point_row(term: PointTerm) -> _Row | None:
     row = _CTerm(
         gather=gather.address,
         scatter=scatter.address,
-        spread=_spread(term),
         function=ctypes.cast(term.function.function, ctypes.c_void_p).value or 0,
         fields=address(term.fields),
         constants=address(term.constants),
         points=term.points,
         field_count=len(term.fields),
     )
-    if row.spread:
+    if _goes_in_pieces(term):
+        spread = lower(term.output.T)
+        row = row._replace(
+            spread=spread.address, gather_runs=address(_runs(gather)), spread_runs=address(_runs(spread))
+        )
         return _Row(row, _PIECE * (len(term.function.inputs) + term.function.outputs + row.field_count))
     sizes = (term.gather.shape[0], *term.output.shape)
     return _Row(row, sum(map(padded, sizes)) + max(gather.work, scatter.work))

@@ -90,6 +90,24 @@ def test_lumping_evaluates_at_the_nodes_and_terms_add():
     np.testing.assert_allclose(s.drift(0, X), nodes(V) * X**3 + 2)
 
 
+@pytest.mark.parametrize("lumped", [False, True])
+def test_a_changed_function_is_sampled_again(lumped):
+    V = fd.FunctionSpace(graded_interval(5), "CG", 1)
+    pair = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 2, dim=2))
+    s, X = stepper(V, lambda t, x: pair[1], lumped=lumped, loads=False), states(V, 1)
+    pair.dat.data[:] = nodes(fd.FunctionSpace(V.mesh(), "CG", 2)) * [2, 3]
+    np.testing.assert_allclose(s.after_change({pair}).drift(0, X), 3 * nodes(V), atol=1e-12)
+    np.testing.assert_array_equal(s.drift(0, X), 0)
+
+
+@pytest.mark.filterwarnings("ignore::fem_guided.PerformanceWarning")
+def test_an_integral_that_cannot_be_compiled_follows_each_particle():
+    V = fd.FunctionSpace(graded_interval(5), "CG", 1)
+    s, X = stepper(V, lambda t, x: fg.integral(fd.cell_avg(x) * fd.dx), loads=False), states(V)
+    assert isinstance(s.terms[0], FormTerm)
+    np.testing.assert_allclose(s.drift(0, X), np.tile(s.space.node_weights @ X, (V.dim(), 1)))
+
+
 def direct_sum(V, kernel, X, periods):
     x, weights = nodes(V), oracles.values(fd.assemble(fd.TestFunction(V) * fd.dx))
     offsets = x[:200, None] - x
