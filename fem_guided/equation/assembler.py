@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
+import ufl
+
 from ..algebra.pointwise import terminals
 from ..algebra.terms import Term
 from ..runtime import checks
@@ -43,6 +45,10 @@ class Assembler:
         parameters = model.parameters.values()
         self._conditions = Conditions(model.bcs, self.space, parameters)
         self._noise_factor = None if model.G is None else NoiseFactor(model.G, self.space, parameters)
+        self.is_form = [
+            isinstance(drift, Local) and isinstance(drift._trace.value, ufl.BaseForm)
+            for drift in model._drifts
+        ]
         self.in_A = terminals(model.A)
         self.in_M = terminals(model.M)
         self.in_F = with_series(set().union(*(drift.depends_on for drift in model._drifts)))

@@ -39,7 +39,7 @@ class SPDE:
     F : callable, Nonlocal or list of these, optional
         A callable takes the symbols `(t, x)`, and returns a UFL expression or a linear form. The entries of a
         list are summed. By default `F = 0`. A callable that computes outside UFL, as with `fd.assemble` or
-        `float(t)`, is called at every step, which is far slower.
+        `float(t)`, is called at every step, which is far slower: see `integral` for the first.
     Q : covariance operator
         The covariance of the noise, such as `Matern`.
     bcs : DirichletBC, list of them, or callable, optional
@@ -70,6 +70,8 @@ class SPDE:
     -----
     ResolutionWarning
         If the mesh does not resolve the noise.
+    PerformanceWarning
+        Here or in the first run, if a part of the model cannot be compiled.
 
     Notes
     -----

@@ -155,6 +155,7 @@ class ParticleFilter:
         if self._count and data.times[0] <= self.time:
             raise ValueError(f"times must be strictly increasing, but {data.times[0]} follows {self.time}")
         intervals = self._setup.cut(data, self.time, extra_times, forecasts=False)
+        self._setup.stepper.reread_forms()
         self._method.prepare(intervals, is_first=not self._count)
         return intervals
 

@@ -61,6 +61,10 @@ class Linearised(Guide):
         return self.pilot
 
     def with_pilot_fit(self, fit: Fit, stepper: Stepper) -> Guide:
+        if fit.steps:
+            first = next(iter(fit.steps.values()))
+            for term, slope in zip(stepper.terms, first.slopes, strict=True):
+                term.keep_layout_of(slope)
         fitted = copy.copy(self)
         fitted.pilot_fit = fit
         fitted._fitted_with = stepper

@@ -20,7 +20,7 @@ class Steps:
 
     def __init__(self, steps: Sequence[Step]) -> None:
         self.steps = steps
-        self._last: tuple[Stepper, Nonlinearity | None] | None = None
+        self._last: tuple[object, Nonlinearity | None] | None = None
 
     @cached_property
     def _table(self) -> Table:
@@ -28,9 +28,10 @@ class Steps:
 
     def compiled(self, stepper: Stepper) -> Nonlinearity | None:
         """`F` and `G` at these steps, or None if the compiled loop cannot take them or the steps."""
-        if self._last is None or self._last[0] is not stepper:
+        terms = (stepper.drift_in_time, stepper.amplitude_in_time)
+        if self._last is None or self._last[0] != terms:
             is_compiled = stepper.space.compiled and self._table.usable
-            self._last = stepper, self._table.nonlinearity(stepper) if is_compiled else None
+            self._last = terms, self._table.nonlinearity(stepper) if is_compiled else None
         return self._last[1]
 
     @logged("propagate")

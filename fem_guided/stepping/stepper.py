@@ -75,6 +75,12 @@ class Stepper:
             new._set_amplitude(self.amplitude.refreshed(changed))
         return new
 
+    def reread_forms(self) -> None:
+        """Forms in `F` take the present values of their Constants and Functions, as `assemble` would."""
+        pairs = list(zip(self._assembled_terms, self.assembler.is_form, strict=True))
+        if any(is_form for _, is_form in pairs):
+            self._set_drift([term.refreshed(term.depends_on) if is_form else term for term, is_form in pairs])
+
     def check_times(self, times: Sequence[float]) -> None:
         """Refuses times at which the model has no data."""
         self.drift_in_time.check(times)

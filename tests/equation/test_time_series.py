@@ -109,3 +109,13 @@ def test_bad_series_are_refused():
         with pytest.raises((TypeError, ValueError), match=message):
             fg.TimeSeries(times, entries)
     assert fd.assemble(fg.TimeSeries([0, 1], [1, xi], V)(1.0) * fd.dx) == pytest.approx(1.6**2 / 2)
+
+
+def test_an_online_filter_reads_a_forms_functions_at_each_update():
+    V, L = problems.advection_sensors()
+    source = fd.Function(V)
+    model = fg.SPDE(V, F=lambda t, x: source * fd.TestFunction(V) * fd.dx, Q=fg.Modes(V, [0.0]))
+    online = fg.ParticleFilter(model, 0.0, dt=0.5, particles=8, lag=1, seed=1)
+    for time, rate, expected in [(1.0, 1.0, 1.0), (2.0, 3.0, 4.0)]:
+        source.assign(rate)
+        np.testing.assert_allclose(L(online.update(time, [0.0] * 3, L, 1.0).mean), expected)
