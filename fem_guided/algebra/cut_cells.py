@@ -51,8 +51,7 @@ def cut_rule(geometry: Geometry, window: Window, degree: int) -> tuple[np.ndarra
     if not len(pieces):
         return np.zeros(0, dtype=int), np.zeros((0, dimension)), np.zeros(0)
     is_simplex = len(geometry.corners) == dimension + 1
-    is_affine = geometry.cells.shape[1] == dimension + 1
-    total_degree = (degree if is_simplex else dimension * degree) + (0 if is_affine else 2)
+    total_degree = (degree if is_simplex else dimension * degree) + (0 if geometry.is_affine else 2)
     rule = FIAT.create_quadrature(FIAT.ufc_simplex(dimension), max(total_degree, 1))
 
     origins = pieces[:, :1, 1:]

@@ -19,7 +19,13 @@ def cell_nodes(space: Any, halo: bool = False) -> np.ndarray:
     values = nodes.values_with_halo if halo else nodes.values
     if not mesh.extruded:
         return values
-    layers = np.arange(mesh.layers - 1)[:, None]
+    if mesh.variable_layers:
+        raise ValueError("an extruded mesh must have the same number of layers everywhere")
+    count = mesh.layers - 1
+    layers = np.arange(count)[:, None]
+    if nodes.offset_quotient is not None:
+        # The extrusion is periodic: the top of the last layer is the bottom of the first.
+        layers = (layers + nodes.offset_quotient) % count - nodes.offset_quotient % count
     return (values[:, None] + layers * nodes.offset).reshape(-1, nodes.arity)
 
 
@@ -133,6 +139,15 @@ class Geometry:
     def vertices(self) -> np.ndarray:
         """Of shape (cell, vertex, axis)."""
         return basis_values(self._space, self.corners) @ self.cells
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether each of this rank's cells is a linear image of the reference cell, shifted."""
+        if self.cells.shape[1] != len(self.corners):
+            return False
+        design = np.column_stack([self.corners, np.ones(len(self.corners))])
+        misfits = self.vertices - design @ np.linalg.pinv(design) @ self.vertices
+        return bool(np.all(abs(misfits) <= 1e-12 * abs(self.bounds).max()))
 
     @cached_property
     def sphere(self) -> Sphere | None:

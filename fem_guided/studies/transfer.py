@@ -22,7 +22,9 @@ _MOST_TERMS = 200
 
 
 def _prolongation(coarse: Space, fine: Space) -> Sparse:
-    if coarse.geometry.is_surface and coarse.is_nodal and fine.is_nodal and coarse.mesh is not fine.mesh:
+    # Firedrake's interpolation between meshes knows neither curvature nor a periodic extrusion.
+    is_special = coarse.geometry.is_surface or coarse.mesh.extruded_periodic
+    if is_special and coarse.is_nodal and fine.is_nodal and coarse.mesh is not fine.mesh:
         matrix = nodal_interpolation(coarse, fine)
         if matrix is None:
             raise ValueError(_NOT_NESTED)
