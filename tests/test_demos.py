@@ -23,6 +23,9 @@ DEMOS = {
     "tracer": ("diffusivity", "tracer.pvd"),
     "neural_field": ("EnKF", "neural_field.pvd"),
     "sea_surface": ("kriging", "sea_surface.pvd"),
+    "kuramoto_sivashinsky": ("localised", "kuramoto_sivashinsky.png"),
+    "navier_stokes": ("EnKF", "navier_stokes.pvd"),
+    "sphere": ("localised", "sphere.pvd"),
 }
 STUDIES = {
     "amari_comparison": ("GPF-II", "amari_comparison_cost.png"),
