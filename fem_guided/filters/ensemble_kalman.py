@@ -20,6 +20,8 @@ from ..runtime.random import Stream
 from .ensemble_updates import innovation_of, perturbed_update, transform_update
 from .localisation import KALMAN_REACH, Localisation, checked_localisation
 
+_RUNAWAY = 1e4  # times the lower quartile of the members' norms
+
 
 def ensemble_kalman_filter(
     model: SPDE,
@@ -114,7 +116,7 @@ def ensemble_kalman_filter(
 
 def _forecast(problem: Problem, particles: Particles, i: int, x: np.ndarray) -> np.ndarray:
     """This rank's states (time, row, member) at the extra times and the end of interval `i`. Members that
-    blow up lose their weight."""
+    blow up lose their weight, and so do those that have begun to: one would swamp the covariance."""
     interval = problem.intervals[i]
     path = FreePath(problem.stepper, problem.start if i == 0 else None, interval)
     states = np.empty((len(interval.extra_steps) + 1, *x.shape))
@@ -124,6 +126,12 @@ def _forecast(problem: Problem, particles: Particles, i: int, x: np.ndarray) -> 
             x[:, rows], problem.stream.child(i), particles.labels[rows]
         )
     logs = particles.gather(own_logs)
+    sizes = particles.gather(total(problem.space.comm, np.einsum("ip,ip->p", states[-1], states[-1])))
+    alive = np.isfinite(particles.log_weights + logs)
+    typical = np.quantile(sizes[alive], 0.25) if alive.any() else 0
+    if typical > 0:
+        logs[sizes > _RUNAWAY**2 * typical] = -np.inf
+        states[..., np.isinf(logs[particles.labels])] = 0
     problem.ranks.check_survivors(particles.log_weights, particles.log_weights + logs, interval.end)
     particles.reweigh(logs)
     if np.isfinite(particles.log_weights).sum() < 2:

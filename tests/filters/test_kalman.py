@@ -80,3 +80,13 @@ def test_what_the_dense_filters_refuse():
     for noise, message in [("gaussian", "not linear"), ("poisson", "needs Gaussian observations")]:
         with pytest.raises(ValueError, match=message):
             fg.kalman_filter(*problems.bistable(noise)[0].arguments, dt=0.05)
+
+
+def test_a_member_that_has_begun_to_blow_up_is_dropped_with_a_warning():
+    V, L = problems.advection_sensors()
+    model = fg.SPDE(V, F=lambda t, x: -(x**3), Q=fg.Matern(V, 0.1, 2.0))
+    starts = iter([8.0] + [1.0] * 19)
+    data = fg.Observations([0.4], [[0.7] * 3], L, 0.01)
+    with pytest.warns(fg.InferenceWarning, match="1 of 20 particles blew up"):
+        result = fg.ensemble_kalman_filter(model, data, lambda _: next(starts), dt=0.1, members=20, seed=1)
+    np.testing.assert_allclose(L(result.mean[0]), 0.73, atol=0.05)
