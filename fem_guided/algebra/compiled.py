@@ -1,94 +1,25 @@
-"""The fast path for linear operators, on a mesh that is not distributed.
+"""The fast path for linear operators.
 
-`lower` turns an operator into a tree of `Node`s, each of which holds an `Op` of `runtime/c/linear.h`.
-`Compiled` applies that tree. Other code asks for it through `Space.fast`.
+`lower` turns an operator into a tree of `Node`s, and `Compiled` applies that tree. Other code asks for it
+through `Space.fast`. The kernels do a rank's own work. For the exchanges between ranks, and for any operator
+that they do not know, they call back.
 """
 
-import ctypes
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+import copy
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from ..runtime.compiler import address, kernels, padded, scratch, tile_width
+from ..runtime import memory
+from ..runtime.calls import call, scratch
+from ..runtime.compiler import address, kernels, padded, tile_width
+from .halo import split_rows
+from .inverses import compiled_inverse
 from .linear import Diagonal, Linear, Product, Scale, Solve, Sparse, Sum
+from .node import Node, external_node, sparse_node
+from .point_matrix import PointMatrix
 
-_KINDS = ("scale", "diagonal", "sparse", "solve", "stencil", "spectral", "product", "sum")  # as in C
+_WORTH_RELEASING = 10_000  # rows of a factorisation
 _TAPS_PER_SOLVE = 24  # a stencil this wide costs about as much as a periodic tridiagonal solve
-
-
-class _Op(ctypes.Structure):
-    _fields_ = [
-        ("kind", ctypes.c_int64),
-        ("rows", ctypes.c_int64),
-        ("columns", ctypes.c_int64),
-        ("count", ctypes.c_int64),
-        ("shift", ctypes.c_int64),
-        ("values", ctypes.c_void_p),
-        ("twiddles", ctypes.c_void_p),
-        ("starts", ctypes.c_void_p),
-        ("index", ctypes.c_void_p),
-        ("gather", ctypes.c_void_p),
-        ("scatter", ctypes.c_void_p),
-        ("parts", ctypes.c_void_p),
-    ]
-
-
-def _contiguous(array: Any, dtype: type) -> Any:
-    return None if array is None else np.ascontiguousarray(array, dtype=dtype)
-
-
-class Node:
-    """An `Op`, with the arrays that it points to. `runtime/c/linear.h` says what each kind reads.
-
-    `work` is its need of scratch, in lanes, and `solves` the number of solves; both include its parts.
-    """
-
-    def __init__(
-        self,
-        kind: str,
-        shape: tuple[int, int],
-        *,
-        parts: Sequence["Node"] = (),
-        work: int = 0,
-        count: int = 0,
-        shift: int = 0,
-        values: Any = None,
-        twiddles: Any = None,
-        starts: Any = None,
-        index: Any = None,
-        gather: Any = None,
-        scatter: Any = None,
-    ) -> None:
-        self.shape = shape
-        self.parts = parts
-        self.values = _contiguous(values, float)
-        self.twiddles = _contiguous(twiddles, float)
-        self.starts = _contiguous(starts, np.int32)
-        self.index = _contiguous(index, np.int32)
-        self.gather = _contiguous(gather, np.int32)
-        self.scatter = _contiguous(scatter, np.int32)
-        self._part_addresses = np.array([part.address for part in parts], dtype=np.uintp)
-        self._op = _Op(
-            kind=_KINDS.index(kind),
-            rows=shape[0],
-            columns=shape[1],
-            count=count or len(parts),
-            shift=shift,
-            values=address(self.values),
-            twiddles=address(self.twiddles),
-            starts=address(self.starts),
-            index=address(self.index),
-            gather=address(self.gather),
-            scatter=address(self.scatter),
-            parts=address(self._part_addresses),
-        )
-        self.address: int = ctypes.addressof(self._op)
-        self.work: int = work + max((part.work for part in parts), default=0)
-        self.solves: int = int(kind == "solve") + sum(part.solves for part in parts)
 
 
 class Circulant(Linear):
@@ -148,96 +79,45 @@ def _convolution_node(operator: Circulant) -> Node:
         count=length,
         shift=shift,
         values=[symbol.real, symbol.imag],
-        twiddles=[np.cos(angles), np.sin(angles)],
+        weights=[np.cos(angles), np.sin(angles)],
         gather=operator.ring,
     )
 
 
-def sparse_node(matrix: Any) -> Node:
-    """The node of a NumPy or SciPy matrix, without its zeros."""
-    matrix = sp.csr_array(matrix)
-    matrix.eliminate_zeros()
-    return Node("sparse", matrix.shape, values=matrix.data, starts=matrix.indptr, index=matrix.indices)
+def _chain(parts: list[Node]) -> Node:
+    """Their product, where the first acts first."""
+    parts = [inner for part in parts for inner in (part.parts if part.kind == "product" else [part])]
+    if parts[-1].kind == "scale" and parts[-2].kind == "sparse":  # it spares a pass through the tile
+        matrix, scale = parts[-2:]
+        values = scale.values * matrix.values
+        parts[-2:] = [Node("sparse", matrix.shape, values=values, starts=matrix.starts, index=matrix.index)]
+    if len(parts) == 1:
+        return parts[0]
+    rows = padded(max(part.shape[0] for part in parts[:-1]))
+    buffers = min(len(parts) - 1, 2)
+    shape = (parts[-1].shape[0], parts[0].shape[1])
+    return Node("product", shape, parts=parts, work=buffers * rows, shift=rows)
 
 
-def _sparse_matrix(node: Node) -> sp.csr_array:
-    return sp.csr_array((node.values, node.index, node.starts), node.shape)
-
-
-@dataclass(frozen=True)
-class _Factorisation:
-    """A permuted `L D U`. The triangles are held without their unit diagonals."""
-
-    lower: Any
-    upper: Any
-    inverse_pivots: np.ndarray
-    gather: np.ndarray  # the permutation of the load
-    scatter: np.ndarray  # the permutation of the solution
-
-
-def _lu(matrix: sp.csc_array) -> Any:
-    """Pivots on the diagonal do not depend on the species' units, so they are taken if they are accurate."""
-    settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    lu = splu(matrix, diag_pivot_thresh=0.0, **settings)
-    load = matrix @ np.cos(np.arange(matrix.shape[0]) ** 2.0)
-    solution = lu.solve(load)
-    if np.all(abs(matrix @ solution - load) <= 1e-12 * (abs(matrix) @ abs(solution))):
-        return lu
-    return splu(matrix, diag_pivot_thresh=0.01, **settings)
-
-
-def _row_of_entries(matrix: sp.csr_array) -> np.ndarray:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-def _zero_diagonal(matrix: sp.csr_array) -> sp.csr_array:
-    """In place."""
-    matrix.data[matrix.indices == _row_of_entries(matrix)] = 0
-    return matrix
-
-
-def _factorise(matrix: Sparse) -> _Factorisation:
-    try:
-        lu = _lu(sp.csc_array(matrix.rows()))
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(f"a matrix of the model cannot be inverted: {error}") from None
-    upper = lu.U.tocsr()
-    inverse_pivots = 1 / upper.diagonal()
-    upper.data *= inverse_pivots[_row_of_entries(upper)]
-    return _Factorisation(
-        lower=_zero_diagonal(lu.L.tocsr()),
-        upper=_zero_diagonal(upper),
-        inverse_pivots=inverse_pivots,
-        gather=np.argsort(lu.perm_r),
-        scatter=np.argsort(lu.perm_c),
-    )
-
-
-def _transposed_factorisation(solve: Node) -> _Factorisation:
-    lower_triangle, upper_triangle = solve.parts
-    return _Factorisation(
-        lower=_sparse_matrix(upper_triangle).T,
-        upper=_sparse_matrix(lower_triangle).T,
-        inverse_pivots=solve.values,
-        gather=solve.scatter,
-        scatter=solve.gather,
-    )
-
-
-def _solve_node(operator: Solve) -> Node:
-    if operator.transpose_of is None:
-        factors = _factorise(operator.of)
+def _sparse_node(matrix: Sparse) -> Node:
+    if isinstance(matrix, PointMatrix):
+        node = matrix.blocks.node(matrix.is_transposed)
+        halo = matrix.blocks.halo
+        if halo is not None and matrix.is_transposed:
+            return _chain([node, lower(halo.T)])
     else:
-        factors = _transposed_factorisation(lower(operator.transpose_of))
-    return Node(
-        "solve",
-        operator.shape,
-        parts=[sparse_node(factors.lower), sparse_node(factors.upper)],
-        work=padded(operator.shape[0]),
-        values=factors.inverse_pivots,
-        gather=factors.gather,
-        scatter=factors.scatter,
-    )
+        rows, halo = split_rows(matrix.rows(), matrix.shape[1], matrix.comm)
+        node = sparse_node(rows)
+    return node if halo is None else _chain([lower(halo), node])
+
+
+def _solve_node(solve: Solve) -> Node:
+    original = solve.transpose_of or solve
+    if original.inverse is None:
+        original.inverse = compiled_inverse(original, lower, applied)
+        if original.shape[0] > _WORTH_RELEASING:
+            memory.release()
+    return original.inverse.node if original is solve else original.inverse.transposed()
 
 
 def _translate(operator: Linear) -> Node:
@@ -249,7 +129,7 @@ def _translate(operator: Linear) -> Node:
         case Diagonal():
             return Node("diagonal", operator.shape, values=operator.values)
         case Sparse():
-            return sparse_node(operator.rows())
+            return _sparse_node(operator)
         case Solve():
             return _solve_node(operator)
         case Circulant():
@@ -258,10 +138,8 @@ def _translate(operator: Linear) -> Node:
             parts = [lower(term) for term in operator.terms]
             return Node("sum", operator.shape, parts=parts, work=padded(operator.shape[0]))
         case Product():
-            rows = padded(max(factor.shape[0] for factor in operator.factors[1:]))
-            parts = [lower(factor) for factor in reversed(operator.factors)]
-            return Node("product", operator.shape, parts=parts, work=2 * rows, shift=rows)
-    raise TypeError(f"no compiled form of {type(operator).__name__}")
+            return _chain([lower(factor) for factor in reversed(operator.factors)])
+    return external_node(operator.shape, copy.copy(operator).apply_into)  # the copy avoids a cycle
 
 
 def lower(operator: Linear) -> Node:
@@ -271,18 +149,14 @@ def lower(operator: Linear) -> Node:
     return operator.lowered
 
 
-def is_compilable(operator: Linear) -> bool:
-    """Whether every part has a compiled form. A solve with the user's parameters stays with PETSc."""
-    match operator:
-        case Sum():
-            return all(map(is_compilable, operator.terms))
-        case Product():
-            return all(map(is_compilable, operator.factors))
-        case Solve():
-            return operator.parameters is None
-        case Sparse():
-            return operator.matrix.getType() == "seqaij"
-    return isinstance(operator, (Scale, Diagonal, Circulant, Compiled))
+def applied(node: Node, block: np.ndarray) -> np.ndarray:
+    block = np.ascontiguousarray(block, dtype=float)
+    columns = block.shape[1]
+    width = tile_width(columns)
+    result = np.empty((node.shape[0], columns))
+    work = scratch(width * (sum(map(padded, node.shape)) + node.work))
+    call(kernels(width).apply_block, node.address, address(block), address(result), columns, work)
+    return result
 
 
 class Compiled(Linear):
@@ -298,13 +172,7 @@ class Compiled(Linear):
             raise ValueError(f"an operator of shape {self.shape} cannot act on {block.shape[0]} rows")
         if isinstance(self.source, Scale):
             return self.source.apply(block)
-        block = np.ascontiguousarray(block, dtype=float)
-        columns = block.shape[1]
-        width = tile_width(columns)
-        result = np.empty((self.shape[0], columns))
-        work = scratch(width * (sum(map(padded, self.shape)) + self.node.work))
-        kernels(width).apply_block(self.node.address, address(block), address(result), columns, work)
-        return result
+        return applied(self.node, block)
 
     def view(self, block: np.ndarray) -> np.ndarray:
         return self.source.view(block) if isinstance(self.source, Scale) else self.apply(block)

@@ -17,7 +17,10 @@ from mpi4py import MPI
 from .solver import Solver, dense
 
 if TYPE_CHECKING:
-    from .compiled import Node
+    from .inverses import Inverse
+    from .node import Node
+
+_LARGE = 5000  # rows
 
 
 class Linear(ABC):
@@ -37,6 +40,9 @@ class Linear(ABC):
     @cached_property
     def T(self) -> "Linear":
         return self.transposed()
+
+    def apply_into(self, block: np.ndarray, result: np.ndarray) -> None:
+        result[...] = self.apply(block)
 
     def view(self, block: np.ndarray) -> np.ndarray:
         """As `apply`, but the identity returns the block itself."""
@@ -81,21 +87,45 @@ class Diagonal(Linear):
         return Diagonal(self.values)
 
 
+class Dense(Linear):
+    """A matrix that acts on this rank's rows alone."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = matrix
+        self.shape = (matrix.shape[0], matrix.shape[1])
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self.matrix @ block
+
+    def transposed(self) -> Linear:
+        return Dense(self.matrix.T)
+
+
 class Sparse(Linear):
     """An assembled PETSc matrix."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self.matrix = matrix
+        self._matrix = matrix
         self.shape = matrix.getLocalSize()
+        self.comm = matrix.comm.tompi4py()
 
-    @classmethod
-    def from_rows(cls, rows: Any, local_columns: int | None, comm: MPI.Comm) -> "Sparse":
+    @staticmethod
+    def from_rows(rows: Any, local_columns: int | None, comm: MPI.Comm) -> "Sparse":
         """From this rank's rows, as a SciPy matrix with global column numbers."""
         rows = sp.csr_array(rows)
         rows.sum_duplicates()
         size = ((rows.shape[0], None), (local_columns, rows.shape[1]))
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        return cls(PETSc.Mat().createAIJ(size, csr=csr, comm=comm))
+        return Sparse(PETSc.Mat().createAIJ(size, csr=csr, comm=comm))
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        return self._matrix
+
+    @property
+    def entries(self) -> int:
+        """How many this rank holds."""
+        return int(self.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
 
     def rows(self) -> sp.csr_array:
         """This rank's rows, with global column numbers."""
@@ -110,7 +140,14 @@ class Sparse(Linear):
         return result
 
     def transposed(self) -> "Sparse":
-        return Sparse(self.matrix.transpose(PETSc.Mat()))
+        """A large matrix that is symmetric is its own, which saves memory."""
+        other = Sparse(self.matrix.transpose(PETSc.Mat()))
+        is_large = self.matrix.getSize()[0] > _LARGE
+        is_square = self.comm.allreduce(self.shape[0] == self.shape[1], op=MPI.LAND)
+        if is_square and is_large and self.equals(1.0, other):
+            other.matrix.destroy()
+            return self
+        return other
 
     def plus(self, factor: float, other: "Sparse") -> "Sparse":
         """`self + factor * other`."""
@@ -120,7 +157,7 @@ class Sparse(Linear):
 
     def absolute(self) -> "Sparse":
         """The absolute value of each entry."""
-        return Sparse.from_rows(abs(self.rows()), self.shape[1], self.matrix.comm.tompi4py())
+        return Sparse.from_rows(abs(self.rows()), self.shape[1], self.comm)
 
     def scaled(self, rows: np.ndarray | None, columns: np.ndarray | None) -> "Sparse":
         """`diag(rows) self diag(columns)`, from this rank's entries of each."""
@@ -133,26 +170,32 @@ class Sparse(Linear):
 
     def equals(self, factor: float, other: "Sparse") -> bool:
         """Whether each entry is that of `factor * other`, to rounding. A norm would mix their units."""
-        excess = abs(self.plus(-factor, other).rows()) - 1e-13 * abs(self.rows())
-        return self.matrix.comm.tompi4py().allreduce(bool(np.all(excess.data <= 0)), op=MPI.LAND)
+        difference = self.plus(-factor, other)
+        excess = abs(difference.rows()) - 1e-13 * abs(self.rows())
+        difference.matrix.destroy()
+        return self.comm.allreduce(bool(np.all(excess.data <= 0)), op=MPI.LAND)
 
 
 class Solve(Linear):
-    """The inverse of a sparse matrix: by PETSc's KSP with these parameters, or by any direct solver.
+    """The inverse of a sparse matrix: by PETSc's KSP with these parameters, or by any solver that is exact.
 
-    `pivoting` says that the diagonal may have zeros.
+    `dimension` is that of its mesh, and `pivoting` says that the diagonal may have zeros.
     """
+
+    inverse: "Inverse | None" = None  # its compiled form, once `compiled.lower` has made it
 
     def __init__(
         self,
         of: Sparse,
         parameters: Mapping[str, Any] | None,
-        original: "Solve | None" = None,
+        dimension: int = 1,
         pivoting: bool = False,
+        original: "Solve | None" = None,
     ) -> None:
-        self.pivoting = pivoting
         self.of = of
         self.parameters = parameters
+        self.dimension = dimension
+        self.pivoting = pivoting
         self.shape = of.shape
         self.transpose_of = original  # whose factorisation the compiled path reuses
 
@@ -168,14 +211,14 @@ class Solve(Linear):
             raise RuntimeError(f"a solve with solver_parameters={self.parameters} failed: {error}") from error
 
     @cached_property
-    def _transposed_matrix(self) -> Sparse | None:
+    def transposed_matrix(self) -> Sparse | None:
         """None if the matrix is symmetric."""
         other = self.of.transposed()
-        return None if self.of.equals(1.0, other) else other
+        return None if other is self.of or self.of.equals(1.0, other) else other
 
     def transposed(self) -> Linear:
-        other = self._transposed_matrix
-        return self if other is None else Solve(other, self.parameters, self, self.pivoting)
+        other = self.transposed_matrix
+        return self if other is None else Solve(other, self.parameters, self.dimension, self.pivoting, self)
 
 
 class Product(Linear):

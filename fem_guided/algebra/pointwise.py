@@ -49,6 +49,7 @@ class PointFunction:
         self.function = load(translator.source()).pointwise
         self.function.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 4 + [ctypes.c_double]
         self.function.restype = None
+        self.address = ctypes.cast(self.function, ctypes.c_void_p).value or 0
 
     def __call__(
         self,

@@ -111,7 +111,7 @@ class RegionPoints:
 
     def _stacked(self, blocks: list[sp.csr_array]) -> Sparse:
         nothing = sp.csr_array((0, self._space.V.dim()))
-        return self._space.from_rows(sp.vstack([nothing, *blocks], format="csr"))
+        return self._space.point_matrix(sp.vstack([nothing, *blocks], format="csr"))
 
     def _sampled(self, entries: set[Entry]) -> dict[Entry, sp.csr_array]:
         """The matrix of each entry. A Constant picks one after the other, so that they share one kernel."""

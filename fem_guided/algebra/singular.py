@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from .linear import Diagonal, Linear, Scale, Solve, Sparse, Sum, product
+from .linear import Diagonal, Linear, Scale, Sparse, Sum, product
 from .space import Space
 
 _ROUNDING = 1e-9  # of a product, relative to the same product of absolute values
@@ -16,9 +16,9 @@ def restricted_inverse(
 ) -> Linear:
     """The inverse on the `free` rows and columns, and zero on the others."""
     if free is None:
-        return Solve(matrix, space.solver_parameters, pivoting=pivoting)
+        return space.inverse(matrix, pivoting)
     restricted = matrix.scaled(free, free).plus(1.0, space.assembled(Diagonal(1 - free)))
-    solve = Solve(restricted, space.solver_parameters, pivoting=pivoting)
+    solve = space.inverse(restricted, pivoting)
     return product(Diagonal(free), solve, Diagonal(free))
 
 

@@ -14,11 +14,18 @@ from firedrake.assemble import get_assembler
 
 from ..runtime.checks import as_float
 from ..runtime.parallel import digest, everywhere, total
-from .compiled import Compiled, collapsed, is_compilable
+from .compiled import Compiled, collapsed
 from .elements import is_macro, is_nodal, nodal_space
 from .geometry import Geometry, Position
 from .linear import Diagonal, Linear, Scale, Solve, Sparse, product
+from .node import Node, total_node
 from .point_element import quadrature_element
+from .point_matrix import Blocks, PointMatrix
+
+_LEAST_SPLIT_DOFS = (
+    80  # with fewer, an exchange for each tile costs more than PETSc's products of whole blocks
+)
+_MOST_PLAIN_POINTS = 2000  # up to so many, their values stay in the cache, and compressed rows are faster
 
 
 def coefficients(field: Any) -> np.ndarray:
@@ -69,7 +76,7 @@ class Space:
     """The function space `V`, with the matrices made on it so far.
 
     This rank owns `size` rows, of which the first has the global number `first_row`. `u` and `v` are the
-    trial and test functions. With `compiled=False`, or on a distributed mesh, PETSc does all the work.
+    trial and test functions. With `compiled=False` PETSc does all the work.
 
     Coefficients are values at points only if `is_nodal`. Whatever needs such values works in `nodal`, through
     `to_nodal` and `from_nodal`.
@@ -83,7 +90,7 @@ class Space:
         self.is_nodal = is_nodal(V)
         self.comm = V.comm
         self.solver_parameters = solver_parameters
-        self.compiled = compiled and self.comm.size == 1
+        self.compiled = compiled and (self.comm.size == 1 or V.dim() >= _LEAST_SPLIT_DOFS)
         self.size = sum(part.dof_dset.size * part.block_size for part in V)
         self.first_row = self.comm.scan(self.size) - self.size
         self.degree = max(int(np.max(part.ufl_element().degree())) for part in V)
@@ -92,6 +99,11 @@ class Space:
         self._quadratures: dict[int, Quadrature] = {}
         self._laplacian_bounds: dict[bool, float] = {}
         self._last_resolvent: dict[tuple[float, bool], Solve] = {}
+
+    @cached_property
+    def total(self) -> Node | None:
+        """How the kernels sum over the ranks."""
+        return total_node(self.comm)
 
     def function(self, values: np.ndarray, name: str | None = None) -> fd.Function:
         return filled(fd.Function(self.V, name=name), values)
@@ -168,6 +180,12 @@ class Space:
         """A matrix that acts on this space, from this rank's rows with global column numbers."""
         return Sparse.from_rows(rows, self.size, self.comm)
 
+    def point_matrix(self, rows: sp.csr_array) -> Sparse:
+        """The same, where the rows are quadrature points."""
+        if self.compiled and self.comm.allreduce(rows.shape[0]) > _MOST_PLAIN_POINTS:
+            return PointMatrix(Blocks.of(rows, self.size, self.comm))
+        return self.from_rows(rows)
+
     def selection(self, rows: np.ndarray, values: np.ndarray | None = None) -> Sparse:
         """The matrix that picks these local rows, and multiplies them by `values`."""
         if values is None:
@@ -183,12 +201,12 @@ class Space:
         assert isinstance(operator, Sparse)
         return operator
 
-    def inverse(self, matrix: Sparse) -> Solve:
-        return Solve(matrix, self.solver_parameters)
+    def inverse(self, matrix: Sparse, pivoting: bool = False) -> Solve:
+        return Solve(matrix, self.solver_parameters, self.mesh.topological_dimension, pivoting)
 
     def fast(self, operator: Linear) -> Linear:
-        """The same operator, compiled if its structure allows."""
-        if not (self.compiled and is_compilable(operator)) or isinstance(operator, Compiled):
+        """The same operator, compiled unless that is turned off."""
+        if not self.compiled or isinstance(operator, Compiled):
             return operator
         compiled = Compiled(operator)
         return compiled if self.ring is None else collapsed(compiled, self.ring)
@@ -337,10 +355,11 @@ class Space:
 
     @cached_property
     def ring(self) -> np.ndarray | None:
-        """On a uniform periodic interval with CG1, and compiled: the rows in the order of their nodes."""
+        """On a uniform periodic interval with CG1, compiled and on one rank: the rows in the order of their
+        nodes."""
         if not (self.compiled and self.is_nodal) or self.mesh.geometric_dimension != 1:
             return None
-        if self.size != len(self.geometry.cells):
+        if self.comm.size > 1 or self.size != len(self.geometry.cells):
             return None
         period = self.geometry.periods[0]
         widths = self.geometry.upper - self.geometry.lower
@@ -378,8 +397,14 @@ class Quadrature:
 
         Its rows are (expression, point), each multiplied by a power of the point's weight.
         """
-        scale = sp.diags_array(self.weights ** (weight_power - 1))
-        blocks = [scale @ self.space.matrix(part * self._test * self.dx).rows() for part in expressions]
+        blocks = [self._weighted_rows(part, self.weights ** (weight_power - 1)) for part in expressions]
         rows = sp.vstack(blocks, format="csr") if blocks else sp.csr_array((0, self.space.V.dim()))
         rows.eliminate_zeros()
-        return self.space.from_rows(rows)
+        return self.space.point_matrix(rows)
+
+    def _weighted_rows(self, expression: Any, factors: np.ndarray) -> sp.csr_array:
+        matrix = self.space.matrix(expression * self._test * self.dx)
+        rows = matrix.rows()
+        matrix.matrix.destroy()  # in parallel it would stay until the next clean-up
+        rows.data *= np.repeat(factors, np.diff(rows.indptr))
+        return rows

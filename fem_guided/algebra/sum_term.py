@@ -31,6 +31,7 @@ class SumTerm(Term):
         self.parts = list(parts)
         self.integrals = list(integrals)
         self.state_size = space.size
+        self.total = space.total
         self._comm = space.comm
 
     def refreshed(self, changed: set[Any]) -> Self:
@@ -116,7 +117,7 @@ def with_integrals(
     take = sp.eye_array(space.size, shape[1])
     source = getattr(points.gather, "source", None)
     gather: Linear
-    if isinstance(source, Sparse):
+    if isinstance(source, Sparse) and space.comm.size == 1:
         gather = on_this_rank(pad @ source.rows() @ take + copies)
     else:
         gather = Sum([product(on_this_rank(pad), points.gather, on_this_rank(take)), on_this_rank(copies)])

@@ -20,11 +20,13 @@ from .assembled_jacobian import AssembledJacobian
 from .c_code import NotPointwise
 from .kernel_matrix import KernelMatrix
 from .linear import Linear, Scale, Sparse, product
+from .pieces import Pieces
+from .point_matrix import PointMatrix
 from .pointwise import PointFunction, Pointwise
 from .space import Space, coefficients
 
 _WIDE_BLOCK = 24  # columns
-_MOST_ASSEMBLED = 5e6  # products of a test and a trial function at a point
+_MOST_ASSEMBLED = 1e6  # products of a test and a trial function at a point
 
 
 class Term(ABC):
@@ -150,6 +152,7 @@ class PointTerm(Term):
         self.points = points.count
         self._points = points
         self._assembled_jacobians: dict[Linear, AssembledJacobian | None] = {}  # shared with its snapshots
+        self._pieces: dict[Linear, Pieces] = {}  # likewise
         self.constants = function.constants()
         self.fields = np.zeros((len(function.fields), points.count))
         self.fields = self._resampled({entry.field for entry in function.fields})
@@ -173,21 +176,49 @@ class PointTerm(Term):
         term.fields = self._resampled(changed)
         return term
 
+    @property
+    def _matrices(self) -> tuple[Sparse, Sparse] | None:
+        """`gather` and `output`, for a compiled term at quadrature points."""
+        gather, output = (getattr(operator, "source", None) for operator in (self.gather, self.output))
+        if self.nodal or not isinstance(gather, Sparse) or not isinstance(output, Sparse):
+            return None
+        return gather, output
+
+    @property
+    def pieces(self) -> Pieces | None:
+        """If its values at all the points would not stay in the cache."""
+        if self._matrices is None:
+            return None
+        gather, output = self._matrices
+        if not (isinstance(gather, PointMatrix) and isinstance(output, PointMatrix)):
+            return None
+        if output not in self._pieces:
+            self._pieces[output] = Pieces(gather.blocks, output.blocks, self.points)
+        return self._pieces[output]
+
     def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
+        if self.pieces is not None:
+            return self.pieces.apply(self.function.address, self.fields, self.constants, t, states)
         return self.output @ self._at_points(self.function, t, states)
 
     def _at_points(self, function: PointFunction, t: float, states: np.ndarray) -> np.ndarray:
         return function(self.gather.view(states), self.points, self.fields, self.constants, t)
 
+    def _summed(self, function: PointFunction, t: float, states: np.ndarray) -> np.ndarray:
+        if self.pieces is not None:
+            return self.pieces.sums(
+                function.address, function.outputs, self.fields, self.constants, t, states
+            )
+        return self._at_points(function, t, states) @ np.ones(states.shape[1])
+
     def sums(self, times: Sequence[float], path: np.ndarray) -> np.ndarray:
-        ones = np.ones(path.shape[2])
-        values = []
-        for t, states in zip(times, path, strict=True):
-            values.append(self._at_points(self.function, t, states) @ ones)
+        if self.pieces is not None:
+            return super().sums(times, path)
+        values = [self._summed(self.function, t, states) for t, states in zip(times, path, strict=True)]
         return (self.output @ np.array(values).T).T
 
     def slope(self, t: float, states: np.ndarray) -> np.ndarray:
-        return self._at_points(self.function.derivative, t, states) @ np.ones(states.shape[1])
+        return self._summed(self.function.derivative, t, states)
 
     def slope_size(self) -> int:
         return len(self.function.inputs) * self.function.outputs * self.points
@@ -197,6 +228,8 @@ class PointTerm(Term):
             matrix = self._assembled_jacobian.matrix(slope)
             return (matrix.T if transposed else matrix) @ block
         slope = slope.reshape(len(self.function.inputs), self.function.outputs, self.points)
+        if self.pieces is not None:
+            return self.pieces.jacobian(slope, block, transposed)
         if transposed:
             return self.gather.T.view(_pointwise_product(slope, self.output.T.view(block)))
         return self.output.view(_pointwise_product(slope.swapaxes(0, 1), self.gather.view(block)))
@@ -204,15 +237,15 @@ class PointTerm(Term):
     @property
     def _assembled_jacobian(self) -> AssembledJacobian | None:
         """For a term at quadrature points, on one rank, unless it would take much memory."""
-        gather, output = (getattr(operator, "source", None) for operator in (self.gather, self.output))
-        if self.nodal or not isinstance(gather, Sparse) or not isinstance(output, Sparse):
+        if self._matrices is None or any(matrix.comm.size > 1 for matrix in self._matrices):
             return None
+        gather, output = self._matrices
         if output not in self._assembled_jacobians:
-            rows = gather.rows()
-            spread = sp.csr_array(output.rows().T)
-            is_small = 0 < rows.nnz * spread.nnz < _MOST_ASSEMBLED * self.points
+            is_small = 0 < gather.entries * output.entries < _MOST_ASSEMBLED * self.points
             self._assembled_jacobians[output] = (
-                AssembledJacobian(rows, spread, self.points) if is_small else None
+                AssembledJacobian(gather.rows(), sp.csr_array(output.rows().T), self.points)
+                if is_small
+                else None
             )
         return self._assembled_jacobians[output]
 

@@ -41,6 +41,7 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
         "particles": c_int64,
         "first_step": c_int64,
         "steps": c_int64,
+        "rank": c_int64,
         "colour": c_void_p,
         "old": c_void_p,
         "beta": c_double,
@@ -67,6 +68,37 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
         "by_dof": c_void_p,
         "work": c_void_p,
     },
+    "make_panels": {
+        "size": c_int64,
+        "count": c_int64,
+        **dict.fromkeys(["column_starts", "rows", "entries", "starts", "sizes", "work"], c_void_p),
+        "index": c_void_p,
+        "values": c_void_p,
+    },
+    "make_blocks": {
+        "rows": c_int64,
+        **dict.fromkeys(["starts", "columns", "entries", "blocks", "index", "pool", "sizes"], c_void_p),
+    },
+    "apply_pieces": {
+        "term": c_void_p,
+        "t": c_double,
+        "block": c_void_p,
+        "result": c_void_p,
+        "block_rows": c_int64,
+        "result_rows": c_int64,
+        "columns": c_int64,
+        "work": c_void_p,
+    },
+    "sum_pieces": {
+        "term": c_void_p,
+        "t": c_double,
+        "block": c_void_p,
+        "rows": c_int64,
+        "columns": c_int64,
+        "outputs": c_int64,
+        "sums": c_void_p,
+        "work": c_void_p,
+    },
     "join_patches": {
         "patches": c_int64,
         "starts": c_void_p,
@@ -84,7 +116,7 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
 @functools.cache
 def kernels(width: int) -> ctypes.CDLL:
     """The kernels of `c/`, for tiles of `width` particles."""
-    names = ("lanes.h", "linear.h", "normals.h", "terms.h", "steps.h", "patches.h")
+    names = ("lanes.h", "blocks.h", "panels.h", "linear.h", "normals.h", "terms.h", "steps.h", "patches.h")
     library = load(f"#define W {width}\n" + "".join((_SOURCES / name).read_text() for name in names))
     for name, parameters in _SIGNATURES.items():
         function = getattr(library, name)
@@ -120,14 +152,3 @@ def struct(record: Any) -> np.dtype:
 def padded(rows: int) -> int:
     """`rows` rounded up to a multiple of 8, as by `PADDED` in the kernels."""
     return -(-rows // 8) * 8
-
-
-_scratch = np.empty(0)
-
-
-def scratch(doubles: int) -> int:
-    """The address of working memory on a cache line, valid until the next call."""
-    global _scratch
-    if _scratch.size < doubles + 8:
-        _scratch = np.zeros(doubles + 8)
-    return -(-address(_scratch) // 64) * 64

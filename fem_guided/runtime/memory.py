@@ -1,7 +1,9 @@
 """Refuse a run that cannot fit, before it starts."""
 
+import ctypes
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,6 +66,13 @@ def available() -> float:
     """Bytes, on this machine; infinite where the system does not say."""
     kilobytes = float(_fields(Path("/proc/meminfo")).get("MemAvailable:", "inf"))
     return min(1024 * kilobytes, _group_room())
+
+
+def release() -> None:
+    """Has glibc give back what was freed. Assembly and factorisation leave much, in pieces too small to
+    reuse."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def require(comm: MPI.Comm, needs: Mapping[str, float], advice: str) -> None:

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.compiled import Node, nodes_of, sparse_node
+from ..algebra.compiled import nodes_of
 from ..algebra.linear import Linear
-from ..runtime.compiler import Address, address, kernels, padded, scratch, struct, tile_width
+from ..algebra.node import Node, sparse_node
+from ..runtime.calls import call, scratch
+from ..runtime.compiler import Address, address, kernels, padded, struct, tile_width
 from .scheme import Scheme
 from .stepper import Stepper
 from .steps import Conditioning, LocalConditioning, Step
@@ -33,6 +35,7 @@ class _CScheme(NamedTuple):
     from_points_transposed: Address = 0
     stiffness: Address = 0
     correction: Address = 0
+    total: Address = 0
 
 
 class _CStep(NamedTuple):
@@ -124,6 +127,7 @@ class Table:
         self.work = 0
         self._held = 0
         self.usable = True
+        self._is_split = steps[0].scheme.space.comm.size > 1
         addresses = {}
         for j, scheme in enumerate(schemes):
             operators = _operators(scheme, scheme in local)
@@ -132,6 +136,8 @@ class Table:
                 self.usable = False
                 return
             fields = {name: node.address for name, node in zip(operators, nodes, strict=True)}
+            if scheme.space.total is not None:
+                fields["total"] = scheme.space.total.address
             self.schemes[j] = _CScheme(scheme.dt, scheme.drift_weight, **fields)
             addresses[scheme] = self.schemes.ctypes.data + j * _SCHEME.itemsize
             self.work = max(self.work, *(node.work for node in nodes))
@@ -203,10 +209,11 @@ class Table:
             if begin == end:
                 continue
             tiles = (end - begin + width - 1) // width
-            group = max(1, min(_CACHED_DOUBLES // (rows * width), tiles))
+            group = 1 if self._is_split else max(1, min(_CACHED_DOUBLES // (rows * width), tiles))
             lanes = group * tile + padded(noise_size) + 2 * padded(rows)
             lanes += self._held + max(self.work, drift.work, amplitude.work)
-            kernels(width).advance(
+            call(
+                kernels(width).advance,
                 address(self.steps),
                 len(self.steps),
                 address(drift.addresses),

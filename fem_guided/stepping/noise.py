@@ -5,9 +5,12 @@ import numpy as np
 from ..algebra.compiled import Compiled
 from ..algebra.space import Space
 from ..equation.covariances import Root
-from ..runtime.compiler import address, kernels, padded, scratch, tile_width
+from ..runtime.calls import call, scratch
+from ..runtime.compiler import address, kernels, padded, tile_width
 from ..runtime.events import logged
 from ..runtime.random import Stream
+
+_BATCH = 128  # normals, as in normals.h
 
 
 class NoiseSource:
@@ -42,13 +45,15 @@ class NoiseSource:
         if isinstance(colour, Compiled):
             width = tile_width(len(labels))
             labels = np.ascontiguousarray(labels, dtype=np.int64)
-            work = scratch(width * (sum(map(padded, colour.shape)) + colour.node.work))
-            kernels(width).fill_coloured(
+            work = scratch(width * (sum(map(padded, colour.shape)) + _BATCH + colour.node.work))
+            call(
+                kernels(width).fill_coloured,
                 stream.key,
                 address(labels),
                 len(labels),
                 steps.start,
                 len(steps),
+                self._rank,
                 colour.node.address,
                 address(old),
                 beta,

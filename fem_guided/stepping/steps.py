@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..algebra.compiled import Node, sparse_node
+from ..algebra.node import Node, sparse_node
 from .scheme import Scheme
 
 

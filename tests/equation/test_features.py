@@ -95,8 +95,9 @@ def test_localised_states_meet_the_constraints_and_stay_near_the_answer(name):
             assert not case.is_linear or abs(case.residual(stacked(result.extra.mean).T)).max() < 1e-10
 
 
-def test_petsc_takes_the_steps_that_the_compiled_loop_does(name):
-    compiled = features.serial(name)
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.ranks(2))])
+def test_petsc_takes_the_steps_that_the_compiled_loop_does(name, ranks):
+    compiled = features.make(name, problems.graded_interval(3 if ranks == 1 else 80))
     general = features.make(name, compiled.model.V.mesh().unique(), compiled=False)
     for options in ({}, {"localisation": 2.0}):
         found = [

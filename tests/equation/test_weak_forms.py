@@ -206,7 +206,7 @@ def free_paths(model):
 @pytest.mark.parametrize("case", [upwind_transport, integrals_of_the_state])
 def test_the_compiled_loop_takes_the_same_steps(case, in_pieces, monkeypatch):
     if in_pieces:
-        monkeypatch.setattr(compiled_terms, "_CACHED_POINTS", 0)
+        monkeypatch.setattr("fem_guided.algebra.space._MOST_PLAIN_POINTS", 0)
     V, F = case()
     assert compiled_terms.Terms.of(Stepper(model_of(V, F)).terms) is not None
     np.testing.assert_allclose(

@@ -14,6 +14,7 @@ typedef double lane __attribute__((vector_size(8 * W), aligned(8), may_alias));
 #define AT(x, l) (((double *)&(x))[l])
 #define INLINE static inline __attribute__((always_inline))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
 /* Scratch arrays start on cache lines. */
 #define PADDED(rows) (((rows) + 7) / 8 * 8)
 

@@ -1,11 +1,12 @@
-/* Linear operators on tiles. algebra/compiled.py builds the `Op` trees and sizes their scratch. */
-enum { SCALE, DIAGONAL, SPARSE, SOLVE, STENCIL, SPECTRAL, PRODUCT, SUM };
+/* Linear operators on tiles. algebra/node.py holds the `Op` trees. */
+enum { SCALE, DIAGONAL, SPARSE, GATHER, SPREAD, PANELS, SOLVE, POLYNOMIAL, STENCIL, SPECTRAL, PRODUCT, SUM, EXTERNAL };
 
 typedef struct Op {
   int64_t kind, rows, columns, count, shift;
-  const double *values, *twiddles;
+  const double *values, *weights;
   const int32_t *starts, *index, *gather, *scatter;
   const struct Op *const *parts;
+  void (*callback)(const lane *x, int64_t columns, lane *y, int64_t rows, int64_t width);
 } Op;
 
 INLINE lane row_product(const Op *op, int64_t row, const lane *x) {
@@ -24,12 +25,53 @@ INLINE lane row_product(const Op *op, int64_t row, const lane *x) {
   return (a + b) + (c + d);
 }
 
-/* The inverse of a permuted L D U, with unit triangles in `parts` and 1/D in `values`. */
+static void apply(const Op *op, const lane *restrict x, lane *restrict y, lane *work);
+
+/* y = op x for an EXTERNAL operator of any size. */
+INLINE void call_back(const Op *op, const lane *x, int64_t columns, lane *y, int64_t rows) {
+  op->callback(x, columns, y, rows, W);
+}
+
+/* Sums over the ranks of a mesh, in place. `total` is null on one rank. */
+INLINE void sum_over_ranks(const Op *total, lane *x, int64_t rows) {
+  if (total) call_back(total, x, rows, x, rows);
+}
+
+/* GATHER is a matrix of `count` blocks, which `starts` points to, and SPREAD is its transpose. */
+INLINE const Block *blocks_of(const Op *op) { return (const Block *)op->starts; }
+
+/* The inverse of a permuted L D U. `parts` are the PANELS of L and of the transpose of U, and `values` is 1/D. On a
+   split mesh a third part solves for the rows that have no pivot, of which the last are other ranks'. */
 static void solve(const Op *op, const lane *x, lane *y, lane *work) {
-  const Op lower = *op->parts[0], upper = *op->parts[1];
-  for (int64_t i = 0; i < op->rows; i++) work[i] = x[op->gather[i]] - row_product(&lower, i, work);
-  for (int64_t i = op->rows - 1; i >= 0; i--)
-    y[op->scatter[i]] = work[i] = op->values[i] * work[i] - row_product(&upper, i, work);
+  const Op *lower = op->parts[0], *upper = op->parts[1];
+  const int64_t n = op->rows, size = lower->rows, pivots = lower->columns;
+  for (int64_t i = 0; i < n; i++) work[i] = x[op->gather[i]];
+  memset(work + n, 0, (size - n) * sizeof(lane));
+  sweep_forward(lower->count, lower->starts, lower->index, lower->values, work);
+  if (op->count == 3) {
+    lane *solved = work + PADDED(size);
+    apply(op->parts[2], work + pivots, solved, solved + PADDED(size - pivots));
+    memcpy(work + pivots, solved, (size - pivots) * sizeof(lane));
+  }
+  sweep_backward(upper->count, upper->starts, upper->index + upper->shift, upper->weights, pivots, op->values, work);
+  for (int64_t i = 0; i < n; i++) y[op->scatter[i]] = work[i];
+}
+
+/* `shift` steps of Chebyshev's iteration with these `weights`. `values` scales the residual, and `parts` are the
+   matrix and, on a split mesh, its halo. */
+static void polynomial(const Op *op, const lane *x, lane *y, lane *work) {
+  const Op matrix = *op->parts[0];
+  const int64_t n = op->rows;
+  lane *now = work, *before = work + PADDED(matrix.columns);
+  for (int64_t i = 0; i < n; i++) now[i] = op->values[i] * x[i], before[i] = ZERO;
+  for (int64_t k = 0; k < op->shift; k++) {
+    if (op->count == 2) call_back(op->parts[1], now, n, now, matrix.columns);
+    const double weight = op->weights[k];
+    lane *next = k == op->shift - 1 ? y : before;
+    for (int64_t i = 0; i < n; i++)
+      next[i] = before[i] + weight * (now[i] - before[i] + op->values[i] * (x[i] - row_product(&matrix, i, now)));
+    before = now, now = next;
+  }
 }
 
 /* `length` rows of x around the ring, from position `shift`. */
@@ -76,10 +118,10 @@ static void stencil(const Op *op, const lane *x, lane *y, lane *work) {
 }
 
 /* The same by radix-2 FFTs of length `count`. `values` is the complex symbol in bit-reversed order, and
-   the twiddles of the stage with half-length h start at h. */
+   `weights` holds the twiddles: those of the stage with half-length h start at h. */
 static void spectral(const Op *op, const lane *x, lane *y, lane *work) {
   const int64_t n = op->count;
-  const double *cosine = op->twiddles, *sine = op->twiddles + n;
+  const double *cosine = op->weights, *sine = op->weights + n;
   lane *restrict re = work, *restrict im = work + n + 8;
   unroll_ring(op, x, re, n);
   memset(im, 0, n * sizeof(lane));
@@ -124,14 +166,21 @@ static void apply(const Op *op, const lane *restrict x, lane *restrict y, lane *
     for (int64_t i = 0; i < n; i++) y[i] = row_product(&matrix, i, x);
     break;
   }
+  case GATHER: gather_rows(blocks_of(op), op->index, op->values, 0, n, x, y); break;
+  case SPREAD:
+    memset(y, 0, n * sizeof(lane));
+    spread_rows(blocks_of(op), op->index, op->values, 0, op->columns, 1, x, y);
+    break;
   case SOLVE: solve(op, x, y, work); break;
+  case POLYNOMIAL: polynomial(op, x, y, work); break;
+  case EXTERNAL: call_back(op, x, op->columns, y, n); break;
   case STENCIL: stencil(op, x, y, work); break;
   case SPECTRAL: spectral(op, x, y, work); break;
   case PRODUCT: { /* `parts` in the order of application; `shift` rows hold any intermediate */
     const lane *in = x;
     for (int64_t k = 0; k < op->count; k++) {
       lane *out = k == op->count - 1 ? y : work + (k % 2) * op->shift;
-      apply(op->parts[k], in, out, work + 2 * op->shift);
+      apply(op->parts[k], in, out, work + MIN(op->count - 1, 2) * op->shift);
       in = out;
     }
     break;

@@ -97,27 +97,43 @@ static void load_noise(lane *tile, const float *noise, int64_t size, int64_t str
     for (int l = 0; l < W; l++) AT(tile[i], l) = noise[MIN(l, particles - 1) * stride + i];
 }
 
-/* As fill_normals, with each step's normals multiplied by `op`. */
-void fill_coloured(uint64_t key, const int64_t *labels, int64_t particles, int64_t first_step, int64_t steps,
-                   const Op *op, const float *old, double beta, float *out, lane *work) {
+/* A tile of noise, written back to its rows as fill_normals does. */
+static void store_noise(const lane *tile, int64_t size, int64_t stride, int64_t particles, const float *old, double beta,
+                        float *out) {
   const double keep = sqrt(1 - beta * beta);
+  for (int64_t from = 0; from < size; from += 256)
+    for (int l = 0; l < particles; l++)
+      for (int64_t i = from, at = l * stride + i; i < MIN(size, from + 256); i++, at++)
+        out[at] = old ? keep * old[at] + beta * (float)AT(tile[i], l) : AT(tile[i], l);
+}
+
+/* As fill_normals, with each step's normals multiplied by `op`. If that begins with a SPREAD, and at most one more
+   part follows, each batch of normals is spread while it is in the cache. */
+void fill_coloured(uint64_t key, const int64_t *labels, int64_t particles, int64_t first_step, int64_t steps,
+                   int64_t rank, const Op *op, const float *old, double beta, float *out, lane *work) {
   const int64_t n = op->rows;
-  lane *white = work, *load = white + PADDED(op->columns);
+  const Op *spread = op->kind == PRODUCT && op->count == 2 ? op->parts[0] : op;
+  const int in_batches = spread->kind == SPREAD;
+  lane *load = work, *white = load + PADDED(n), *rest = white + (in_batches ? NORMALS_AT_ONCE : PADDED(op->columns));
+  lane *sums = spread == op ? load : rest;
   float fresh[W][NORMALS_AT_ONCE];
   for (int64_t first = 0; first < particles; first += W) {
     const int64_t used = MIN(W, particles - first);
     for (int64_t k = 0; k < steps; k++) {
+      const Block *block = blocks_of(spread);
+      if (in_batches) memset(sums, 0, spread->rows * sizeof(lane));
       for (int64_t i = 0; i < op->columns; i += NORMALS_AT_ONCE) {
-        for (int l = 0; l < used; l++) normals(key, labels[first + l], first_step + k, 0, i / NORMALS_AT_ONCE, fresh[l]);
-        load_noise(white + i, fresh[0], MIN(NORMALS_AT_ONCE, op->columns - i), NORMALS_AT_ONCE, used);
+        const int64_t count = MIN(NORMALS_AT_ONCE, op->columns - i);
+        for (int l = 0; l < used; l++) normals(key, labels[first + l], first_step + k, rank, i / NORMALS_AT_ONCE, fresh[l]);
+        load_noise(in_batches ? white : white + i, fresh[0], count, NORMALS_AT_ONCE, used);
+        if (in_batches) block = spread_rows(block, spread->index, spread->values, i, count, 1, white, sums);
       }
-      apply(op, white, load, load + PADDED(n));
-      for (int64_t from = 0; from < n; from += 256)
-        for (int l = 0; l < used; l++) {
-          const int64_t at = ((first + l) * steps + k) * n;
-          for (int64_t i = from; i < MIN(n, from + 256); i++)
-            out[at + i] = old ? keep * old[at + i] + beta * (float)AT(load[i], l) : AT(load[i], l);
-        }
+      if (!in_batches)
+        apply(op, white, load, rest);
+      else if (spread != op)
+        apply(op->parts[1], sums, load, rest + PADDED(spread->rows));
+      const int64_t at = (first * steps + k) * n;
+      store_noise(load, n, steps * n, used, old ? old + at : NULL, beta, out + at);
     }
   }
 }

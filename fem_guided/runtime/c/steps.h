@@ -7,6 +7,7 @@ typedef struct {
   const Op *to_source, *source_covariance;
   const Op *to_points, *from_points, *to_points_transposed, *from_points_transposed; /* null without G */
   const Op *stiffness, *correction; /* null unless F stands in a constraint */
+  const Op *total;                  /* sums over the ranks of a split mesh */
 } Scheme;
 typedef struct {
   const Scheme *scheme;
@@ -139,6 +140,7 @@ static void add_guide(const Step *step, const Step *next, const double *shift, i
     memset(a, 0, 2 * r * sizeof(lane));
     add_products(step->basis, n, r, u, eta, a, p, next ? step->pushed : NULL);
   }
+  sum_over_ranks(step->scheme->total, a, 2 * r);
   for (int64_t j = 0; j < r; j++) k[j] = ZERO + step->target[j];
   for (int64_t q = 0; q < step->followed; q++)
     for (int64_t j = 0; j < r; j++) k[j] += shift[q] * step->target[(q + 1) * r + j];
@@ -162,12 +164,13 @@ static void add_local_guide(const Step *step, int64_t n, const lane *u, const la
   const int64_t r = step->rank;
   Op basis = *step->sparse_basis, residual_gain = *step->residual_gain, noise_gain = *step->noise_gain;
   basis.starts += step->first_row, residual_gain.starts += step->first_row, noise_gain.starts += step->first_row;
-  lane *a = work, *p = a + PADDED(r), *load = p + PADDED(r), *first = load + PADDED(n), *second = first + PADDED(n);
+  lane *a = work, *p = a + r, *load = a + PADDED(2 * r), *first = load + PADDED(n), *second = first + PADDED(n);
   work = second + PADDED(n);
   for (int64_t j = 0; j < r; j++) {
     a[j] = row_product(&basis, j, u);
     p[j] = row_product(&basis, j, eta);
   }
+  sum_over_ranks(scheme->total, a, 2 * r);
   memset(load, 0, n * sizeof(lane));
   for (int64_t j = 0; j < r; j++) {
     const lane k = step->target[j] - row_product(&residual_gain, j, a) - row_product(&noise_gain, j, p);
@@ -178,13 +181,14 @@ static void add_local_guide(const Step *step, int64_t n, const lane *u, const la
   const lane *b = scheme->to_source ? source : w;
   const lane *v = scheme->to_source ? applied(scheme->to_source, load, first, work) : load;
   const lane *shift = applied(scheme->source_covariance, v, second, work);
-  lane sum = ZERO + step->constant;
+  lane sum = ZERO;
   for (int64_t i = 0; i < n; i++) {
     const lane term = v[i] * (b[i] + 0.5 * shift[i]);
     sum -= term;
     if (by_dof) by_dof[i] -= term;
   }
-  *log_weight += sum;
+  sum_over_ranks(scheme->total, &sum, 1);
+  *log_weight += step->constant + sum;
   const lane *push = scheme->to_source ? applied(scheme->noise, shift, shift == load ? first : load, work) : shift;
   for (int64_t i = 0; i < n; i++) out[i] += push[i];
 }

@@ -1,95 +1,134 @@
 /* The terms of a drift, on tiles. stepping/compiled_terms.py fills the structure, field for field. */
 typedef void (*Pointwise)(int64_t points, int64_t width, const double *in, double *out, const double *fields,
                           const double *constants, double t);
-typedef struct Term {
-  const Op *gather, *scatter, *spread; /* `spread`, if given, is the transpose of a sparse `scatter` */
-  const int32_t *gather_runs, *spread_runs; /* with `spread`: how many rows from each on have the same columns */
+/* `gather` and `spread` are GATHER matrices with rows (value, point). On a split mesh `extend` adds the ghosts to the
+   state, and `collect` adds those of the load to their owners. algebra/pieces.py fills this. */
+typedef struct {
+  const Op *gather, *extend, *spread, *collect;
   Pointwise function;
   const double *fields, *constants;
   int64_t points, field_count;
+} Pieces;
+typedef struct Term {
+  const Pieces *pieces; /* if given, it is the whole term */
+  const Op *gather, *scatter;
+  Pointwise function;
+  const double *fields, *constants;
+  int64_t points;
   /* A term without a function is `scatter` times the sum of its `parts`. They see the state, which has
-     `state_size` rows, followed by the value of each of the `integrals`. */
+     `state_size` rows, followed by the value of each of the `integrals`, of which `total` sums the ranks' shares. */
   const struct Term *parts, *integrals;
+  const Op *total;
   int64_t part_count, integral_count, state_size;
 } Term;
 
 static void add_drift(const Term *term, double t, double weight, const lane *x, lane *u, lane *work);
 
-/* The points of a cell share their columns, so a run of rows is a dense block, and those few entries of the state
-   or of the load stay in registers. These two take `width` of a block's columns. */
-INLINE void gather_block(const double *values, const int32_t *index, int64_t rows, int64_t columns, int width,
-                         int adds, const lane *x, lane *in) {
-  lane own[4];
-  for (int k = 0; k < width; k++) own[k] = x[index[k]];
-  for (int64_t i = 0; i < rows; i++, values += columns) {
-    lane sum = adds ? in[i] : ZERO;
-    for (int k = 0; k < width; k++) sum += values[k] * own[k];
-    in[i] = sum;
-  }
+#define PIECE (256 / W) /* points */
+
+/* For each of the values at a point, the block that holds it for the first point. */
+static void first_blocks(const Op *op, int64_t points, const Block **blocks) {
+  for (int64_t j = 0; j * points < op->rows; j++) blocks[j] = block_of(blocks_of(op), op->count, j * points);
 }
 
-INLINE void spread_block(const double *values, const int32_t *index, int64_t rows, int64_t columns, int width,
-                         double weight, const lane *out, lane *u) {
-  lane own[4] = {0};
-  for (int64_t i = 0; i < rows; i++, values += columns)
-    for (int k = 0; k < width; k++) own[k] += values[k] * out[i];
-  for (int k = 0; k < width; k++) u[index[k]] += weight * own[k];
+/* The function's values (output, point) for `count` points from `first` on. They lie in `work`. */
+static const lane *evaluate_piece(const Pieces *term, const Block **blocks, double t, int64_t first, int64_t count,
+                                  const lane *x, lane *work) {
+  const Op *gather = term->gather;
+  const int64_t points = term->points, inputs = gather->rows / points;
+  lane *in = work, *out = in + PADDED(inputs * count) + PADDED(term->field_count * count);
+  double *fields = (double *)(in + PADDED(inputs * count));
+  for (int64_t j = 0; j < inputs; j++)
+    blocks[j] = gather_rows(blocks[j], gather->index, gather->values, j * points + first, count, x, in + j * count);
+  for (int64_t j = 0; j < term->field_count; j++)
+    memcpy(fields + j * count, term->fields + j * points + first, count * sizeof(double));
+  term->function(count, W, (const double *)in, (double *)out, fields, term->constants, t);
+  return out;
 }
 
-/* in = op x, for `count` rows from `row` on. */
-static void gather_rows(const Op *op, const int32_t *runs, int64_t row, int64_t count, const lane *x, lane *in) {
-  for (int64_t end = row + count, rows; row < end; row += rows, in += rows) {
-    const int64_t start = op->starts[row], columns = op->starts[row + 1] - start;
-    rows = MIN(runs[row], end - row);
-    if (!columns) memset(in, 0, rows * sizeof(lane));
-    for (int64_t k = 0; k < columns; k += 4) {
-      const double *values = op->values + start + k;
-      const int32_t *index = op->index + start + k;
-      switch (columns - k) {
-      case 1: gather_block(values, index, rows, columns, 1, k > 0, x, in); break;
-      case 2: gather_block(values, index, rows, columns, 2, k > 0, x, in); break;
-      case 3: gather_block(values, index, rows, columns, 3, k > 0, x, in); break;
-      default: gather_block(values, index, rows, columns, 4, k > 0, x, in);
-      }
-    }
-  }
-}
-
-/* u += weight * transpose(op) out, for the same rows. */
-static void spread_rows(const Op *op, const int32_t *runs, int64_t row, int64_t count, double weight, const lane *out,
-                        lane *u) {
-  for (int64_t end = row + count, rows; row < end; row += rows, out += rows) {
-    const int64_t start = op->starts[row], columns = op->starts[row + 1] - start;
-    rows = MIN(runs[row], end - row);
-    for (int64_t k = 0; k < columns; k += 4) {
-      const double *values = op->values + start + k;
-      const int32_t *index = op->index + start + k;
-      switch (columns - k) {
-      case 1: spread_block(values, index, rows, columns, 1, weight, out, u); break;
-      case 2: spread_block(values, index, rows, columns, 2, weight, out, u); break;
-      case 3: spread_block(values, index, rows, columns, 3, weight, out, u); break;
-      default: spread_block(values, index, rows, columns, 4, weight, out, u);
-      }
-    }
-  }
+/* x with its ghosts, for which `work` is moved on. */
+static const lane *with_ghosts(const Op *extend, const lane *x, lane **work) {
+  if (!extend) return x;
+  lane *result = *work;
+  *work += PADDED(extend->rows);
+  apply(extend, x, result, *work);
+  return result;
 }
 
 /* The drift for a few points at a time, whose values then never leave the cache. */
-static void add_drift_in_pieces(const Term *term, double t, double weight, const lane *x, lane *u, lane *work) {
-  const Op gather = *term->gather, spread = *term->spread;
-  const int64_t points = term->points, inputs = gather.rows / points, outputs = spread.rows / points;
-  for (int64_t first = 0; first < points; first += 512 / W) {
-    const int64_t count = MIN(512 / W, points - first);
-    lane *in = work, *out = in + PADDED(inputs * count);
-    for (int64_t j = 0; j < inputs; j++)
-      gather_rows(&gather, term->gather_runs, j * points + first, count, x, in + j * count);
-    double *fields = (double *)(out + PADDED(outputs * count));
-    for (int64_t j = 0; j < term->field_count; j++)
-      memcpy(fields + j * count, term->fields + j * points + first, count * sizeof(double));
-    term->function(count, W, (const double *)in, (double *)out, fields, term->constants, t);
-    for (int64_t j = 0; j < outputs; j++)
-      spread_rows(&spread, term->spread_runs, j * points + first, count, weight, out + j * count, u);
+static void add_pieces(const Pieces *term, double t, double weight, const lane *x, lane *u, lane *work) {
+  const Op *spread = term->spread, *collect = term->collect;
+  const int64_t points = term->points, outputs = spread->rows / MAX(points, 1);
+  const Block *in_blocks[term->gather->rows / MAX(points, 1) + 1], *out_blocks[outputs + 1];
+  first_blocks(term->gather, points, in_blocks);
+  first_blocks(spread, points, out_blocks);
+  lane *load = u;
+  x = with_ghosts(term->extend, x, &work);
+  if (collect) {
+    load = work, work += PADDED(collect->columns);
+    memcpy(load, u, collect->rows * sizeof(lane));
+    memset(load + collect->rows, 0, (collect->columns - collect->rows) * sizeof(lane));
   }
+  for (int64_t first = 0; first < points; first += PIECE) {
+    const int64_t count = MIN(PIECE, points - first);
+    const lane *out = evaluate_piece(term, in_blocks, t, first, count, x, work);
+    for (int64_t j = 0; j < outputs; j++)
+      out_blocks[j] = spread_rows(out_blocks[j], spread->index, spread->values, j * points + first, count, weight,
+                                  out + j * count, load);
+  }
+  if (collect) apply(collect, load, u, work);
+}
+
+/* The same for a block x with `x_rows` rows. */
+void apply_pieces(const Pieces *term, double t, const double *x, double *y, int64_t x_rows, int64_t y_rows,
+                  int64_t columns, lane *work) {
+  lane *in = work, *out = in + PADDED(x_rows);
+  for (int64_t first = 0; first < columns; first += W) {
+    load_tile(in, x, x_rows, columns, first);
+    memset(out, 0, y_rows * sizeof(lane));
+    add_pieces(term, t, 1, in, out, out + PADDED(y_rows));
+    store_tile(out, y, y_rows, columns, first);
+  }
+}
+
+/* Adds the function's values (output, point) for each column of a block to `sums`. */
+void sum_pieces(const Pieces *term, double t, const double *x, int64_t rows, int64_t columns, int64_t outputs,
+                double *sums, lane *work) {
+  const int64_t points = term->points;
+  for (int64_t column = 0; column < columns; column += W) {
+    lane *rest = work + PADDED(rows);
+    load_tile(work, x, rows, columns, column);
+    const lane *in = with_ghosts(term->extend, work, &rest);
+    const Block *blocks[term->gather->rows / MAX(points, 1) + 1];
+    first_blocks(term->gather, points, blocks);
+    for (int64_t first = 0; first < points; first += PIECE) {
+      const int64_t count = MIN(PIECE, points - first);
+      const lane *out = evaluate_piece(term, blocks, t, first, count, in, rest);
+      for (int64_t j = 0; j < outputs; j++)
+        for (int64_t i = 0; i < count; i++) {
+          double sum = 0;
+          for (int l = 0; l < MIN(W, columns - column); l++) sum += AT(out[j * count + i], l);
+          sums[j * points + first + i] += sum;
+        }
+    }
+  }
+}
+
+/* A `Pointwise` function whose fields are a matrix at each point. `layout` holds the numbers of inputs and of
+   outputs, and then how many fields apart their entries are. */
+void linear_at_points(int64_t points, int64_t width, const double *restrict in, double *restrict out, const double *fields,
+                      const double *layout, double t) {
+  const int64_t inputs = layout[0], outputs = layout[1], n = points * width;
+  memset(out, 0, outputs * n * sizeof(double));
+  for (int64_t j = 0; j < outputs; j++)
+    for (int64_t k = 0; k < inputs; k++) {
+      const double *slopes = fields + (k * (int64_t)layout[2] + j * (int64_t)layout[3]) * points;
+      for (int64_t i = 0; i < points; i++)
+        if (width == 8)
+          *(vec8 *)(out + j * n + 8 * i) += slopes[i] * *(const vec8 *)(in + k * n + 8 * i);
+        else
+          for (int64_t e = i * width; e < (i + 1) * width; e++) out[j * n + e] += slopes[i] * in[k * n + e];
+    }
 }
 
 static void add_sum(const Term *term, double t, double weight, const lane *x, lane *u, lane *work) {
@@ -102,6 +141,7 @@ static void add_sum(const Term *term, double t, double weight, const lane *x, la
       extended[n + k] = ZERO;
       add_drift(term->integrals + k, t, 1, x, extended + n + k, work);
     }
+    sum_over_ranks(term->total, extended + n, term->integral_count);
     x = extended;
   }
   if (is_identity(term->scatter)) {
@@ -119,12 +159,12 @@ static void add_sum(const Term *term, double t, double weight, const lane *x, la
 
 /* u += weight * term(t, x). */
 static void add_drift(const Term *term, double t, double weight, const lane *x, lane *u, lane *work) {
-  if (!term->function) {
-    add_sum(term, t, weight, x, u, work);
+  if (term->pieces) {
+    add_pieces(term->pieces, t, weight, x, u, work);
     return;
   }
-  if (term->spread) {
-    add_drift_in_pieces(term, t, weight, x, u, work);
+  if (!term->function) {
+    add_sum(term, t, weight, x, u, work);
     return;
   }
   const int64_t n = term->scatter->rows;

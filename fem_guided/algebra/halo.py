@@ -1,0 +1,106 @@
+"""The entries that a rank needs from others, exchanged by a PETSc star forest."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .linear import Linear
+
+
+@cache
+def _row_type(columns: int) -> MPI.Datatype:
+    return MPI.DOUBLE if columns == 1 else MPI.DOUBLE.Create_contiguous(columns).Commit()
+
+
+class Halo(Linear):
+    """From a block with `size` rows on this rank, to those rows followed by the global rows `ghosts`.
+
+    Only ranks that share rows exchange messages. The transpose adds the ghosts to their owners.
+    """
+
+    def __init__(self, size: int, ghosts: np.ndarray, comm: MPI.Comm) -> None:
+        self.shape = (size + len(ghosts), size)
+        self.ghosts = ghosts
+        starts = np.cumsum([0, *comm.allgather(size)])
+        owners = np.searchsorted(starts, ghosts, side="right") - 1
+        remote = np.column_stack([owners, ghosts - starts[owners]]).astype(PETSc.IntType)
+        self.forest = PETSc.SF().create(comm)
+        self.forest.setGraph(size, None, remote)
+        self.forest.setUp()
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        extended = np.empty((self.shape[0], block.shape[1]))
+        self.apply_into(block, extended)
+        return extended
+
+    def apply_into(self, block: np.ndarray, result: np.ndarray) -> None:
+        """`block` may be the first rows of `result`."""
+        own, ghosts = result[: len(block)], result[len(block) :]
+        if not np.may_share_memory(block, own):
+            own[...] = block
+        row = _row_type(block.shape[1])
+        self.forest.bcastBegin(row, own, ghosts, MPI.REPLACE)
+        self.forest.bcastEnd(row, own, ghosts, MPI.REPLACE)
+
+    def transposed(self) -> Linear:
+        return _Collection(self)
+
+
+class _Collection(Linear):
+    def __init__(self, halo: Halo) -> None:
+        self._forest = halo.forest
+        self._halo = halo
+        self.shape = (halo.shape[1], halo.shape[0])
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        result = np.empty((self.shape[0], block.shape[1]))
+        self.apply_into(np.ascontiguousarray(block, dtype=float), result)
+        return result
+
+    def apply_into(self, block: np.ndarray, result: np.ndarray) -> None:
+        """`result` may be the first rows of `block`."""
+        if not np.may_share_memory(block, result):
+            result[...] = block[: len(result)]
+        ghosts = block[len(result) :]
+        row = _row_type(block.shape[1])
+        self._forest.reduceBegin(row, ghosts, result, MPI.SUM)
+        self._forest.reduceEnd(row, ghosts, result, MPI.SUM)
+
+    def transposed(self) -> Linear:
+        return self._halo
+
+
+class LocalRows(NamedTuple):
+    """A rank's rows of a matrix act on a block as `rows @ (halo @ block)`. On one rank there is no halo."""
+
+    rows: sp.csr_array
+    halo: Halo | None
+
+
+def ghost_columns(matrices: list[sp.csr_array], first: int, size: int) -> np.ndarray:
+    """The columns with entries, other than the `size` from `first` on, in order."""
+    indices = [matrix.indices for matrix in matrices]
+    return np.unique(np.concatenate([own[(own < first) | (own >= first + size)] for own in indices]))
+
+
+def with_local_columns(rows: sp.csr_array, first: int, size: int, ghosts: np.ndarray) -> sp.csr_array:
+    """The same entries, with their columns numbered as the rows of a `Halo`."""
+    columns = (rows.indices - first).astype(np.int32, copy=False)
+    is_ghost = (columns < 0) | (columns >= size)
+    columns[is_ghost] = size + np.searchsorted(ghosts, rows.indices[is_ghost])
+    return sp.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], size + len(ghosts)))
+
+
+def split_rows(rows: sp.csr_array, size: int, comm: MPI.Comm) -> LocalRows:
+    """From rows with global column numbers, of which this rank owns `size`. They lose their zeros."""
+    rows.eliminate_zeros()
+    if comm.size == 1:
+        return LocalRows(rows, None)
+    first = comm.scan(size) - size
+    ghosts = ghost_columns([rows], first, size)
+    halo = Halo(size, ghosts, comm) if comm.allreduce(len(ghosts)) else None
+    return LocalRows(with_local_columns(rows, first, size, ghosts), halo)

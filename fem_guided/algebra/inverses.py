@@ -1,0 +1,100 @@
+"""The choice of a solver for a matrix, from its structure and its size.
+
+| The matrix | Its solver |
+| --- | --- |
+| the user gave `solver_parameters` | PETSc's KSP with those |
+| well conditioned, with factors that would cost more | a fixed polynomial |
+| positive definite, with factors too large to make | conjugate gradients and PETSc's algebraic multigrid |
+| on one rank | triangular factors |
+| split over ranks | substructures, or MUMPS if an interior needs pivoting |
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..runtime.parallel import everywhere
+from .factorisation import factorise
+from .halo import split_rows
+from .linear import Linear, Solve
+from .node import Node, external_node
+from .polynomial import degree_for, polynomial_node, spectrum
+from .substructures import substructures
+
+LEAST_FOR_DISSECTION = 1000  # rows
+LEAST_FOR_A_POLYNOMIAL = 20_000  # rows; below this a factorisation takes no time
+MOST_FACTOR_ENTRIES = 1.5e8  # on one rank
+_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12}
+_MOST_RESIDUAL = 1e-11  # of a probe, relative to the same product of absolute values
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """The compiled inverse of a matrix. `transposed` makes that of its transpose."""
+
+    node: Node
+    transposed: Callable[[], Node]
+
+
+def factor_entries(rows: float, entries_in_a_row: float, dimension: int) -> float:
+    """In one triangular factor under nested dissection, by a fit to P1 elements and their multiples."""
+    if dimension == 3:
+        return 0.62 * entries_in_a_row * rows ** (4 / 3)
+    return entries_in_a_row * rows * (max(0.55 * math.log2(rows + 1) - 3, 1) if dimension == 2 else 1)
+
+
+def compiled_inverse(
+    solve: Solve, lower: Callable[[Linear], Node], apply: Callable[[Node, np.ndarray], np.ndarray]
+) -> Inverse:
+    """`lower` compiles other operators, and `apply` applies a node to a block."""
+    if solve.parameters is not None:
+        return _by_petsc(solve)
+    matrix = solve.of
+    rows = matrix.matrix.getSize()[0]
+    width = matrix.comm.allreduce(matrix.entries) / rows
+    entries = factor_entries(rows, width, solve.dimension)
+    is_symmetric = solve.transposed_matrix is None
+
+    bounds = spectrum(matrix) if is_symmetric and rows >= LEAST_FOR_A_POLYNOMIAL else None
+    is_too_large = entries > MOST_FACTOR_ENTRIES * matrix.comm.size
+    if bounds is not None:
+        # The bytes that a tile reads, with those of the factors doubled for the cost of making them.
+        if degree_for(bounds) * (12 * width + 256) < 2 * 16 * entries / rows:
+            node = polynomial_node(split_rows(matrix.rows(), matrix.shape[1], matrix.comm), bounds)
+            if _solves(solve, node, apply):
+                return Inverse(node, lambda: node)
+        if is_too_large:
+            return _by_petsc(Solve(matrix, _MULTIGRID, solve.dimension))
+    if is_too_large:
+        return _by_petsc(solve)
+
+    dissect = solve.dimension > 1 and rows >= LEAST_FOR_DISSECTION and not solve.pivoting
+    if matrix.comm.size == 1:
+        factors = factorise(matrix.rows(), is_symmetric, dissect)
+        return Inverse(factors.node(), lambda: factors.transposed().node())
+    parts = substructures(matrix, solve.transposed_matrix, dissect=solve.dimension > 1)
+    if parts is not None:
+        node = parts.factors.node(lower(parts.interface))
+        if _solves(solve, node, apply):
+            return Inverse(node, lambda: parts.factors.transposed().node(lower(parts.interface.T)))
+    return _by_petsc(solve)
+
+
+def _by_petsc(solve: Solve) -> Inverse:
+    own = copy.copy(solve)  # so that `solve` and its compiled form make no cycle
+    return Inverse(
+        external_node(own.shape, own.apply_into), lambda: external_node(own.shape, own.T.apply_into)
+    )
+
+
+def _solves(solve: Solve, node: Node, apply: Callable[[Node, np.ndarray], np.ndarray]) -> bool:
+    """Whether it does so for an irregular load, and for a smooth one."""
+    matrix = solve.of
+    numbers = np.arange(*matrix.matrix.getOwnershipRange())
+    load = matrix @ np.column_stack([np.cos(numbers**2.0), np.ones(len(numbers))])
+    solution = apply(node, load)
+    sizes = matrix.absolute() @ abs(solution)
+    return everywhere(matrix.comm, np.all(abs(matrix @ solution - load) <= _MOST_RESIDUAL * sizes))
