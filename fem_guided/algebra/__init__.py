@@ -25,6 +25,7 @@ cut_cells      the same in 3D, on surfaces and in curved cells
 simplices      cells as simplices, and simplices cut by planes
 geometry       the cells' coordinates, and the mesh's periods
 surfaces       points on a curved surface, in the cells that approximate it
+shared_rows    rows that several ranks hold at once, summed among those ranks alone
 places         where dofs and sensors are, and tapers of their distance
 patches        overlapping patches, with a partition of unity
 """

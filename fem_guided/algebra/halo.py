@@ -12,7 +12,7 @@ from .linear import Linear
 
 
 @cache
-def _row_type(columns: int) -> MPI.Datatype:
+def row_type(columns: int) -> MPI.Datatype:
     return MPI.DOUBLE if columns == 1 else MPI.DOUBLE.Create_contiguous(columns).Commit()
 
 
@@ -42,7 +42,7 @@ class Halo(Linear):
         own, ghosts = result[: len(block)], result[len(block) :]
         if not np.may_share_memory(block, own):
             own[...] = block
-        row = _row_type(block.shape[1])
+        row = row_type(block.shape[1])
         self.forest.bcastBegin(row, own, ghosts, MPI.REPLACE)
         self.forest.bcastEnd(row, own, ghosts, MPI.REPLACE)
 
@@ -66,7 +66,7 @@ class _Collection(Linear):
         if not np.may_share_memory(block, result):
             result[...] = block[: len(result)]
         ghosts = block[len(result) :]
-        row = _row_type(block.shape[1])
+        row = row_type(block.shape[1])
         self._forest.reduceBegin(row, ghosts, result, MPI.SUM)
         self._forest.reduceEnd(row, ghosts, result, MPI.SUM)
 

@@ -10,9 +10,11 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from ..algebra.places import Places
+from ..algebra.shared_rows import SharedRows
 
 _NEGLIGIBLE = 5e-4  # of a field's peak in the same species
 
@@ -71,6 +73,8 @@ class Colouring:
         values = block.ravel()[cut.order]
         sizes = abs(values)
         peaks = np.maximum.reduceat(sizes, cut.species_starts) if len(sizes) else sizes
+        if cut.shared is not None:  # or else a rank far from a sensor would keep the tail of its field
+            cut.shared.combine(peaks.reshape(-1, 1), MPI.MAX)
         kept = np.flatnonzero(sizes > np.repeat(_NEGLIGIBLE * peaks, cut.species_lengths))
         lengths = np.diff(np.searchsorted(kept, cut.sensor_starts))
         return Rows(values[kept], cut.rows[kept], lengths)
@@ -89,6 +93,10 @@ class _Cut:
         self.sensor_starts = np.searchsorted(owners[self.order], np.arange(sensors + 1))
         self.species_starts = np.flatnonzero(np.diff(groups[self.order], prepend=-1))
         self.species_lengths = np.diff(self.species_starts, append=len(groups))
+        self.shared = None
+        if places.comm.size > 1:
+            held = np.bincount(groups, minlength=sensors * len(places.space.species)) > 0
+            self.shared = SharedRows(held, places.comm)
 
 
 def _greedy_colours(points: np.ndarray, separation: float) -> np.ndarray:

@@ -19,10 +19,11 @@ from ..data.datum import Datum
 from ..runtime.events import logged
 from ..runtime.parallel import everywhere, total
 from ..stepping.grid import step_sizes
+from ..stepping.local_conditioning import LocalConditioning, LocalGains
 from ..stepping.scheme import Scheme
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
-from ..stepping.steps import LocalConditioning, LocalGains, Step
+from ..stepping.steps import Step
 from .auxiliary import AuxiliaryDrift
 from .colours import Colouring, Rows, stacked
 from .intervals import Interval
@@ -158,9 +159,8 @@ class LocalGuide:
         grams = _grams(bases, [stage.step for stage in reversed(stages)], gram_colouring, exact)
         residual_gains, noise_gains, constants = zip(*_gains(grams, datum.dense_covariance()), strict=True)
         count = len(datum.values)
-        gains = LocalGains(
-            stacked(bases, len(fields)), stacked(residual_gains, count), stacked(noise_gains, count)
-        )
+        matrices = stacked(bases, len(fields)), stacked(residual_gains, count), stacked(noise_gains, count)
+        gains = LocalGains(*matrices, self.places.comm)
         return _Backward(datum, schemes, gains, list(constants))
 
     def _colour(self, stages: list[_Stage], datum: Datum) -> tuple[Colouring, Colouring]:

@@ -9,8 +9,9 @@ from mpi4py import MPI
 from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
 from ..stepping.advance import Steps
+from ..stepping.local_conditioning import LocalConditioning, LocalGains
 from ..stepping.start import Start
-from ..stepping.steps import Conditioning, LocalConditioning, LocalGains, Step
+from ..stepping.steps import Conditioning, Step
 from .base import Guide
 from .factors import Factors
 from .intervals import Interval
@@ -117,6 +118,8 @@ def _with_local_terms(step: Step) -> Step:
     dense = step.conditioning
     if not isinstance(dense, Conditioning):
         return step
-    matrices = dense.basis.T, -dense.gains[0].T, -dense.gains[1].T
-    gains = LocalGains(*map(sp.csr_array, matrices))
+    basis, residual_gain, noise_gain = map(
+        sp.csr_array, (dense.basis.T, -dense.gains[0].T, -dense.gains[1].T)
+    )
+    gains = LocalGains(basis, residual_gain, noise_gain, step.scheme.space.comm)
     return replace(step, conditioning=LocalConditioning(gains, 0, dense.target[0], dense.constant))

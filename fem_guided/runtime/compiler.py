@@ -116,7 +116,17 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
 @functools.cache
 def kernels(width: int) -> ctypes.CDLL:
     """The kernels of `c/`, for tiles of `width` particles."""
-    names = ("lanes.h", "blocks.h", "panels.h", "linear.h", "normals.h", "terms.h", "steps.h", "patches.h")
+    names = (
+        "lanes.h",
+        "blocks.h",
+        "panels.h",
+        "linear.h",
+        "normals.h",
+        "terms.h",
+        "steps.h",
+        "local_guide.h",
+        "patches.h",
+    )
     library = load(f"#define W {width}\n" + "".join((_SOURCES / name).read_text() for name in names))
     for name, parameters in _SIGNATURES.items():
         function = getattr(library, name)

@@ -6,7 +6,7 @@ scheme          the linear part of a step
 schemes         the θ-method or the exponential, for each step size
 constraints     what a singular `M` changes in them; `well_posed` refuses what they cannot keep
 multiplier      the product of `G` and the noise
-steps           a step, and the conditioning that a guide may put on it
+steps           a step, and the conditioning that a guide may put on it; `local_conditioning` has a sparse one
 advance         the one time loop of simulation, filters and smoothers
 compiled_loop   the same loop in C, where every operator is compiled
 compiled_terms  the drift, for that loop; `terms_in_time` has it for each step

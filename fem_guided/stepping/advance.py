@@ -9,8 +9,9 @@ from mpi4py import MPI
 from ..runtime.events import logged
 from ..runtime.parallel import total
 from .compiled_loop import Nonlinearity, Table
+from .local_conditioning import LocalConditioning
 from .stepper import Stepper
-from .steps import Conditioning, LocalConditioning, Step
+from .steps import Conditioning, Step
 
 _BLOWN_UP = 1e150  # for the sum of squares of a state
 
@@ -25,6 +26,11 @@ class Steps:
     @cached_property
     def _table(self) -> Table:
         return Table(self.steps)
+
+    @cached_property
+    def _has_local_weights(self) -> bool:
+        """Whether the loop gives each rank's share of the log weights. Kinds of conditioning do not mix."""
+        return any(isinstance(step.conditioning, LocalConditioning) for step in self.steps)
 
     def compiled(self, stepper: Stepper) -> Nonlinearity | None:
         """`F` and `G` at these steps, or None if the compiled loop cannot take them or the steps."""
@@ -68,6 +74,8 @@ class Steps:
             self._table.advance(nonlinearity, shift, start, noise, slots[1:], states, logs, by_dof)
         else:
             self._general(stepper, shift, start, noise, slots[1:], states, logs, by_dof)
+        if self._has_local_weights:
+            logs = total(stepper.space.comm, logs)
         dead = self._blown_up(states[-1]) | ~np.isfinite(logs[-1])
         if dead.any():
             states[:, :, dead] = 0
@@ -104,9 +112,9 @@ class Steps:
                 w += push
                 log_weight += log_ratio
             elif step.conditioning is not None:
-                push, terms = _local_guiding_term(step.conditioning, step, u, w, source)
+                push, terms = step.conditioning.guiding_term(scheme, step.amplitude, u, w, source)
                 w += push
-                log_weight += step.conditioning.constant + total(scheme.space.comm, terms.sum(axis=0))
+                log_weight += step.conditioning.own_constant + terms.sum(axis=0)
                 if by_dof is not None:
                     by_dof += terms
             if stepper.amplitude is not None and scheme.multiplier is not None:
@@ -138,22 +146,3 @@ def _guiding_term(
     k = target[:, None] + gains[0].T @ a + gains[1].T @ p
     log_ratio = conditioning.constant - (k * (p + gains[2].T @ k)).sum(axis=0)
     return conditioning.pushed.T @ k, log_ratio
-
-
-def _local_guiding_term(
-    conditioning: LocalConditioning, step: Step, u: np.ndarray, w: np.ndarray, source: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The same for a `LocalConditioning`, with the log weight's terms by dof."""
-    scheme = step.scheme
-    eta = scheme.multiplied(step.amplitude, w)
-    gains = conditioning.gains
-    rows = conditioning.rows
-    basis = gains.basis[rows]
-    a, p = total(scheme.space.comm, np.stack([basis @ u, basis @ eta]))
-    k = conditioning.target[:, None] - gains.residual_gain[rows] @ a - gains.noise_gain[rows] @ p
-    to_source, source_covariance = scheme.placed_noise
-    v = to_source @ scheme.seen_by_noise(step.amplitude, basis.T @ k)
-    shift = source_covariance @ v
-    if scheme.root.at_dofs:
-        return scheme.noise @ shift, -v * (source + shift / 2)
-    return shift, -v * (w + shift / 2)

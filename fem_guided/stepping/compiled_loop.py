@@ -11,9 +11,10 @@ from ..algebra.linear import Linear
 from ..algebra.node import Node, sparse_node
 from ..runtime.calls import call, scratch
 from ..runtime.compiler import Address, address, kernels, padded, struct, tile_width
+from .local_conditioning import LocalConditioning
 from .scheme import Scheme
 from .stepper import Stepper
-from .steps import Conditioning, LocalConditioning, Step
+from .steps import Conditioning, Step
 from .terms_in_time import TermTables
 
 _CACHED_DOUBLES = 2**15  # the states that go through time together
@@ -57,6 +58,7 @@ class _CStep(NamedTuple):
     residual_gain: Address = 0
     noise_gain: Address = 0
     first_row: int = 0
+    exchange: Address = 0
 
 
 _SCHEME = struct(_CScheme)
@@ -159,16 +161,17 @@ class Table:
         if conditioning is None:
             return _CStep(*common)
         if isinstance(conditioning, LocalConditioning):
-            basis, residual_gain, noise_gain = conditioning.gains.nodes
+            basis, residual_gain, noise_gain, exchange = conditioning.gains.nodes
             return _CStep(
                 *common,
                 rank=conditioning.rank,
-                constant=conditioning.constant,
+                constant=conditioning.own_constant,
                 target=address(conditioning.target),
                 sparse_basis=basis.address,
                 residual_gain=residual_gain.address,
                 noise_gain=noise_gain.address,
                 first_row=conditioning.first_row,
+                exchange=0 if exchange is None else exchange.address,
             )
         sparse = self._sparse.get(id(conditioning.basis))
         return _CStep(

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..algebra.node import Node, sparse_node
+from .local_conditioning import LocalConditioning
 from .scheme import Scheme
 
 
@@ -31,48 +30,6 @@ class Conditioning:
     @property
     def rank(self) -> int:
         return self.target.shape[1]
-
-
-@dataclass(frozen=True, eq=False)
-class LocalGains:
-    """The matrices of consecutive steps under a `LocalConditioning`, each step's rows below the last's."""
-
-    basis: sp.csr_array  # a row for each sensor
-    residual_gain: sp.csr_array
-    noise_gain: sp.csr_array
-
-    @cached_property
-    def nodes(self) -> tuple[Node, Node, Node]:
-        """For the compiled loop."""
-        return sparse_node(self.basis), sparse_node(self.residual_gain), sparse_node(self.noise_gain)
-
-
-@dataclass(frozen=True)
-class LocalConditioning:
-    """The same step for a sparse basis, with a term of the log weight at each dof.
-
-    The noise `η = B b` comes from a source `b` with the covariance `S`, as in `Scheme.placed_noise`:
-
-    k = target − residual_gain basis u − noise_gain basis η
-    v = Bᵀ basisᵀ k
-    x⁺ = solve (u + B (b + S v)) + lift
-    log weight += constant − Σᵢ vᵢ (bᵢ + ½ (S v)ᵢ)
-
-    With `G`, `B` holds the step's `amplitude` in `k` and `v`, and the particle's own `G` in `x⁺`.
-    """
-
-    gains: LocalGains
-    first_row: int  # of this step's, in the gains
-    target: np.ndarray
-    constant: float
-
-    @property
-    def rank(self) -> int:
-        return len(self.target)
-
-    @property
-    def rows(self) -> slice:
-        return slice(self.first_row, self.first_row + self.rank)
 
 
 @dataclass(frozen=True)

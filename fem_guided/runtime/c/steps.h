@@ -19,6 +19,7 @@ typedef struct {
   const Op *sparse_basis, *sparse_pushed; /* with a row for each column of the guide, if they are mostly zero */
   const Op *residual_gain, *noise_gain;   /* of a `LocalConditioning` */
   int64_t first_row;
+  const Op *exchange; /* sums its sensors over the ranks that they touch */
 } Step;
 
 /* A guide that changes with every step comes from main memory. So each product, while it reads its own matrix,
@@ -157,41 +158,9 @@ static void add_guide(const Step *step, const Step *next, const double *shift, i
       for (int64_t e = pushed->starts[j]; e < pushed->starts[j + 1]; e++) out[pushed->index[e]] += pushed->values[e] * k[j];
 }
 
-/* The same for a `LocalConditioning`. The log weight's terms are also added to `by_dof`, unless that is null. */
+/* The same for a `LocalConditioning`, in local_guide.h. */
 static void add_local_guide(const Step *step, int64_t n, const lane *u, const lane *w, const lane *eta,
-                            const lane *source, lane *out, lane *log_weight, lane *by_dof, lane *work) {
-  const Scheme *scheme = step->scheme;
-  const int64_t r = step->rank;
-  Op basis = *step->sparse_basis, residual_gain = *step->residual_gain, noise_gain = *step->noise_gain;
-  basis.starts += step->first_row, residual_gain.starts += step->first_row, noise_gain.starts += step->first_row;
-  lane *a = work, *p = a + r, *load = a + PADDED(2 * r), *first = load + PADDED(n), *second = first + PADDED(n);
-  work = second + PADDED(n);
-  for (int64_t j = 0; j < r; j++) {
-    a[j] = row_product(&basis, j, u);
-    p[j] = row_product(&basis, j, eta);
-  }
-  sum_over_ranks(scheme->total, a, 2 * r);
-  memset(load, 0, n * sizeof(lane));
-  for (int64_t j = 0; j < r; j++) {
-    const lane k = step->target[j] - row_product(&residual_gain, j, a) - row_product(&noise_gain, j, p);
-    for (int64_t e = basis.starts[j], end = basis.starts[j + 1]; e < end; e++) load[basis.index[e]] += basis.values[e] * k;
-  }
-  if (scheme->to_points)
-    multiply_by_assumed(scheme->from_points_transposed, step->amplitude, scheme->to_points_transposed, load, load, work);
-  const lane *b = scheme->to_source ? source : w;
-  const lane *v = scheme->to_source ? applied(scheme->to_source, load, first, work) : load;
-  const lane *shift = applied(scheme->source_covariance, v, second, work);
-  lane sum = ZERO;
-  for (int64_t i = 0; i < n; i++) {
-    const lane term = v[i] * (b[i] + 0.5 * shift[i]);
-    sum -= term;
-    if (by_dof) by_dof[i] -= term;
-  }
-  sum_over_ranks(scheme->total, &sum, 1);
-  *log_weight += step->constant + sum;
-  const lane *push = scheme->to_source ? applied(scheme->noise, shift, shift == load ? first : load, work) : shift;
-  for (int64_t i = 0; i < n; i++) out[i] += push[i];
-}
+                            const lane *source, lane *out, lane *log_weight, lane *by_dof, lane *work);
 
 static void add_terms(const Term *terms, int64_t count, double t, double weight, const lane *x, lane *u, lane *work) {
   for (int64_t j = 0; j < count; j++) add_drift(terms + j, t, weight, x, u, work);
