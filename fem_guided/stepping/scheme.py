@@ -87,15 +87,19 @@ class Scheme:
     def _projections(self) -> dict[int, _CachedProjection]:
         return {}
 
+    def project_basis(self, basis: np.ndarray, amplitude: np.ndarray | None) -> Projection:
+        """The projection whose `solveᵀ Y` is known."""
+        basis = np.ascontiguousarray(basis, dtype=float)  # the compiled loop reads it
+        seen = self.seen_by_noise(amplitude, basis)
+        pushed = self.covariance @ seen
+        return Projection(basis, pushed.T.copy(), self.space.inner(seen, pushed))
+
     def project(self, Y: np.ndarray, amplitude: np.ndarray | None = None) -> Projection:
         """The projection on `Y`. Without `G` it is kept for as long as `Y` exists."""
         key = id(Y)
         if key in self._projections:
             return self._projections[key].projection
-        basis = np.ascontiguousarray(self.solve.T @ Y, dtype=float)  # the compiled loop reads it
-        seen = self.seen_by_noise(amplitude, basis)
-        pushed = self.covariance @ seen
-        projection = Projection(basis, pushed.T.copy(), self.space.inner(seen, pushed))
+        projection = self.project_basis(self.solve.T @ Y, amplitude)
         if self.multiplier is not None:
             return projection
         owner = weakref.ref(self)  # a strong reference would make a cycle
