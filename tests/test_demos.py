@@ -36,7 +36,8 @@ STUDIES = {
 BENCHMARKS = {
     "filter_speed": "times NumPy",
     "sampler_speed": "times NumPy",
-    "speed_2d": "growth",
+    "speed_2d": "Firedrake loop",
+    "large_meshes": "two ranks",
     "guides": "ESS per second",
     "shares": "normals",
     "localised": "four times",

@@ -18,7 +18,6 @@ from .linear import Diagonal, Linear, Product, Scale, Solve, Sparse, Sum
 from .node import Node, external_node, sparse_node
 from .point_matrix import PointMatrix
 
-_WORTH_RELEASING = 10_000  # rows of a factorisation
 _TAPS_PER_SOLVE = 24  # a stencil this wide costs about as much as a periodic tridiagonal solve
 
 
@@ -115,8 +114,7 @@ def _solve_node(solve: Solve) -> Node:
     original = solve.transpose_of or solve
     if original.inverse is None:
         original.inverse = compiled_inverse(original, lower, applied)
-        if original.shape[0] > _WORTH_RELEASING:
-            memory.release()
+        memory.release(original.shape[0])
     return original.inverse.node if original is solve else original.inverse.transposed()
 
 

@@ -13,6 +13,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -46,34 +47,53 @@ def factor_entries(rows: float, entries_in_a_row: float, dimension: int) -> floa
     return entries_in_a_row * rows * (max(0.55 * math.log2(rows + 1) - 3, 1) if dimension == 2 else 1)
 
 
-def compiled_inverse(
-    solve: Solve, lower: Callable[[Linear], Node], apply: Callable[[Node, np.ndarray], np.ndarray]
-) -> Inverse:
-    """`lower` compiles other operators, and `apply` applies a node to a block."""
+class Plan(NamedTuple):
+    """`entries` are those of the factors on all the ranks, and `bounds` those of a polynomial's spectrum."""
+
+    method: Literal["petsc", "polynomial", "multigrid", "factors"]
+    entries: float = 0.0
+    bounds: tuple[float, float] = (0.0, 0.0)
+
+
+def plan(solve: Solve, polynomial: bool = True) -> Plan:
+    """It costs a few dozen products with the matrix."""
     if solve.parameters is not None:
-        return _by_petsc(solve)
+        return Plan("petsc")
     matrix = solve.of
     rows = matrix.matrix.getSize()[0]
     width = matrix.comm.allreduce(matrix.entries) / rows
     entries = factor_entries(rows, width, solve.dimension)
     is_symmetric = solve.transposed_matrix is None
-
     bounds = spectrum(matrix) if is_symmetric and rows >= LEAST_FOR_A_POLYNOMIAL else None
-    is_too_large = entries > MOST_FACTOR_ENTRIES * matrix.comm.size
-    if bounds is not None:
-        # The bytes that a tile reads, with those of the factors doubled for the cost of making them.
-        if degree_for(bounds) * (12 * width + 256) < 2 * 16 * entries / rows:
-            node = polynomial_node(split_rows(matrix.rows(), matrix.shape[1], matrix.comm), bounds)
-            if _solves(solve, node, apply):
-                return Inverse(node, lambda: node)
-        if is_too_large:
-            return _by_petsc(Solve(matrix, _MULTIGRID, solve.dimension))
-    if is_too_large:
+    # The bytes that a tile reads. Those of the factors count more, for the cost of making and keeping them.
+    cost_of_factors = (32 if solve.seldom else 2) * 16 * entries / rows
+    if polynomial and bounds is not None and degree_for(bounds) * (12 * width + 256) < cost_of_factors:
+        return Plan("polynomial", bounds=bounds)
+    if entries <= MOST_FACTOR_ENTRIES * matrix.comm.size:
+        return Plan("factors", entries if is_symmetric else 2 * entries)
+    return Plan("petsc", 2 * entries) if bounds is None else Plan("multigrid")
+
+
+def compiled_inverse(
+    solve: Solve, lower: Callable[[Linear], Node], apply: Callable[[Node, np.ndarray], np.ndarray]
+) -> Inverse:
+    """`lower` compiles other operators, and `apply` applies a node to a block."""
+    matrix = solve.of
+    chosen = plan(solve)
+    if chosen.method == "polynomial":
+        node = polynomial_node(split_rows(matrix.rows(), matrix.shape[1], matrix.comm), chosen.bounds)
+        if _solves(solve, node, apply):
+            return Inverse(node, lambda: node)
+        chosen = plan(solve, polynomial=False)
+    if chosen.method == "multigrid":
+        return _by_petsc(Solve(matrix, _MULTIGRID, solve.dimension))
+    if chosen.method == "petsc":
         return _by_petsc(solve)
 
+    rows = matrix.matrix.getSize()[0]
     dissect = solve.dimension > 1 and rows >= LEAST_FOR_DISSECTION and not solve.pivoting
     if matrix.comm.size == 1:
-        factors = factorise(matrix.rows(), is_symmetric, dissect)
+        factors = factorise(matrix.rows(), solve.transposed_matrix is None, dissect)
         return Inverse(factors.node(), lambda: factors.transposed().node())
     parts = substructures(matrix, solve.transposed_matrix, dissect=solve.dimension > 1)
     if parts is not None:

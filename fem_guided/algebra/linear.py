@@ -179,7 +179,8 @@ class Sparse(Linear):
 class Solve(Linear):
     """The inverse of a sparse matrix: by PETSc's KSP with these parameters, or by any solver that is exact.
 
-    `dimension` is that of its mesh, and `pivoting` says that the diagonal may have zeros.
+    `dimension` is that of its mesh, and `pivoting` says that the diagonal may have zeros. One that is
+    `seldom` applied is not worth the memory of a large factorisation, if it can do without.
     """
 
     inverse: "Inverse | None" = None  # its compiled form, once `compiled.lower` has made it
@@ -191,11 +192,13 @@ class Solve(Linear):
         dimension: int = 1,
         pivoting: bool = False,
         original: "Solve | None" = None,
+        seldom: bool = False,
     ) -> None:
         self.of = of
         self.parameters = parameters
         self.dimension = dimension
         self.pivoting = pivoting
+        self.seldom = seldom
         self.shape = of.shape
         self.transpose_of = original  # whose factorisation the compiled path reuses
 

@@ -12,13 +12,13 @@ _MOST_ERROR = 1e-4  # of a solve; along a null vector it is of order 1
 
 
 def restricted_inverse(
-    space: Space, matrix: Sparse, free: np.ndarray | None, pivoting: bool = False
+    space: Space, matrix: Sparse, free: np.ndarray | None, pivoting: bool = False, seldom: bool = False
 ) -> Linear:
     """The inverse on the `free` rows and columns, and zero on the others."""
     if free is None:
-        return space.inverse(matrix, pivoting)
+        return space.inverse(matrix, pivoting, seldom)
     restricted = matrix.scaled(free, free).plus(1.0, space.assembled(Diagonal(1 - free)))
-    solve = space.inverse(restricted, pivoting)
+    solve = space.inverse(restricted, pivoting, seldom)
     return product(Diagonal(free), solve, Diagonal(free))
 
 

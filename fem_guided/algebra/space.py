@@ -10,42 +10,24 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
 
 from ..runtime.checks import as_float
 from ..runtime.parallel import digest, everywhere, total
 from .compiled import Compiled, collapsed
 from .elements import is_macro, is_nodal, nodal_space
-from .geometry import Geometry, Position
+from .fields import coefficients, filled, scalar_parts
+from .geometry import Geometry, Position, cell_nodes
 from .linear import Diagonal, Linear, Scale, Solve, Sparse, product
 from .node import Node, total_node
-from .point_element import quadrature_element
 from .point_matrix import Blocks, PointMatrix
+from .quadrature import Quadrature
 
 _LEAST_SPLIT_DOFS = (
     80  # with fewer, an exchange for each tile costs more than PETSc's products of whole blocks
 )
+_LEAST_SINGLE_DOFS = 20_000
 _MOST_PLAIN_POINTS = 2000  # up to so many, their values stay in the cache, and compressed rows are faster
-
-
-def coefficients(field: Any) -> np.ndarray:
-    """A copy of the owned values of a Function or Cofunction, in the order of PETSc's rows."""
-    return np.concatenate([part.data_ro.ravel() for part in field.dat])
-
-
-def filled(field: Any, values: np.ndarray) -> Any:
-    """Writes such values into a Function or Cofunction, and returns it."""
-    start = 0
-    for part in field.dat:
-        data = part.data_wo
-        data[...] = values[start : start + data.size].reshape(data.shape)
-        start += data.size
-    return field
-
-
-def scalar_parts(expression: Any) -> list[Any]:
-    """The scalar components of a UFL expression."""
-    return [expression[index] for index in np.ndindex(expression.ufl_shape)]
 
 
 def check_space(V: Any) -> None:
@@ -77,6 +59,8 @@ class Space:
 
     This rank owns `size` rows, of which the first has the global number `first_row`. `u` and `v` are the
     trial and test functions. With `compiled=False` PETSc does all the work.
+    On a large mesh a guide's fields are most of the memory, so their `guide_type` is single precision, as the
+    noise's is.
 
     Coefficients are values at points only if `is_nodal`. Whatever needs such values works in `nodal`, through
     `to_nodal` and `from_nodal`.
@@ -92,6 +76,7 @@ class Space:
         self.solver_parameters = solver_parameters
         self.compiled = compiled and (self.comm.size == 1 or V.dim() >= _LEAST_SPLIT_DOFS)
         self.size = sum(part.dof_dset.size * part.block_size for part in V)
+        self.guide_type = np.float32 if V.dim() >= _LEAST_SINGLE_DOFS else np.float64
         self.first_row = self.comm.scan(self.size) - self.size
         self.degree = max(int(np.max(part.ufl_element().degree())) for part in V)
         self.u = fd.TrialFunction(V)
@@ -201,8 +186,8 @@ class Space:
         assert isinstance(operator, Sparse)
         return operator
 
-    def inverse(self, matrix: Sparse, pivoting: bool = False) -> Solve:
-        return Solve(matrix, self.solver_parameters, self.mesh.topological_dimension, pivoting)
+    def inverse(self, matrix: Sparse, pivoting: bool = False, seldom: bool = False) -> Solve:
+        return Solve(matrix, self.solver_parameters, self.mesh.topological_dimension, pivoting, seldom=seldom)
 
     def fast(self, operator: Linear) -> Linear:
         """The same operator, compiled unless that is turned off."""
@@ -276,7 +261,7 @@ class Space:
         """`leftᵀ right`, summed over the ranks."""
         return total(self.comm, left.T @ right)
 
-    def quadrature(self, degree: int) -> "Quadrature":
+    def quadrature(self, degree: int) -> Quadrature:
         if is_macro(self.V):
             raise ValueError(
                 f"{self.V.ufl_element()} splits its cells, so noise and F cannot be sampled at quadrature "
@@ -318,6 +303,13 @@ class Space:
             result += [Component(scalar, nodes + offset) for offset in range(part.block_size)]
             start += part.block_size * len(nodes)
         return result
+
+    def rows_of_cells(self, component: int) -> np.ndarray:
+        """The global rows of a component's nodes in each cell, those of the halo included."""
+        own = self.components[component]
+        numbers = fd.Function(own.space)
+        numbers.dat.data_wo[:] = self.first_row + own.rows
+        return numbers.dat.data_ro_with_halos.astype(PETSc.IntType)[cell_nodes(own.space, halo=True)]
 
     @cached_property
     def species(self) -> list[slice]:
@@ -372,39 +364,3 @@ class Space:
         """A digest of which cells this rank holds, and of how it numbers their nodes."""
         numberings = [part.cell_node_map().values for part in self.V if part.cell_node_map()]
         return digest(self.geometry.cells, *numberings)
-
-
-class Quadrature:
-    """The quadrature points of this rank's cells."""
-
-    def __init__(self, space: Space, degree: int) -> None:
-        self.space = space
-        self.dx = fd.dx(domain=space.mesh, degree=degree)
-        element = quadrature_element(space.mesh.ufl_cell(), degree)
-        self._test = fd.TestFunction(fd.FunctionSpace(space.mesh, element))
-        self.weights = coefficients(fd.assemble(self._test * self.dx))
-        self._weighted = fd.Cofunction(self._test.function_space().dual())
-        self._assemblers: dict[Any, Any] = {}
-
-    def values(self, expression: Any) -> np.ndarray:
-        """A scalar UFL expression at every point. Its assembler is kept for the next time."""
-        if expression not in self._assemblers:
-            self._assemblers[expression] = get_assembler(expression * self._test * self.dx)
-        return coefficients(self._assemblers[expression].assemble(tensor=self._weighted)) / self.weights
-
-    def sampling(self, expressions: list[Any], weight_power: float = 0) -> Sparse:
-        """The matrix from a state to these expressions of the trial function, at every point.
-
-        Its rows are (expression, point), each multiplied by a power of the point's weight.
-        """
-        blocks = [self._weighted_rows(part, self.weights ** (weight_power - 1)) for part in expressions]
-        rows = sp.vstack(blocks, format="csr") if blocks else sp.csr_array((0, self.space.V.dim()))
-        rows.eliminate_zeros()
-        return self.space.point_matrix(rows)
-
-    def _weighted_rows(self, expression: Any, factors: np.ndarray) -> sp.csr_array:
-        matrix = self.space.matrix(expression * self._test * self.dx)
-        rows = matrix.rows()
-        matrix.matrix.destroy()  # in parallel it would stay until the next clean-up
-        rows.data *= np.repeat(factors, np.diff(rows.indptr))
-        return rows

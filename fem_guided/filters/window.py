@@ -156,7 +156,7 @@ class Window:
                 self.left_vague_x0 = True
         if dropped:
             self.start = None
-            paths.base_states = paths.ends[:, dropped - 1].copy()
+            paths.base_states = np.ascontiguousarray(paths.ends[:, dropped - 1])
             paths.x0_noise = paths.x0_noise[:, :, :0].copy()
             paths.noise = paths.noise[:, self.proposal.offsets[dropped] :].copy()
         paths.old_log_weights = paths.log_weights[:, dropped:].sum(axis=1)

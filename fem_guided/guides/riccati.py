@@ -12,6 +12,7 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
+from ..runtime import memory
 from ..stepping.grid import step_sizes
 from ..stepping.schemes import Schemes
 from .flows import Amplitude, Flow, Forcing
@@ -140,7 +141,9 @@ def integrate(
                 raise RuntimeError(
                     f"PETSc TS stopped short in the guide, with reason {ts.getConvergedReason()}"
                 )
-            yield Flow(adjoint.free * (adjoint.mass @ integrals.P), 1.0, integrals.R, integrals.alpha)
+            Y = (adjoint.free * (adjoint.mass @ integrals.P)).astype(schemes.space.guide_type, copy=False)
+            yield Flow(Y, 1.0, integrals.R, integrals.alpha)
     finally:
         for item in (ts, jacobian, state, work):
             item.destroy()
+        memory.release(len(Z))

@@ -1,4 +1,4 @@
-"""What each method holds in memory, leaving out the operators and their factorisations."""
+"""What each method holds in memory."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,17 @@ from .problem import Problem, Setup
 
 _STEP_BYTES = 1000  # of Python objects
 _CHUNK = 8  # the fewest particles that are propagated together
+
+
+def _require(setup: Setup, needs: dict[str, float], advice: str) -> None:
+    """With the model's own needs. The factors are made before most of the rest."""
+    model = setup.footprint
+    run = sum(needs.values())
+    own = {
+        "the mesh and the operators": model.made,
+        "the factorisations": model.factors + max(model.while_factorising - 0.8 * run, 0),
+    }
+    memory.require(setup.ranks.world, own | needs, advice, held=model.made)
 
 
 def _steps(intervals: Sequence[Interval]) -> int:
@@ -53,7 +64,7 @@ def check_filter(
     advice = (
         "Use fewer particles or extra_times, a smaller lag or guide_memory, a longer dt, or more machines"
     )
-    memory.require(setup.ranks.world, needs, advice)
+    _require(setup, needs, advice)
 
 
 def check_localised(setup: Setup, intervals: Sequence[Interval], particles: int) -> None:
@@ -66,7 +77,7 @@ def check_localised(setup: Setup, intervals: Sequence[Interval], particles: int)
         "the guide": 24 * longest.steps * max(interval.sensors for interval in intervals) ** 2,
         "the estimates": _estimates(setup, intervals),
     }
-    memory.require(setup.ranks.world, needs, "Use fewer particles or extra_times, or more ranks to a mesh")
+    _require(setup, needs, "Use fewer particles or extra_times, or more ranks to a mesh")
 
 
 def check_smc(
@@ -80,7 +91,7 @@ def check_smc(
         "the guide": _guide(setup, guide, intervals, budget),
     }
     advice = "Use fewer particles, a smaller guide_memory, a longer dt, or more machines"
-    memory.require(setup.ranks.world, needs, advice)
+    _require(setup, needs, advice)
 
 
 def check_chains(
@@ -95,7 +106,7 @@ def check_chains(
         "the draws": chains * (24 * draws + paths * estimates),
     }
     advice = "Use a larger thin or dt, fewer iterations, a smaller guide_memory, or more ranks to a mesh"
-    memory.require(problem.ranks.world, needs, advice)
+    _require(problem, needs, advice)
 
 
 def check_ensemble(problem: Problem, members: int) -> None:
@@ -105,4 +116,4 @@ def check_ensemble(problem: Problem, members: int) -> None:
         "the members": 2 * share * max(_estimates(problem, [interval]) for interval in problem.intervals),
         "the estimates": _estimates(problem, problem.intervals),
     }
-    memory.require(problem.ranks.world, needs, "Use fewer members or extra_times, or more machines")
+    _require(problem, needs, "Use fewer members or extra_times, or more machines")

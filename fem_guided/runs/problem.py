@@ -1,6 +1,7 @@
 """What the user gave, checked and discretised: the one way in which every method starts."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..guides.intervals import Interval, checked_extra_times, cut
 from ..runtime import checks
 from ..runtime.parallel import together
 from ..runtime.random import Stream
+from ..stepping.footprint import Footprint, footprint
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from ..stepping.well_posed import check_constraints
@@ -49,6 +51,10 @@ class Setup:
         self.settings: dict[str, Any] = {}
         self.record(method=method, seed=self.ranks.seed(seed), dt=self.dt, t0=self.t0)
         self.stream = Stream(f"{self.settings['seed']}/{purpose or method}")
+
+    @cached_property
+    def footprint(self) -> Footprint:
+        return footprint(self.stepper, self.dt)
 
     def record(self, **settings: Any) -> None:
         """Add to the settings that results and checkpoints hold."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
+_WORTH_RELEASING = 15_000  # rows
 _GROUPS = Path("/sys/fs/cgroup")
 
 
@@ -31,6 +32,7 @@ class _Request(NamedTuple):
     machine: str
     room: float
     needs: dict[str, float]
+    held: float
 
 
 def _fields(path: Path) -> dict[str, str]:
@@ -68,24 +70,26 @@ def available() -> float:
     return min(1024 * kilobytes, _group_room())
 
 
-def release() -> None:
-    """Has glibc give back what was freed. Assembly and factorisation leave much, in pieces too small to
-    reuse."""
+def release(rows: int) -> None:
+    """After work on so many rows, has glibc give back what was freed, in pieces too small to reuse."""
+    if rows < _WORTH_RELEASING:
+        return
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def require(comm: MPI.Comm, needs: Mapping[str, float], advice: str) -> None:
+def require(comm: MPI.Comm, needs: Mapping[str, float], advice: str, held: float = 0.0) -> None:
     """Raise a MemoryError on every rank unless the run fits.
 
-    `needs` are this rank's, in bytes, by what they are for. The ranks on one machine share its memory.
+    `needs` are this rank's, in bytes, by what they are for, and it has `held` of them already. The ranks on
+    one machine share its memory.
     """
     if comm.allreduce(sum(needs.values())) < 1e8:
         return
-    requests = comm.allgather(_Request(MPI.Get_processor_name(), available(), dict(needs)))
+    requests = comm.allgather(_Request(MPI.Get_processor_name(), available(), dict(needs), held))
     for machine in sorted({request.machine for request in requests}):
         local = [request for request in requests if request.machine == machine]
-        room = min(request.room for request in local)
+        room = min(request.room for request in local) + sum(request.held for request in local)
         parts = {what: sum(request.needs[what] for request in local) for what in needs}
         if sum(parts.values()) > room:
             listed = ", ".join(f"{size / 1e9:.3g} GB for {what}" for what, size in parts.items() if size)

@@ -14,4 +14,5 @@ stepper         a model at fixed parameter values: its schemes, noise and drift
 start           the law of `X₀`
 noise           the driving noise, and its pCN proposal
 grid            time grids
+footprint       the memory of the operators
 """

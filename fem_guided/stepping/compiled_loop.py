@@ -17,6 +17,7 @@ from .stepper import Stepper
 from .steps import Conditioning, Step
 from .terms_in_time import TermTables
 
+_WIDENED_ROWS = 64  # as in steps.h
 _CACHED_DOUBLES = 2**15  # the states that go through time together
 
 
@@ -48,6 +49,7 @@ class _CStep(NamedTuple):
     amplitude: Address
     rank: int = 0
     followed: int = 0
+    is_single: int = 0
     constant: float = 0.0
     basis: Address = 0
     pushed: Address = 0
@@ -146,7 +148,8 @@ class Table:
             self._held = max(self._held, _scheme_work(scheme, scheme in local))
         self._sparse = _sparse_guides(steps)
         self.steps = np.array([self._row(step, addresses[step.scheme]) for step in steps], dtype=_STEP)
-        self._held += 4 * padded(int(self.steps["rank"].max(initial=0)))
+        rank = padded(int(self.steps["rank"].max(initial=0)))
+        self._held += (4 + _WIDENED_ROWS * bool(self.steps["is_single"].any())) * rank
         self._times = [*self.steps["time"].tolist(), steps[-1].time + steps[-1].scheme.dt]
 
     def nonlinearity(self, stepper: Stepper) -> Nonlinearity | None:
@@ -177,6 +180,7 @@ class Table:
         return _CStep(
             *common,
             rank=conditioning.rank,
+            is_single=conditioning.basis.dtype == np.float32,
             followed=len(conditioning.target) - 1,
             constant=conditioning.constant,
             basis=address(conditioning.basis),

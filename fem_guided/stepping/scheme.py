@@ -89,17 +89,18 @@ class Scheme:
 
     def project_basis(self, basis: np.ndarray, amplitude: np.ndarray | None) -> Projection:
         """The projection whose `solveᵀ Y` is known."""
-        basis = np.ascontiguousarray(basis, dtype=float)  # the compiled loop reads it
-        seen = self.seen_by_noise(amplitude, basis)
+        stored = self.space.guide_type
+        basis = np.ascontiguousarray(basis, dtype=stored)
+        seen = self.seen_by_noise(amplitude, np.asarray(basis, float))
         pushed = self.covariance @ seen
-        return Projection(basis, pushed.T.copy(), self.space.inner(seen, pushed))
+        return Projection(basis, np.ascontiguousarray(pushed.T, stored), self.space.inner(seen, pushed))
 
     def project(self, Y: np.ndarray, amplitude: np.ndarray | None = None) -> Projection:
         """The projection on `Y`. Without `G` it is kept for as long as `Y` exists."""
         key = id(Y)
         if key in self._projections:
             return self._projections[key].projection
-        projection = self.project_basis(self.solve.T @ Y, amplitude)
+        projection = self.project_basis(self.solve.T @ np.asarray(Y, float), amplitude)
         if self.multiplier is not None:
             return projection
         owner = weakref.ref(self)  # a strong reference would make a cycle

@@ -85,10 +85,11 @@ class Schemes:
     def riesz(self) -> Linear:
         """From dual vectors to the functions that represent them in L²."""
         space = self.space
-        if self.boundary is None:
+        if self.boundary is None and (self.part.lumped or self.rate is not None):
             return space.fast(space.inverse_mass(self.part.lumped))
         mass = space.assembled(space.mass(self.part.lumped))
-        return space.fast(restricted_inverse(space, mass, self.boundary.free))
+        free = None if self.boundary is None else self.boundary.free
+        return space.fast(restricted_inverse(space, mass, free, seldom=True))
 
     @property
     def inverse_mass(self) -> Linear:

@@ -67,6 +67,7 @@ def test_a_filter_on_the_paths_of_large_meshes_gives_what_petsc_does(ranks, solv
     monkeypatch.setattr("fem_guided.algebra.terms._MOST_ASSEMBLED", 0)
     V, results = fd.FunctionSpace(fd.UnitSquareMesh(9, 8), "CG", 1), []
     for compiled in (True, False):
+        monkeypatch.setattr("fem_guided.algebra.space._LEAST_SINGLE_DOFS", 0 if compiled else np.inf)
         model, data = problems.planar(V, F=lambda t, x: t - x**3 - x * x.dx(0), compiled=compiled)
         results.append(fg.particle_filter(model, data[:2], 0.2, dt=0.1, particles=11, seed=1))
     np.testing.assert_allclose(*(stacked(result.mean) for result in results), atol=1e-5)

@@ -13,7 +13,7 @@ typedef struct {
   const Scheme *scheme;
   double time;
   const double *lift, *amplitude;
-  int64_t rank, followed;
+  int64_t rank, followed, is_single; /* `basis` and `pushed` then hold floats */
   double constant;
   const double *basis, *pushed, *gains, *target;
   const Op *sparse_basis, *sparse_pushed; /* with a row for each column of the guide, if they are mostly zero */
@@ -106,6 +106,26 @@ static void add_products(const double *A, int64_t rows, int64_t columns, const l
   }
 }
 
+/* The two products of a guide in single precision. A few rows of the state at a time, it is widened into `work`. */
+#define WIDENED_ROWS 64
+static void add_single_products(const float *basis, int64_t n, int64_t r, const lane *u, const lane *eta, lane *a, lane *p,
+                                double *work) {
+  for (int64_t first = 0; first < n; first += WIDENED_ROWS) {
+    const int64_t count = MIN(WIDENED_ROWS, n - first);
+    for (int64_t e = 0; e < count * r; e++) work[e] = basis[first * r + e];
+    add_products(work, count, r, u + first, eta + first, a, p, NULL);
+  }
+}
+
+static void add_single_push(const float *pushed, int64_t r, int64_t n, const lane *k, lane *out, double *work) {
+  for (int64_t first = 0; first < n; first += WIDENED_ROWS) {
+    const int64_t count = MIN(WIDENED_ROWS, n - first);
+    for (int64_t j = 0; j < r; j++)
+      for (int64_t i = 0; i < count; i++) work[j * count + i] = pushed[j * n + first + i];
+    add_product(work, r, count, k, out + first, NULL);
+  }
+}
+
 /* y = second (amplitude * first x), for the values of G that the guide assumes. y may be x. */
 static void multiply_by_assumed(const Op *first, const double *amplitude, const Op *second, const lane *x, lane *y,
                                 lane *work) {
@@ -139,7 +159,10 @@ static void add_guide(const Step *step, const Step *next, const double *shift, i
     apply(step->sparse_basis, eta, p, NULL);
   } else {
     memset(a, 0, 2 * r * sizeof(lane));
-    add_products(step->basis, n, r, u, eta, a, p, next ? step->pushed : NULL);
+    if (step->is_single)
+      add_single_products((const float *)step->basis, n, r, u, eta, a, p, (double *)(k + r));
+    else
+      add_products(step->basis, n, r, u, eta, a, p, next ? step->pushed : NULL);
   }
   sum_over_ranks(step->scheme->total, a, 2 * r);
   for (int64_t j = 0; j < r; j++) k[j] = ZERO + step->target[j];
@@ -151,7 +174,9 @@ static void add_guide(const Step *step, const Step *next, const double *shift, i
   for (int64_t j = 0; j < r; j++) sum -= k[j] * p[j];
   *log_weight += sum;
   const Op *pushed = step->sparse_pushed;
-  if (!pushed)
+  if (!pushed && step->is_single)
+    add_single_push((const float *)step->pushed, r, n, k, out, (double *)(k + r));
+  else if (!pushed)
     add_product(step->pushed, r, n, k, out, next ? next->basis : NULL);
   else
     for (int64_t j = 0; j < r; j++)

@@ -1,0 +1,57 @@
+"""The memory of a model's mesh, operators and factorisations on one rank, in bytes.
+
+The figures for a cell, an entry and a point are fits to measured runs.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..algebra.compiled import Compiled
+from ..algebra.inverses import plan
+from ..algebra.linear import Linear, Product, Solve, Sum
+from .stepper import Stepper
+
+_CELL = {1: 300, 2: 520, 3: 1000}  # by the dimension
+_MATRIX_ENTRY = 130  # of A, for all the matrices of its pattern and their compiled copies
+_POINT = 20  # for each number at a quadrature point
+_FACTOR_ENTRY = 9.5
+_WHILE_FACTORISING = 45  # for an entry of one factor
+_TILES = 9  # of 8 states, in the kernels' working memory
+_SMALL = 5000  # dofs, below which the factorisations do not count
+
+
+class Footprint(NamedTuple):
+    made: float  # what the stepper holds already
+    factors: float
+    while_factorising: float  # more, for a moment
+
+
+def footprint(stepper: Stepper, dt: float) -> Footprint:
+    space = stepper.space
+    schemes = stepper.schemes
+    part = schemes.part
+    cells = len(space.geometry.cells) * _CELL[space.mesh.topological_dimension]
+    points = sum(term.slope_size() for term in stepper.terms if not term.nodal and stepper.has_compiled_drift)
+    made = cells + _MATRIX_ENTRY * part.stiffness.entries + _POINT * points + 64 * _TILES * space.size
+    if space.V.dim() < _SMALL:
+        return Footprint(made, 0, 0)
+    solves = list(dict.fromkeys(_solves(schemes.root.operator)))
+    if schemes.rate is None:
+        implicit = space.assembled(schemes.mass).plus(-part.theta * dt, part.stiffness)
+        solves.append(space.inverse(implicit))
+    entries = [plan(solve).entries / space.comm.size for solve in solves]
+    return Footprint(made, _FACTOR_ENTRY * sum(entries), _WHILE_FACTORISING * max(entries, default=0))
+
+
+def _solves(operator: Linear) -> Iterator[Solve]:
+    match operator:
+        case Solve():
+            yield operator
+        case Compiled():
+            yield from _solves(operator.source)
+        case Product():
+            for factor in operator.factors:
+                yield from _solves(factor)
+        case Sum():
+            for term in operator.terms:
+                yield from _solves(term)

@@ -1,0 +1,25 @@
+import firedrake as fd
+import numpy as np
+import problems
+import pytest
+
+from fem_guided.algebra.fields import scalar_parts
+from fem_guided.algebra.space import Space
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.ranks(2))])
+@pytest.mark.parametrize(
+    "mesh",
+    [lambda: problems.graded_interval(90), lambda: fd.UnitDiskMesh(2), lambda: fd.UnitCubeMesh(2, 2, 1)],
+    ids=["1D", "2D", "3D"],
+)
+def test_tabulated_values_are_at_the_points_that_firedrake_assembles_at(mesh, ranks, monkeypatch):
+    monkeypatch.setattr("fem_guided.algebra.space._MOST_PLAIN_POINTS", 0)
+    mesh = mesh()
+    space = Space(fd.FunctionSpace(mesh, "CG", 2) * fd.VectorFunctionSpace(mesh, "DG", 1, dim=2))
+    x = np.random.default_rng(space.comm.rank).normal(size=space.size)
+    rule = space.quadrature(4)
+    sampling = rule.sampling(scalar_parts(space.u))
+    expected = np.concatenate([rule.values(part) for part in scalar_parts(space.function(x))])
+    np.testing.assert_allclose(space.fast(sampling) @ x, expected, atol=1e-11)
+    np.testing.assert_allclose(sampling @ x, expected, atol=1e-11)
