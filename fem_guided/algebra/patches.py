@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from .places import Places, tapers, thinned
@@ -22,11 +23,7 @@ class Patches:
         comm = places.comm
         centres = thinned(sensors, spacing)
         uncovered = places.dofs[KDTree(centres).query(places.dofs)[0] > gap]
-        candidates = np.vstack(comm.allgather(uncovered))
-        if len(candidates):
-            in_order = candidates[np.lexsort(np.round(candidates / gap, 6).T)]  # whatever the partition
-            centres = np.vstack([centres, thinned(in_order, gap)])
-        self.centres = centres
+        self.centres = np.vstack([centres, *_covering(uncovered, gap, comm)])
         self._width = max(_OVERLAP * self._furthest(places.dofs), spacing)
 
     def __len__(self) -> int:
@@ -34,12 +31,13 @@ class Patches:
 
     def _furthest(self, points: np.ndarray) -> float:
         """From its nearest centre, over all the ranks' points."""
-        return max(self.places.comm.allgather(KDTree(self.centres).query(points)[0].max(initial=0)))
+        return self.places.comm.allreduce(KDTree(self.centres).query(points)[0].max(initial=0), op=MPI.MAX)
 
     def unity_at(self, points: np.ndarray) -> sp.csr_array:
         """Each patch's share of each point."""
         bumps = tapers(self.centres, points, max(self._width, 1.5 * self._furthest(points)))
-        return sp.csr_array(bumps @ sp.diags_array(1 / bumps.sum(axis=0)))
+        bumps.data /= bumps.sum(axis=0)[bumps.indices]
+        return bumps
 
     @cached_property
     def unity(self) -> sp.csr_array:
@@ -47,9 +45,35 @@ class Patches:
         return self.unity_at(self.places.dofs)
 
     @cached_property
+    def unity_by_dof(self) -> sp.csr_array:
+        """Its transpose."""
+        return sp.csr_array(self.unity.T)
+
+    @cached_property
     def nodal_unity(self) -> sp.csr_array:
         """The same at the nodes of `space.nodal`."""
         return self.unity if self.places.space.is_nodal else self.unity_at(self.places.nodes)
+
+
+def _covering(points: np.ndarray, gap: float, comm: MPI.Comm) -> list[np.ndarray]:
+    """Some of all the ranks' points, with every other within `gap` of one. Whatever the partition, the next
+    is the first that is not yet covered, in the order of the coordinates."""
+    keys = np.round(points / gap, 6)
+    order = np.lexsort(keys.T)
+    tree = KDTree(points[order])
+    covered = np.zeros(len(points) + 1, dtype=bool)  # the last stands for no point
+    chosen: list[np.ndarray] = []
+    first = 0
+    while True:
+        first += int(covered[first:].argmin())
+        offer: tuple[list[float], list[float]] = [np.inf], []
+        if first < len(points):
+            offer = keys[order[first], ::-1].tolist(), points[order[first]].tolist()
+        _, point = comm.allreduce(offer, op=MPI.MIN)
+        if not point:
+            return chosen
+        chosen.append(np.array(point))
+        covered[tree.query_ball_point(point, gap)] = True
 
 
 def entries(matrix: sp.csr_array, row: int) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,9 @@ from ..runtime.parallel import total
 from .geometry import cell_nodes
 from .space import Space
 
+_POINTS_AT_ONCE = 4096
+_SENSORS_AT_ONCE = 32
+
 
 def gaspari_cohn(r: np.ndarray) -> np.ndarray:
     """A correlation function of Gaspari and Cohn (1999), which falls from 1 at 0 to 0 at 2."""
@@ -26,9 +29,14 @@ def gaspari_cohn(r: np.ndarray) -> np.ndarray:
 
 def tapers(points: np.ndarray, others: np.ndarray, radius: float) -> sp.csr_array:
     """The matrix (point, other) of the Gaspari–Cohn function of their distance, which is 0 from `radius`."""
-    pairs = KDTree(points).sparse_distance_matrix(KDTree(others), radius, output_type="ndarray")
-    values = np.maximum(gaspari_cohn(2 * pairs["v"] / radius), 0)
-    matrix = sp.csr_array((values, (pairs["i"], pairs["j"])), shape=(len(points), len(others)))
+    tree = KDTree(points)
+    blocks = []
+    for group in np.array_split(others, len(others) // _POINTS_AT_ONCE + 1):
+        pairs = tree.sparse_distance_matrix(KDTree(group), radius, output_type="ndarray")
+        values = np.maximum(gaspari_cohn(2 * pairs["v"] / radius), 0)
+        indices = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32)
+        blocks.append(sp.csr_array((values, indices), shape=(len(points), len(group))))
+    matrix = blocks[0] if len(blocks) == 1 else sp.hstack(blocks, format="csr")
     matrix.eliminate_zeros()
     return matrix
 
@@ -83,6 +91,14 @@ class Places:
         return np.vstack(parts)
 
     @cached_property
+    def species(self) -> np.ndarray:
+        """The number of each row's, in `space.species`."""
+        numbers = np.empty(self.space.size, dtype=int)
+        for number, rows in enumerate(self.space.species):
+            numbers[rows] = number
+        return numbers
+
+    @cached_property
     def diameter(self) -> float:
         """No two places are further apart."""
         lower, upper = self.space.geometry.bounds
@@ -90,9 +106,15 @@ class Places:
 
     def of(self, rows: sp.csr_array) -> np.ndarray:
         """The centre of each sensor's weights on the nodes."""
-        if not self.space.is_nodal:
-            rows = sp.csr_array((self.space.from_nodal.T @ rows.T.toarray(order="C")).T)
-        weights = abs(rows)
+        if self.space.is_nodal:
+            return self._centres(abs(rows))
+        groups = (
+            rows[first : first + _SENSORS_AT_ONCE] for first in range(0, rows.shape[0], _SENSORS_AT_ONCE)
+        )
+        at_nodes = (self.space.from_nodal.T @ group.T.toarray(order="C") for group in groups)
+        return np.vstack([self._centres(abs(block.T)) for block in at_nodes])
+
+    def _centres(self, weights: sp.csr_array | np.ndarray) -> np.ndarray:
         masses = total(self.comm, weights.sum(axis=1))
         return total(self.comm, weights @ self.nodes) / np.where(masses > 0, masses, 1)[:, None]
 

@@ -102,6 +102,7 @@ def ensemble_kalman_filter(
     for i in track(range(len(problem.data)), "ensemble Kalman filter", progress and ranks.is_root):
         datum = problem.data[i]
         states = _forecast(problem, particles, i, x)
+        del x  # so that the update has its memory
         log_evidence = 0.0
         if len(datum.values):
             log_evidence = _update(problem, particles, states, datum, local, problem.stream.child(i))
@@ -150,18 +151,16 @@ def _update(
     """In place, for the earlier states too. It returns the observation's log evidence."""
     alive = np.isfinite(particles.log_weights)
     mean = total(particles.members, states @ particles.own_weights)[..., None]
-    states[...] = mean + problem.settings["inflation"] * (states - mean) * alive[particles.labels]
+    states -= mean
+    states *= problem.settings["inflation"] * alive[particles.labels]
+    states += mean
     predicted = particles.gather_columns(total(problem.space.comm, datum.rows @ states[-1]))
     near = None if local is None else local.around(datum)
     innovation = innovation_of(predicted[:, alive], datum, near)
     if problem.settings["analysis"] == "perturbed":
         perturbed_update(states, predicted, datum, innovation, near, particles, stream)
     else:
-        everyone = particles.gather_columns(states)
-        survivors = np.ascontiguousarray(everyone[..., alive])
-        transform_update(survivors, predicted[:, alive], datum, None if near is None else near.fine)
-        everyone[..., alive] = survivors
-        states[...] = everyone[..., particles.labels]
+        transform_update(states, predicted, datum, None if near is None else near.fine, particles)
     return innovation.log_evidence(stream.child("evidence"))
 
 

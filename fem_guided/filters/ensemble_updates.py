@@ -1,15 +1,18 @@
 """Kalman updates of an ensemble: with perturbed observations, and by local transforms (the LETKF).
 
-Both change states of shape (time, row, member) in place, the earlier times too. Without neighbourhoods they
-are global.
+Both change this rank's states, of shape (time, row, member), in place, the earlier times too. They are given
+the predictions (sensor, member) of all, and leave out members that have no weight. Without neighbourhoods
+they are global.
 """
 
 import numpy as np
+from mpi4py import MPI
 from scipy import linalg
 
 from ..algebra.patches import entries
 from ..data.datum import Datum
 from ..runs.particles import Particles
+from ..runs.row_shares import RowShare, row_groups
 from ..runtime.parallel import total
 from ..runtime.random import Stream
 from .innovation import Innovation
@@ -37,43 +40,82 @@ def perturbed_update(
     particles: Particles,
     stream: Stream,
 ) -> None:
-    """`x ← x + P Lᵀ (L P Lᵀ + Σ)⁻¹ (y + ε − L x)`, for this rank's `states`, given the predictions of all."""
+    """`x ← x + P Lᵀ (L P Lᵀ + Σ)⁻¹ (y + ε − L x)`."""
     alive = np.isfinite(particles.log_weights)
     shares = alive / alive.sum()
-    own = particles.labels
-    spread = (predicted - (predicted @ shares)[:, None]) * alive
-    deviations = states - total(particles.members, states @ shares[own])[..., None]
-    cross = total(particles.members, deviations @ spread[:, own].T) / (alive.sum() - 1)
-    if near is not None:
-        space = near.places.space  # the taper acts on values, whatever the basis
-        cross = np.array(
-            [space.from_nodal @ block for block in space.nodal_values(cross) * near.nodes_to_sensors]
-        )
+    spread = (predicted - (predicted @ shares)[:, None]) * alive / (alive.sum() - 1)
     errors = np.linalg.cholesky(datum.dense_covariance()) @ stream.generator().normal(size=predicted.shape)
     gaps = (datum.target - errors @ shares)[:, None] + errors - predicted
-    states += cross @ innovation.solve(gaps[:, own])
+    pulls = innovation.solve(gaps)
+    if near is None:
+        own = particles.labels
+        deviations = states - total(particles.members, states @ shares[own])[..., None]
+        _add_global(states, deviations, spread[:, own], pulls[:, own], particles.members)
+        return
+
+    space = near.places.space
+    values = space.nodal_values(states)  # the taper acts on values, whatever the basis
+    share = RowShare(particles, space.nodal.size)
+    shared = share.of(values)
+    for rows, sensors, tapers in near.nodes_to_sensors(share.rows):
+        block = shared[:, rows]
+        cross = (block - (block @ shares)[..., None]) @ spread[sensors].T
+        change = (cross * tapers) @ pulls[sensors]
+        block[...] = block + change if space.is_nodal else change
+    share.put_back(shared, values)
+    if not space.is_nodal:
+        states += np.array([space.from_nodal @ change for change in values])
+
+
+def _add_global(
+    states: np.ndarray, deviations: np.ndarray, spread: np.ndarray, pulls: np.ndarray, members: MPI.Comm
+) -> None:
+    """`deviations spreadᵀ pulls`, summed over the members, with a few rows of `P Lᵀ` at a time."""
+    for rows in row_groups(states.shape[1], len(states) * len(spread)):
+        states[:, rows] += total(members, deviations[:, rows] @ spread.T) @ pulls
 
 
 def transform_update(
-    states: np.ndarray, predicted: np.ndarray, datum: Datum, near: Neighbourhoods | None
+    states: np.ndarray, predicted: np.ndarray, datum: Datum, near: Neighbourhoods | None, particles: Particles
 ) -> None:
-    """The local ensemble transform of Hunt, Kostelich and Szunyogh (2007), for the states of all the members.
+    """The local ensemble transform of Hunt, Kostelich and Szunyogh (2007).
 
     It is made at each patch's centre, with a sensor's precision tapered by its distance from there. The
-    patches' changes are joined through the partition of unity.
+    patches' changes are joined through the partition of unity. Each member does that for its share of the
+    rows.
     """
+    alive = np.isfinite(particles.log_weights)
+    share = RowShare(particles, states.shape[1])
+    shared = share.of(states)
+    if alive.all():
+        _transform_share(shared, predicted, datum, near, share)
+    else:
+        survivors = np.ascontiguousarray(shared[..., alive])
+        _transform_share(survivors, predicted[:, alive], datum, near, share)
+        shared[..., alive] = survivors
+    share.put_back(shared, states)
+
+
+def _transform_share(
+    states: np.ndarray, predicted: np.ndarray, datum: Datum, near: Neighbourhoods | None, share: RowShare
+) -> None:
     deviations = states - states.mean(axis=2, keepdims=True)
+    numbers_in_row = len(states) * states.shape[2]
     if near is None:
         everywhere = np.arange(len(predicted))
         directions, changes = _transform(predicted, datum, everywhere, np.ones(len(predicted)))
-        states += deviations @ directions.T @ changes
+        for group in row_groups(states.shape[1], numbers_in_row):
+            states[:, group] += deviations[:, group] @ directions.T @ changes
         return
-    for patch in range(len(near.patches)):
+    unity = share.columns_of(near.patches.unity)
+    for patch in np.flatnonzero(np.diff(unity.indptr)).tolist():
         sensors, taper = entries(near.patches_to_sensors, patch)
         if len(sensors):
             directions, changes = _transform(predicted, datum, sensors, taper)
-            rows, shares = entries(near.patches.unity, patch)
-            states[:, rows] += shares[:, None] * (deviations[:, rows] @ directions.T) @ changes
+            rows, shares = entries(unity, patch)
+            for group in row_groups(len(rows), numbers_in_row):
+                own = rows[group]
+                states[:, own] += shares[group, None] * (deviations[:, own] @ directions.T) @ changes
 
 
 def _transform(

@@ -1,14 +1,15 @@
 """What is near what, for the localised filters: the radius, the patches and the tapers."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from ..algebra.patches import Patches
-from ..algebra.places import Places, tapers
+from ..algebra.places import Places, gaspari_cohn, tapers
 from ..data.datum import Datum
 from ..runs.problem import Setup
 from ..runtime import checks
@@ -17,6 +18,7 @@ KALMAN_REACH = 2.2  # a Kalman update can use sensors so many times as far away 
 _NEIGHBOURS = {1: 6, 2: 24, 3: 48}  # by the dimension: the sensors within about three spacings
 _CORRELATION_AT_RADIUS = 0.3
 _PROBES = 6
+_BLOCK_NODES = 512
 
 
 def checked_localisation(localisation: Any) -> float | str | None:
@@ -27,6 +29,14 @@ def checked_localisation(localisation: Any) -> float | str | None:
     return checks.positive("localisation", localisation)
 
 
+class TaperBlock(NamedTuple):
+    """The tapers (node, sensor) between some nodes and the sensors that reach any of them."""
+
+    rows: slice
+    sensors: np.ndarray
+    tapers: np.ndarray
+
+
 class Neighbourhoods:
     """Around one set of sensors. Tapers are Gaspari–Cohn functions that vanish at `radius`."""
 
@@ -35,6 +45,7 @@ class Neighbourhoods:
         self.sensors = sensors
         self.radius = radius
         self._patches = patches
+        self._blocks: dict[tuple[int, int], list[TaperBlock]] = {}
 
     @cached_property
     def patches(self) -> Patches:
@@ -64,9 +75,19 @@ class Neighbourhoods:
     def sensor_unity(self) -> sp.csr_array:
         return self.patches.unity_at(self.sensors)
 
-    @cached_property
-    def nodes_to_sensors(self) -> np.ndarray:
-        return tapers(self.places.nodes, self.sensors, self.radius).toarray()
+    def nodes_to_sensors(self, share: slice) -> list[TaperBlock]:
+        """The tapers of a run of this rank's nodes, which the blocks number from its start."""
+        key = share.start, share.stop
+        if key not in self._blocks:
+            nodes = self.places.nodes[share]
+            groups = (slice(first, first + _BLOCK_NODES) for first in range(0, len(nodes), _BLOCK_NODES))
+            self._blocks[key] = [self._block(nodes, rows) for rows in groups]
+        return self._blocks[key]
+
+    def _block(self, nodes: np.ndarray, rows: slice) -> TaperBlock:
+        distances = cdist(nodes[rows], self.sensors)
+        sensors = np.flatnonzero(distances.min(axis=0) < self.radius)
+        return TaperBlock(rows, sensors, np.maximum(gaspari_cohn(2 * distances[:, sensors] / self.radius), 0))
 
     @cached_property
     def between_sensors(self) -> np.ndarray:

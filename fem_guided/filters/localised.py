@@ -18,6 +18,7 @@ from ..runs.moments import Moments
 from ..runs.particles import Particles
 from ..runs.problem import Setup
 from ..runs.results import Diagnostics, FilterStep, Sample, filter_step
+from ..runs.row_shares import RowShare
 from ..runs.weights import ess_by_row, normalised
 from ..runtime.parallel import total
 from ..runtime.random import Stream
@@ -28,7 +29,8 @@ from .ensemble_updates import innovation_of, transform_update
 from .local_choices import Choice
 from .local_forecast import LINEARISED, PAPER, LocalForecast
 from .localisation import Localisation, Neighbourhoods
-from .patch_resampling import joined, matched, patch_moments, with_weighted_moments
+from .patch_matching import matched
+from .patch_resampling import join, patch_moments
 from .predictions import Prediction, is_due
 from .verdict import Verdict
 
@@ -41,7 +43,8 @@ class LocalisedFilter:
     """A `Method`. With "auto" for the radius it also flattens uneven weights, and may leave part of
     the data to a Kalman step.
 
-    Between observations the particles have equal weights, and each member keeps its own.
+    Between observations the particles have equal weights, and each member keeps its own. To resample
+    them, each takes a share of the rows instead.
     """
 
     def __init__(self, setup: Setup, guide: Guide | None, memory: float) -> None:
@@ -60,6 +63,7 @@ class LocalisedFilter:
         self.localisation = Localisation(setup, settings["localisation"], particles.size)
         self.local = LocalGuide(setup.stepper, self.localisation.places)
         self.states = setup.base_states(setup.stream, particles.labels).T  # (row, particle)
+        self._share = RowShare(particles, setup.space.size)
         self.choice = Choice()
         self._spread = np.inf  # of a patch's log weights at the last observation
         self._verdict = Verdict()
@@ -102,7 +106,7 @@ class LocalisedFilter:
         # 1. Evolve the particles under the guide, and keep the log weight's terms where they arise.
         terms = forecast.draw(guide, share)
         self._check_survivors(terms.paths.shared, datum.time)
-        states = particles.gather_columns(terms.paths.states)
+        states = terms.paths.states
 
         # 2. Each patch weighs by the terms near it.
         log_weights = particles.gather_columns(terms.tapered(near))
@@ -114,28 +118,34 @@ class LocalisedFilter:
         if self.is_auto:
             log_weights = patch_weights.flattened(log_weights, min(_LEAST_ESS, particles.size / 5))
         weights = normalised(log_weights)
+        del terms, forecast  # what follows has their memory
 
         # 3. Each patch resamples, like is put with like, and the patches are joined.
         ancestors = np.array([particles.ancestors_for(row, stream.child("resample")) for row in weights])
         survivors = int(np.median([len(set(row)) for row in ancestors.tolist()]))
-        ancestors = matched(ancestors, states[-1], near, particles.members)
-
-        stepper = self.setup.stepper
-        if share == 1 and stepper.schemes.constraints is None:
-            self._moments = patch_moments(states, near.patches, weights)
-            self.states = joined(states[-1:], near.patches.unity, ancestors[:, particles.labels])[0]
+        if share == 1 and self.setup.stepper.schemes.constraints is None:
+            self._moments = patch_moments(states, near.patches, weights, particles)
+            self._resample(states[-1:], ancestors, near, None)
+            self.states = states[-1]
         else:
-            unity = near.patches.unity
-            states = with_weighted_moments(joined(states, unity, ancestors), states, unity.T @ weights)
+            self._resample(states, ancestors, near, weights)
             if share < 1:
                 # 4. A Kalman step takes the rest of the likelihood.
                 states = self.setup.constrained(interval, states)
                 log_evidence += self._kalman_step(states, datum, 1 - share, near.for_kalman, stream)
-            own = self.setup.constrained(interval, states[..., particles.labels])
-            self._keep_equally_weighted(own, unbiased=True)
+            self._keep_equally_weighted(self.setup.constrained(interval, states), unbiased=True)
         return Diagnostics(
             datum.time, log_evidence, ess, survivors, radius=near.radius, kalman_share=round(1 - share, 6)
         )
+
+    def _resample(
+        self, states: np.ndarray, ancestors: np.ndarray, near: Neighbourhoods, weights: np.ndarray | None
+    ) -> None:
+        """This member's states, in place. `weights` are as for `join`."""
+        shared = self._share.of(states)
+        ancestors = matched(ancestors, shared[-1], near, self._share, self.setup.ranks.world)
+        join(shared, self._share.rows_of(near.patches.unity_by_dof), ancestors, weights)
+        self._share.put_back(shared, states)
 
     def _choose(self, number: int, forecast: LocalForecast) -> tuple[Guide, float]:
         may_split = self.is_auto and forecast.datum.likelihood is None and self.particles.size > 2
@@ -153,9 +163,10 @@ class LocalisedFilter:
         ess = particles.ess
         ancestors = particles.draw_ancestors(forecast.stream.child("resample"))
         particles.equalise()
-        self._keep_equally_weighted(
-            particles.gather_columns(paths.states)[..., ancestors[particles.labels]], unbiased=False
-        )
+        states = paths.states
+        if (ancestors != np.arange(particles.size)).any():
+            self._share.put_back(self._share.of(states)[..., ancestors], states)
+        self._keep_equally_weighted(states, unbiased=False)
         return Diagnostics(forecast.datum.time, log_evidence, ess, len(set(ancestors)))
 
     def _kalman_step(
@@ -163,9 +174,9 @@ class LocalisedFilter:
     ) -> float:
         """In place, for the likelihood to this power. It returns that part's log evidence."""
         widened = replace(datum, covariance=datum.covariance / power)
-        predicted = total(self.setup.space.comm, datum.rows @ states[-1])
+        predicted = self.particles.gather_columns(total(self.setup.space.comm, datum.rows @ states[-1]))
         log_evidence = innovation_of(predicted, widened, near).log_evidence(stream)
-        transform_update(states, predicted, widened, near)
+        transform_update(states, predicted, widened, near, self.particles)
         return log_evidence + power * datum.log_normaliser - widened.log_normaliser
 
     def _keep_equally_weighted(self, own: np.ndarray, unbiased: bool) -> None:

@@ -84,10 +84,7 @@ class _Cut:
     """The entries of a coloured block, ordered by the sensor that owns them and then by species."""
 
     def __init__(self, owners: np.ndarray, places: Places, sensors: int, colours: int) -> None:
-        species = np.empty(places.space.size, dtype=int)
-        for number, rows in enumerate(places.space.species):
-            species[rows] = number
-        groups = owners * len(places.space.species) + np.repeat(species, colours)
+        groups = owners * len(places.space.species) + np.repeat(places.species, colours)
         self.order = np.argsort(groups, kind="stable")
         self.rows = (self.order // colours).astype(np.int32)
         self.sensor_starts = np.searchsorted(owners[self.order], np.arange(sensors + 1))

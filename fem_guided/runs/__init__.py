@@ -4,5 +4,5 @@ Start with `problem.py`, which checks and discretises what the user gave. `ranks
 `particles.py` shares weighted particles among them, with the pure functions of `weights.py`. `checkpoints.py`
 takes a run's steps and stores them, `identity.py` says what a checkpoint was made for, and
 `memory_estimates.py` refuses a run that cannot fit. `results.py` and `posterior.py` are what users get back.
-`simulation.py` is the simplest run of all.
+`simulation.py` is the simplest run of all. `row_shares.py` gives each member all the particles at some rows.
 """

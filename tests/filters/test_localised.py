@@ -12,10 +12,12 @@ from fem_guided.algebra.patches import Patches
 from fem_guided.algebra.places import Places
 from fem_guided.filters.local_choices import shape_of
 from fem_guided.filters.localisation import Neighbourhoods
-from fem_guided.filters.patch_resampling import matched
+from fem_guided.filters.patch_matching import matched
 from fem_guided.guides import Brownian, Factors, Linearised, OrnsteinUhlenbeck, Unguided, local
 from fem_guided.guides.local_proposal import LocalProposal
+from fem_guided.runs.particles import Particles
 from fem_guided.runs.problem import Problem
+from fem_guided.runs.row_shares import RowShare
 
 FAR = 1e4
 
@@ -208,7 +210,8 @@ def test_matching_keeps_survivors_in_their_slots_and_puts_like_with_like():
     near = Neighbourhoods(places, places.of(data.L.rows), 1.0)
     states = np.tile([5.0, -5.0, -4.0, 4.0], (model.V.dim(), 1))
     ancestors = np.tile([0, 0, 1, 1], (len(near.patches), 1))
-    assert (matched(ancestors, states, near, fd.COMM_SELF) == [0, 1, 1, 0]).all()
+    share = RowShare(Particles(fd.COMM_SELF, fd.COMM_SELF, 4), len(states))
+    assert (matched(ancestors, states, near, share, fd.COMM_SELF) == [0, 1, 1, 0]).all()
     at_sensor = np.sort(near.patches_to_sensors.toarray()[0])[::-1]
     assert at_sensor[0] == 1 and 0.2 < at_sensor[1] < 0.3 and at_sensor[3] < 0.01  # at 0, 0.5 and 1 away
 
