@@ -18,6 +18,7 @@ pointwise      a UFL expression as a compiled function of many points
 c_code         the translation of that expression to C
 compiled       the fast path for linear operators, on a mesh that is not distributed
 kernel_matrix  the matrix of an integral kernel
+nearby         the points of other ranks that lie within its reach
 rational       fractional powers as sums of resolvents
 functionals    point values, averages and linear forms, as rows of a matrix
 regions        quadrature over the part of a cell in a box or a disc, exactly, in the line and the plane

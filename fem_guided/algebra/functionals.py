@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..runtime.parallel import total
 from .cut_cells import Window, cut_rule
@@ -20,6 +21,8 @@ from .linear import Sparse
 from .regions import window_rule
 from .space import Component, Space, coefficients
 from .surfaces import locate_on_surface
+
+_NODES_AT_ONCE = 2**15  # that all the ranks look for together
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,11 @@ def _located(space: Space, points: np.ndarray, tolerance: float) -> tuple[np.nda
     else:
         cells, reference, distance = space.mesh.locate_cells_ref_coords_and_dists(points)
         distance = np.where((cells >= 0) & (distance <= tolerance), distance, np.inf)
-    distances = np.array(space.comm.allgather(distance))  # (rank, point)
-    ranks = np.where(np.isinf(distances).all(axis=0), -1, distances.argmin(axis=0))
-    return ranks, cells, reference
+    least = np.array(distance, dtype=float)
+    space.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+    ranks = np.where(distance == least, space.comm.rank, space.comm.size)
+    space.comm.Allreduce(MPI.IN_PLACE, ranks, op=MPI.MIN)
+    return np.where(np.isinf(least), -1, ranks), cells, reference
 
 
 def point_rules(space: Space, points: np.ndarray, tolerance: float) -> list[Rule]:
@@ -166,15 +171,18 @@ def nodal_interpolation(source: Space, target: Space) -> Sparse | None:
     size = ((target.size, None), (source.size, None))
     matrix = PETSc.Mat().createAIJ(size, comm=comm).setUp()
     for index, (own, other) in enumerate(zip(source.components, target.components, strict=True)):
-        points = np.concatenate(comm.allgather(target.nodes(index)))
-        rows = np.concatenate(comm.allgather(target.first_row + other.rows)).astype(PETSc.IntType)
-        ranks, cells, reference = _located(source, points, tolerance=1e-6)
-        if (ranks < 0).any():
-            return None
-        here = ranks == comm.rank
-        columns = _rows_of_cells(source, own)[cells[here]]
-        if here.any():
-            matrix.setValuesRCV(rows[here, None], columns, basis_values(own.space, reference[here]).copy())
+        nodes = target.nodes(index)
+        rows_of_cells = _rows_of_cells(source, own)
+        for group in np.array_split(np.arange(len(nodes)), comm.allreduce(len(nodes)) // _NODES_AT_ONCE + 1):
+            points = np.concatenate(comm.allgather(nodes[group]))
+            rows = np.concatenate(comm.allgather(target.first_row + other.rows[group])).astype(PETSc.IntType)
+            ranks, cells, reference = _located(source, points, tolerance=1e-6)
+            if (ranks < 0).any():
+                return None
+            here = ranks == comm.rank
+            if here.any():
+                values = basis_values(own.space, reference[here]).copy()
+                matrix.setValuesRCV(rows[here, None], rows_of_cells[cells[here]], values)
     matrix.assemble()
     return Sparse(matrix)
 

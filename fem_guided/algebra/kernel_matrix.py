@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from ..runtime.parallel import everywhere
 from .compiled import Circulant
 from .linear import Diagonal, Linear, Sparse, product
+from .nearby import nearby
 from .space import Space
 
 _GRID_POINTS = 8  # along each axis, in one interpolation stencil
@@ -60,7 +61,7 @@ class KernelMatrix:
         self.tolerance = tolerance
         self.nodes = space.nodes(component)
         self.weights = space.node_weights[space.components[component].rows]
-        self.all_nodes = np.concatenate(self.comm.allgather(self.nodes))
+        self.count = self.comm.allreduce(len(self.nodes))
 
     def build(self) -> Linear:
         """The matrix at the present values of the kernel's Constants."""
@@ -80,28 +81,40 @@ class KernelMatrix:
         return Circulant(ring, self._significant(values, abs(values).max()) * self.weights.mean())
 
     def _direct(self, reach: _Reach) -> Linear:
-        return product(self._entries(self.nodes, self.all_nodes, reach), Diagonal(self.weights))
+        return product(self._entries(self.nodes, reach), Diagonal(self.weights))
 
     def _interpolated(self, reach: _Reach, spacing: np.ndarray) -> Linear:
         """`W K Wᵀ` times the weights. Only grid points that some node uses take part."""
         stencils = self._stencils(self.nodes, spacing)
 
-        # Number the grid points alike on every rank, and share out those in use.
+        # Grid points have the same keys on every rank.
+        origin = self.geometry.bounds[0]
         lowest = self._stencils(self.geometry.bounds, spacing).indices.min()
         grid_shape = (_GRID_SIDE,) * len(spacing)
-        indices_by_axis = tuple(np.moveaxis(stencils.indices - lowest, 2, 0))
-        numbers = np.ravel_multi_index(indices_by_axis, grid_shape)  # (node, stencil)
-        used = np.unique(np.concatenate(self.comm.allgather(np.unique(numbers))))
-        used_indices = np.column_stack(np.unravel_index(used, grid_shape)) + lowest
-        grid = self.geometry.bounds[0] + used_indices * spacing
-        own_grid = np.array_split(grid, self.comm.size)[self.comm.rank]
 
-        columns = np.searchsorted(used, numbers).ravel()
-        starts = np.arange(0, numbers.size + 1, numbers.shape[1])
-        rows = sp.csr_array((stencils.weights.ravel(), columns, starts), (len(numbers), len(grid)))
+        def keys_of(indices: np.ndarray) -> np.ndarray:
+            return np.ravel_multi_index(tuple(np.moveaxis(indices - lowest, -1, 0)), grid_shape)
+
+        def keys_at(points: np.ndarray) -> np.ndarray:
+            return keys_of(np.rint((points - origin) / spacing).astype(int))
+
+        keys = keys_of(stencils.indices)  # (node, stencil)
+        used = np.unique(keys)
+        used_points = origin + (np.column_stack(np.unravel_index(used, grid_shape)) + lowest) * spacing
+
+        # Each belongs to the first rank that uses it.
+        users = nearby(self.geometry, used_points, used_points, spacing.max())
+        earlier = users.numbers < self.comm.scan(len(used)) - len(used)
+        own_grid = used_points[~np.isin(used, keys_at(users.points[earlier]))]
+
+        grid = nearby(self.geometry, own_grid, used_points, spacing.max())
+        grid_keys = keys_at(grid.points)
+        order = np.argsort(grid_keys)
+        columns = grid.numbers[order][np.searchsorted(grid_keys[order], keys.ravel())]
+        starts = np.arange(0, keys.size + 1, keys.shape[1])
+        rows = sp.csr_array((stencils.weights.ravel(), columns, starts), (len(keys), grid.count))
         W = Sparse.from_rows(rows, len(own_grid), self.comm)
-        K = self._entries(own_grid, grid, reach)
-        return product(W, K, W.T, Diagonal(self.weights))
+        return product(W, self._entries(own_grid, reach), W.T, Diagonal(self.weights))
 
     def _between(self, points: np.ndarray, sources: np.ndarray) -> np.ndarray:
         if self.stationary:
@@ -123,7 +136,7 @@ class KernelMatrix:
         lower, upper = self.geometry.bounds
         extent = np.where(periods > 0, periods / 2, upper - lower)
         root = 1 / self.geometry.dimension
-        count = int(min(2 * len(self.all_nodes) ** root + 20, 1e6**root / 2))
+        count = int(min(2 * self.count**root + 20, 1e6**root / 2))
         axes = np.meshgrid(*(np.arange(-count, count + 1) * length / count for length in extent))
         offsets = np.column_stack([axis.ravel() for axis in axes])
         values = abs(self.kernel(offsets))
@@ -141,30 +154,36 @@ class KernelMatrix:
         in_box = np.minimum((points - self.geometry.bounds[0]) % box, np.nextafter(box, 0))
         return KDTree(in_box, boxsize=box)
 
-    def _neighbours(self, sources: np.ndarray, radius: float) -> float:
-        """The mean number of sources within reach of one of them."""
-        sample = sources[:: len(sources) // 200 + 1]
-        return self._tree(sample).count_neighbors(self._tree(sources), radius) / len(sample)
+    def _neighbours(self, points: np.ndarray, radius: float) -> float:
+        """Among all the ranks' points, the mean number within reach of one of them."""
+        stride = self.comm.allreduce(len(points)) // 200 + 1
+        first = self.comm.scan(len(points)) - len(points)
+        sample = np.concatenate(self.comm.allgather(points[-first % stride :: stride]))
+        pairs = self._tree(sample).count_neighbors(self._tree(points), radius) if len(points) else 0
+        return self.comm.allreduce(pairs) / len(sample)
 
-    def _entries(self, points: np.ndarray, sources: np.ndarray, reach: _Reach) -> Sparse:
-        """The significant values of the kernel between this rank's points and all sources."""
-        tree = self._tree(sources)
-        neighbours = self._neighbours(sources, reach.radius)
-        entries = neighbours * len(sources)
+    def _entries(self, points: np.ndarray, reach: _Reach) -> Sparse:
+        """The significant values of the kernel between this rank's points and those of all the ranks."""
+        neighbours = self._neighbours(points, reach.radius)
+        entries = neighbours * self.comm.allreduce(len(points))
         if entries > _MOST_ENTRIES * self.comm.size:
             raise MemoryError(
                 f"this kernel needs {entries:.1e} entries. Raise its tolerance, smooth any kink in it, "
                 "or distribute the mesh over more ranks"
             )
+        sources = nearby(self.geometry, points, points, reach.radius)
+        tree = self._tree(sources.points)
         blocks = []
         finite = True
         chunks = int(len(points) * neighbours / 1e6) + 1
         for chunk in np.array_split(points, chunks):
             pairs = self._tree(chunk).sparse_distance_matrix(tree, reach.radius, output_type="ndarray")
-            values = self._between(chunk[pairs["i"]], sources[pairs["j"]])
+            values = self._between(chunk[pairs["i"]], sources.points[pairs["j"]])
             finite &= bool(np.isfinite(values).all())
             values = self._significant(values, reach.peak)
-            block = sp.csr_array((values, (pairs["i"], pairs["j"])), (len(chunk), len(sources)))
+            block = sp.csr_array(
+                (values, (pairs["i"], sources.numbers[pairs["j"]])), (len(chunk), sources.count)
+            )
             block.eliminate_zeros()
             blocks.append(block)
         self._check(finite)
@@ -184,7 +203,7 @@ class KernelMatrix:
     def _grid_spacing(self, reach: _Reach) -> np.ndarray | None:
         """The coarsest grid that meets the tolerance, if it is cheaper than the sparse matrix."""
         dimension = self.geometry.dimension
-        direct_cost = self._neighbours(self.all_nodes, reach.radius)  # in entries for each node
+        direct_cost = self._neighbours(self.nodes, reach.radius)  # in entries for each node
         volume = self.comm.allreduce(self.weights.sum())
 
         # The error is measured at random pairs of points, most of them close together.
@@ -196,7 +215,7 @@ class KernelMatrix:
 
         for step in reach.radius / 4 / 1.2 ** np.arange(40.0):
             spacing = np.full(dimension, step)
-            grid_points_per_node = volume / spacing.prod() / len(self.all_nodes)
+            grid_points_per_node = volume / spacing.prod() / self.count
             cost = 2 * _GRID_POINTS**dimension + direct_cost * grid_points_per_node**2
             if cost > direct_cost / 2:
                 break

@@ -15,12 +15,15 @@ def pooled(functions: Sequence[fd.Function], V: Any, members: MPI.Comm) -> Itera
     if members.rank:
         members.send(len(functions), 0)
         for function in functions:
-            members.send(coefficients(function), 0)
+            members.Send(coefficients(function), 0)
         return
     yield from functions
     for source in range(1, members.size):
         for _ in range(members.recv(source=source)):
-            yield filled(fd.Function(V), members.recv(source=source))
+            function = fd.Function(V)
+            values = coefficients(function)
+            members.Recv(values, source)
+            yield filled(function, values)
 
 
 def write(path: Path, mesh: Any, series: Mapping[str, Iterable[fd.Function]]) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from ..runs.posterior import Posterior
 from ..runs.ranks import communicators
@@ -157,7 +158,7 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD, *, ensemb
             if content["kind"] == "posterior":
                 chains = draws.read(folder / _DRAWS, content["parameters"], content["settings"]["burn_in"])
     content = world.bcast(content)
-    chains = world.bcast(chains)
+    chains = pkl5.Intracomm(world).bcast(chains)  # which sends arrays as buffers, of any size
 
     times = np.array(content["times"])
     extra_times = np.array(content["extra_times"])
