@@ -122,7 +122,7 @@ def _forecast(problem: Problem, particles: Particles, i: int, x: np.ndarray) -> 
     path = FreePath(problem.stepper, problem.start if i == 0 else None, interval)
     states = np.empty((len(interval.extra_steps) + 1, *x.shape))
     own_logs = np.empty(x.shape[1])
-    for rows in particles.chunks(path.noise_bytes):
+    for rows in particles.chunks(path.noise_bytes + 8 * len(x) * (1 + 3 * len(states))):
         states[..., rows], own_logs[rows] = path.run(
             x[:, rows], problem.stream.child(i), particles.labels[rows]
         )

@@ -19,6 +19,7 @@ from .local import LocalGuide
 from .proposal import Proposal
 
 _RUNAWAY = 1e3  # times the lower quartile of the paths' sums of absolute terms
+_NUMBERS_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class LocalPaths:
         Their terms are huge and of either sign, as is the rounding error in `shared`. So they would take all
         the weight of some patches.
         """
-        sizes = total(comm, abs(self.by_dof).sum(axis=0))
+        parts = np.array_split(self.by_dof, self.by_dof.size // _NUMBERS_AT_ONCE + 1)
+        sizes = total(comm, np.sum([abs(part).sum(axis=0) for part in parts], axis=0))
         everyone = np.concatenate(members.allgather(sizes[np.isfinite(self.shared)]))
         if not len(everyone):
             return self
@@ -103,13 +105,15 @@ class LocalProposal:
         recorded = np.empty((len(interval.extra_steps) + 1, *states.shape))
         by_dof = np.empty(states.shape)
         log_weights = np.empty(len(labels))
-        for rows in chunks(len(labels), 4 * interval.steps * stepper.source.size, comm):
+        bytes_each = 4 * interval.steps * stepper.source.size + 8 * len(states) * (3 + 2 * len(recorded))
+        for rows in chunks(len(labels), bytes_each, comm):
             terms = np.zeros((len(states), len(labels[rows])))
             paths = self.proposal.draw(0, states[:, rows], stream, labels[rows], "extra", terms)
             recorded[:-1, :, rows] = paths.recorded
             recorded[-1, :, rows] = paths.ends[0]
             log_weights[rows] = paths.log_weights[0]
-            by_dof[:, rows] = np.where(np.isfinite(paths.log_weights[0]), terms, 0)
+            terms[:, ~np.isfinite(paths.log_weights[0])] = 0
+            by_dof[:, rows] = terms
         predicted = total(comm, self.datum.rows @ recorded[-1])
         return LocalPaths(recorded, predicted, by_dof, log_weights - total(comm, by_dof.sum(axis=0)))
 
