@@ -22,6 +22,7 @@ from ..runs.particles import Particles
 from ..runs.problem import Setup
 from ..runtime.random import Stream
 from ..runtime.store import Arrays
+from ..runtime.team import Team
 from ..stepping.grid import step_sizes
 from ..stepping.start import Start
 
@@ -105,6 +106,7 @@ class Window:
             old_log_weights=np.zeros(count),
         )
         self._moves = moves
+        self._team = Team(particles.members)
         self._overlap: _Overlap | None = None
         self._stream = setup.stream
 
@@ -125,7 +127,7 @@ class Window:
         self._slide(interval, lag or self.lag)
         self._stream = stream
         self.stepper.schemes.retain(dt for kept in self.intervals for dt in step_sizes(kept.times))
-        pilot = Pilot(self._starts(self.paths.base_states), stream.child("pilot"), self.particles.members)
+        pilot = Pilot(self._starts(self.paths.base_states), stream.child("pilot"), self._team)
         if self._overlap is not None:
             guide = guide.with_pilot_fit(self._overlap.proposal.guide.pilot_fit, self.stepper)
             pilot = replace(pilot, refits=1)
@@ -198,7 +200,7 @@ class Window:
         self.intervals = intervals[-paths.ends.shape[1] :]
         if len(intervals) > len(self.intervals):
             self.start = None
-        self.proposal = Proposal(self.stepper, self.start, self.intervals, guide, self.memory)
+        self.proposal = Proposal(self.stepper, self.start, self.intervals, guide, self.memory, team=self._team)
 
     def _starts(self, states: np.ndarray) -> Starts:
         """For a pilot: some of these states, of which each particle has one."""

@@ -87,7 +87,7 @@ class Guide(ABC):
             stand_ins=self.learnt_stand_ins(stepper, start, intervals, pilot),
             amplitudes=self.learnt_amplitudes(stepper, start, intervals, pilot),
         )
-        return Proposal(stepper, start, intervals, self.with_pilot_fit(fit, stepper), memory)
+        return Proposal(stepper, start, intervals, self.with_pilot_fit(fit, stepper), memory, team=pilot.team)
 
     def learnt_amplitudes(
         self, stepper: Stepper, start: Start | None, intervals: Sequence[Interval], pilot: Pilot

@@ -9,11 +9,12 @@ from scipy.linalg import lapack
 
 from ..algebra.space import Space
 from ..data.datum import Datum
-from ..stepping.scheme import Scheme
+from ..stepping.scheme import Projection, Scheme
 from ..stepping.schemes import Schemes
 from ..stepping.steps import Conditioning, Step
 
 SPARE_RANK = 100  # by default the factors keep so many more columns than an observation has sensors
+OVERFLOW = "the guide's factors overflowed: A is too unstable, or Σ too small"
 _CHEAP_RANK = 16  # so few columns are kept whatever the tolerance
 _MOST_UNALIGNED = 1e5  # the largest variance of `Zᵀ X₀` whose rounding errors do no harm in other columns
 
@@ -80,7 +81,7 @@ def inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     root, failed = lapack.dpotrf(shifted, lower=1, clean=1, overwrite_a=1)
     log_determinant = np.nan if failed else float(np.log(root.diagonal()).sum())
     if not np.isfinite(log_determinant):
-        raise np.linalg.LinAlgError("the guide's factors overflowed: A is too unstable, or Σ too small")
+        raise np.linalg.LinAlgError(OVERFLOW)
     return root, lapack.dtrtri(root, lower=1)[0], log_determinant
 
 
@@ -97,9 +98,13 @@ def condition(g: Factors, step: Step) -> Conditioned:
 
 
 def _condition(g: Factors, step: Step) -> Conditioned:
-    projection = step.scheme.project(g.Y, step.amplitude)
+    lifted = np.zeros(g.Y.shape[1]) if step.lift is None else step.scheme.space.inner(g.Y, step.lift)
+    return condition_projected(g, step.scheme.project(g.Y, step.amplitude), lifted)
+
+
+def condition_projected(g: Factors, projection: Projection, lifted: np.ndarray) -> Conditioned:
+    """`condition`, from all that it needs of `g.Y`: its projection, and its product with the step's lift."""
     gram = projection.gram
-    lifted = np.zeros(len(gram)) if step.lift is None else step.scheme.space.inner(g.Y, step.lift)
     root, inverse, log_determinant = inverse_root(gram if g.mix is None else g.mix.T @ gram @ g.mix)
     root.flat[:: len(root) + 1] += 1
     damping = lapack.dtrtri(root, lower=1, overwrite_c=1)[0]

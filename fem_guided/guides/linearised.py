@@ -18,7 +18,7 @@ from .intervals import Interval
 from .linear import OrnsteinUhlenbeck
 from .pilot import Pilot, run_pilot
 from .proposal import Proposal
-from .recursion import recursion
+from .recursion import Recursion
 
 FIT_SHARE = 0.04  # of the guide's memory, for one fit; up to four exist at a time
 _KEPT_SHARE = 0.25  # a larger guide is dropped while the next is tried, and built again if it was the best
@@ -75,7 +75,7 @@ class Linearised(Guide):
         has_closed_form = stepper.schemes.rate is not None and stepper.amplitude is None
         if not self.pilot_fit.steps and stepper.terms and has_closed_form:
             return OrnsteinUhlenbeck().pull_back(stepper, end, times)
-        return recursion(stepper, end, times, self.auxiliary_drift(stepper))
+        return Recursion(stepper, end, times, self.auxiliary_drift(stepper))
 
     def auxiliary_drift(self, stepper: Stepper) -> AuxiliaryDrift:
         return AuxiliaryDrift(
@@ -99,6 +99,11 @@ class Linearised(Guide):
             stand_ins=self.learnt_stand_ins(stepper, start, intervals, pilot),
             amplitudes=self.learnt_amplitudes(stepper, start, intervals, pilot) | known,
         )
+
+        def proposal_with(fit: Fit) -> Proposal:
+            fitted = self.with_pilot_fit(fit, stepper)
+            return Proposal(stepper, start, intervals, fitted, memory, team=pilot.team)
+
         best_fit = fit
         best_proposal = None
         best_score = Score(-1.0, 0.0, math.inf)
@@ -107,7 +112,7 @@ class Linearised(Guide):
             if best_proposal is not None and best_proposal.bytes > _KEPT_SHARE * memory:
                 best_proposal = None
             try:
-                proposal = Proposal(stepper, start, intervals, self.with_pilot_fit(fit, stepper), memory)
+                proposal = proposal_with(fit)
             except np.linalg.LinAlgError:
                 if attempt == 0:
                     raise
@@ -128,7 +133,7 @@ class Linearised(Guide):
                 damping = 0.2 if gain > 0 else (1 + damping) / 2  # a fit that does harm is damped more
             fit = run.fit.blended(fit, damping)
         if best_proposal is None:
-            return Proposal(stepper, start, intervals, self.with_pilot_fit(best_fit, stepper), memory)
+            return proposal_with(best_fit)
         return best_proposal
 
 

@@ -41,7 +41,8 @@ class LinearisedOnce(Linearised):
 
         def proposal_with(fit: Fit) -> Proposal:
             whole = Fit(kept.steps | fit.steps, stand_ins, amplitudes=kept.amplitudes | fit.amplitudes)
-            return Proposal(stepper, start, intervals, self.with_pilot_fit(whole, stepper), memory)
+            fitted = self.with_pilot_fit(whole, stepper)
+            return Proposal(stepper, start, intervals, fitted, memory, team=pilot.team)
 
         newest = replace(pilot, starts=pilot.newest_starts, stand_ins=stand_ins)
         papers = Guide.make_proposal(self, stepper, None, intervals[-1:], newest, memory)
@@ -62,9 +63,9 @@ def _newest_log_weights(proposal: Proposal, pilot: Pilot, size: int) -> np.ndarr
     stepper = proposal.stepper
     last = len(proposal.intervals) - 1
     steps = range(proposal.intervals[last].steps)
-    labels, states = pilot.starts(size)
+    labels, states = pilot.own_starts(size)
     log_weights = np.empty(len(labels))
     for rows in chunks(len(labels), 4 * stepper.source.size * len(steps), stepper.space.comm):
         noise = stepper.source.draw(pilot.stream, labels[rows], steps)
         log_weights[rows] = proposal.run(states[rows].T, None, noise, range(last, last + 1)).log_weights[0]
-    return np.concatenate(pilot.members.allgather(log_weights))
+    return pilot.team.joined(log_weights)

@@ -10,6 +10,7 @@ from ..data.datum import Datum
 from ..runtime.events import logged
 from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
+from ..runtime.team import Team
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from .fit import Affine, Fit, StandIn
@@ -28,7 +29,7 @@ class Pilot:
 
     starts: Starts
     stream: Stream
-    members: MPI.Comm  # they share the paths
+    team: Team  # its members share the paths, the fit and the guide
     followed: Mapping[str, float] = field(default_factory=dict)  # parameters, each with a small step in it
     refits: int = 8  # the most fits to try, unless the guide says otherwise
     stand_ins: dict[float, StandIn] | None = None  # if they are known already
@@ -42,11 +43,15 @@ class Pilot:
             labels = np.array_split(np.arange(size), members.size)[members.rank]
             return labels, start.base_states(stream.child("anchor"), labels)
 
-        return cls(starts, stream, members)
+        return cls(starts, stream, Team(members))
 
     @classmethod
     def alone(cls, start: Start, stream: Stream, followed: Mapping[str, float]) -> "Pilot":
         return replace(cls.shared(start, stream, MPI.COMM_SELF), followed=followed)
+
+    def own_starts(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """As `starts`, but shared out evenly."""
+        return self.team.dealt(*self.starts(size))
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ def run_pilot(proposal: Proposal, pilot: Pilot, size: int, memory: float, fittin
     would otherwise take more than `memory` bytes."""
     stepper = proposal.stepper
     space = stepper.space
-    labels, states = pilot.starts(size)
+    labels, states = pilot.own_starts(size)
     states = states.T.copy()
     log_weights = np.zeros(len(labels))
     nudges = _nudges(stepper, pilot.followed) if fitting else []
@@ -70,23 +75,30 @@ def run_pilot(proposal: Proposal, pilot: Pilot, size: int, memory: float, fittin
     fit = Fit({}, proposal.guide.pilot_fit.stand_ins, reference)
     entries = space.comm.allreduce(sum(term.slope_size() for term in stepper.terms), op=MPI.MAX)
     stride = int(8 * entries * len(proposal.steps) / memory) + 1
+    most_paths = -(-size // pilot.team.size)
     for j, interval in enumerate(proposal.intervals):
-        drift = _DriftSums(stepper, interval.times, stride, nudges) if fitting and stepper.terms else None
+        drift = None
+        if fitting and stepper.terms:
+            drift = _DriftSums(stepper, interval.times, stride, nudges, pilot.team)
         amplitude = _AmplitudeSums(stepper, interval.times) if fitting and stepper.noise_reads_state else None
-        sums = [one for one in (drift, amplitude) if one is not None]
-        record: Record = "all" if sums else "ends"
-        for rows in chunks(len(labels), 8 * space.size * interval.steps, space.comm):
-            paths = proposal.draw(j, states[:, rows], pilot.stream, labels[rows], record)
-            states[:, rows] = paths.ends[0]
-            log_weights[rows] += paths.log_weights[0]
-            alive = np.isfinite(log_weights[rows])
-            for one in sums if alive.any() else ():
-                one.add(paths.recorded[:-1] if alive.all() else paths.recorded[:-1, :, alive])
+        record: Record = "ends" if drift is None and amplitude is None else "all"
+        for rows in chunks(most_paths, 8 * space.size * interval.steps, space.comm):
+            path = np.empty((interval.steps, space.size, 0))
+            if len(labels[rows]):
+                paths = proposal.draw(j, states[:, rows], pilot.stream, labels[rows], record)
+                states[:, rows] = paths.ends[0]
+                log_weights[rows] += paths.log_weights[0]
+                alive = np.isfinite(log_weights[rows])
+                path = paths.recorded[:-1] if alive.all() else paths.recorded[:-1, :, alive]
+            if drift is not None:
+                drift.add(path)
+            if amplitude is not None and path.shape[2]:
+                amplitude.add(path)
         if drift is not None:
-            fit.steps.update(drift.affine_fits(pilot.members))
+            fit.steps.update(drift.affine_fits())
         if amplitude is not None:
-            fit.amplitudes.update(amplitude.means(pilot.members))
-    return PilotRun(np.concatenate(pilot.members.allgather(log_weights)), fit)
+            fit.amplitudes.update(amplitude.means(pilot.team.members))
+    return PilotRun(pilot.team.joined(log_weights), fit)
 
 
 @logged("pilot")
@@ -94,7 +106,7 @@ def run_pilot(proposal: Proposal, pilot: Pilot, size: int, memory: float, fittin
 def learn_amplitudes(free: Proposal, pilot: Pilot) -> dict[float, np.ndarray]:
     """The mean of `G` along the paths of `free`."""
     space = free.stepper.space
-    labels, states = pilot.starts(_PATHS_FOR_G)
+    labels, states = pilot.own_starts(_PATHS_FOR_G)
     states = states.T.copy()
     alive = np.ones(len(labels), dtype=bool)
     amplitudes: dict[float, np.ndarray] = {}
@@ -106,7 +118,7 @@ def learn_amplitudes(free: Proposal, pilot: Pilot) -> dict[float, np.ndarray]:
             alive[rows] &= np.isfinite(paths.log_weights[0])
             if alive[rows].any():
                 sums.add(paths.recorded[:-1, :, alive[rows]])
-        amplitudes |= sums.means(pilot.members)
+        amplitudes |= sums.means(pilot.team.members)
     return amplitudes
 
 
@@ -114,7 +126,7 @@ def learn_amplitudes(free: Proposal, pilot: Pilot) -> dict[float, np.ndarray]:
 def learn_stand_ins(free: Proposal, data: Sequence[Datum | None], pilot: Pilot) -> dict[float, StandIn]:
     """For the observations that end the intervals of `free`, against the predictions of its paths."""
     space = free.stepper.space
-    labels, states = pilot.starts(_FREE_PATHS)
+    labels, states = pilot.own_starts(_FREE_PATHS)
     states = states.T.copy()
     alive = np.ones(len(labels), dtype=bool)
     seen = []
@@ -127,7 +139,7 @@ def learn_stand_ins(free: Proposal, data: Sequence[Datum | None], pilot: Pilot) 
         if datum is not None and datum.needs_stand_in:
             seen.append(datum)
             predictions.append(total(space.comm, datum.rows @ states))
-    survivors = [np.hstack(pilot.members.allgather(predicted[:, alive])) for predicted in predictions]
+    survivors = [pilot.team.joined(predicted[:, alive].T).T for predicted in predictions]
     if survivors[0].shape[1] < 2:
         return {}
     return fit_stand_ins(seen, survivors)
@@ -183,44 +195,63 @@ class _AmplitudeSums:
 
 
 class _DriftSums:
-    """Sums over paths, at the start of each step of an interval. Slopes are taken every `stride` steps."""
+    """Sums over all the pilot's paths, at the start of this member's share of the steps of an interval.
+    Slopes are taken every `stride` steps."""
 
-    def __init__(self, stepper: Stepper, times: np.ndarray, stride: int, nudges: list[_Nudge]) -> None:
+    def __init__(self, stepper: Stepper, times: np.ndarray, stride: int, nudges: list[_Nudge], team: Team) -> None:
         self.stepper = stepper
         self.times = times[:-1].tolist()
         self.stride = stride
         self.nudges = nudges
-        self.slope_steps = range(0, len(self.times), stride)
+        self.team = team
+        self.own = team.share(len(self.times))
+        self.bounds = team.bounds(len(self.times))
+        self.slope_bounds = -(-self.bounds // stride)
+        self.own_slopes = slice(*self.slope_bounds[team.rank : team.rank + 2])
+        size = stepper.space.size
         self.count = 0
-        self.states = np.zeros((len(self.times), stepper.space.size))
-        self.drifts = np.zeros((*self.states.shape, 1 + len(nudges)))  # as it is, then under each nudge
-        self.slopes = [np.zeros((len(self.slope_steps), term.slope_size())) for term in stepper.terms]
+        self.states = np.zeros((len(self.times[self.own]), size))
+        self.slopes = team.arrays([((self.slope_bounds[-1], term.slope_size()), float) for term in stepper.terms])
+        for slopes in self.slopes.arrays:
+            slopes[self.own_slopes] = 0
+        self.offsets = team.arrays([((len(self.times), size, 1 + len(nudges)), float)])
+        self.drifts = self.offsets.arrays[0][self.own]  # as it is, then under each nudge
+        self.drifts[:] = 0
 
     def add(self, path: np.ndarray) -> None:
-        """`path` has the shape (step, row, particle)."""
+        """`path` has the shape (step, row, particle), and holds any number of this member's paths."""
+        path = self.team.by_steps(path)
         self.count += path.shape[2]
+        times = self.times[self.own]
+        if not times or not path.shape[2]:
+            return
         self.states += path @ np.ones(path.shape[2])
-        self.drifts[..., 0] += self.stepper.drift_sums(self.times, path)
+        self.drifts[..., 0] += self.stepper.drift_sums(times, path)
         for column, nudge in enumerate(self.nudges, 1):
-            self.drifts[..., column] += nudge.drift_sums(self.times, path)
-        for term, slopes in zip(self.stepper.terms, self.slopes, strict=True):
-            for row, k in enumerate(self.slope_steps):
-                slopes[row] += term.slope(self.times[k], path[k])
+            self.drifts[..., column] += nudge.drift_sums(times, path)
+        for term, slopes in zip(self.stepper.terms, self.slopes.arrays, strict=True):
+            for row in range(self.own_slopes.start, self.own_slopes.stop):
+                k = row * self.stride - self.own.start
+                slopes[row] += term.slope(times[k], path[k])
 
-    def affine_fits(self, members: MPI.Comm) -> dict[float, Affine]:
+    def affine_fits(self) -> dict[float, Affine]:
         """The mean Jacobian, with the offset that matches the mean drift."""
-        count = members.allreduce(self.count)
-        if not count:
+        if not self.count:
             return {}
-        states = total(members, self.states) / count
-        offsets = total(members, self.drifts) / count
-        slopes = [total(members, term) / count for term in self.slopes]
+        for slopes in self.slopes.arrays:
+            slopes[self.own_slopes] /= self.count
+        self.slopes.publish(self.slope_bounds)
+        by_row = list(zip(*self.slopes.arrays, strict=True))
+        states = self.states / self.count
+        offsets = self.drifts
+        offsets /= self.count
         offsets[..., 1:] = (offsets[..., 1:] - offsets[..., :1]) / [nudge.step for nudge in self.nudges]
-        fits = {}
-        for row, first in enumerate(self.slope_steps):
-            shared = tuple(term[row] for term in slopes)
-            steps = slice(first, first + self.stride)
-            offsets[steps, :, 0] -= self.stepper.jacobian(shared, states[steps].T).T
-            for time, offset in zip(self.times[steps], offsets[steps], strict=True):
-                fits[time] = Affine(shared, offset)
-        return fits
+        first = self.own.start
+        for row in sorted({k // self.stride for k in range(first, self.own.stop)}):
+            steps = slice(max(row * self.stride - first, 0), (row + 1) * self.stride - first)
+            offsets[steps, :, 0] -= self.stepper.jacobian(by_row[row], states[steps].T).T
+        self.offsets.publish(self.bounds)
+        return {
+            time: Affine(by_row[k // self.stride], offset)
+            for k, (time, offset) in enumerate(zip(self.times, self.offsets.arrays[0], strict=True))
+        }

@@ -10,14 +10,17 @@ import numpy as np
 from ..data.datum import LogLikelihoods
 from ..runtime.events import logged
 from ..runtime.random import Stream
+from ..runtime.team import Team
 from ..stepping.advance import Steps
 from ..stepping.grid import step_sizes
 from ..stepping.scheme import Scheme
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from ..stepping.steps import Conditioning, Step
+from .divided import divided_steps
 from .factors import Factors, absorb, aligned, condition
 from .intervals import Interval
+from .recursion import Recursion
 
 if TYPE_CHECKING:
     from .base import Guide
@@ -48,6 +51,8 @@ class Proposal:
     `start` is given if they begin at `X₀`, whose draw is then guided too and weighted with the first
     interval. The steps of the intervals that do not fit in `memory` bytes are recomputed each time that they
     are needed. The factors are compressed with regard to `prior`, by default that of `start`.
+
+    With a `team`, all its members make the proposal together. They may then use it apart.
     """
 
     @logged("guide")
@@ -59,6 +64,7 @@ class Proposal:
         guide: "Guide",
         memory: float = GUIDE_MEMORY,
         prior: Scheme | None = None,
+        team: Team | None = None,
     ) -> None:
         self.stepper = stepper
         self.intervals = intervals
@@ -74,7 +80,7 @@ class Proposal:
         g = Factors.flat(stepper.space.size)
         for interval in reversed(intervals):
             self.following.insert(0, g)
-            steps, g = self._pull_back(interval, g)
+            steps, g = self._pull_back(interval, g, team)
             self.bytes += _bytes(steps, stepper)
             fits = self.bytes <= memory or len(intervals) == 1
             self._stored.insert(0, steps if fits else None)
@@ -101,7 +107,7 @@ class Proposal:
             step = Step(self.intervals[0].times[0], start.scheme)
             self._x0_step = Steps([_guided(step, aligned(self.first, start.scheme))])
 
-    def _pull_back(self, interval: Interval, following: Factors) -> tuple[list[Step], Factors]:
+    def _pull_back(self, interval: Interval, following: Factors, team: Team | None = None) -> tuple[list[Step], Factors]:
         """The interval's steps and the guide at its start, from the guide after it."""
         stepper = self.stepper
         guide = self.guide
@@ -110,7 +116,12 @@ class Proposal:
             datum = guide.pilot_fit.stand_in(interval.datum)
             g = absorb(g, datum, stepper.schemes, guide.rank, guide.tolerance, self._prior)
         sizes = step_sizes(interval.times)
-        backwards = guide.pull_back(stepper, g, interval.times) if len(g.z) else [g] * len(interval.times)
+        if not len(g.z):
+            schemes = {dt: stepper.schemes.at(dt) for dt in dict.fromkeys(sizes)}
+            return [Step(time, schemes[dt]) for time, dt in zip(interval.times, sizes, strict=False)], g
+        backwards = guide.pull_back(stepper, g, interval.times)
+        if team is not None and team.size > 1 and isinstance(backwards, Recursion) and not len(self._shift):
+            return divided_steps(backwards, team)
         steps = []
         count = 0
         for count, g in enumerate(backwards, 1):

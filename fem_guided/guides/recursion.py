@@ -1,38 +1,67 @@
 """The discrete counterpart of the Riccati equation: exact for steps whose mean is affine in the state."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..stepping.grid import step_sizes
 from ..stepping.stepper import Stepper
+from ..stepping.steps import Step
 from .auxiliary import AuxiliaryDrift
 from .factors import Factors, condition
 
 
-def recursion(stepper: Stepper, g: Factors, times: np.ndarray, drift: AuxiliaryDrift) -> Iterator[Factors]:
-    """The guide at each of `times`, from `g` at the last to the first."""
-    schemes = stepper.schemes
-    space = stepper.space
-    yield g
-    for time, dt in zip(times[-2::-1], step_sizes(times)[::-1], strict=True):
-        step = stepper.free_step(float(time), dt, drift.amplitudes)
-        scheme = step.scheme
-        averaged = condition(g, step).averaged
-        Z = averaged.Z
-        z = averaged.z
-        dz = averaged.dz
-        Y = scheme.explicit.T @ Z
-        Z *= scheme.drift_weight
-        drift_offsets = drift.offsets(float(time))
-        if drift_offsets is not None:
-            Y += drift.jacobian(float(time), Z, transposed=True)
-            offsets = space.inner(Z, drift_offsets)
-            z = z - offsets[:, 0]
-            if offsets.shape[1] > 1:
-                dz = -offsets[:, 1:] if dz is None else dz - offsets[:, 1:]
-        if schemes.boundary is not None:
-            z = z - space.inner(Y, schemes.boundary.values(float(time)))
-            Y *= schemes.boundary.free[:, None]
-        g = Factors(Y, z, averaged.s, dz=dz)
+@dataclass(frozen=True)
+class Recursion:
+    """It yields the guide at each of `times`, from `end` at the last to the first.
+
+    Several ensemble members divide it among them instead, by `divided.py`.
+    """
+
+    stepper: Stepper
+    end: Factors
+    times: np.ndarray
+    drift: AuxiliaryDrift
+
+    def __iter__(self) -> Iterator[Factors]:
+        g = self.end
         yield g
+        for step in self.free_steps():
+            averaged = condition(g, step).averaged
+            Y, added = self.adjoint(step, averaged.Z)
+            dz = averaged.dz
+            if added.shape[1] > 1:
+                dz = -added[:, 1:] if dz is None else dz - added[:, 1:]
+            g = Factors(Y, averaged.z - added[:, 0], averaged.s, dz=dz)
+            yield g
+
+    def free_steps(self) -> list[Step]:
+        """From the last."""
+        stepper = self.stepper
+        sizes = step_sizes(self.times)
+        schemes = {dt: stepper.schemes.at(dt) for dt in dict.fromkeys(sizes)}
+        return [
+            Step(time, schemes[dt], amplitude=stepper.assumed_amplitude(time, self.drift.amplitudes))
+            for time, dt in zip(self.times[-2::-1].tolist(), sizes[::-1], strict=True)
+        ]
+
+    def adjoint(self, step: Step, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`Y` and `added` such that `Zᵀ u = Yᵀ x + added[:, 0]`, for the step from `x` to `u`.
+
+        Any other columns of `added` are derivatives by the followed parameters.
+        """
+        space = self.stepper.space
+        boundary = self.stepper.schemes.boundary
+        Y = step.scheme.explicit.T @ Z
+        offsets = self.drift.offsets(step.time)
+        if offsets is None:
+            added = np.zeros((Z.shape[1], 1))
+        else:
+            weighted = step.scheme.drift_weight * Z
+            Y += self.drift.jacobian(step.time, weighted, transposed=True)
+            added = space.inner(weighted, offsets)
+        if boundary is not None:
+            added[:, 0] += space.inner(Y, boundary.values(step.time))
+            Y *= boundary.free[:, None]
+        return Y, added
