@@ -1,132 +1,155 @@
-"""Where the time goes, and how far the ensemble would scale.
+"""How the default filter gains from ensemble members, and the share of its work that they do not divide.
 
-./run mpiexec -n 2 python demos/benchmarks/shares.py
+./run mpiexec -n 16 python demos/benchmarks/shares.py
 
-The stages are PETSc's events. The compiled loop is one event, so it is split by timing it again without the
-guide, and then without the drift too. Communication includes waiting for the other member.
+The filter runs on 1, 2, 4, ... of the ranks while the others sleep. The speed-up by the clock is given where
+each member has a core.
 
-The estimate for P members is `repeated + shared / P + messages`. The guide's factors and all that no event
-covers count as repeated on every member, and the shared part is rounded up to tiles of 8 particles. Each
-resampling is taken to move a member's whole share of particles, and each collective to take log₂ P messages.
+There need not be so many cores for the estimate. Each member notes the processor time that it spends from one
+collective call to the next. The critical path is the sum of the slowest member's times, so it holds all that
+the members repeat, Python included, and all that they share unevenly. Members that take turns on a core also
+spoil each other's caches, which counts against them. The messages are added from a model: each collective
+takes log₂ P latencies, and what the busiest member sends travels at the bandwidth.
+
+The undivided share is the `u` for which `u + (1 − u) / P` is the critical path over one member's time.
 """
 
-import copy
 import math
+import os
+import time
 import warnings
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
+from unittest import mock
 
-import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from harness import cases, common, timed
+from harness import cases, common
+from mpi4py import MPI
 
 import fem_guided as fg
-from fem_guided.guides.pilot import Pilot
-from fem_guided.guides.proposal import GUIDE_MEMORY, Proposal
-from fem_guided.runs.problem import Problem
+from fem_guided.runs.particles import Particles
 
-options = common.arguments(common.parser(__doc__))
-count = 1 if options.quick else 5  # of observations
-particles = 16 if options.quick else 128
-iterations = 3 if options.quick else 300
-LATENCY = 5e-6  # of a modest cluster, in seconds
-BANDWIDTH = 1e9  # in bytes per second
-EVENTS = [PETSc.Log.Event(f"fem_guided.{name}") for name in ("noise", "propagate", "guide", "communicate")]
-PETSc.Log.begin()
+parser = common.parser(__doc__)
+parser.add_argument("--particles", type=int, default=128)
+parser.add_argument("--members", type=int, nargs="+", default=[2, 4, 8, 16])
+options = common.arguments(parser)
+count = 2 if options.quick else 10  # of observations
+repeats = 1 if options.quick else 3
+particles = 16 if options.quick else options.particles
+LATENCY = 2e-6  # in seconds
+BANDWIDTH = 5e9  # in bytes per second
+world = MPI.COMM_WORLD
 warnings.simplefilter("ignore", fg.InferenceWarning)
-ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
-members = ensemble.ensemble_size
 
 
-def logged(call: Any, *arguments: Any, **settings: Any) -> tuple[Any, float, np.ndarray]:
-    before = np.array([event.getPerfInfo()["time"] for event in EVENTS])
-    result, seconds = timed(call, *arguments, **settings)
-    spent = [event.getPerfInfo()["time"] for event in EVENTS] - before
-    return result, fd.COMM_WORLD.allreduce(seconds) / members, fd.COMM_WORLD.allreduce(spent) / members
+class Log:
+    """This member's processor time before each collective call, and the bytes that it gave to the call."""
+
+    def __init__(self) -> None:
+        self.start()
+
+    def start(self) -> None:
+        self.entries: list[tuple[float, int]] = []
+        self.resumed = time.thread_time()
+
+    def note(self, sent: int = 0) -> None:
+        self.entries.append((time.thread_time() - self.resumed, sent))
+
+    def watching(self, call: Callable[..., Any], sent: Callable[..., int]) -> Callable[..., Any]:
+        def watched(*arguments: Any, **settings: Any) -> Any:
+            self.note(sent(*arguments))
+            result = call(*arguments, **settings)
+            self.resumed = time.thread_time()
+            return result
+
+        return watched
 
 
-def split(model: fg.SPDE, data: fg.Observations, dt: float, guide: Any, columns: int) -> np.ndarray:
-    """The shares of the solves, the drift and the guide in the compiled loop."""
-    problem = Problem("shares", model, data, 0.0, dt=dt, t0=0.0, seed=1, ensemble=None)
-    stepper, start, labels = problem.stepper, problem.start, np.arange(columns)
-    linear = copy.copy(stepper)
-    linear.terms, pilot = [], Pilot.alone(start, problem.stream, {})
-    proposals = [Proposal(own, start, problem.intervals, fg.guides.Unguided()) for own in (linear, stepper)]
-    guide = problem.guide(guide, GUIDE_MEMORY)
-    proposals.append(guide.make_proposal(stepper, start, problem.intervals, pilot, GUIDE_MEMORY))
-    noise = stepper.source.draw(problem.stream, labels, range(proposals[0].offsets[-1]))
-    states = start.base_states(problem.stream, labels).T
-    times = [min(logged(proposal.run, states, None, noise)[2][1] for _ in range(5)) for proposal in proposals]
-    return np.diff([0, *times]) / times[-1]
+def buffer_bytes(_comm: MPI.Comm, *arguments: Any) -> int:
+    buffers = [argument[0] if isinstance(argument, list) else argument for argument in arguments]
+    return max((buffer.nbytes for buffer in buffers if isinstance(buffer, np.ndarray)), default=0)
 
 
-def shares(seconds: float, spent: np.ndarray, loop: np.ndarray) -> list[str]:
-    noise, propagate, factors, messages = spent
-    parts = [noise, *(propagate * loop), factors, messages, seconds - spent.sum()]
-    return [f"{seconds:.1f}", *(f"{100 * part / seconds:.0f} %" for part in parts)]
+def particle_bytes(held: Particles, ancestors: np.ndarray, owners: np.ndarray, arrays: Any, *_: Any) -> int:
+    leaving = (held.owners[ancestors] == held.members.rank) & (owners != held.members.rank)
+    return int(leaving.sum()) * sum(array[0].nbytes for array in arrays)
 
 
-def scaling(
-    online: fg.ParticleFilter, result: Any, seconds: float, spent: np.ndarray, moves: int
-) -> list[Any]:
-    size = sum(array[0].nbytes for array in online._method.own_arrays().values())
-    stages = sum(len(d.temperatures) for d in result.diagnostics)
-    repeated, shared = seconds - spent[[0, 1, 3]].sum(), members * spent[:2].sum()
-
-    def estimate(P: int) -> float:
-        messages = stages * (
-            particles / P * (size / BANDWIDTH + LATENCY) + (moves + 1) * math.log2(P) * LATENCY
-        )
-        return repeated + shared * 8 * math.ceil(particles / P / 8) / particles + messages * (P > 1)
-
-    sent = fd.COMM_WORLD.allreduce(online._method.particles.bytes_sent) / stages
-    return [
-        round(size / 1e3),
-        round(sent / 1e3),
-        *(f"{estimate(1) / estimate(P):.1f}" for P in (2, 4, 8, 16)),
-    ]
+class Watched(MPI.Intracomm):
+    """A communicator whose collective calls go into the log."""
 
 
-rows: list[list[Any]] = []
-estimates: list[list[Any]] = []
+log = Log()
+for name in [
+    "Allgather",
+    "Allgatherv",
+    "Allreduce",
+    "Alltoallv",
+    "Barrier",
+    "Exscan",
+    "allgather",
+    "allreduce",
+    "bcast",
+]:
+    setattr(Watched, name, log.watching(getattr(MPI.Intracomm, name), buffer_bytes))
 
 
-def measure(name: str, model: fg.SPDE, data: fg.Observations, dt: float, priors: Any, paper: bool) -> None:
-    """Add the filter and the sampler to the tables, with the paper's settings or the linearised guide."""
-    label = f"{name}, paper" if paper else f"{name}, linearised"
-    shared: dict[str, Any] = {"dt": dt, "seed": options.seed, "ensemble": ensemble}
-
-    settings = cases.PAPER_FILTER if paper else cases.FIXED_FILTER
-    window = 1 if paper else 3  # the observations that a particle is moved over
-    moves = 30 if paper else 1
-    loop = split(model, data[:window], dt, settings["guide"], particles // members)
-    online = fg.ParticleFilter(model, 0.0, particles=particles, **shared, **settings)
-    result, seconds, spent = logged(online.run, data)
-    rows.append([f"filter: {label}", *shares(seconds, spent, loop)])
-    estimates.append([label, *scaling(online, result, seconds, spent, moves)])
-
-    settings = cases.PAPER_SAMPLER if paper else {}
-    loop = split(model, data, dt, settings.get("guide"), 1)
-    fg.smooth(model, data[:1], 0.0, iterations=12, **shared, **settings)  # imports ArviZ
-    _, seconds, spent = logged(
-        fg.smooth, model, data, 0.0, iterations=iterations, priors=priors, **shared, **settings
-    )
-    rows.append([f"sampler: {label}", *shares(seconds, spent, loop)])
+def sleep_until_all_arrive() -> None:
+    arrived = world.Ibarrier()
+    while not arrived.Test():
+        time.sleep(0.05)
 
 
-amari = cases.amari(comm=ensemble.comm)
-amari_data = cases.amari_data(amari)[:count]
-square, L = cases.allen_cahn(8 if options.quick else 31, ensemble.comm)
+def run(model: fg.SPDE, data: fg.Observations, dt: float, members: Watched) -> tuple[float, np.ndarray]:
+    """The seconds by the clock, and the logs as (member, entry, 2)."""
+    ensemble = SimpleNamespace(comm=MPI.COMM_SELF, ensemble_comm=members, global_comm=members)
+    online = fg.ParticleFilter(model, 0.0, dt=dt, particles=particles, seed=options.seed, ensemble=ensemble)
+    members.Barrier()
+    began = time.perf_counter()
+    log.start()
+    with mock.patch.object(Particles, "_exchange", log.watching(Particles._exchange, particle_bytes)):
+        online.run(data)
+    log.note()
+    seconds = time.perf_counter() - began
+    entries = np.array(log.entries)
+    return members.allreduce(seconds, op=MPI.MAX), np.array(members.allgather(entries))
+
+
+def measure(name: str, model: fg.SPDE, data: fg.Observations, dt: float) -> list[list[Any]]:
+    """Every time is the least of the repeats, which do the same work."""
+    runs: dict[int, list[tuple[float, np.ndarray]]] = {size: [] for size in teams}
+    fg.particle_filter(model, data[:2], 0.0, dt=dt, particles=9, seed=1)  # it loads the kernels
+    for _ in range(repeats):
+        for size, members in teams.items():
+            sleep_until_all_arrive()
+            if world.rank < size:
+                runs[size].append(run(model, data, dt, members))
+    sleep_until_all_arrive()
+    if world.rank:
+        return []
+    clock = {size: min(seconds for seconds, _ in runs[size]) for size in teams}
+    paths = {size: min(logs[..., 0].max(axis=0).sum() for _, logs in runs[size]) for size in teams}
+    rows = [[name, 1, f"{clock[1]:.2f}", "", f"{paths[1]:.2f}", "", "", ""]]
+    for size in list(teams)[1:]:
+        sent = runs[size][0][1][..., 1].max(axis=0)
+        messages = len(sent) * math.log2(size) * LATENCY + sent.sum() / BANDWIDTH
+        undivided = (size * paths[size] / paths[1] - 1) / (size - 1)
+        by_clock = [f"{clock[size]:.2f}", f"{clock[1] / clock[size]:.2f}"] if size <= cores else ["", ""]
+        estimate = paths[1] / (paths[size] + messages)
+        figures = [f"{paths[size]:.3f}", f"{100 * undivided:.1f} %", f"{messages:.3f}", f"{estimate:.1f}"]
+        rows.append([name, size, *by_clock, *figures])
+    return rows
+
+
+cores = len(set().union(*world.allgather(os.sched_getaffinity(0))))
+sizes = [1, *(size for size in options.members if 1 < size <= world.size)]
+teams = {size: Watched(world.Split(int(world.rank >= size))) for size in sizes}
+amari = cases.amari(comm=MPI.COMM_SELF)
+square, L = cases.allen_cahn(8 if options.quick else 31, MPI.COMM_SELF)
 _, square_data = fg.simulate(square, 0.0, np.arange(1, count + 1) / 4, L, 0.01, dt=0.025, seed=1)
-for paper in (True, False):
-    measure("Amari", amari, amari_data, dt=0.02, priors=cases.PRIORS, paper=paper)
-for paper in (True, False):
-    measure("Allen-Cahn", square, square_data, dt=0.025, priors={}, paper=paper)
 common.table(
-    ["", "seconds", "normals", "solves", "drift", "guided step", "guide's factors", "communication", "other"],
-    rows,
-)
-common.table(
-    ["", "kB in a particle", "kB sent in a resampling", *(f"speed-up on {P}" for P in (2, 4, 8, 16))],
-    estimates,
+    ["", "members", "seconds", "speed-up", "critical path", "undivided", "messages", "estimated speed-up"],
+    measure("Amari", amari, cases.amari_data(amari)[:count], 0.02)
+    + measure("Allen-Cahn", square, square_data, 0.025),
 )

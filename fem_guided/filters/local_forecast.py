@@ -17,7 +17,6 @@ from ..guides.proposal import Proposal
 from ..runs.particles import Particles
 from ..runtime.parallel import total
 from ..runtime.random import Stream
-from ..runtime.team import Team
 from ..stepping.start import Start
 from . import local_choices, patch_weights
 from .local_choices import MIXED_SHARE, PILOT_PATHS, Choice
@@ -53,7 +52,7 @@ class LocalForecast:
         self.stream = stream
         self.memory = memory
         self.near = near
-        self._pilot = Pilot(self._pilot_starts, stream.child("pilot"), Team(particles.members))
+        self._pilot = Pilot(self._pilot_starts, stream.child("pilot"), particles.members)
         self._proposals: dict[tuple[Guide, float], LocalProposal] = {}
         self._drift_fits: dict[int, Fit] = {}
 

@@ -13,6 +13,7 @@ from ..runs.problem import Setup
 from ..runs.weights import normalised
 from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
+from ..runtime.team import Team
 
 PATHS = 19  # a further draw falls within their range with probability 0.9
 _LEAST_WORK = 20 * PATHS  # in paths of the filter's own, from one prediction to the next
@@ -39,10 +40,11 @@ class Prediction:
         generator = stream.child("starts").generator()
         starts = generator.choice(particles.size, PATHS, p=normalised(particles.log_weights))
         paths, rows = np.nonzero(starts[:, None] == particles.labels)
+        paths, states = Team(particles.members).dealt(paths, states[rows])
         free = Proposal(setup.stepper, None, [Interval(interval.times, None)], Unguided())
         seen = np.zeros((interval.sensors, PATHS))
         for chunk in chunks(len(paths), 4 * interval.steps * setup.stepper.source.size, self._comm):
-            run = free.draw(0, states[rows[chunk]].T, stream, paths[chunk])
+            run = free.draw(0, states[chunk].T, stream, paths[chunk])
             blown_up = np.isinf(run.log_weights[0])
             seen[:, paths[chunk]] = np.where(blown_up, np.nan, self._seen(run.ends[0]))
         self._predicted = total(particles.members, seen)

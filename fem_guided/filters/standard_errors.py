@@ -15,6 +15,7 @@ from ..runs.genealogy import Genealogy
 from ..runs.particles import Particles
 from ..runs.weights import normalised
 from ..runtime.parallel import total
+from ..runtime.team import Team
 
 _LAGS = (0, 1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64)  # in generations
 _LEAST_APART = 0.1  # it bounds the correction for few families
@@ -42,10 +43,15 @@ def mean_error(
     sums = _Sums(space.nodal.size, weights, families, parents)
     at_nodes = space.nodal_values(states.T[None])[0]
     centre = space.nodal_values(mean[None])[0]
-    step = max(_NUMBERS_AT_ONCE // particles.size, 1)
+    team = Team(particles.members)
+    order = np.argsort(team.joined(particles.labels))
+    step = team.size * max(_NUMBERS_AT_ONCE // particles.size, 1)
     for first in range(0, space.nodal.size, step):
-        nodes = slice(first, first + step)
-        sums.add(nodes, particles.gather(at_nodes[nodes].T - centre[nodes]))
+        chunk = at_nodes[first : first + step]
+        own = team.share(len(chunk))
+        nodes = slice(first + own.start, first + own.stop)
+        sums.add(nodes, team.transposed(chunk[:, None])[:, 0].T[order] - centre[nodes])
+    sums.pool(team)
 
     spread = _by_species(space, sums.variance)
     varies = spread > _ROUNDING * _by_species(space, centre**2)
@@ -76,9 +82,14 @@ class _Sums:
         self._families = families
         self._parents = parents
         self.parent_weights = np.add.reduceat(weights, parents)
-        self.variance = np.empty(size)
-        self.family_squares = np.empty((len(families), size))
-        self.between_copies = np.empty(size)  # ½ Σ wᵢ wⱼ (xᵢ − xⱼ)² over the pairs with one parent
+        self._all = np.zeros((len(families) + 2, size))
+        self.family_squares = self._all[:-2]
+        self.variance = self._all[-2]
+        self.between_copies = self._all[-1]  # ½ Σ wᵢ wⱼ (xᵢ − xⱼ)² over the pairs with one parent
+
+    def pool(self, team: Team) -> None:
+        """Once each node has been added by one of the members."""
+        self._all[:] = total(team.members, self._all)
 
     def add(self, nodes: slice, deviations: np.ndarray) -> None:
         """From the deviations (particle, node) of all the particles from their mean."""

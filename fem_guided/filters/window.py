@@ -127,7 +127,8 @@ class Window:
         self._slide(interval, lag or self.lag)
         self._stream = stream
         self.stepper.schemes.retain(dt for kept in self.intervals for dt in step_sizes(kept.times))
-        pilot = Pilot(self._starts(self.paths.base_states), stream.child("pilot"), self._team)
+        pilot = Pilot(self._starts(self.paths.base_states), stream.child("pilot"), self.particles.members)
+        pilot = replace(pilot, lasting_team=self._team)
         if self._overlap is not None:
             guide = guide.with_pilot_fit(self._overlap.proposal.guide.pilot_fit, self.stepper)
             pilot = replace(pilot, refits=1)
@@ -179,20 +180,23 @@ class Window:
     def _x0_is_vague(self) -> bool:
         """Whether some species, at the window's end, owes far more of its spread to `X₀` than to the noise.
 
-        The paths that tell are not the particles, and are the same on every member.
+        The paths that tell are not the particles, and do not depend on the number of members.
         """
         if self.start is None or not self.is_at_gaussian_x0:
             return False
         stream = Stream("vague")
-        labels = np.arange(_PROBES)
+        labels = np.arange(_PROBES)[self._team.share(_PROBES)]
         states = self.start.base_states(stream, labels).T
         x0_noise = self.start.noise(stream, labels)
         noise = self.stepper.source.draw(stream, labels, self.proposal.steps)
-        ends = self.proposal.run(states, x0_noise, noise).ends[-1]
-        with_other_x0 = self.proposal.run(states, -x0_noise, noise).ends[-1]
-        with_other_noise = self.proposal.run(states, x0_noise, -noise).ends[-1]
-        squares = self.stepper.space.squares_by_species
-        return bool(np.any(squares(with_other_x0 - ends) > _VAGUE * squares(with_other_noise - ends)))
+        excess = np.zeros(len(self.stepper.space.species))
+        if len(labels):
+            ends = self.proposal.run(states, x0_noise, noise).ends[-1]
+            with_other_x0 = self.proposal.run(states, -x0_noise, noise).ends[-1]
+            with_other_noise = self.proposal.run(states, x0_noise, -noise).ends[-1]
+            squares = self.stepper.space.squares_by_species
+            excess = squares(with_other_x0 - ends) - _VAGUE * squares(with_other_noise - ends)
+        return bool(np.any(self.particles.members.allreduce(excess) > 0))
 
     def restore(self, intervals: list[Interval], guide: Guide, paths: WindowPaths) -> None:
         """As it was after all these intervals, with this guide for the last few."""
@@ -200,7 +204,9 @@ class Window:
         self.intervals = intervals[-paths.ends.shape[1] :]
         if len(intervals) > len(self.intervals):
             self.start = None
-        self.proposal = Proposal(self.stepper, self.start, self.intervals, guide, self.memory, team=self._team)
+        self.proposal = Proposal(
+            self.stepper, self.start, self.intervals, guide, self.memory, team=self._team
+        )
 
     def _starts(self, states: np.ndarray) -> Starts:
         """For a pilot: some of these states, of which each particle has one."""

@@ -60,7 +60,7 @@ def _stretch(recursion: Recursion, free: list[Step], g: Factors, team: Team) -> 
     with np.errstate(all="ignore"):
         projections = [
             step.scheme.project_basis(basis, step.amplitude)
-            for step, basis in zip(free[own], team.by_steps(columns.bases), strict=True)
+            for step, basis in zip(free[own], team.transposed(columns.bases), strict=True)
         ]
         conditioned = _condition(projections, targets.T[own], team)
     reached = own.start + len(conditioned) if len(conditioned) < len(projections) else len(free)

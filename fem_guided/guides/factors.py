@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from ..algebra.space import Space
 from ..data.datum import Datum
+from ..runtime.team import ALONE, Team
 from ..stepping.scheme import Projection, Scheme
 from ..stepping.schemes import Schemes
 from ..stepping.steps import Conditioning, Step
@@ -146,6 +147,7 @@ def absorb(
     rank: int | None,
     tolerance: float,
     prior: Scheme | None = None,
+    team: Team = ALONE,
 ) -> Factors:
     """The jump at an observation: `g` times its Gaussian likelihood, compressed. `prior` is the step to a
     Gaussian `X₀`."""
@@ -163,10 +165,10 @@ def absorb(
         return Factors(Z, z, s)
     # Before the new sensors join: the L² norm of a point value grows as the mesh is refined.
     if len(g.z) > _CHEAP_RANK:
-        g = compress(g, schemes, rank, tolerance, prior)
+        g = compress(g, schemes, rank, tolerance, prior, team)
     dz = None if g.dz is None else np.pad(g.dz, ((0, count), (0, 0)))
     joined = Factors(np.hstack([g.Z, Z]), np.concatenate([g.z, z]), g.s + datum.log_normaliser, dz=dz)
-    g = compress(joined, schemes, rank, 0.0, prior)
+    g = compress(joined, schemes, rank, 0.0, prior, team)
     if schemes.rate is not None and len(g.z) <= count:
         return _in_terms_of(Z, g, schemes.space)
     return g
@@ -181,11 +183,13 @@ def _in_terms_of(Y: np.ndarray, g: Factors, space: Space) -> Factors:
     return replace(g, Y=Y, mix=mix) if spans else g
 
 
-def compress(g: Factors, schemes: Schemes, rank: int, tolerance: float, prior: Scheme | None) -> Factors:
+def compress(
+    g: Factors, schemes: Schemes, rank: int, tolerance: float, prior: Scheme | None, team: Team = ALONE
+) -> Factors:
     """Keep at most `rank` singular values of `Z`, and beyond the first few none below `tolerance` times the
     largest, unless the prior is wide enough to make up for it."""
     Z = g.Z
-    gram = _gram(Z, schemes)
+    gram = _gram(Z, schemes, team)
     squares, axes = _principal_axes(gram)
     significant = int(np.count_nonzero(squares > 1e-14 * squares[0]))
     large = int(np.count_nonzero(squares > tolerance**2 * squares[0]))
@@ -200,11 +204,11 @@ def compress(g: Factors, schemes: Schemes, rank: int, tolerance: float, prior: S
     return _rotated(replace(g, Y=Z, mix=None), kept)
 
 
-def _gram(Z: np.ndarray, schemes: Schemes) -> np.ndarray:
+def _gram(Z: np.ndarray, schemes: Schemes, team: Team) -> np.ndarray:
     """The columns' products in L², with each species' share scaled to a trace of 1 to cancel its unit."""
     space = schemes.space
-    functions = schemes.riesz @ Z
-    shares = [space.inner(Z[rows], functions[rows]) for rows in space.species]
+    functions = schemes.riesz @ Z[:, team.share(Z.shape[1])]
+    shares = [team.joined(space.inner(functions[rows], Z[rows])) for rows in space.species]
     return np.sum([share / (share.trace() or 1) for share in shares], axis=0)
 
 

@@ -13,7 +13,7 @@ from .auxiliary import AuxiliaryDrift
 from .base import Guide
 from .factors import Factors
 from .flows import Amplitude, Flow, Forcing, closed_form
-from .recursion import Recursion
+from .recursion import recursion
 from .riccati import integrate
 
 
@@ -97,7 +97,7 @@ class OrnsteinUhlenbeck(_Auxiliary):
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
         if self.solver == "discrete" or (self.solver == "auto" and stepper.schemes.constraints is not None):
-            return Recursion(stepper, end, times, self.auxiliary_drift(stepper))
+            return recursion(stepper, end, times, self.auxiliary_drift(stepper))
         return super().pull_back(stepper, end, times)
 
     def auxiliary_drift(self, stepper: Stepper) -> AuxiliaryDrift:

@@ -18,7 +18,7 @@ from .intervals import Interval
 from .linear import OrnsteinUhlenbeck
 from .pilot import Pilot, run_pilot
 from .proposal import Proposal
-from .recursion import Recursion
+from .recursion import recursion
 
 FIT_SHARE = 0.04  # of the guide's memory, for one fit; up to four exist at a time
 _KEPT_SHARE = 0.25  # a larger guide is dropped while the next is tried, and built again if it was the best
@@ -75,7 +75,7 @@ class Linearised(Guide):
         has_closed_form = stepper.schemes.rate is not None and stepper.amplitude is None
         if not self.pilot_fit.steps and stepper.terms and has_closed_form:
             return OrnsteinUhlenbeck().pull_back(stepper, end, times)
-        return Recursion(stepper, end, times, self.auxiliary_drift(stepper))
+        return recursion(stepper, end, times, self.auxiliary_drift(stepper))
 
     def auxiliary_drift(self, stepper: Stepper) -> AuxiliaryDrift:
         return AuxiliaryDrift(

@@ -12,6 +12,7 @@ from ..stepping.stepper import Stepper
 from .base import Guide
 from .fit import Fit
 from .intervals import Interval
+from .linear import OrnsteinUhlenbeck
 from .linearised import FIT_SHARE, Linearised, Score
 from .pilot import Pilot, run_pilot
 from .proposal import Proposal
@@ -45,7 +46,10 @@ class LinearisedOnce(Linearised):
             return Proposal(stepper, start, intervals, fitted, memory, team=pilot.team)
 
         newest = replace(pilot, starts=pilot.newest_starts, stand_ins=stand_ins)
-        papers = Guide.make_proposal(self, stepper, None, intervals[-1:], newest, memory)
+        # The closed form gives the same factors, and sooner, but members cannot divide it.
+        discrete = OrnsteinUhlenbeck(solver="discrete", rank=self.rank, tolerance=self.tolerance)
+        unfitted = self if pilot.team.size == 1 else discrete
+        papers = Guide.make_proposal(unfitted, stepper, None, intervals[-1:], newest, memory)
         run = run_pilot(papers, newest, _PILOT, FIT_SHARE * memory, fitting=True)
         papers_fit = papers.guide.pilot_fit
         del papers

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -29,11 +30,16 @@ class Pilot:
 
     starts: Starts
     stream: Stream
-    team: Team  # its members share the paths, the fit and the guide
+    members: MPI.Comm  # they share the paths, the fit and the guide
     followed: Mapping[str, float] = field(default_factory=dict)  # parameters, each with a small step in it
     refits: int = 8  # the most fits to try, unless the guide says otherwise
     stand_ins: dict[float, StandIn] | None = None  # if they are known already
     newest_starts: Starts | None = None  # where the last interval begins, if the others may keep their fit
+    lasting_team: Team | None = None  # of the members; one that serves many pilots can reuse its memory
+
+    @cached_property
+    def team(self) -> Team:
+        return self.lasting_team or Team(self.members)
 
     @classmethod
     def shared(cls, start: Start, stream: Stream, members: MPI.Comm) -> "Pilot":
@@ -43,7 +49,7 @@ class Pilot:
             labels = np.array_split(np.arange(size), members.size)[members.rank]
             return labels, start.base_states(stream.child("anchor"), labels)
 
-        return cls(starts, stream, Team(members))
+        return cls(starts, stream, members)
 
     @classmethod
     def alone(cls, start: Start, stream: Stream, followed: Mapping[str, float]) -> "Pilot":
@@ -97,7 +103,7 @@ def run_pilot(proposal: Proposal, pilot: Pilot, size: int, memory: float, fittin
         if drift is not None:
             fit.steps.update(drift.affine_fits())
         if amplitude is not None:
-            fit.amplitudes.update(amplitude.means(pilot.team.members))
+            fit.amplitudes.update(amplitude.means(pilot.members))
     return PilotRun(pilot.team.joined(log_weights), fit)
 
 
@@ -118,7 +124,7 @@ def learn_amplitudes(free: Proposal, pilot: Pilot) -> dict[float, np.ndarray]:
             alive[rows] &= np.isfinite(paths.log_weights[0])
             if alive[rows].any():
                 sums.add(paths.recorded[:-1, :, alive[rows]])
-        amplitudes |= sums.means(pilot.team.members)
+        amplitudes |= sums.means(pilot.members)
     return amplitudes
 
 
@@ -198,7 +204,9 @@ class _DriftSums:
     """Sums over all the pilot's paths, at the start of this member's share of the steps of an interval.
     Slopes are taken every `stride` steps."""
 
-    def __init__(self, stepper: Stepper, times: np.ndarray, stride: int, nudges: list[_Nudge], team: Team) -> None:
+    def __init__(
+        self, stepper: Stepper, times: np.ndarray, stride: int, nudges: list[_Nudge], team: Team
+    ) -> None:
         self.stepper = stepper
         self.times = times[:-1].tolist()
         self.stride = stride
@@ -211,7 +219,9 @@ class _DriftSums:
         size = stepper.space.size
         self.count = 0
         self.states = np.zeros((len(self.times[self.own]), size))
-        self.slopes = team.arrays([((self.slope_bounds[-1], term.slope_size()), float) for term in stepper.terms])
+        self.slopes = team.arrays(
+            [((self.slope_bounds[-1], term.slope_size()), float) for term in stepper.terms]
+        )
         for slopes in self.slopes.arrays:
             slopes[self.own_slopes] = 0
         self.offsets = team.arrays([((len(self.times), size, 1 + len(nudges)), float)])
@@ -220,7 +230,7 @@ class _DriftSums:
 
     def add(self, path: np.ndarray) -> None:
         """`path` has the shape (step, row, particle), and holds any number of this member's paths."""
-        path = self.team.by_steps(path)
+        path = self.team.transposed(path)
         self.count += path.shape[2]
         times = self.times[self.own]
         if not times or not path.shape[2]:

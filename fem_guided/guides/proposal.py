@@ -1,16 +1,19 @@
 """Guided paths: the paper's map `Γ` from (states, noise) to states, with their log weights."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from mpi4py import MPI
 
-from ..data.datum import LogLikelihoods
+from ..data.datum import Datum, LogLikelihoods
 from ..runtime.events import logged
+from ..runtime.parallel import total
 from ..runtime.random import Stream
-from ..runtime.team import Team
+from ..runtime.team import ALONE, Team
 from ..stepping.advance import Steps
 from ..stepping.grid import step_sizes
 from ..stepping.scheme import Scheme
@@ -64,7 +67,7 @@ class Proposal:
         guide: "Guide",
         memory: float = GUIDE_MEMORY,
         prior: Scheme | None = None,
-        team: Team | None = None,
+        team: Team = ALONE,
     ) -> None:
         self.stepper = stepper
         self.intervals = intervals
@@ -77,13 +80,15 @@ class Proposal:
         self._sweeps: dict[tuple[range, Record], _Sweep] = {}
         self._shift = guide.pilot_fit.shift(stepper)
         self._prior = prior or (None if start is None else start.scheme)
+        self._team = team
         g = Factors.flat(stepper.space.size)
         for interval in reversed(intervals):
             self.following.insert(0, g)
-            steps, g = self._pull_back(interval, g, team)
+            steps, g = self._pull_back(interval, g)
             self.bytes += _bytes(steps, stepper)
             fits = self.bytes <= memory or len(intervals) == 1
             self._stored.insert(0, steps if fits else None)
+        self._team = ALONE  # steps that are not stored are recomputed when each member needs them
         self.first = g  # at the start of the first interval
         self._set_start(start)
 
@@ -107,20 +112,21 @@ class Proposal:
             step = Step(self.intervals[0].times[0], start.scheme)
             self._x0_step = Steps([_guided(step, aligned(self.first, start.scheme))])
 
-    def _pull_back(self, interval: Interval, following: Factors, team: Team | None = None) -> tuple[list[Step], Factors]:
+    def _pull_back(self, interval: Interval, following: Factors) -> tuple[list[Step], Factors]:
         """The interval's steps and the guide at its start, from the guide after it."""
         stepper = self.stepper
         guide = self.guide
+        team = self._team
         g = following.copy()
         if interval.datum is not None:
             datum = guide.pilot_fit.stand_in(interval.datum)
-            g = absorb(g, datum, stepper.schemes, guide.rank, guide.tolerance, self._prior)
+            g = absorb(g, datum, stepper.schemes, guide.rank, guide.tolerance, self._prior, team)
         sizes = step_sizes(interval.times)
         if not len(g.z):
             schemes = {dt: stepper.schemes.at(dt) for dt in dict.fromkeys(sizes)}
             return [Step(time, schemes[dt]) for time, dt in zip(interval.times, sizes, strict=False)], g
         backwards = guide.pull_back(stepper, g, interval.times)
-        if team is not None and team.size > 1 and isinstance(backwards, Recursion) and not len(self._shift):
+        if team.size > 1 and isinstance(backwards, Recursion) and not len(self._shift):
             return divided_steps(backwards, team)
         steps = []
         count = 0
@@ -230,7 +236,9 @@ class Proposal:
             stored = [self._stored[j] for j in intervals]
             steps = None if None in stored else Steps([step for part in stored for step in part or ()])
             chosen = [self.intervals[j] for j in intervals]
-            self._sweeps[intervals, record] = _Sweep(chosen, record, steps, self.stepper)
+            self._sweeps[intervals, record] = _Sweep(
+                chosen, record, steps, self.stepper, is_window=self.start is None
+            )
         return self._sweeps[intervals, record]
 
 
@@ -238,7 +246,12 @@ class _Sweep:
     """One call of the time loop: after which steps to record the states, and how to weight them."""
 
     def __init__(
-        self, intervals: Sequence[Interval], record: Record, steps: Steps | None, stepper: Stepper
+        self,
+        intervals: Sequence[Interval],
+        record: Record,
+        steps: Steps | None,
+        stepper: Stepper,
+        is_window: bool,
     ) -> None:
         self.steps = steps  # None if they are not stored
         offsets = np.cumsum([0, *(interval.steps for interval in intervals)])
@@ -254,7 +267,11 @@ class _Sweep:
         observed = [j for j, interval in enumerate(intervals) if interval.datum is not None]
         self._observed = slice(None) if len(observed) == len(intervals) else observed
         data = [interval.datum for interval in intervals if interval.datum is not None]
-        self._log_likelihoods = LogLikelihoods(data, stepper.space.comm) if data else None
+        self._log_likelihoods: Callable[[np.ndarray], np.ndarray] | None = None
+        if data and is_window:  # it runs too seldom to repay joining the observations' matrices
+            self._log_likelihoods = partial(_one_by_one, data, stepper.space.comm)
+        elif data:
+            self._log_likelihoods = LogLikelihoods(data, stepper.space.comm)
 
     def log_weights(self, ends: np.ndarray, running_sums: np.ndarray) -> np.ndarray:
         log_weights = running_sums.copy()
@@ -263,6 +280,20 @@ class _Sweep:
             if self._log_likelihoods is not None:
                 log_weights[self._observed] += self._log_likelihoods(ends[self._observed])
         return log_weights
+
+
+@np.errstate(all="ignore")
+def _one_by_one(data: Sequence[Datum], comm: MPI.Comm, ends: np.ndarray) -> np.ndarray:
+    """What `LogLikelihoods` gives."""
+    logs = np.empty((len(data), ends.shape[2]))
+    for row, datum, states in zip(logs, data, ends, strict=True):
+        predicted = total(comm, datum.rows @ states)
+        if datum.needs_stand_in:
+            row[:] = datum.true_log_density(predicted)
+        else:
+            residuals = datum.whitener @ (predicted - datum.target[:, None])
+            row[:] = datum.log_normaliser - np.square(residuals).sum(axis=0) / 2
+    return logs
 
 
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:

@@ -12,12 +12,14 @@ from .auxiliary import AuxiliaryDrift
 from .factors import Factors, condition
 
 
+def recursion(stepper: Stepper, g: Factors, times: np.ndarray, drift: AuxiliaryDrift) -> "Recursion":
+    """The guide at each of `times`, from `g` at the last to the first."""
+    return Recursion(stepper, g, times, drift)
+
+
 @dataclass(frozen=True)
 class Recursion:
-    """It yields the guide at each of `times`, from `end` at the last to the first.
-
-    Several ensemble members divide it among them instead, by `divided.py`.
-    """
+    """One member iterates over it. Several divide it among them instead, by `divided.py`."""
 
     stepper: Stepper
     end: Factors

@@ -84,7 +84,7 @@ class Team:
         return CommonArrays(self.members, arrays, is_shared=True)
 
     @logged("communicate")
-    def by_steps(self, columns: np.ndarray) -> np.ndarray:
+    def transposed(self, columns: np.ndarray) -> np.ndarray:
         """From this member's columns at every step, (step, row, column), to all the members' columns at its
         share of the steps."""
         if self.size == 1:
@@ -125,6 +125,9 @@ class Team:
         own = np.empty((received.sum(), size))
         self.members.Alltoallv([np.ascontiguousarray(states), sent * size], [own, received * size])
         return self.joined(labels)[self.share(held[-1])], own
+
+
+ALONE = Team(MPI.COMM_SELF)
 
 
 class CommonArrays:
