@@ -112,7 +112,7 @@ class KernelMatrix:
         order = np.argsort(grid_keys)
         columns = grid.numbers[order][np.searchsorted(grid_keys[order], keys.ravel())]
         starts = np.arange(0, keys.size + 1, keys.shape[1])
-        rows = sp.csr_array((stencils.weights.ravel(), columns, starts), (len(keys), grid.count))
+        rows = sp.csr_array((stencils.weights.ravel(), columns, starts), (len(keys), grid.total))
         W = Sparse.from_rows(rows, len(own_grid), self.comm)
         return product(W, self._entries(own_grid, reach), W.T, Diagonal(self.weights))
 
@@ -182,7 +182,7 @@ class KernelMatrix:
             finite &= bool(np.isfinite(values).all())
             values = self._significant(values, reach.peak)
             block = sp.csr_array(
-                (values, (pairs["i"], sources.numbers[pairs["j"]])), (len(chunk), sources.count)
+                (values, (pairs["i"], sources.numbers[pairs["j"]])), (len(chunk), sources.total)
             )
             block.eliminate_zeros()
             blocks.append(block)

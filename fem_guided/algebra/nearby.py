@@ -13,7 +13,7 @@ _RUNS = 32  # of consecutive points on a rank, which are fetched whole or not at
 class Nearby(NamedTuple):
     numbers: np.ndarray  # increasing; the points are numbered through the ranks
     points: np.ndarray
-    count: int  # of all the ranks' points
+    total: int  # the number of all the ranks' points
 
 
 def _box(points: np.ndarray) -> np.ndarray:
