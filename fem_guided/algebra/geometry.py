@@ -71,7 +71,7 @@ class Position:
     def __init__(self, mesh: Any) -> None:
         self._comm = mesh.comm
         self._coordinates = mesh.coordinates.dat
-        self._checksum = self._present_checksum()
+        self.checksum = self._present_checksum()
         self._version = self._coordinates.dat_version
 
     def _present_checksum(self) -> int:
@@ -82,7 +82,7 @@ class Position:
         opened = self._coordinates.dat_version != self._version
         if self._comm.size > 1 and not opened:
             return False
-        moved = self._comm.allreduce(self._present_checksum() != self._checksum, op=MPI.LOR)
+        moved = self._comm.allreduce(self._present_checksum() != self.checksum, op=MPI.LOR)
         if not moved:
             self._version = self._coordinates.dat_version
         elif not opened:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import firedrake as fd
 import numpy as np
@@ -27,6 +28,7 @@ _LEAST_SPLIT_DOFS = (
     80  # with fewer, an exchange for each tile costs more than PETSc's products of whole blocks
 )
 _LEAST_SINGLE_DOFS = 20_000
+_GEOMETRIES: WeakValueDictionary[tuple[int, int], Geometry] = WeakValueDictionary()
 _MOST_PLAIN_POINTS = 2000  # up to so many, their values stay in the cache, and compressed rows are faster
 
 
@@ -337,7 +339,12 @@ class Space:
 
     @cached_property
     def geometry(self) -> Geometry:
-        return Geometry(self.mesh)
+        """The spaces on a mesh share it, for as long as the mesh has not moved."""
+        key = (id(self.mesh), Position(self.mesh).checksum)
+        known = _GEOMETRIES.get(key)
+        if not everywhere(self.comm, known is not None) or known is None:
+            known = _GEOMETRIES[key] = Geometry(self.mesh)
+        return known
 
     def nodes(self, component: int = 0) -> np.ndarray:
         """The coordinates of a component's owned nodes, in a nodal space."""

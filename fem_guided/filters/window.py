@@ -141,7 +141,10 @@ class Window:
             fresh = self._fresh_noise(slice(None))
             paths.noise = np.concatenate([paths.noise, fresh], axis=1) if len(self.intervals) > 1 else fresh
         shape = (len(self.particles.labels), len(self.intervals))
-        paths.ends = np.empty((*shape, self.stepper.space.size))
+        if self.keeps_noise or len(self.intervals) > 1 or len(interval.extra_steps):
+            paths.ends = np.empty((*shape, self.stepper.space.size))
+        else:  # no particle is run again, so its end may take the place of its start
+            paths.ends = paths.base_states[:, None]
         paths.log_weights = np.empty(shape)
         for rows in self._chunks():
             guided = self._run(rows, "ends")
