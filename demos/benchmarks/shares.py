@@ -1,6 +1,6 @@
 """How the default filter gains from ensemble members, and the share of its work that they do not divide.
 
-./run mpiexec -n 16 python demos/benchmarks/shares.py
+./run mpiexec -n 4 python demos/benchmarks/shares.py
 
 The filter runs on 1, 2, 4, ... of the ranks while the others sleep. The speed-up by the clock is given where
 each member has a core.
@@ -11,7 +11,8 @@ the members repeat, Python included, and all that they share unevenly. Members t
 spoil each other's caches, which counts against them. The messages are added from a model: each collective
 takes log₂ P latencies, and what the busiest member sends travels at the bandwidth.
 
-The undivided share is the `u` for which `u + (1 − u) / P` is the critical path over one member's time.
+The undivided share is the `u` for which `u + (1 − u) / P` is the critical path over one member's time. The
+last column is the speed-up that this share and these messages would leave on 16 members.
 """
 
 import math
@@ -136,8 +137,8 @@ def measure(name: str, model: fg.SPDE, data: fg.Observations, dt: float) -> list
         messages = len(sent) * math.log2(size) * LATENCY + sent.sum() / BANDWIDTH
         undivided = (size * paths[size] / paths[1] - 1) / (size - 1)
         by_clock = [f"{clock[size]:.2f}", f"{clock[1] / clock[size]:.2f}"] if size <= cores else ["", ""]
-        estimate = paths[1] / (paths[size] + messages)
-        figures = [f"{paths[size]:.3f}", f"{100 * undivided:.1f} %", f"{messages:.3f}", f"{estimate:.1f}"]
+        on_16 = 1 / (undivided + (1 - undivided) / 16 + messages / paths[1])
+        figures = [f"{paths[size]:.3f}", f"{100 * undivided:.1f} %", f"{messages:.3f}", f"{on_16:.1f}"]
         rows.append([name, size, *by_clock, *figures])
     return rows
 
@@ -149,7 +150,7 @@ amari = cases.amari(comm=MPI.COMM_SELF)
 square, L = cases.allen_cahn(8 if options.quick else 31, MPI.COMM_SELF)
 _, square_data = fg.simulate(square, 0.0, np.arange(1, count + 1) / 4, L, 0.01, dt=0.025, seed=1)
 common.table(
-    ["", "members", "seconds", "speed-up", "critical path", "undivided", "messages", "estimated speed-up"],
+    ["", "members", "seconds", "speed-up", "critical path", "undivided", "messages", "speed-up on 16"],
     measure("Amari", amari, cases.amari_data(amari)[:count], 0.02)
     + measure("Allen-Cahn", square, square_data, 0.025),
 )

@@ -4,7 +4,7 @@ Start with `base.py`, the interface of a guide, and then `proposal.py`, which tu
 paths. `factors.py` holds the guiding function in low-rank form. The paper's guides are in `linear.py`, with
 their Riccati equation in `flows.py` and `riccati.py`. The guide that knows the drift is in `linearised.py`,
 with `recursion.py`, `pilot.py` and `fit.py`; `linearised_once.py` is the default filter's cheaper way to it.
-`divided.py` shares the recursion among the ensemble's members.
+`divided.py` shares the recursion among the ensemble's members, with `compiled_sweep.py`.
 """
 
 from .base import Guide, Unguided

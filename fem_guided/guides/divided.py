@@ -10,7 +10,7 @@ starts from `Y = Z`. A stretch of one step is the plain recursion, and the facto
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -18,6 +18,7 @@ from mpi4py import MPI
 from ..runtime.team import CommonArrays, Team
 from ..stepping.scheme import Projection
 from ..stepping.steps import Conditioning, Step
+from .compiled_sweep import compiled_sweep
 from .factors import OVERFLOW, Conditioned, Factors, condition_projected, inverse_root
 from .recursion import Recursion
 
@@ -89,7 +90,14 @@ def _stretch(recursion: Recursion, free: list[Step], g: Factors, team: Team) -> 
 def _sweep(recursion: Recursion, free: list[Step], Y: np.ndarray) -> _Columns:
     bases = np.empty((len(free), *Y.shape))
     shifts = np.zeros((Y.shape[1], len(free), 2))
-    for k, step in enumerate(free if Y.shape[1] else ()):
+    if not Y.shape[1]:
+        return _Columns(bases, shifts, Y)
+    swept = compiled_sweep(recursion, free, Y, bases)
+    if swept is not None:
+        Y, added = swept
+        shifts[..., 1] = added.T
+        return _Columns(bases, shifts, Y)
+    for k, step in enumerate(free):
         if step.lift is not None:
             shifts[:, k, 0] = recursion.stepper.space.inner(Y, step.lift)
         basis = step.scheme.solve.T.view(Y)
@@ -108,14 +116,15 @@ def _condition(projections: Sequence[Projection], targets: np.ndarray, team: Tea
         later[:] = 0
     conditioned = []
     with suppress(np.linalg.LinAlgError):
+        mix: Any = inverse_root(later)[1].T
+        variances = 1 + later.diagonal()
         for projection, target in zip(projections, targets, strict=True):
-            inverse = inverse_root(later)[1]
-            sizes = abs(inverse) @ np.sqrt(1 + later.diagonal())
-            if not sizes.max() ** 2 < _MOST_CANCELLATION:
+            if not (np.sqrt(variances) @ abs(mix)).max() ** 2 < _MOST_CANCELLATION:
                 break
-            g = Factors(projection.basis, inverse @ target, mix=inverse.T)
+            g = Factors(projection.basis, target @ mix, mix=mix)
             conditioned.append(condition_projected(g, projection, np.zeros(rank)))
-            later += projection.gram
+            mix = conditioned[-1].averaged.mix
+            variances += projection.gram.diagonal()
     return conditioned
 
 
