@@ -11,6 +11,7 @@ import fem_guided as fg
 from fem_guided.guides import Linearised, OrnsteinUhlenbeck, divided
 from fem_guided.guides.pilot import Pilot, run_pilot
 from fem_guided.guides.proposal import Proposal
+from fem_guided.guides.recursion import Recursion
 from fem_guided.runs.problem import Problem
 from fem_guided.runtime import shared_memory, team
 
@@ -98,6 +99,26 @@ def test_columns_that_grow_alike_and_exact_sensors_lose_no_accuracy(members, gro
     expected = whole_paths(model, data, 0.0, 0.01, DISCRETE)
     np.testing.assert_allclose(found.ends, expected.ends, atol=1e-8)
     np.testing.assert_allclose(found.log_weights, expected.log_weights.mean(), atol=1e-6)
+
+
+def test_the_compiled_sweep_takes_coupled_species_as_python_does(members, monkeypatch):
+    V = fd.VectorFunctionSpace(line().mesh(), "CG", 1, dim=2)
+    model = fg.SPDE(
+        V,
+        F=lambda t, x: fd.as_vector([x[0] - x[1] ** 3, 2 * x[0] * x[1]]),
+        Q=fg.WhiteNoise(V, [0.3, 0.2]),
+        lumped=True,
+    )
+    data = fg.Observations([0.5], [[0.1, 0.5, 0.2]], fg.point_values(V, problems.POINTS, component=0), 0.01)
+    problem = Problem("sweep", model, data, fd.as_vector([0.3, 0.5]), dt=0.1, t0=0.0, seed=1, ensemble=None)
+    pilot = Pilot.shared(problem.start, problem.stream, MPI.COMM_SELF)
+    proposal = Proposal(problem.stepper, problem.start, problem.intervals, Linearised())
+    guide = Linearised().with_pilot_fit(run_pilot(proposal, pilot, 4, 1e9, fitting=True).fit, problem.stepper)
+    expected = Proposal(problem.stepper, None, problem.intervals, guide).first
+    monkeypatch.delattr(Recursion, "adjoint")
+    found = Proposal(problem.stepper, None, problem.intervals, guide, team=team.Team(members)).first
+    np.testing.assert_allclose(found.Z, expected.Z, atol=1e-10)
+    np.testing.assert_allclose([found.s, *found.z], [expected.s, *expected.z], atol=1e-10)
 
 
 @pytest.mark.parametrize(("paths", "memory"), [(2, 1e9), (25, 700)])
