@@ -25,7 +25,10 @@ class _Assignment:
         self.patch = patch
         self.slots = slots
         self.copies = copies
-        self._distinct, self._position = np.unique(copies, return_inverse=True)
+        is_new = np.ones(len(copies), dtype=bool)  # they come in order
+        is_new[1:] = copies[1:] != copies[:-1]
+        self._distinct = copies[is_new]
+        self._position = is_new.cumsum() - 1
         self.size = len(slots) * len(self._distinct)
 
     def likeness(self, deviations: np.ndarray, tapers: sp.csr_array) -> np.ndarray:
@@ -57,19 +60,20 @@ def matched(
     tapers = share.columns_of(near.patches_to_dofs)
     is_held = np.diff(tapers.indptr) > 0
     holders = total(world, is_held.astype(int))
-    assignments = [each for patch, row in enumerate(ancestors) for each in _assignments(patch, row)]
     slots = np.arange(ancestors.shape[1])
     moves = np.zeros(ancestors.shape, dtype=int)  # from each slot to its ancestor, where this rank chose
 
     def choose(each: _Assignment, likeness: np.ndarray) -> None:
         moves[each.patch, each.slots] = each.best(likeness) - each.slots
 
-    for each in assignments:
-        is_alone = holders[each.patch] == 1 and is_held[each.patch]
-        if is_alone or (holders[each.patch] == 0 and world.rank == 0):
-            choose(each, each.likeness(deviations, tapers))
+    def assignments(of: np.ndarray) -> list[_Assignment]:
+        return [each for patch in np.flatnonzero(of) for each in _assignments(int(patch), ancestors[patch])]
 
-    for batch in _batches([each for each in assignments if holders[each.patch] > 1], is_held, world):
+    has_no_dofs = (holders == 0) & (world.rank == 0)
+    for each in assignments(((holders == 1) & is_held) | has_no_dofs):
+        choose(each, each.likeness(deviations, tapers))
+
+    for batch in _batches(assignments(holders > 1), is_held, world):
         shared = SharedRows(is_held[[each.patch for each in batch]], world)
         own = [batch[number] for number in shared.numbers]
         likenesses = np.zeros((len(own), _width(batch)))
