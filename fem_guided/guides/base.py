@@ -136,7 +136,8 @@ class Guide(ABC):
         steps_share_a_basis = stepper.schemes.rate is not None and not self.learns_drift
         if steps_share_a_basis and stepper.amplitude is None:
             return 24 * rank**2
-        return 24 * rank**2 + 16 * rank * stepper.space.size
+        fields = 2 if self.learns_drift else 3  # the basis and its push, and the flow that TS found
+        return 24 * rank**2 + fields * np.dtype(stepper.space.guide_type).itemsize * rank * stepper.space.size
 
     def __repr__(self) -> str:
         settings = (

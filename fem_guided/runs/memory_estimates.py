@@ -4,10 +4,13 @@ from collections.abc import Sequence
 
 from ..guides.base import Guide
 from ..guides.intervals import Interval
+from ..guides.linearised import FIT_SHARE
 from ..runtime import memory
+from ..runtime.parallel import CHUNK_BYTES
 from .problem import Problem, Setup
 
 _STEP_BYTES = 1000  # of Python objects
+_SENSORS_IN_REACH = 8  # of a dof, in the sparse guide
 _CHUNK = 8  # the fewest particles that are propagated together
 
 
@@ -40,6 +43,22 @@ def _noise(setup: Setup, intervals: Sequence[Interval]) -> float:
     return 4 * setup.stepper.source.size * _steps(intervals)
 
 
+def _under_way(setup: Setup, intervals: Sequence[Interval], particles: int) -> float:
+    """The noise and the states of the particles that are propagated together."""
+    noise = _noise(setup, intervals)
+    chunk = min(particles, max(_CHUNK, CHUNK_BYTES // max(noise, 1)))
+    return chunk * (noise + 16 * setup.space.size * len(intervals))
+
+
+def _fit(setup: Setup, guide: Guide, intervals: Sequence[Interval], budget: float) -> float:
+    """Of a guide that learns the drift: its offsets and its slopes."""
+    if not guide.learns_drift:
+        return 0
+    slopes = 8 * setup.footprint.slopes
+    kept = max(min(slopes * _steps(intervals), FIT_SHARE * budget), slopes)
+    return 2 * kept + 32 * setup.space.size * _steps(intervals)
+
+
 def check_filter(
     setup: Setup,
     guide: Guide,
@@ -56,9 +75,11 @@ def check_filter(
     copies = 2 if lag > 1 else 1  # while the window moves on, the old one is still there
     kept_noises = copies * share if keeps_noise else 0
     needs = {
-        "the particles": 8 * setup.space.size * share * (3 + lag),
-        "their noise": _noise(setup, window) * (kept_noises + min(share, _CHUNK)),
+        "the particles": 8 * setup.space.size * share * (1 + copies * lag * keeps_noise),
+        "their noise": _noise(setup, window) * kept_noises,
+        "those that are under way": _under_way(setup, window, share) * (2 if keeps_noise else 1),
         "the guide": copies * _guide(setup, guide, window, budget),
+        "its fit": _fit(setup, guide, window, budget),
         "the estimates": _estimates(setup, intervals),
     }
     advice = (
@@ -68,13 +89,16 @@ def check_filter(
 
 
 def check_localised(setup: Setup, intervals: Sequence[Interval], particles: int) -> None:
-    """Every member holds all the particles while it resamples. The sparse guide's fields are left out."""
+    """`particles` are those of all the members."""
+    members = setup.ranks.members.size
     recorded = max(1 + len(interval.extra_steps) for interval in intervals)
     longest = max(intervals, key=lambda interval: interval.steps)
+    sensors = max(interval.sensors for interval in intervals)
     needs = {
-        "the particles": 8 * setup.space.size * particles * (4 + 4 * recorded),
-        "their noise": _CHUNK * _noise(setup, [longest]),
-        "the guide": 24 * longest.steps * max(interval.sensors for interval in intervals) ** 2,
+        "the particles": 8 * setup.space.size * particles / members * (1 + recorded * min(members + 1, 3)),
+        "those that are under way": _under_way(setup, [longest], particles // members),
+        "the guide": longest.steps
+        * (24 * sensors**2 + 12 * setup.space.size * min(sensors, _SENSORS_IN_REACH)),
         "the estimates": _estimates(setup, intervals),
     }
     _require(setup, needs, "Use fewer particles or extra_times, or more ranks to a mesh")
@@ -113,7 +137,8 @@ def check_ensemble(problem: Problem, members: int) -> None:
     """`members` are those of the whole ensemble Kalman filter."""
     share = members // problem.ranks.members.size
     needs = {
-        "the members": 2 * share * max(_estimates(problem, [interval]) for interval in problem.intervals),
+        "the members": 1.5 * share * max(_estimates(problem, [interval]) for interval in problem.intervals),
+        "those that are under way": _under_way(problem, problem.intervals[:1], share),
         "the estimates": _estimates(problem, problem.intervals),
     }
     _require(problem, needs, "Use fewer members or extra_times, or more machines")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-_CHUNK_BYTES = 2**26
+CHUNK_BYTES = 2**26
 
 
 def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
@@ -28,7 +28,7 @@ def everywhere(comm: MPI.Comm, condition: Any) -> bool:
 def chunks(count: int, bytes_each: int, comm: MPI.Comm) -> list[slice]:
     """Particles in groups of bounded memory, the same on all the ranks of a mesh."""
     largest = max(comm.allreduce(bytes_each, op=MPI.MAX), 1)
-    size = max(8, _CHUNK_BYTES // largest // 8 * 8)
+    size = max(8, CHUNK_BYTES // largest // 8 * 8)
     return [slice(first, first + size) for first in range(0, count, size)]
 
 

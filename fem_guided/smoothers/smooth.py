@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from mpi4py.util import pkl5
 
 from ..data.observations import Observations
 from ..equation.spde import SPDE
@@ -245,7 +246,7 @@ def _posterior(target: Target, own: list[Chain]) -> Posterior:
             functions = [problem.space.function(state, "sample") for state in states]
             paths.append(split_path(problem.times, problem.extra_times, functions))
     observed, extra = problem.estimates(*moments.pooled(members))
-    shares = members.allgather([_Draws.of(chain) for chain in own])
+    shares = pkl5.Intracomm(members).allgather([_Draws.of(chain) for chain in own])  # it has no limit of 2 GB
     draws = sorted((chain for share in shares for chain in share), key=lambda chain: chain.number)
     history = np.array([chain.history for chain in draws])
     return Posterior(

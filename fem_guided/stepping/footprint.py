@@ -24,6 +24,7 @@ class Footprint(NamedTuple):
     made: float  # what the stepper holds already
     factors: float
     while_factorising: float  # more, for a moment
+    slopes: int  # the numbers that make up a Jacobian of F
 
 
 def footprint(stepper: Stepper, dt: float) -> Footprint:
@@ -31,16 +32,16 @@ def footprint(stepper: Stepper, dt: float) -> Footprint:
     schemes = stepper.schemes
     part = schemes.part
     cells = len(space.geometry.cells) * _CELL[space.mesh.topological_dimension]
-    points = sum(term.slope_size() for term in stepper.terms if not term.nodal and stepper.has_compiled_drift)
-    made = cells + _MATRIX_ENTRY * part.stiffness.entries + _POINT * points + 64 * _TILES * space.size
+    slopes = sum(term.slope_size() for term in stepper.terms) if stepper.has_compiled_drift else space.size
+    made = cells + _MATRIX_ENTRY * part.stiffness.entries + _POINT * slopes + 64 * _TILES * space.size
     if space.V.dim() < _SMALL:
-        return Footprint(made, 0, 0)
+        return Footprint(made, 0, 0, slopes)
     solves = list(dict.fromkeys(_solves(schemes.root.operator)))
     if schemes.rate is None:
         implicit = space.assembled(schemes.mass).plus(-part.theta * dt, part.stiffness)
         solves.append(space.inverse(implicit))
     entries = [plan(solve).entries / space.comm.size for solve in solves]
-    return Footprint(made, _FACTOR_ENTRY * sum(entries), _WHILE_FACTORISING * max(entries, default=0))
+    return Footprint(made, _FACTOR_ENTRY * sum(entries), _WHILE_FACTORISING * max(entries, default=0), slopes)
 
 
 def _solves(operator: Linear) -> Iterator[Solve]:
