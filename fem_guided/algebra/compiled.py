@@ -114,7 +114,7 @@ def _solve_node(solve: Solve) -> Node:
     original = solve.transpose_of or solve
     if original.inverse is None:
         original.inverse = compiled_inverse(original, lower, applied)
-        memory.release(original.shape[0])
+        memory.release(original.of.comm, original.shape[0])
     return original.inverse.node if original is solve else original.inverse.transposed()
 
 

@@ -146,4 +146,4 @@ def integrate(
     finally:
         for item in (ts, jacobian, state, work):
             item.destroy()
-        memory.release(len(Z))
+    memory.release(comm, len(Z))

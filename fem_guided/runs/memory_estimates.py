@@ -46,7 +46,7 @@ def _noise(setup: Setup, intervals: Sequence[Interval]) -> float:
 def _under_way(setup: Setup, intervals: Sequence[Interval], particles: int) -> float:
     """The noise and the states of the particles that are propagated together."""
     noise = _noise(setup, intervals)
-    chunk = min(particles, max(_CHUNK, CHUNK_BYTES // max(noise, 1)))
+    chunk = min(particles, max(_CHUNK, CHUNK_BYTES // max(noise * setup.space.comm.size, 1)))
     return chunk * (noise + 16 * setup.space.size * len(intervals))
 
 

@@ -10,7 +10,7 @@ from ..data.observations import Observations, each_datum, fingerprint
 from ..equation.spde import SPDE
 from ..guides import Guide, Linearised, OrnsteinUhlenbeck
 from ..guides.intervals import Interval, checked_extra_times, cut
-from ..runtime import checks
+from ..runtime import checks, memory
 from ..runtime.parallel import together
 from ..runtime.random import Stream
 from ..stepping.footprint import Footprint, footprint
@@ -48,6 +48,7 @@ class Setup:
         self.stepper.check_times([self.t0])
         check_constraints(self.stepper, self.t0)
         self.start = Start(x0, self.stepper)
+        memory.release(self.space.comm, self.space.size)
         self.settings: dict[str, Any] = {}
         self.record(method=method, seed=self.ranks.seed(seed), dt=self.dt, t0=self.t0)
         self.stream = Stream(f"{self.settings['seed']}/{purpose or method}")

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 _WORTH_RELEASING = 15_000  # rows
@@ -70,10 +71,11 @@ def available() -> float:
     return min(1024 * kilobytes, _group_room())
 
 
-def release(rows: int) -> None:
-    """After work on so many rows, has glibc give back what was freed, in pieces too small to reuse."""
-    if rows < _WORTH_RELEASING:
+def release(comm: MPI.Comm, rows: int) -> None:
+    """After work on so many rows of each rank, has PETSc and glibc give back what is no longer used."""
+    if comm.allreduce(rows) < _WORTH_RELEASING:
         return
+    PETSc.garbage_cleanup(comm)
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -26,9 +26,8 @@ def everywhere(comm: MPI.Comm, condition: Any) -> bool:
 
 
 def chunks(count: int, bytes_each: int, comm: MPI.Comm) -> list[slice]:
-    """Particles in groups of bounded memory, the same on all the ranks of a mesh."""
-    largest = max(comm.allreduce(bytes_each, op=MPI.MAX), 1)
-    size = max(8, CHUNK_BYTES // largest // 8 * 8)
+    """Particles in groups of bounded memory over all the ranks of a mesh."""
+    size = max(8, CHUNK_BYTES // max(comm.allreduce(bytes_each), 1) // 8 * 8)
     return [slice(first, first + size) for first in range(0, count, size)]
 
 

@@ -11,12 +11,13 @@ from ..algebra.inverses import plan
 from ..algebra.linear import Linear, Product, Solve, Sum
 from .stepper import Stepper
 
-_CELL = {1: 300, 2: 520, 3: 1000}  # by the dimension
+_CELL = {1: 300, 2: 700, 3: 1200}  # by the dimension
 _MATRIX_ENTRY = 130  # of A, for all the matrices of its pattern and their compiled copies
 _POINT = 20  # for each number at a quadrature point
 _FACTOR_ENTRY = 9.5
 _WHILE_FACTORISING = 45  # for an entry of one factor
 _TILES = 9  # of 8 states, in the kernels' working memory
+_SPLIT = 1.15  # for the halos, the partitioning and PETSc's parallel matrices
 _SMALL = 5000  # dofs, below which the factorisations do not count
 
 
@@ -34,6 +35,8 @@ def footprint(stepper: Stepper, dt: float) -> Footprint:
     cells = len(space.geometry.cells) * _CELL[space.mesh.topological_dimension]
     slopes = sum(term.slope_size() for term in stepper.terms) if stepper.has_compiled_drift else space.size
     made = cells + _MATRIX_ENTRY * part.stiffness.entries + _POINT * slopes + 64 * _TILES * space.size
+    if space.comm.size > 1:
+        made *= _SPLIT
     if space.V.dim() < _SMALL:
         return Footprint(made, 0, 0, slopes)
     solves = list(dict.fromkeys(_solves(schemes.root.operator)))

@@ -124,7 +124,7 @@ def test_the_compiled_sweep_takes_coupled_species_as_python_does(members, monkey
 @pytest.mark.parametrize(("paths", "memory"), [(2, 1e9), (25, 700)])
 def test_a_divided_fit_is_the_same(members, paths, memory, monkeypatch):
     """With a member that has no path, and with several chunks of paths and steps that share their slopes."""
-    monkeypatch.setattr("fem_guided.runtime.parallel._CHUNK_BYTES", 1)
+    monkeypatch.setattr("fem_guided.runtime.parallel.CHUNK_BYTES", 1)
     V = line()
     model = fg.SPDE(V, F=lambda t, x: x - x**3, Q=fg.Matern(V, 1.0, 2.0))
     data = fg.Observations([0.2, 1.2], [[0.1], [0.5]], fg.point_values(V, [0.3]), 0.01)
