@@ -34,7 +34,7 @@ def footprint(stepper: Stepper, dt: float) -> Footprint:
     part = schemes.part
     cells = len(space.geometry.cells) * _CELL[space.mesh.topological_dimension]
     slopes = sum(term.slope_size() for term in stepper.terms) if stepper.has_compiled_drift else space.size
-    made = cells + _MATRIX_ENTRY * part.stiffness.entries + _POINT * slopes + 64 * _TILES * space.size
+    made: float = cells + _MATRIX_ENTRY * part.stiffness.entries + _POINT * slopes + 64 * _TILES * space.size
     if space.comm.size > 1:
         made *= _SPLIT
     if space.V.dim() < _SMALL:
