@@ -267,17 +267,21 @@ class KernelTerm(PointTerm):
     def __init__(
         self, space: Space, component: int, activation: Pointwise, matrix: KernelMatrix, in_kernel: set[Any]
     ) -> None:
-        self._matrix = matrix
+        self._kernel = matrix
         self._in_kernel = in_kernel
         self._placement = placement(space, [component])
-        super().__init__(activation, at_nodes(space, activation, component), self._integral(), nodal=True)
+        self.matrix = matrix.build()
+        output = product(self._placement, self.matrix)
+        super().__init__(activation, at_nodes(space, activation, component), output, nodal=True)
         self.depends_on = activation.depends_on | in_kernel
 
-    def _integral(self) -> Linear:
-        return product(self._placement, self._matrix.build())
+    def at_points(self, t: float, states: np.ndarray) -> np.ndarray:
+        """The activation."""
+        return self._at_points(self.function, t, states)
 
     def refreshed(self, changed: set[Any]) -> Self:
         term = super().refreshed(changed)
         if changed & self._in_kernel:
-            term.output = self._integral()
+            term.matrix = self._kernel.build()
+            term.output = product(self._placement, term.matrix)
         return term

@@ -23,7 +23,7 @@ class TimedTerm(Term):
         self._lookups = lookups_in(term.depends_on)
         self._placeholders = set().union(*(lookup.placeholders for lookup in self._lookups))
         self._most_kept = min(max(int(_KEPT_NUMBERS * space.comm.size / space.V.dim()), 2), 1000)
-        self._term = term
+        self.stretch = term  # for whichever stretch was loaded
         self._values = HeldValues(self.depends_on - self._placeholders)
         self._stretches: dict[tuple[int, ...], Term] = {}
 
@@ -39,8 +39,8 @@ class TimedTerm(Term):
             return self._stretches[segments]
         for lookup, segment in zip(self._lookups, segments, strict=True):
             lookup.load(segment)
-        term = self._term.refreshed(self._placeholders)
-        if term is not self._term:  # otherwise it reads the placeholders at each call
+        term = self.stretch.refreshed(self._placeholders)
+        if term is not self.stretch:  # otherwise it reads the placeholders at each call
             if len(self._stretches) >= self._most_kept:
                 del self._stretches[next(iter(self._stretches))]
             self._stretches[segments] = term
@@ -53,23 +53,23 @@ class TimedTerm(Term):
         return self.at(t).slope(t, states)
 
     def slope_size(self) -> int:
-        return self._term.slope_size()
+        return self.stretch.slope_size()
 
     def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return self._term.jacobian(slope, block, transposed)
+        return self.stretch.jacobian(slope, block, transposed)
 
     def refreshed(self, changed: set[Any]) -> Self:
-        new = self._around(self._term.refreshed(changed))
+        new = self._around(self.stretch.refreshed(changed))
         new._values = HeldValues(self.depends_on - self._placeholders)
         return new
 
     def followed_by(self, operator: Linear, space: Space) -> Self:
-        return self._around(self._term.followed_by(operator, space))
+        return self._around(self.stretch.followed_by(operator, space))
 
     def _around(self, term: Term) -> Self:
         new = copy.copy(self)
         new.output = term.output
-        new._term = term
+        new.stretch = term
         new._stretches = {}
         return new
 

@@ -105,6 +105,13 @@ class Proposal:
         opening = self._x0_step.steps if interval == 0 and self._x0_step is not None else []
         return [*opening, *(self._stored[interval] or [])]
 
+    def all_steps(self) -> Iterator[Step]:
+        """After that of a Gaussian `X₀`. Those that are not stored are computed again."""
+        if self._x0_step is not None:
+            yield from self._x0_step.steps
+        for interval, stored, following in zip(self.intervals, self._stored, self.following, strict=True):
+            yield from self._pull_back(interval, following)[0] if stored is None else stored
+
     def _set_start(self, start: Start | None) -> None:
         self.start = start
         self._x0_step = None

@@ -72,6 +72,8 @@ class Checkpoints:
         stored = self.setting("method", None)
         if stored not in (None, method):
             raise ValueError(f"the checkpoint in {path} is that of another method: {stored}")
+        if self._record is not None and method == "smooth":
+            self._record["identity"]["settings"].setdefault("moves", "pcn")  # before version 3, the only kind
 
     def setting(self, name: str, given: Any) -> Any:
         """One that was left to its default is as it was stored."""

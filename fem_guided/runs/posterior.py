@@ -1,7 +1,7 @@
 """What the sampler returns."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..runtime.optional import arviz
 from .results import Estimates, Path
 
 RHAT_LIMIT = 1.05
+_MOST_DIVERGENCES = 0.01  # as a share of the trajectories
 
 
 @dataclass(repr=False)
@@ -22,6 +23,8 @@ class Posterior(Estimates):
     betas: the pCN step sizes of "path" and "x0", for each chain.
     paths: with `thin`, the sample paths of this member's chains.
     extra: estimates at `extra_times`.
+    statistics: of Hamiltonian moves, as arrays like `history`: "diverging", "energy", "energy_error",
+        "acceptance_rate", "step_size" and "n_steps".
     """
 
     history: dict[str, np.ndarray]
@@ -31,6 +34,7 @@ class Posterior(Estimates):
     paths: list[Path]
     extra: Estimates
     settings: dict[str, Any]
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def parameters(self) -> dict[str, np.ndarray]:
@@ -38,13 +42,21 @@ class Posterior(Estimates):
         return {name: draws[:, self.settings["burn_in"] :] for name, draws in self.history.items()}
 
     def to_arviz(self) -> Any:
-        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x. The log weight is among its sample
-        statistics, and the burn-in is its warm-up."""
+        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x. Its sample statistics are the log
+        weight and `statistics`, and the burn-in is its warm-up."""
         burn_in = self.settings["burn_in"]
-        groups = {"posterior": self.parameters, "sample_stats": {"log_weight": self.log_weights[:, burn_in:]}}
+        types = {"diverging": bool, "n_steps": int}
+        statistics: dict[str, np.ndarray] = {
+            name: values.astype(types.get(name, float)) for name, values in self.statistics.items()
+        }
+        statistics["log_weight"] = self.log_weights
+        groups = {
+            "posterior": self.parameters,
+            "sample_stats": {name: values[:, burn_in:] for name, values in statistics.items()},
+        }
         if burn_in:
             groups["warmup_posterior"] = {name: draws[:, :burn_in] for name, draws in self.history.items()}
-            groups["warmup_sample_stats"] = {"log_weight": self.log_weights[:, :burn_in]}
+            groups["warmup_sample_stats"] = {name: values[:, :burn_in] for name, values in statistics.items()}
         groups = {name: group for name, group in groups.items() if group}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
@@ -84,9 +96,13 @@ class Posterior(Estimates):
             f"pCN on {name}: β = {beta.mean():.3g}, acceptance {self.acceptance[name].mean():.3f}"
             for name, beta in self.betas.items()
         ]
-        warning = disagreement(self)
-        if warning:
-            lines.append(warning)
+        if self.statistics:
+            after = {name: values[:, settings["burn_in"] :] for name, values in self.statistics.items()}
+            lines.append(
+                f"Hamiltonian moves: {after['n_steps'].mean():.3g} steps of {after['step_size'].mean():.3g}, "
+                f"{after['diverging'].sum():.0f} divergences"
+            )
+        lines += filter(None, (disagreement(self), divergences(self)))
         return "\n".join(lines)
 
     def __repr__(self) -> str:
@@ -113,3 +129,14 @@ def disagreement(posterior: Posterior) -> str | None:
         del rhat["log weight"]
     high = ", ".join(f"{value:.2f} for {name}" for name, value in rhat.items() if value > RHAT_LIMIT)
     return f"the chains disagree: R-hat is {high}, above {RHAT_LIMIT}. Run them for longer" if high else None
+
+
+def divergences(posterior: Posterior) -> str | None:
+    """After burn-in. Where trajectories diverge, the chains seldom go."""
+    diverged = posterior.statistics.get("diverging", np.zeros((1, 0)))[:, posterior.settings["burn_in"] :]
+    if diverged.sum() <= _MOST_DIVERGENCES * diverged.size:
+        return None
+    return (
+        f"{diverged.sum():.0f} of {diverged.size} trajectories diverged, so part of the posterior may be "
+        'missed. Use a longer burn_in, narrower priors, a smaller dt, or moves="pcn"'
+    )

@@ -99,6 +99,21 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
         "sums": c_void_p,
         "work": c_void_p,
     },
+    "sweep_paths": {
+        "guide": c_void_p,
+        "steps": c_int64,
+        "paths": c_void_p,
+        "count": c_int64,
+        "knows_shifted": c_int64,
+        "work": c_void_p,
+    },
+    "sweep_duals": {
+        "guide": c_void_p,
+        "steps": c_int64,
+        "paths": c_void_p,
+        "count": c_int64,
+        "work": c_void_p,
+    },
     "join_patches": {
         "rows": c_int64,
         "starts": c_void_p,
@@ -123,11 +138,14 @@ def kernels(width: int) -> ctypes.CDLL:
         "normals.h",
         "terms.h",
         "steps.h",
+        "gradient.h",
         "local_guide.h",
         "patches.h",
     )
     library = load(f"#define W {width}\n" + "".join((_SOURCES / name).read_text() for name in names))
     for name, parameters in _SIGNATURES.items():
+        if width > 1 and name.startswith("sweep_"):
+            continue  # these are for single paths
         function = getattr(library, name)
         function.argtypes = list(parameters.values())
         function.restype = None

@@ -1,6 +1,7 @@
-"""One Markov chain: a list of moves, and what is kept of the states that they visit."""
+"""The paper's Markov chain: a list of moves, which an iteration makes in turn."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from .moves.base import Iteration
 from .settings import ChainSettings
 from .starting import first_state
 from .target import State, Target
+from .trace import Trace
 
 _ITERATIONS_BETWEEN_CLEAN_UPS = 20
 
@@ -24,11 +26,7 @@ class Chain:
         self.number = number
         self.stream = target.problem.stream.child(number)
         self.moves = make_moves(target, settings)
-        self.iteration = 0
-        self.history = np.zeros((settings.iterations, len(target.priors.names)))
-        self.log_weights = np.zeros(settings.iterations)
-        self.moments = target.problem.moments()
-        self.paths: list[np.ndarray] = []
+        self.trace = Trace(target, settings)
         self._refits = _refit_iterations(target, settings)
 
     def begin(self, values: np.ndarray) -> None:
@@ -36,34 +34,33 @@ class Chain:
 
     def step(self) -> None:
         """One iteration of Algorithm 3, 4 or 5, as the moves have it."""
-        i = self.iteration
+        trace = self.trace
+        i = trace.length
         if i in self._refits:
             self._refit_guide()
         self.target.assign(self.state.parameters.values)
         stream = self.stream.child(i)
-        iteration = Iteration(i, i < self.settings.burn_in, stream, stream.generator(), self.history[:i])
+        iteration = Iteration(i, not trace.is_burnt_in, stream, stream.generator(), trace.history[:i])
         for move in self.moves:
             self.state = move.step(self.state, iteration)
-        self._save_state()
-        self.iteration += 1
+        observed = slice(len(self.target.problem.times))
+        states = self.state.path.states(observed)[..., 0] if trace.is_burnt_in else None
+        trace.add(self.state.parameters.values, self.state.log_weight, states)
         if i % _ITERATIONS_BETWEEN_CLEAN_UPS == 0:
             self.target.problem.ranks.collect_garbage()
 
-    def _save_state(self) -> None:
-        self.history[self.iteration] = self.state.parameters.values
-        self.log_weights[self.iteration] = self.state.log_weight
-        draw = self.iteration - self.settings.burn_in
-        if draw >= 0:
-            states = self.state.path.states(slice(len(self.target.problem.times)))
-            self.moments.add(states, np.ones(1))
-            if self.settings.thin and draw % self.settings.thin == 0:
-                self.paths.append(states[..., 0].copy())
+    def acceptance(self) -> dict[str, float]:
+        return {name: rate for move in self.moves for name, rate in move.acceptance().items()}
+
+    def betas(self) -> dict[str, float]:
+        return {name: beta for move in self.moves for name, beta in move.betas().items()}
 
     def _refit_guide(self) -> None:
         """At the recent mean of the parameters. The same noise then drives a slightly different path."""
         old = self.state
-        recent = self.history[3 * self.iteration // 4 : self.iteration].mean(axis=0)
-        stream = self.stream.child("pilot", self.iteration)
+        iteration = self.trace.length
+        recent = self.trace.history[3 * iteration // 4 : iteration].mean(axis=0)
+        stream = self.stream.child("pilot", iteration)
         guide = self.target.with_fitted_guide(recent, old.parameters.proposal.guide, stream).proposal.guide
         parameters = self.target.with_guide(old.parameters.values, guide, guide_fitted_at=recent)
         new = self.target.evaluate(old.noise, old.x0_noise, parameters)
@@ -78,12 +75,8 @@ class Chain:
             "initial": self.state.x0_noise,
             "values": parameters.values,
             "fitted_at": parameters.guide_fitted_at,
-            "history": self.history[: self.iteration],
-            "log_weights": self.log_weights[: self.iteration],
-            "paths": self.paths,
         }
-        arrays = prefixed("chain", own)
-        arrays |= prefixed("moments", self.moments.arrays())
+        arrays = prefixed("chain", own) | self.trace.arrays()
         arrays |= prefixed("fit", parameters.proposal.guide.pilot_fit.arrays())
         for move in self.moves:
             arrays |= prefixed(f"moves.{move.name}", move.arrays())
@@ -91,11 +84,7 @@ class Chain:
 
     def restore(self, arrays: Arrays) -> None:
         own = section("chain", arrays)
-        self.iteration = len(own["history"])
-        self.history[: self.iteration] = own["history"]
-        self.log_weights[: self.iteration] = own["log_weights"]
-        self.paths = list(own["paths"])
-        self.moments.restore(section("moments", arrays))
+        self.trace.restore(arrays)
         moves = _moves_of_version_1(arrays) if "betas" in own else section("moves", arrays)
         for move in self.moves:
             stored = section(move.name, moves)
@@ -106,6 +95,32 @@ class Chain:
         guide = self.settings.guide.with_pilot_fit(Fit.from_arrays(section("fit", arrays)), stepper)
         parameters = self.target.with_guide(own["values"], guide, own["fitted_at"])
         self.state = self.target.evaluate(own["noise"], own["initial"], parameters)
+
+
+class PcnChains:
+    """A member's chains, each with a guide of its own. `numbers` are theirs among all the chains."""
+
+    def __init__(self, target: Target, settings: ChainSettings, numbers: range) -> None:
+        self.chains = [Chain(target, settings, number) for number in numbers]
+
+    def begin(self, starts: np.ndarray) -> None:
+        for chain in self.chains:
+            chain.begin(starts[chain.number])
+
+    def step(self, iteration: int) -> None:
+        for chain in self.chains:
+            chain.step()
+
+    def part_names(self) -> list[str]:
+        return [f"chain-{chain.number}" for chain in self.chains]
+
+    def parts(self) -> Iterator[tuple[str, Arrays]]:
+        """For a checkpoint, by name."""
+        return zip(self.part_names(), (chain.arrays() for chain in self.chains), strict=True)
+
+    def restore(self, parts: dict[str, Arrays]) -> None:
+        for name, chain in zip(self.part_names(), self.chains, strict=True):
+            chain.restore(parts.pop(name))
 
 
 def _refit_iterations(target: Target, settings: ChainSettings) -> set[int]:

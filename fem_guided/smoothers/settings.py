@@ -15,6 +15,7 @@ Kernel = Callable[[np.random.Generator, dict[str, float]], Any]
 class ChainSettings:
     """The arguments of `smooth`, checked and with their defaults."""
 
+    moves: str
     guide: Guide
     proposal: str | Kernel
     iterations: int

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import NoneType
 from typing import Any
 
 import numpy as np
 from mpi4py.util import pkl5
 
+from ..data.likelihoods import Poisson, StudentT
 from ..data.observations import Observations
 from ..equation.spde import SPDE
 from ..guides.base import Guide
@@ -14,18 +16,25 @@ from ..guides.proposal import GUIDE_MEMORY
 from ..runs import memory_estimates
 from ..runs.checkpoints import Checkpoints, Location
 from ..runs.identity import identity
-from ..runs.posterior import Posterior, disagreement
+from ..runs.posterior import Posterior, disagreement, divergences
 from ..runs.problem import Problem
 from ..runs.results import split_path
 from ..runtime import checks
 from ..runtime.parallel import together
 from ..runtime.store import Arrays, Store
-from .chain import Chain
+from .chain import Chain, PcnChains
+from .hamiltonian.chains import HamiltonianChain, HamiltonianChains
+from .hamiltonian.density import obstacle
 from .priors import Priors
 from .random_walks import checked_proposal
 from .settings import ChainSettings, Kernel
 from .target import Target
 from .unused_parameters import warn_of_unused_parameters
+
+_SAMPLERS: dict[str, type[HamiltonianChains | PcnChains]] = {
+    "hamiltonian": HamiltonianChains,
+    "pcn": PcnChains,
+}
 
 
 def smooth(
@@ -39,6 +48,7 @@ def smooth(
     seed: int | None = None,
     priors: Mapping[str, Any] | None = None,
     start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+    moves: str | None = None,
     proposal: str | Kernel | None = None,
     chains: int | None = None,
     ensemble: Any = None,
@@ -53,7 +63,7 @@ def smooth(
     checkpoint: Location = None,
     checkpoint_every: float = 600.0,
 ) -> Posterior:
-    """Sample the path, `X₀` and the parameters `θ` given all the data, by the paper's Algorithms 3 to 5.
+    """Sample the path, `X₀` and the parameters `θ` given all the data.
 
     The target is `p(X, θ | y) ∝ prior(θ) p(X | θ) p(y | X)`, for the stepped model.
 
@@ -71,10 +81,13 @@ def smooth(
         SciPy distributions for the parameters to estimate, by name. The Constants get their values back.
     start : dict or list of dict, optional
         Values of these parameters, or those of each chain; by default their present values.
+    moves : str, optional
+        "hamiltonian" moves everything at once, along the gradient. "pcn" is the paper's Algorithms 3 to 5.
+        The default is "hamiltonian" where gradients exist, unless `proposal`, `beta` or `beta0` is given.
     proposal : str or callable, optional
-        "single" for the paper's random walks in one parameter at a time; "joint" for one with an adapted
-        covariance, the default with a linearised guide; or a function of `(generator, values)` that returns
-        new values, and with them `log q(old | new) − log q(new | old)` unless it is symmetric.
+        Under pCN: "single" for the paper's random walks in one parameter at a time; "joint" for one with an
+        adapted covariance, the default with a linearised guide; or a function of `(generator, values)` that
+        returns new values, and with them `log q(old | new) − log q(new | old)` unless it is symmetric.
     chains : int, optional
         By default one for each ensemble member, or for each entry of `start`.
     ensemble : firedrake.Ensemble, optional
@@ -123,7 +136,9 @@ def smooth(
     if chains is None:
         chains = len(start) if isinstance(start, Sequence) else problem.ranks.members.size
     starts = target.priors.starts(start, checks.count("chains", chains))
+    has_pcn_settings = any(setting is not None for setting in (proposal, beta, beta0))
     settings = ChainSettings(
+        moves=_chosen_moves(problem, checkpoints.setting("moves", moves), has_pcn_settings),
         guide=guide,
         proposal=checked_proposal(proposal or ("joint" if guide.learns_drift else "single")),
         iterations=iterations,
@@ -137,16 +152,29 @@ def smooth(
     run = _SamplerRun(target, settings, starts, stored=checkpoint is not None)
     with problem.stepper.assembler.restoring():
         checkpoints.complete(run, progress)
-    posterior = _posterior(target, run.chains)
-    warning = disagreement(posterior)
-    if warning:
+    posterior = _posterior(target, run.sampler.chains)
+    for warning in filter(None, (disagreement(posterior), divergences(posterior))):
         problem.ranks.warn(warning)
     return posterior
+
+
+def _chosen_moves(problem: Problem, moves: str | None, has_pcn_settings: bool) -> str:
+    """A likelihood of the user's own need not be smooth, so it gets Hamiltonian moves only on request."""
+    if moves is None:
+        is_smooth = all(isinstance(datum.likelihood, (Poisson, StudentT, NoneType)) for datum in problem.data)
+        return "hamiltonian" if is_smooth and not has_pcn_settings and obstacle(problem) is None else "pcn"
+    if checks.choice("moves", moves, _SAMPLERS) == "hamiltonian":
+        if has_pcn_settings:
+            raise ValueError('proposal, beta and beta0 are settings of moves="pcn"')
+        if obstacle(problem):
+            raise ValueError(f'there are no gradients, because {obstacle(problem)}: use moves="pcn"')
+    return moves
 
 
 def _record(target: Target, settings: ChainSettings, starts: np.ndarray) -> None:
     priors = target.priors
     target.problem.record(
+        moves=settings.moves,
         iterations=settings.iterations,
         burn_in=settings.burn_in,
         chains=len(starts),
@@ -179,18 +207,16 @@ class _SamplerRun:
             draws=settings.iterations * (len(target.priors.names) + 1),
             paths=(settings.iterations - settings.burn_in) // settings.thin if settings.thin else 0,
         )
-        self.chains = [Chain(target, settings, number) for number in numbers]
+        self.sampler = _SAMPLERS[settings.moves](target, settings, numbers)
         # Taken now, before any chain has moved the parameters.
         fixed = {name: value for name, value in problem.settings.items() if name != "iterations"}
         self._identity = identity(problem, problem.intervals, fixed) if stored else {}
 
     def begin(self) -> None:
-        for chain in self.chains:
-            chain.begin(self._starts[chain.number])
+        self.sampler.begin(self._starts)
 
     def advance(self) -> None:
-        for chain in self.chains:
-            chain.step()
+        self.sampler.step(self.done)
         self.done += 1
 
     def identity(self, record: dict[str, Any]) -> dict[str, Any]:
@@ -199,20 +225,19 @@ class _SamplerRun:
     def record(self) -> dict[str, Any]:
         return {"iteration": self.done}
 
-    def _part(self, chain: Chain) -> str:
-        return f"chain-{chain.number}-rank-{self.ranks.space.comm.rank}"
+    def _on_this_rank(self, name: str) -> str:
+        return f"{name}-rank-{self.ranks.space.comm.rank}"
 
     def parts(self) -> Iterator[tuple[str, Arrays]]:
-        return ((self._part(chain), chain.arrays()) for chain in self.chains)
+        return ((self._on_this_rank(name), arrays) for name, arrays in self.sampler.parts())
 
     def restore(self, record: dict[str, Any], store: Store) -> None:
         self.done = record["iteration"]
         if self.done > self.total:
             raise ValueError(f"the checkpoint is at iteration {self.done}, beyond iterations = {self.total}")
         with together(self.ranks.world):
-            stored = [store.read(self._part(chain)) for chain in self.chains]
-        for chain in self.chains:
-            chain.restore(stored.pop(0))
+            stored = {name: store.read(self._on_this_rank(name)) for name in self.sampler.part_names()}
+        self.sampler.restore(stored)
 
 
 @dataclass(frozen=True)
@@ -224,25 +249,29 @@ class _Draws:
     log_weights: np.ndarray
     acceptance: dict[str, float]
     betas: dict[str, float]
+    statistics: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, chain: Chain) -> "_Draws":
-        acceptance: dict[str, float] = {}
-        betas: dict[str, float] = {}
-        for move in chain.moves:
-            acceptance |= move.acceptance()
-            betas |= move.betas()
-        return cls(chain.number, chain.history, chain.log_weights, acceptance, betas)
+    def of(cls, chain: Chain | HamiltonianChain) -> "_Draws":
+        trace = chain.trace
+        return cls(
+            chain.number,
+            trace.history,
+            trace.log_weights,
+            chain.acceptance(),
+            chain.betas(),
+            trace.statistics,
+        )
 
 
-def _posterior(target: Target, own: list[Chain]) -> Posterior:
+def _posterior(target: Target, own: Sequence[Chain | HamiltonianChain]) -> Posterior:
     problem = target.problem
     members = problem.ranks.members
     moments = problem.moments()
     paths = []
     for chain in own:
-        moments.merge(chain.moments)
-        for states in chain.paths:
+        moments.merge(chain.trace.moments)
+        for states in chain.trace.paths:
             functions = [problem.space.function(state, "sample") for state in states]
             paths.append(split_path(problem.times, problem.extra_times, functions))
     observed, extra = problem.estimates(*moments.pooled(members))
@@ -262,5 +291,8 @@ def _posterior(target: Target, own: list[Chain]) -> Posterior:
         paths=paths,
         extra=extra,
         settings=problem.settings,
+        statistics={
+            name: np.array([chain.statistics[name] for chain in draws]) for name in draws[0].statistics
+        },
         _ensemble=problem.ranks.ensemble,
     )

@@ -12,7 +12,7 @@ from ..algebra.terms import PointTerm, Term
 from ..runtime.compiler import Address, address, padded, struct
 
 
-class _CTerm(NamedTuple):
+class CTerm(NamedTuple):
     """`Term` of terms.h."""
 
     pieces: Address = 0
@@ -28,13 +28,16 @@ class _CTerm(NamedTuple):
     part_count: int = 0
     integral_count: int = 0
     state_size: int = 0
+    gather_transposed: Address = 0
+    scatter_transposed: Address = 0
+    derivative: Address = 0
 
 
-_TERM = struct(_CTerm)
+TERM = struct(CTerm)
 
 
 class _Row(NamedTuple):
-    term: _CTerm
+    term: CTerm
     work: int
     tables: tuple[object, ...] = ()  # those that it points to
 
@@ -45,9 +48,9 @@ def _point_row(term: PointTerm) -> _Row | None:
         return None
     if term.pieces is not None:
         record = term.pieces.record(term.function.address, term.fields, term.constants)
-        return _Row(_CTerm(pieces=address(record)), term.pieces.work(len(term.fields)), (record,))
+        return _Row(CTerm(pieces=address(record)), term.pieces.work(len(term.fields)), (record,))
     gather, scatter = nodes
-    row = _CTerm(
+    row = CTerm(
         gather=gather.address,
         scatter=scatter.address,
         function=term.function.address,
@@ -66,7 +69,7 @@ def _sum_row(term: SumTerm) -> _Row | None:
     if nodes is None or parts is None or integrals is None:
         return None
     (scatter,) = nodes
-    row = _CTerm(
+    row = CTerm(
         scatter=scatter.address,
         parts=address(parts.table),
         integrals=address(integrals.table),
@@ -100,6 +103,6 @@ class Terms:
         rows = [row for row in map(_row, terms) if row is not None]
         if len(rows) < len(terms):
             return None
-        table = np.array([row.term for row in rows], dtype=_TERM)
+        table = np.array([row.term for row in rows], dtype=TERM)
         work = max((row.work for row in rows), default=0)
         return cls(table, work, [inner for row in rows for inner in row.tables])

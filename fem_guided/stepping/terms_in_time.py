@@ -1,8 +1,7 @@
 """Terms as the time loop takes them: where one reads a `TimeSeries`, they differ from step to step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,8 @@ from ..algebra.terms import Term
 from ..equation.timed_term import TimedTerm
 from ..runtime.compiler import address
 from .compiled_terms import Terms
+
+Compiler = Callable[[Sequence[Term]], Terms | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,15 +27,14 @@ class TermsInTime:
     def __init__(self, terms: list[Term]) -> None:
         self.terms = terms
         self.varies = any(isinstance(term, TimedTerm) for term in terms)
+        self._steady: dict[Compiler, Terms | None] = {}
 
-    @cached_property
-    def _steady(self) -> Terms | None:
-        return Terms.of(self.terms)
-
-    def tables(self, times: Sequence[float]) -> TermTables | None:
+    def tables(self, times: Sequence[float], compiler: Compiler = Terms.of) -> TermTables | None:
         """None unless all the terms are compiled."""
         if not self.varies:
-            steady = self._steady
+            if compiler not in self._steady:
+                self._steady[compiler] = compiler(self.terms)
+            steady = self._steady[compiler]
             if steady is None:
                 return None
             addresses = np.full(len(times), address(steady.table))
@@ -42,7 +42,7 @@ class TermsInTime:
         by_time = list(zip(*(_at_times(term, times) for term in self.terms), strict=True))
         compiled = {}
         for terms in dict.fromkeys(by_time):
-            table = Terms.of(terms)
+            table = compiler(terms)
             if table is None:
                 return None
             compiled[terms] = table

@@ -15,7 +15,7 @@ LAYERS = [
     ["equation"],
     ["stepping", "data"],
     ["guides"],
-    ["runs"],
+    ["runs", "gradients"],
     ["filters", "smoothers", "studies"],
     ["files", "plot", "scores", "models"],
 ]

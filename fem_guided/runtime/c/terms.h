@@ -20,6 +20,9 @@ typedef struct Term {
   const struct Term *parts, *integrals;
   const Op *total;
   int64_t part_count, integral_count, state_size;
+  /* For a backward sweep alone. */
+  const Op *gather_transposed, *scatter_transposed;
+  Pointwise derivative;
 } Term;
 
 static void add_drift(const Term *term, double t, double weight, const lane *x, lane *u, lane *work);

@@ -1,0 +1,54 @@
+"""The log likelihood of all the observations along one path, and its gradient in the states."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from ..data.datum import Datum
+from ..runtime.parallel import total
+
+_NUDGE = 1e-5  # of a stand-in's standard deviation
+
+
+class Observed:
+    """States have a row for each of the `data`."""
+
+    def __init__(self, data: Sequence[Datum], comm: MPI.Comm) -> None:
+        self.data = data
+        self._comm = comm
+        self._ends = np.cumsum([0, *(len(datum.values) for datum in data)])
+        self._rows = sp.block_diag([datum.rows for datum in data], format="csr")
+        self._columns = sp.csr_array(self._rows.T)
+        self._not_gaussian = [i for i, datum in enumerate(data) if datum.needs_stand_in]
+        self.is_gaussian = not self._not_gaussian
+        whiteners = [datum.whitener * (not datum.needs_stand_in) for datum in data]
+        self._whitener = sp.block_diag(whiteners, format="csr")
+        self._transposed_whitener = sp.csr_array(self._whitener.T)
+        self._target = np.concatenate([datum.target for datum in data])
+        self._constant = sum(datum.log_normaliser for datum in data if not datum.needs_stand_in)
+
+    def predicted(self, states: np.ndarray) -> np.ndarray:
+        return total(self._comm, self._rows @ states.ravel())
+
+    def log_likelihood(self, predicted: np.ndarray) -> float:
+        residuals = self._whitener @ (predicted - self._target)
+        others = (
+            self.data[i].true_log_density(predicted[self._span(i), None])[0] for i in self._not_gaussian
+        )
+        return float(self._constant - residuals @ residuals / 2 + sum(others))
+
+    def gradient(self, predicted: np.ndarray) -> np.ndarray:
+        """Likelihoods that are not Gaussian are differentiated by central differences."""
+        slopes = self._transposed_whitener @ (self._whitener @ (self._target - predicted))
+        for i in self._not_gaussian:
+            datum = self.data[i]
+            nudges = _NUDGE * np.sqrt(datum.dense_covariance().diagonal())
+            nudged = predicted[self._span(i), None] + np.hstack([np.diag(nudges), -np.diag(nudges)])
+            up, down = np.split(datum.true_log_density(nudged), 2)
+            slopes[self._span(i)] = np.where(np.isfinite(up - down), (up - down) / (2 * nudges), 0)
+        return (self._columns @ slopes).reshape(len(self.data), -1)
+
+    def _span(self, i: int) -> slice:
+        return slice(self._ends[i], self._ends[i + 1])

@@ -1,0 +1,238 @@
+"""The log weight of whole guided paths, and its gradient."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..guides.proposal import Proposal
+from ..runtime.events import logged
+from ..runtime.parallel import total
+from ..stepping.grid import step_sizes
+from ..stepping.start import Start
+from ..stepping.stepper import Stepper
+from .observed import Observed
+from .parameters import HeldPath
+from .shifts import shift_of
+from .sweeps import Duals, Passage, Stretch, sweep_backward, sweep_forward
+
+_ARRAYS = 12  # the states' worth of numbers that a backward sweep holds for a step
+STRETCH_BYTES = 2**22
+KEPT_BYTES = 2**28  # of a path; a longer one is swept forwards again, stretch by stretch
+
+
+@dataclass(frozen=True)
+class Model:
+    """The model, its start and its likelihood at these `values` of the parameters."""
+
+    values: dict[str, float]
+    stepper: Stepper
+    start: Start
+    observed: Observed
+
+    def assign(self) -> None:
+        """For a likelihood that reads the Constants themselves."""
+        if not self.observed.is_gaussian:
+            self.stepper.assembler.assign(self.values)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The source of each step, and that of a Gaussian `X₀`, a row each. The same holds their duals."""
+
+    steps: np.ndarray
+    x0: np.ndarray
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What determines a path. `nudged` is the model with each parameter in turn a little changed."""
+
+    noise: Noise
+    model: Model
+    nudged: dict[str, Model] = field(default_factory=dict)
+
+
+@dataclass
+class Weighed:
+    """A path's log weight, which is −∞ after a blow-up, and then there is no gradient."""
+
+    log_weight: float
+    states: np.ndarray  # (time, row), at the observations and then at the extra times
+    by_noise: Noise | None = None
+    by_parameters: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+
+class PathWeight:
+    """Under the guide of a proposal from `X₀`, whatever the parameters then are."""
+
+    def __init__(self, proposal: Proposal) -> None:
+        space = proposal.stepper.space
+        intervals = proposal.intervals
+        count = len(proposal.steps)
+        self.comm = space.comm
+        self.reference = proposal.guide.pilot_fit.reference
+        shifts = [shift_of(step, count + 1) for step in proposal.all_steps()]
+        self.stretches = [Stretch([shifts.pop(0)], None)] if len(shifts) > count else []
+        sizes = [dt for interval in intervals for dt in step_sizes(interval.times)]
+        self.step_sizes = set(sizes)
+        step_bytes = 8 * _ARRAYS * space.V.dim() // space.comm.size
+        length = max(STRETCH_BYTES // step_bytes, 1)
+        for first in range(0, count, length):
+            self.stretches.append(
+                Stretch(shifts[first : first + length], sizes[first : first + length], first)
+            )
+        self.keeps_passages = count * step_bytes / 4 <= KEPT_BYTES
+        pairs = list(zip(proposal.offsets, intervals, strict=False))
+        observed = [offset + interval.steps for offset, interval in pairs if interval.datum is not None]
+        self.observations = len(observed)
+        self.wanted = np.concatenate(
+            [observed, *(offset + interval.extra_steps for offset, interval in pairs)]
+        ).astype(int)
+
+    def weigh(self, inputs: Sequence[Inputs], gradient: bool = True) -> list[Weighed]:
+        """The paths go through each step of the guide together."""
+        ways = [_Way(self, own) for own in inputs]
+        self._forward(ways)
+        alive = [way for way in ways if way.weigh()]
+        if gradient and alive:
+            self._backward(alive)
+        return [way.result for way in ways]
+
+    @logged("propagate")
+    @np.errstate(all="ignore")
+    def _forward(self, ways: list["_Way"]) -> None:
+        for number in range(len(self.stretches)):
+            passages = [way.passage(number) for way in ways]
+            sweep_forward(passages)
+            for way, passage in zip(ways, passages, strict=True):
+                way.take(passage)
+
+    @logged("gradient")
+    @np.errstate(all="ignore")
+    def _backward(self, ways: list["_Way"]) -> None:
+        for way in ways:
+            way.begin_backward()
+        for number in reversed(range(len(self.stretches))):
+            passages = [way.kept.pop() if self.keeps_passages else way.passage(number) for way in ways]
+            if not self.keeps_passages:
+                sweep_forward(passages)
+            duals = [way.duals(passage) for way, passage in zip(ways, passages, strict=True)]
+            sweep_backward(passages, duals)
+            for way, passage, own in zip(ways, passages, duals, strict=True):
+                way.take_duals(passage, own)
+        for way in ways:
+            way.end_backward()
+
+    def translated(self, inputs: Inputs, other: "PathWeight") -> Noise:
+        """The noise that gives the same path under the other's guide."""
+        own = _Way(self, inputs)
+        noise = Noise(inputs.noise.steps.copy(), inputs.noise.x0.copy())
+        theirs = _Way(other, Inputs(noise, inputs.model))
+        for number in range(len(self.stretches)):
+            known, sought = own.passage(number), theirs.passage(number)
+            sweep_forward([known])
+            sought.shifted[...] = known.shifted
+            sweep_forward([sought], knows_shifted=True)
+            own.take(known)
+            theirs.take(sought)
+        return noise
+
+
+class _Way:
+    """One path, while it is swept."""
+
+    def __init__(self, weight: PathWeight, inputs: Inputs) -> None:
+        self.weight = weight
+        self.inputs = inputs
+        self.model = model = inputs.model
+        self.followed = np.array([model.values[name] - value for name, value in weight.reference.items()])
+        self.starts = [model.start.mean]  # of each stretch
+        self.kept: list[Passage] = []
+        self.result = Weighed(0.0, np.tile(model.start.mean, (len(weight.wanted), 1)))
+        self._own_log_weight = 0.0
+
+    def passage(self, number: int) -> Passage:
+        stretch = self.weight.stretches[number]
+        noise = _rows(self.inputs.noise, stretch)
+        passage = Passage(stretch, self.model.stepper, self.model.start.scheme, self.followed, noise)
+        passage.states[0] = self.starts[number]
+        return passage
+
+    def _places(self, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+        """Which of the wanted states end a step of the stretch, and their rows among its states."""
+        rows = self.weight.wanted + 1 if stretch.sizes is None else self.weight.wanted - stretch.rows.start
+        inside = np.flatnonzero((rows > 0) & (rows <= len(stretch.times)))
+        return inside, rows[inside]
+
+    def take(self, passage: Passage) -> None:
+        wanted, rows = self._places(passage.stretch)
+        self.result.states[wanted] = passage.states[rows]
+        self.starts.append(passage.states[-1].copy())
+        self._own_log_weight += passage.own_log_weight[0]
+        if self.weight.keeps_passages:
+            self.kept.append(passage)
+
+    @np.errstate(all="ignore")
+    def weigh(self) -> bool:
+        """Whether the path has a weight."""
+        weight = self.weight
+        own = np.array([self._own_log_weight, self.starts[-1] @ self.starts[-1]])
+        log_weight, size = total(weight.comm, own)
+        self.result.log_weight = -np.inf
+        if size < 1e150 and np.isfinite(log_weight):
+            self._predicted = self.model.observed.predicted(self.result.states[: weight.observations])
+            self.model.assign()
+            self._log_likelihood = self.model.observed.log_likelihood(self._predicted)
+            log_weight += self._log_likelihood + sum(stretch.constant for stretch in weight.stretches)
+            if np.isfinite(log_weight):
+                self.result.log_weight = float(log_weight)
+        return self.result.log_weight > -np.inf
+
+    def begin_backward(self) -> None:
+        noise = self.inputs.noise
+        self.model.assign()
+        self._sources = np.zeros(self.result.states.shape)
+        self._sources[: self.weight.observations] = self.model.observed.gradient(self._predicted)
+        self._dual = np.zeros(len(self.model.start.mean))  # of the state that the later stretches start from
+        self._by_followed = np.zeros(len(self.followed))
+        self._changes = np.zeros(len(self.inputs.nudged))  # this rank's share
+        self._by_noise = Noise(np.empty(noise.steps.shape), np.empty(noise.x0.shape))
+
+    def duals(self, passage: Passage) -> Duals:
+        states = np.zeros(passage.states.shape)
+        states[-1] = self._dual
+        wanted, rows = self._places(passage.stretch)
+        for source, row in zip(wanted, rows, strict=True):
+            states[row] += self._sources[source]
+        loads, guided = np.empty(states[1:].shape), np.empty(states[1:].shape)
+        return Duals(states, loads, guided, _rows(self._by_noise, passage.stretch), self._by_followed)
+
+    def take_duals(self, passage: Passage, duals: Duals) -> None:
+        self._dual = duals.states[0].copy()
+        if self.inputs.nudged:
+            held = HeldPath(passage, duals, self.model.stepper, self.model.start.scheme)
+            self._changes += [
+                held.change(other.stepper, other.start.scheme) for other in self.inputs.nudged.values()
+            ]
+
+    def end_backward(self) -> None:
+        model = self.model
+        nudged = self.inputs.nudged
+        if model.start.scheme is None:
+            self._dual += self._sources[self.weight.wanted == 0].sum(axis=0)
+        self._changes += [self._dual @ (other.start.mean - model.start.mean) for other in nudged.values()]
+        changes = total(self.weight.comm, self._changes)
+        by_followed = dict(zip(self.weight.reference, self._by_followed, strict=True))
+        slopes = []
+        for change, (name, other) in zip(changes, nudged.items(), strict=True):
+            if other.observed is not model.observed or not model.observed.is_gaussian:
+                other.assign()
+                change += other.observed.log_likelihood(self._predicted) - self._log_likelihood
+            slopes.append(change / (other.values[name] - model.values[name]) + by_followed.get(name, 0.0))
+        self.result.by_noise = self._by_noise
+        self.result.by_parameters = np.array(slopes)
+
+
+def _rows(noise: Noise, stretch: Stretch) -> np.ndarray:
+    return noise.x0 if stretch.sizes is None else noise.steps[stretch.rows]

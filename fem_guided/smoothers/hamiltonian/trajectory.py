@@ -1,0 +1,121 @@
+"""A Hamiltonian move in which the Gaussian of the noise is integrated exactly.
+
+A step is half a kick from the gradient, a rotation of the noise with its velocity and a drift of the
+parameters, and half a kick. The step size then does not shrink as the mesh is refined (Beskos, Pinski,
+Sanz-Serna and Stuart, 2011).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...algebra.linear import Linear
+from ...algebra.space import Space
+from ...gradients.weight import Noise
+from ...runtime.parallel import total
+from .density import Point, Position
+
+_DIVERGENCE = 1000.0  # an error in the energy
+
+
+class Gaussian:
+    """The law of the noise. Each source is white, or has the mass matrix for its covariance."""
+
+    def __init__(self, space: Space, steps_are_white: bool, x0_is_white: bool) -> None:
+        self._space = space
+        self._white = (steps_are_white, x0_is_white)
+
+    def _times(self, operator: Callable[[], Linear], noise: Noise) -> Noise:
+        parts = zip((noise.steps, noise.x0), self._white, strict=True)
+        return Noise(*(rows if white else (self._space.fast(operator()) @ rows.T).T for rows, white in parts))
+
+    def covariance_times(self, duals: Noise) -> Noise:
+        return self._times(self._space.mass, duals)
+
+    def inner(self, left: Noise, right: Noise) -> float:
+        own = np.einsum("ij,ij", left.steps, right.steps) + np.einsum("ij,ij", left.x0, right.x0)
+        return float(total(self._space.comm, np.array([own]))[0])
+
+    def energy(self, noise: Noise) -> float:
+        return self.inner(noise, self._times(self._space.inverse_mass, noise)) / 2
+
+
+def _combined(a: float, first: Noise, b: float, second: Noise) -> Noise:
+    return Noise(a * first.steps + b * second.steps, a * first.x0 + b * second.x0)
+
+
+class Trajectory:
+    """One chain's. The parameters' `momentum` is standard normal, and `root` turns it into their velocity."""
+
+    def __init__(
+        self,
+        gaussian: Gaussian,
+        start: Point,
+        velocity: Noise,
+        momentum: np.ndarray,
+        root: np.ndarray,
+        step_size: float,
+    ) -> None:
+        self.start = start
+        self.point = start
+        self.step_size = step_size
+        self.diverged = False
+        self.chances: list[float] = []  # of acceptance, had it ended after each step
+        self.jumps: list[np.ndarray] = []  # of the parameters' coordinates, after each step
+        self.first_energy = (
+            gaussian.energy(start.position.noise)
+            + gaussian.energy(velocity)
+            + momentum @ momentum / 2
+            - start.log_density
+        )
+        self._gaussian = gaussian
+        self._velocity = velocity
+        self._momentum = momentum
+        self._root = root
+        self._kicks = 0.0  # the kinetic energy that they have added
+
+    def _half_kick(self) -> None:
+        half = self.step_size / 2
+        gradient = self.point.gradient
+        force = self._gaussian.covariance_times(gradient.noise)
+        inner = self._gaussian.inner
+        self._kicks += half * inner(gradient.noise, self._velocity) + half**2 / 2 * inner(
+            gradient.noise, force
+        )
+        self._velocity = _combined(1, self._velocity, half, force)
+        momentum = self._momentum + half * gradient.free @ self._root
+        self._kicks += (momentum @ momentum - self._momentum @ self._momentum) / 2
+        self._momentum = momentum
+
+    def next_position(self) -> Position:
+        self._half_kick()
+        position = self.point.position
+        cosine, sine = math.cos(self.step_size), math.sin(self.step_size)
+        noise = _combined(cosine, position.noise, sine, self._velocity)
+        self._velocity = _combined(cosine, self._velocity, -sine, position.noise)
+        return Position(noise, position.free + self.step_size * self._root @ self._momentum)
+
+    def arrive(self, point: Point | None) -> None:
+        if point is not None:
+            self.point = point
+            self._half_kick()
+        self.diverged = point is None or not self.energy_error < _DIVERGENCE
+        self.chances.append(0.0 if self.diverged else math.exp(min(-self.energy_error, 0.0)))
+        self.jumps.append(self.point.position.free - self.start.position.free)
+
+    @property
+    def energy_error(self) -> float:
+        return self._kicks - (self.point.log_density - self.start.log_density)
+
+
+@np.errstate(all="ignore")
+def integrate(
+    trajectories: Sequence[Trajectory], steps: int, density: Callable[[list[Position]], list[Point | None]]
+) -> None:
+    """Side by side, so that they share the guide. One that diverges stops."""
+    for _ in range(steps):
+        going = [trajectory for trajectory in trajectories if not trajectory.diverged]
+        points = density([trajectory.next_position() for trajectory in going])
+        for trajectory, point in zip(going, points, strict=True):
+            trajectory.arrive(point)

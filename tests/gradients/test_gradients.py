@@ -1,0 +1,143 @@
+"""Taylor tests: with the gradient taken off, a change of the log weight falls as the square of the step."""
+
+import features
+import firedrake as fd
+import numpy as np
+import problems
+import pytest
+from scipy import stats
+
+import fem_guided as fg
+from fem_guided.gradients import weight
+from fem_guided.gradients.weight import Inputs, Noise, PathWeight
+from fem_guided.guides.proposal import GUIDE_MEMORY
+from fem_guided.runs.problem import Problem
+from fem_guided.smoothers.hamiltonian.density import Density, Position
+from fem_guided.smoothers.priors import Priors
+from fem_guided.smoothers.target import Target
+
+
+def everywhere(cells=5):
+    """A parameter in each part of a model, an integral of the state, and counts."""
+    V = fd.FunctionSpace(problems.graded_interval(cells), "CG", 1)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    p = {
+        name: fd.Constant(1.0)
+        for name in ("A", "F", "kernel", "sigma", "kappa", "M", "G", "bcs", "mean", "spread")
+    }
+    model = fg.SPDE(
+        V,
+        -(0.1 * p["A"] * u.dx(0) * v.dx(0) + 0.3 * u.dx(0) * v) * fd.dx,
+        [
+            lambda t, x: p["F"] * fd.cos(t) * x * (1 - fg.integral(x**2 * fd.dx)),
+            fg.Nonlocal(V, lambda r: fd.exp(-((r - 0.2 * p["kernel"]) ** 2)), fd.tanh),
+        ],
+        fg.Matern(V, 2 * p["sigma"], 2 * p["kappa"]),
+        fd.DirichletBC(V, 0.4 * p["bcs"], 1),
+        p,
+        M=(1 + p["M"]) * u * v * fd.dx,
+        G=lambda t, x: p["G"] + x * x.dx(0) / 4,
+    )
+    counts = [[2, 1], [np.nan, 0], [4, 3]]
+    data = fg.Observations(
+        [0.0, 0.2, 0.45], counts, fg.point_values(V, [0.3, 1.2]), likelihood=fg.Poisson(2.0)
+    )
+    return model, data, fg.Gaussian(0.3 * p["mean"], fg.Matern(V, p["spread"], 2.0))
+
+
+def waves():
+    model, data = problems.amari(cells=32)
+    return model, data[:1], 0.1
+
+
+CASES = {"everywhere": everywhere, "waves": waves} | {
+    name: lambda name=name: features.serial(name).arguments for name in features.FEATURES
+}
+
+
+class Trial:
+    def __init__(self, model, data, x0):
+        settings = {"dt": 0.1, "t0": 0.0, "seed": 1, "ensemble": None, "extra_times": [0.1]}
+        self.problem = problem = Problem("trial", model, data, x0, **settings)
+        values = np.array([float(constant) for constant in model.parameters.values()])
+        laws = [
+            stats.uniform(0, 3 * value) if j % 2 else stats.expon(0, value) for j, value in enumerate(values)
+        ]
+        self.target = Target(
+            problem, Priors(dict(zip(model.parameters, laws, strict=True)), model.parameters), GUIDE_MEMORY
+        )
+        self.proposal = self.guided_at(values)
+        self.density, self.weight = Density(self.target), PathWeight(self.proposal)
+        self.position = Position(self.noise("start"), self.density.coordinates.free(1.05 * values))
+
+    def guided_at(self, values):
+        return self.target.with_fitted_guide(values, fg.guides.Linearised(), self.problem.stream).proposal
+
+    def noise(self, name):
+        stream, label = self.problem.stream.child(name), np.array([0])
+        steps = self.problem.stepper.source.draw(stream, label, self.proposal.steps)
+        return Noise(steps[0].astype(float), self.problem.start.noise(stream, label)[0].astype(float))
+
+    def assert_second_order(self, noise, free):
+        """Along this direction."""
+        start = self.position
+        moved = [
+            Position(
+                Noise(start.noise.steps + h * noise.steps, start.noise.x0 + h * noise.x0),
+                start.free + h * free,
+            )
+            for h in (0, 2e-3, 1e-3)
+        ]
+        point, *others = self.density.at(self.weight, moved)
+        by_noise = np.vdot(point.gradient.noise.steps, noise.steps) + np.vdot(
+            point.gradient.noise.x0, noise.x0
+        )
+        slope = self.problem.space.comm.allreduce(by_noise) + point.gradient.free @ free
+        rest = [
+            other.log_density - point.log_density - h * slope
+            for other, h in zip(others, (2e-3, 1e-3), strict=True)
+        ]
+        assert rest[0] / rest[1] == pytest.approx(4, rel=0.05)
+
+    def check(self):
+        noise, free = self.noise("direction"), np.zeros(len(self.position.free))
+        self.assert_second_order(Noise(noise.steps, 0 * noise.x0), free)
+        if noise.x0.size:
+            self.assert_second_order(Noise(0 * noise.steps, noise.x0), free)
+        for unit in np.eye(len(free)):
+            self.assert_second_order(Noise(0 * noise.steps, 0 * noise.x0), unit)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_gradient_is_right_in_the_noise_in_x0_and_in_each_parameter(case):
+    model, data, x0 = CASES[case]()
+    with Problem("", model, data, x0, dt=1, t0=0, seed=1, ensemble=None).stepper.assembler.restoring():
+        Trial(model, data, x0).check()
+
+
+@pytest.mark.ranks(2)
+def test_so_it_is_on_a_split_mesh():
+    Trial(*everywhere(cells=80)).check()
+
+
+def test_a_long_path_is_swept_in_stretches_that_are_not_kept(monkeypatch):
+    trial = Trial(*everywhere())
+    (whole,) = trial.density.at(trial.weight, [trial.position])
+    monkeypatch.setattr(weight, "STRETCH_BYTES", 1200)
+    monkeypatch.setattr(weight, "KEPT_BYTES", 0)
+    short = PathWeight(trial.proposal)
+    (found,) = trial.density.at(short, [trial.position])
+    assert len(short.stretches) == 4
+    np.testing.assert_allclose(found.states, whole.states)
+    np.testing.assert_allclose(found.gradient.noise.steps, whole.gradient.noise.steps)
+    np.testing.assert_allclose(found.gradient.free, whole.gradient.free, rtol=1e-5)
+
+
+def test_a_path_is_kept_when_its_guide_changes():
+    trial = Trial(*everywhere())
+    other = PathWeight(trial.guided_at(np.full(10, 1.3)))
+    model = trial.density.model(trial.position.free)
+    noise = trial.weight.translated(Inputs(trial.position.noise, model), other)
+    assert abs(noise.steps - trial.position.noise.steps).max() > 1e-3
+    before = trial.weight.weigh([Inputs(trial.position.noise, model)])[0].states
+    np.testing.assert_allclose(other.weigh([Inputs(noise, model)])[0].states, before, atol=1e-5)
