@@ -34,7 +34,7 @@ parser.add_argument("--quick", action="store_true", help="a small size, to see t
 parser.add_argument("--mesh-ranks", type=int, default=1, help="ranks to a mesh; the rest share the work (1)")
 parser.add_argument("--observations", type=Path, help="a table of times and 15 values, not simulated data")
 parser.add_argument("--paper", action="store_true", help="the paper's guide and settings; 15,000 iterations")
-parser.add_argument("--iterations", type=int, help="a third of them are burn-in (800)")
+parser.add_argument("--iterations", type=int, help="a third of them are burn-in (200)")
 parser.add_argument("--unknown", nargs="+", choices=list(UPPER), default=list(UPPER))
 parser.add_argument("--checkpoint", type=Path, help="a folder to keep the chains in, and to resume from")
 options, rest = parser.parse_known_args()
@@ -101,17 +101,18 @@ priors = {name: stats.uniform(0, UPPER[name]) for name in options.unknown}
 lower_ends = dict.fromkeys(options.unknown, 0.0)
 upper_ends = {name: UPPER[name] for name in options.unknown}
 
-# The sampler moves the noise that drives a guided path, and then the parameters. The default guide linearises
-# the drift. The paper's leaves the drift out, so its path takes small steps and needs many more of them.
+# By default the noise that drives a guided path and the parameters move together, along the gradient, under a
+# guide that linearises the drift. The paper's moves are random, and its guide leaves the drift out, so it
+# takes small steps and needs many more of them.
 settings: dict[str, Any] = {}
-iterations = 800
+iterations = 200
 if options.paper:
     settings["guide"] = fg.guides.OrnsteinUhlenbeck()
     settings["beta"] = 0.1  # the size of a move of the noise
     settings["proposal"] = "single"  # one parameter at a time
     iterations = 15_000
 if options.quick:
-    iterations = 30
+    iterations = 12
 if options.iterations:
     iterations = options.iterations
 

@@ -92,6 +92,7 @@ chain = fg.smooth(
     burn_in=iterations // 4,
     priors={"diffusivity": stats.uniform(0.005, 0.095)},  # from 0.005 to 0.1
     start=[{"diffusivity": 0.008}, {"diffusivity": 0.08}],
+    moves="pcn",
     guide=fg.guides.OrnsteinUhlenbeck(solver="discrete"),
     seed=options.seed,
     ensemble=ensemble,

@@ -7,6 +7,7 @@ Imports go one way, down this list. Each folder's `__init__` says where to start
 files, plot, scores, models     results on disk and on screen, and ready models
 filters, smoothers, studies     the paper's algorithms, the Kalman family, and refinement studies
 runs                            what all the methods share: the problem, the ranks, checkpoints, results
+gradients                       the gradient of a path's log weight, by a backward sweep
 guides                          the guiding function, and the guided proposal
 stepping, data                  the time loop; observations and their likelihoods
 equation                        what a user writes: the SPDE, its covariances, `X₀` and the sensors

@@ -151,3 +151,20 @@ def assert_replicates_agree(results, answer, oracle_ess=np.inf, evidence=True):
         quantile = stats.t.isf(0.0005 / np.size(expected), len(samples) - 1)
         assert np.all(abs(samples.mean(axis=0) - expected) <= quantile * error + 1e-9)
         assert np.all(error <= precision * size + 1e-9)
+
+
+def assert_draws_agree(draws, grid, log_density):
+    """The mean and the variance, within four of ArviZ's Monte Carlo errors of those by quadrature."""
+    import arviz  # slow to import
+
+    density = np.exp(log_density - np.max(log_density))
+    density /= density.sum()
+    mean = density @ grid
+    variance = density @ (grid - mean) ** 2
+    assert arviz.ess(draws) > 60
+    for samples, expected in [(draws, mean), ((draws - mean) ** 2, variance)]:
+        assert abs(samples.mean() - expected) < 4 * arviz.mcse(samples).item()
+
+
+def midpoints(low, high, count=40):
+    return low + (high - low) * (np.arange(count) + 0.5) / count

@@ -44,6 +44,7 @@ BENCHMARKS = {
     "localised": "four times",
     "diagnosis": "standard error",
     "exact_default": "coverage",
+    "hamiltonian": "ESS for a CPU second",
     "weak_forms": "times as fast",
 }
 MESHES = {

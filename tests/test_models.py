@@ -43,6 +43,7 @@ def test_a_chain_that_starts_from_standing_waves_finds_the_travelling_ones():
     model, data = problems.amari()
     options = {
         "iterations": 120,
+        "moves": "pcn",
         "burn_in": 100,
         "priors": {"delta": stats.uniform(0, 1)},
         "start": {"delta": 0.0},

@@ -75,6 +75,7 @@ def work(case: str, part: str, guide: str, seed: int) -> dict[str, Any]:
         settings |= {"iterations": iterations, "burn_in": iterations // 4, "priors": experiment.priors}
         if guide == "paper":
             settings |= cases.PAPER_SAMPLER
+        settings["moves"] = "pcn"
         chain, seconds = jobs.cpu_timed(fg.smooth, *arguments, **settings)
         return {"draws": np.concatenate(list(chain.parameters.values())), "seconds": seconds}
 

@@ -74,7 +74,7 @@ def measure(name: str, model: fg.SPDE, data: fg.Observations, dt: float, priors:
     _, seconds, spent = logged(online.run, data)
     rows.append([f"filter: {label}", *shares(seconds, spent, loop)])
 
-    settings = cases.PAPER_SAMPLER if paper else {}
+    settings = cases.PAPER_SAMPLER if paper else {"moves": "pcn"}
     loop = split(model, data, dt, settings.get("guide"), 1)
     fg.smooth(model, data[:1], 0.0, iterations=12, **shared, **settings)  # imports ArviZ
     _, seconds, spent = logged(

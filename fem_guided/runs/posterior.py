@@ -20,7 +20,7 @@ class Posterior(Estimates):
     history, log_weights: each parameter and the path's log weight, as arrays (chain, iteration) with the
         burn-in.
     acceptance: after burn-in, for each chain; of "path", of "x0" if it is unknown, and of each parameter.
-    betas: the pCN step sizes of "path" and "x0", for each chain.
+    betas: the pCN step sizes of "path" and "x0", for each chain; or the sine of the Hamiltonian one.
     paths: with `thin`, the sample paths of this member's chains.
     extra: estimates at `extra_times`.
     statistics: of Hamiltonian moves, as arrays like `history`: "diverging", "energy", "energy_error",
@@ -95,6 +95,7 @@ class Posterior(Estimates):
         lines += [
             f"pCN on {name}: β = {beta.mean():.3g}, acceptance {self.acceptance[name].mean():.3f}"
             for name, beta in self.betas.items()
+            if not self.statistics
         ]
         if self.statistics:
             after = {name: values[:, settings["burn_in"] :] for name, values in self.statistics.items()}

@@ -43,9 +43,18 @@ def test_an_exact_method_agrees_with_brute_force(name, method):
     oracles.assert_replicates_agree(results, answers[kind], answers[2])
 
 
-def test_the_sampler_finds_the_parameter(name):
+@pytest.mark.parametrize("moves, iterations", [("pcn", 400), ("hamiltonian", 70)])
+def test_the_sampler_finds_the_parameter(name, moves, iterations):
     arguments = features.serial(name).arguments
-    chain = fg.smooth(*arguments, dt=DT, iterations=400, burn_in=60, priors=PRIORS, seed=1)
+    chain = fg.smooth(
+        *arguments,
+        dt=DT,
+        iterations=iterations,
+        burn_in=min(60, iterations // 3),
+        moves=moves,
+        priors=PRIORS,
+        seed=1,
+    )
     mean, deviation = features.parameter_posterior(name)
     assert chain.ess()["a"] > 20
     assert abs(chain.parameters["a"].mean() - mean) < 3.5 * deviation / np.sqrt(chain.ess()["a"])

@@ -88,4 +88,6 @@ def test_the_filter_agrees_with_quadrature(case):
 
 def test_the_sampler_agrees_with_quadrature():
     arguments, mean, sd, _ = problem("many zeros")
-    assert_moments(fg.smooth(*arguments, dt=1, iterations=4000, burn_in=200, seed=1), mean, sd, draws=800)
+    assert_moments(
+        fg.smooth(*arguments, dt=1, iterations=4000, burn_in=200, seed=1, moves="pcn"), mean, sd, draws=800
+    )

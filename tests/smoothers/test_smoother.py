@@ -5,11 +5,11 @@ import numpy as np
 import oracles
 import problems
 import pytest
+from oracles import assert_draws_agree, midpoints
 from scipy import stats
 
 import fem_guided as fg
 from fem_guided.guides import Brownian, Linearised, OrnsteinUhlenbeck
-from fem_guided.runtime.optional import arviz
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
 GUIDES = pytest.mark.parametrize("guide", [OrnsteinUhlenbeck(), Linearised()], ids=["paper", "linearised"])
@@ -17,24 +17,11 @@ GUIDES = pytest.mark.parametrize("guide", [OrnsteinUhlenbeck(), Linearised()], i
 
 def replicates(p, iterations=700, count=10, **options):
     return [
-        fg.smooth(*p.arguments, dt=p.dt, iterations=iterations, burn_in=100, seed=seed, **options)
+        fg.smooth(
+            *p.arguments, dt=p.dt, iterations=iterations, burn_in=100, seed=seed, moves="pcn", **options
+        )
         for seed in range(count)
     ]
-
-
-def assert_draws_agree(draws, grid, log_density):
-    """The mean and the variance, within four of ArviZ's Monte Carlo errors of those by quadrature."""
-    density = np.exp(log_density - np.max(log_density))
-    density /= density.sum()
-    mean = density @ grid
-    variance = density @ (grid - mean) ** 2
-    assert arviz().ess(draws) > 60
-    for samples, expected in [(draws, mean), ((draws - mean) ** 2, variance)]:
-        assert abs(samples.mean() - expected) < 4 * arviz().mcse(samples).item()
-
-
-def midpoints(low, high, count=40):
-    return low + (high - low) * (np.arange(count) + 0.5) / count
 
 
 @GUIDES
@@ -105,7 +92,14 @@ def test_a_parameter_agrees_with_quadrature_over_the_kalman_likelihood(name, low
     before = float(p.model.parameters[name])
     priors, iterations = {name: stats.uniform(low, high - low)}, 4000 if name == "forcing" else 1200
     result = fg.smooth(
-        *p.arguments, dt=p.dt, iterations=iterations, burn_in=200, priors=priors, guide=guide, seed=1
+        *p.arguments,
+        dt=p.dt,
+        iterations=iterations,
+        burn_in=200,
+        priors=priors,
+        guide=guide,
+        seed=1,
+        moves="pcn",
     )
     for value in grid:
         p.twin = problems.advection_twin(p.model.V, **{"forcing": 1.0, name: value})
@@ -123,7 +117,9 @@ def test_parameters_of_x0_and_of_the_drift_move_jointly():
         "spread": stats.uniform(0.1, 3),
         "forcing": stats.uniform(-1.5, 3),
     }
-    result = fg.smooth(p.model, p.data[:2], x0, dt=p.dt, iterations=6000, burn_in=1000, priors=priors, seed=1)
+    result = fg.smooth(
+        p.model, p.data[:2], x0, dt=p.dt, iterations=6000, burn_in=1000, priors=priors, seed=1, moves="pcn"
+    )
     grids, p.data, logs = (
         [midpoints(*law.support(), 14) for law in priors.values()],
         p.data[:2],
@@ -237,6 +233,8 @@ def test_the_result_and_its_warning():
         ({"start": {"nu": 1}}, "there are priors for"),
         ({"iterations": 10, "burn_in": 10}, "includes the burn-in"),
         ({"beta": 0}, "beta must lie in"),
+        ({"moves": "nuts"}, "moves must be one of"),
+        ({"moves": "hamiltonian", "beta": 0.1}, "settings of moves=.pcn"),
     ],
 )
 def test_bad_settings_are_named(options, message):
@@ -246,7 +244,7 @@ def test_bad_settings_are_named(options, message):
 
 def test_proposing_in_blocks_gives_the_chain_of_one_proposal_at_a_time(monkeypatch):
     model, data = problems.amari(cells=64)
-    options = {"dt": 0.2, "iterations": 30, "guide": OrnsteinUhlenbeck(), "seed": 1}
+    options = {"dt": 0.2, "iterations": 30, "guide": OrnsteinUhlenbeck(), "seed": 1, "moves": "pcn"}
     blocks = fg.smooth(model, data[:8], 0.0, **options)
     monkeypatch.setattr("fem_guided.smoothers.moves.path._BLOCK_BYTES", 0)
     np.testing.assert_allclose(blocks.log_weights, fg.smooth(model, data[:8], 0.0, **options).log_weights)

@@ -4,6 +4,7 @@ All the chains of a run share one guide, which is fitted at the mean of their pa
 the draws do not depend on how the chains are dealt to the members.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import astuple, replace
 from functools import partial
@@ -37,7 +38,8 @@ class HamiltonianChain:
         self.trace = Trace(target, settings, STATISTICS)
         self.step_size = StepSize()
         self.jumps = Jumps(len(target.priors.names))
-        self._names = ["path", *["x0"] * (target.problem.start.source is not None), *target.priors.names]
+        self._noises = ["path"] if target.problem.start.source is None else ["path", "x0"]
+        self._names = [*self._noises, *target.priors.names]
 
     def acceptance(self) -> dict[str, float]:
         """Everything moves together."""
@@ -45,7 +47,8 @@ class HamiltonianChain:
         return dict.fromkeys(self._names, float(chances.mean()))
 
     def betas(self) -> dict[str, float]:
-        return {}
+        """The pCN step size that turns the noise as far as one step does."""
+        return dict.fromkeys(self._noises, math.sin(self.step_size.averaged))
 
 
 class HamiltonianChains:

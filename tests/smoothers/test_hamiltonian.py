@@ -1,0 +1,104 @@
+import warnings
+
+import firedrake as fd
+import numpy as np
+import oracles
+import problems
+import pytest
+from oracles import assert_draws_agree, midpoints
+from scipy import stats
+
+import fem_guided as fg
+from fem_guided.smoothers.hamiltonian.chains import HamiltonianChains
+
+pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
+
+
+def test_a_nonlinear_model_with_counts_agrees_with_brute_force():
+    p, _, answer, ess = problems.bistable("poisson")
+    runs = [fg.smooth(*p.arguments, dt=p.dt, iterations=180, burn_in=30, seed=seed) for seed in range(6)]
+    assert runs[0].settings["moves"] == "hamiltonian"
+    oracles.assert_replicates_agree(runs, answer, ess, evidence=False)
+
+
+def test_parameters_with_every_kind_of_support_agree_with_quadrature():
+    """Of the drift and of a Gaussian X₀, over the Kalman likelihood."""
+    p, (level, spread) = problems.advection(True, dt=0.15, forcing=1.0), map(fd.Constant, (0.2, 1.0))
+    p.model.parameters |= {"level": level, "spread": spread}
+    x0, free, unit = fg.Gaussian(level, fg.Matern(p.model.V, spread, 2.0)), p.mean0 == 0.2, p.covariance0
+    priors = {
+        "level": stats.norm(0, 0.5),
+        "spread": stats.gamma(4, scale=0.3),
+        "forcing": stats.uniform(-1.5, 3),
+    }
+    p.data = p.data[:2]
+    result = fg.smooth(p.model, p.data, x0, dt=p.dt, iterations=300, burn_in=60, priors=priors, seed=1)
+    grids, logs = [midpoints(*law.interval(0.9999), 12) for law in priors.values()], np.zeros((12,) * 3)
+    for k, forcing in enumerate(grids[2]):
+        p.twin = problems.advection_twin(p.model.V, forcing=forcing)
+        for i, j in np.ndindex(12, 12):
+            p.mean0, p.covariance0 = np.where(free, grids[0][i], 0.4), grids[1][j] ** 2 * unit
+            logs[i, j, k] = p.kalman()[0].log_evidence
+    grids = np.meshgrid(*grids, indexing="ij")
+    logs += sum(law.logpdf(grid) for law, grid in zip(priors.values(), grids, strict=True))
+    for name, grid in zip(priors, grids, strict=True):
+        assert_draws_agree(result.parameters[name], grid.ravel(), logs.ravel())
+
+    # Energies are those of a Gaussian in all the dimensions, so their variance is about their number.
+    statistics = result.to_arviz().sample_stats
+    dimensions = 10 * (1 + 3) + 3
+    assert statistics["energy"].var() == pytest.approx(dimensions, rel=0.5)
+    assert statistics["diverging"].dtype == bool and not statistics["diverging"].any()
+    assert 0.6 < result.acceptance["level"].item() < 0.97
+
+
+def test_the_noises_amplitude_agrees_with_quadrature_under_one_fixed_guide():
+    p, grid, logs = problems.advection(dt=0.15, forcing=1.0), midpoints(0.3, 8.0), []
+    p.data = fg.Observations(p.data.times[1::2], [[0.3, 0.25, 0.6], [0.05, 0.5, 0.3]], p.data.L, p.Sigma)
+    result = fg.smooth(
+        *p.arguments, dt=p.dt, iterations=300, burn_in=50, priors={"sigma": stats.uniform(0.3, 7.7)}, seed=1
+    )
+    for value in grid:
+        p.twin = problems.advection_twin(p.model.V, forcing=1.0, sigma=value)
+        logs.append(p.kalman()[0].log_evidence)
+    assert_draws_agree(result.parameters["sigma"], grid, logs)
+    assert float(p.model.parameters["sigma"]) == 2
+
+
+def test_trajectories_that_diverge_are_counted_and_warned_of():
+    V, L = problems.advection_sensors()
+    model = fg.SPDE(V, Q=fg.Matern(V, 3.0, 2.0))
+    data = fg.Observations(
+        [1], [[0.0] * 3], L, 1.0, likelihood=lambda y, x: np.where(abs(y - x) < 0.8, 0, -np.inf)
+    )
+    with pytest.warns(fg.InferenceWarning, match="trajectories diverged"):
+        result = fg.smooth(model, data, 0.0, dt=0.5, iterations=40, burn_in=0, moves="hamiltonian", seed=1)
+    assert result.statistics["diverging"].any() and np.isfinite(result.log_weights).all()
+
+
+def test_pcn_is_the_default_with_its_own_settings_and_where_there_are_no_gradients():
+    p = problems.advection(True)
+    tilted = fg.Gaussian(p.x0.mean, p.x0.covariance, lambda x: 0.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for x0, options in [(p.x0, {"beta": 0.5}), (p.x0, {"proposal": "single"}), (tilted, {})]:
+            assert fg.smooth(p.model, p.data, x0, dt=0.2, iterations=2, **options).settings["moves"] == "pcn"
+    with pytest.raises(ValueError, match="no gradients, because x0 has a log_density"):
+        fg.smooth(p.model, p.data, tilted, dt=0.2, moves="hamiltonian")
+
+
+def test_a_restart_within_the_burn_in_changes_nothing(tmp_path):
+    def sampled(**options):
+        return problems.stored_sampler(24, burn_in=20, thin=1, moves="hamiltonian", **options)
+
+    def stop_once(self, iteration, step=HamiltonianChains.step):
+        if iteration == 13:
+            raise KeyboardInterrupt
+        step(self, iteration)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(HamiltonianChains, "step", stop_once)
+        sampled(checkpoint=tmp_path, checkpoint_every=0)
+    np.testing.assert_allclose(
+        problems.digest(sampled(checkpoint=tmp_path)), problems.digest(sampled()), atol=1e-9
+    )
