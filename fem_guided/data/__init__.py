@@ -5,6 +5,7 @@ Start with `observations`, which is what a user gives, and then `datum`, which i
 observations    `Observations`, and the checks of its arguments
 datum           one time's observation, and its log likelihood for a block of particles
 likelihoods     `Likelihood`, `Poisson` and `StudentT`
+live            numbers that are expressions of Constants, such as a noise that is to be estimated
 tables          times and values, from a text file or a pandas object
 labelled        times and values, from an xarray object
 packing         fill values and packed values, under the CF conventions

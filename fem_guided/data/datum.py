@@ -1,7 +1,7 @@
 """What was seen at one time, with the missing sensors left out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,11 +14,34 @@ from .likelihoods import Likelihood
 
 
 @dataclass(frozen=True, eq=False)
+class Law:
+    """What of a `Datum` may depend on Constants."""
+
+    target: np.ndarray
+    covariance: np.ndarray
+    likelihood: Likelihood | None
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal()
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Of a `Datum` that depends on Constants. `read` gives one object for as long as they stay."""
+
+    read: Callable[[], Law]
+    first: Law  # as the run began
+    own: Law
+
+
+@dataclass(frozen=True, eq=False)
 class Datum:
     """`values` are what the `sensors` that are not missing saw at `time`.
 
     `target` and `covariance` (a matrix, or its diagonal) describe a Gaussian observation of `rows @ x`.
     It is the true likelihood unless `likelihood` is given, and then it is the stand-in.
+    It is a snapshot: `now` gives it at the present values of any Constants in these.
     """
 
     time: float
@@ -28,6 +51,24 @@ class Datum:
     target: np.ndarray
     covariance: np.ndarray
     likelihood: Likelihood | None
+    origin: Origin | None = None
+
+    def now(self) -> "Datum":
+        """Itself, if nothing has changed."""
+        origin = self.origin
+        if origin is None or (law := origin.read()) is origin.own:
+            return self
+        origin = Origin(origin.read, origin.first, law)
+        return replace(
+            self, target=law.target, covariance=law.covariance, likelihood=law.likelihood, origin=origin
+        )
+
+    def change_of_stand_in(self) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """Since the run began: the shift of the target, and the factor of the variances."""
+        origin = self.origin
+        if origin is None:
+            return 0.0, 1.0
+        return origin.own.target - origin.first.target, origin.own.variances / origin.first.variances
 
     @property
     def needs_stand_in(self) -> bool:

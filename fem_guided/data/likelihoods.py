@@ -3,14 +3,17 @@
 The guide follows a Gaussian stand-in, and the weights correct for it.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import gammaln
 
 from ..runtime import checks
+from .live import Live
 
 
 class Likelihood(ABC):
@@ -107,31 +110,57 @@ class FromFunction(Likelihood):
         return self.function(values, predicted)
 
 
-class _PerSensor:
-    """A positive number, or one for each sensor."""
-
-    def __init__(self, name: str, value: Any) -> None:
-        self.name = name
-        self.array = checks.array(name, value)
-        if self.array.ndim > 1 or not np.all((self.array > 0) & np.isfinite(self.array)):
-            raise ValueError(f"{name} must be a positive number, or one for each sensor")
-
-    def __getitem__(self, sensors: np.ndarray) -> np.ndarray:
-        return self.array[sensors] if self.array.ndim else np.full(len(sensors), self.array)
-
-    def checked(self, count: int) -> np.ndarray:
-        if self.array.ndim and len(self.array) != count:
-            raise ValueError(f"{self.name} has {len(self.array)} entries, but there are {count} sensors")
-        return self.array
+def _positives(name: str, value: Any) -> np.ndarray:
+    array = checks.array(name, value)
+    if array.ndim > 1 or not np.all((array > 0) & np.isfinite(array)):
+        raise ValueError(f"{name} must be a positive number, or one for each sensor")
+    return array
 
 
-class Poisson(Likelihood):
+class _WithSettings(Likelihood):
+    """One whose settings may be expressions of Constants."""
+
+    def __init__(self, **settings: Live) -> None:
+        self._settings = settings
+        for setting in settings.values():
+            setting()  # for its errors
+
+    def _by_sensor(self, name: str, sensors: np.ndarray) -> np.ndarray:
+        array = self._settings[name]()
+        return array[sensors] if array.ndim else np.full(len(sensors), array)
+
+    def _for_all(self, name: str, count: int) -> np.ndarray:
+        array = self._settings[name]()
+        if array.ndim and len(array) != count:
+            raise ValueError(f"{name} has {len(array)} entries, but there are {count} sensors")
+        return array
+
+    def _fixed(self) -> Self:
+        fixed = copy.copy(self)
+        fixed._settings = {name: setting.fixed() for name, setting in self._settings.items()}
+        return fixed
+
+
+def snapshots(likelihood: Likelihood | None) -> Live:
+    """The likelihood at the present values of its settings. A user's own reads its Constants itself."""
+    if isinstance(likelihood, _WithSettings):
+        constants = [constant for setting in likelihood._settings.values() for constant in setting.constants]
+        if constants:
+            return Live(likelihood._fixed, constants)
+    return Live(lambda: likelihood, ())
+
+
+def _per_sensor(name: str, value: Any) -> Live:
+    return Live.of(name, value).then(partial(_positives, name))
+
+
+class Poisson(_WithSettings):
     """Independent counts, `y_j ~ Poisson(exposure_j exp((L x)_j))`.
 
     Parameters
     ----------
     exposure : float or array_like (sensor,)
-        Positive: the mean count where `L x` is 0.
+        Positive: the mean count where `L x` is 0. It may be an expression of Constants.
 
     Examples
     --------
@@ -142,28 +171,29 @@ class Poisson(Likelihood):
     """
 
     def __init__(self, exposure: Any = 1.0) -> None:
-        self._exposure = _PerSensor("exposure", exposure)
+        super().__init__(exposure=_per_sensor("exposure", exposure))
 
     def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        log_mean = predicted + np.log(self._exposure[sensors])
+        log_mean = predicted + np.log(self._by_sensor("exposure", sensors))
         return values * log_mean - np.exp(log_mean) - gammaln(values + 1)
 
     def stand_in(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Laplace approximation, with half a count added so that it exists at zero."""
-        return np.log((values + 0.5) / self._exposure[sensors]), 1 / (values + 0.5)
+        return np.log((values + 0.5) / self._by_sensor("exposure", sensors)), 1 / (values + 0.5)
 
     def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
-        return generator.poisson(self._exposure.checked(len(predicted)) * np.exp(predicted)).astype(float)
+        exposure = self._for_all("exposure", len(predicted))
+        return generator.poisson(exposure * np.exp(predicted)).astype(float)
 
     def check(self, values: np.ndarray) -> None:
-        self._exposure.checked(len(values))
+        self._for_all("exposure", len(values))
         impossible = (values < 0) | (values % 1 > 0)
         if impossible.any():
             sensor = impossible.argmax()
             raise ValueError(f"Poisson data must be counts, but sensor {sensor} has {values[sensor]}")
 
 
-class StudentT(Likelihood):
+class StudentT(_WithSettings):
     """Noise with heavy tails, `y_j = (L x)_j + scale_j T_j`, for independent Student's t variables `T_j`.
 
     Parameters
@@ -171,7 +201,7 @@ class StudentT(Likelihood):
     df : float
         The degrees of freedom. The fewer, the less an outlier counts.
     scale : float or array_like (sensor,)
-        Positive.
+        Positive. Both may be expressions of Constants.
 
     Examples
     --------
@@ -181,24 +211,25 @@ class StudentT(Likelihood):
     <Observations: 1 times from 1 to 1, 2 values, 0 missing>
     """
 
-    def __init__(self, df: float, scale: Any = 1.0) -> None:
-        self._df = checks.positive("df", df)
-        self._scale = _PerSensor("scale", scale)
+    def __init__(self, df: Any, scale: Any = 1.0) -> None:
+        degrees = Live.of("df", df).then(partial(checks.positive, "df"))
+        super().__init__(df=degrees, scale=_per_sensor("scale", scale))
 
     def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        df = self._df
-        scale = self._scale[sensors]
+        df = self._settings["df"]()
+        scale = self._by_sensor("scale", sensors)
         constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(np.pi * df * scale**2) / 2
         return constant - (df + 1) / 2 * np.log1p(((values - predicted) / scale) ** 2 / df)
 
     def stand_in(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Wider than the Fisher information says, the more so the heavier the tails: a guide that is too
         narrow costs far more than one that is too wide."""
-        return values, self._scale[sensors] ** 2 * ((self._df + 3) / (self._df + 1)) ** 3
+        df = self._settings["df"]()
+        return values, self._by_sensor("scale", sensors) ** 2 * ((df + 3) / (df + 1)) ** 3
 
     def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
-        scale = self._scale.checked(len(predicted))
-        return predicted + scale * generator.standard_t(self._df, len(predicted))
+        scale = self._for_all("scale", len(predicted))
+        return predicted + scale * generator.standard_t(self._settings["df"](), len(predicted))
 
     def check(self, values: np.ndarray) -> None:
-        self._scale.checked(len(values))
+        self._for_all("scale", len(values))

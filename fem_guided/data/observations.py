@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ from ..runtime import checks
 from ..runtime.parallel import digest, together
 from . import labelled, tables
 from .clock import Clock
-from .datum import Datum
+from .datum import Datum, Law, Origin
 from .layout import Layout
-from .likelihoods import FromFunction, Likelihood
+from .likelihoods import FromFunction, Likelihood, snapshots
+from .live import Live
 from .packing import as_floats
 
 AnyLikelihood = Likelihood | Callable[[np.ndarray, np.ndarray], np.ndarray] | None
@@ -36,10 +38,12 @@ class Observations:
         number of sensors changes, a list of rows.
     L : Sensors or list of Sensors
         From `point_values` or its like. A list has the sensors of each time.
-    covariance : float, array_like or list, optional
+    covariance : float, array_like, UFL expression or list, optional
         `Σ`: a variance, one for each sensor, or a matrix; or a list with one of these for each time. With a
         `likelihood` it belongs to the Gaussian stand-in, and is needed only if that has no variances.
-        It may be NaN or masked where the value is missing.
+        It may be NaN or masked where the value is missing. It may be, or hold, expressions of Constants,
+        such as `noise**2`. Every method reads their present values, and those among the model's
+        `parameters` can be estimated.
     likelihood : Likelihood or callable, optional
         For noise that is not Gaussian: `Poisson`, `StudentT`, your own `Likelihood`, or a function of
         `(values, predicted)` as in `Likelihood.log_density`.
@@ -80,8 +84,11 @@ class Observations:
         names = L.names if isinstance(L, Sensors) else None
         self.values: Any = _values(labelled.in_order(values, names), counts)
         seen = [~np.isnan(row) for row in self.values]
-        self._covariances = covariances_by_time(labelled.in_order(covariance, names), seen)
-        for time, row, noise in zip(self.times, self.values, self._covariances, strict=True):
+        self._given = Live.of("covariance", labelled.in_order(covariance, names))
+        may_change = bool(self._given.constants)
+        self._covariances = self._given.then(partial(covariances_by_time, seen=seen, may_change=may_change))
+        self._likelihood = snapshots(self.likelihood)
+        for time, row, noise in zip(self.times, self.values, self._covariances(), strict=True):
             if np.isinf(row).any():
                 raise ValueError(f"sensor {np.isinf(row).argmax()} has an infinite value at time {time}")
             if self.likelihood is not None:
@@ -287,11 +294,13 @@ class Observations:
         chosen = np.atleast_1d(np.arange(len(self))[which])
         L = self.L if isinstance(self.L, Sensors) else [self._sensors[i] for i in chosen]
         covariance = self.covariance
-        varies = any(noise is not self._covariances[0] for noise in self._covariances)
+        present = self._covariances()
+        varies = any(noise is not present[0] for noise in present)
         as_many_times_as_sensors = len(chosen) == len(self._sensors[0])
-        if varies or (as_many_times_as_sensors and np.ndim(covariance) == 1):
+        if varies or (as_many_times_as_sensors and np.ndim(self._given()) == 1):
             # As matrices, since a list of diagonals could be taken for one matrix.
-            covariance = [_as_matrix(self._covariances[i]) for i in chosen]
+            matrices = self._covariances.then(lambda by_time: [_as_matrix(by_time[i]) for i in chosen])
+            covariance = matrices if matrices.constants else matrices()
         values = [self.values[i] for i in chosen]
         return Observations(self.times[chosen], values, L, covariance, likelihood=self.likelihood)
 
@@ -307,9 +316,8 @@ class Observations:
             return row[seen], None
         return self.likelihood.stand_in(row[seen], seen)
 
-    def _datum(self, i: int) -> Datum:
-        row = self.values[i]
-        noise = self._covariances[i]
+    def _law(self, i: int, row: np.ndarray) -> Law:
+        noise = self._covariances()[i]
         seen = np.flatnonzero(~np.isnan(row))
         target, variances = self._stand_in(row)
         target = np.asarray(target, dtype=float)
@@ -325,10 +333,19 @@ class Observations:
             raise ValueError(
                 f"the stand-in at time {self.times[i]} needs {len(seen)} finite values, not {target}"
             )
+        return Law(target, covariance, self._likelihood())
+
+    def _datum(self, i: int) -> Datum:
+        row = self.values[i].copy()
+        seen = np.flatnonzero(~np.isnan(row))
+        read = Live(partial(self._law, i, row), {*self._covariances.constants, *self._likelihood.constants})
+        law = read()
+        origin = Origin(read, law, law) if read.constants else None
         rows = self._sensors[i].rows
         if len(seen) < len(row):
             rows = rows[seen]
-        return Datum(float(self.times[i]), seen, rows, row[seen], target, covariance, self.likelihood)
+        time = float(self.times[i])
+        return Datum(time, seen, rows, row[seen], law.target, law.covariance, law.likelihood, origin)
 
 
 def _as_matrix(covariance: np.ndarray | None) -> np.ndarray | None:
@@ -440,7 +457,9 @@ def _definite(name: str, noise: np.ndarray) -> np.ndarray:
     return noise
 
 
-def covariances_by_time(covariance: Any, seen: list[np.ndarray]) -> Sequence[np.ndarray | None]:
+def covariances_by_time(
+    covariance: Any, seen: list[np.ndarray], may_change: bool
+) -> Sequence[np.ndarray | None]:
     """The checked covariance of each time, given which sensors have a value at each."""
     counts = [len(row) for row in seen]
     if covariance is None:
@@ -454,7 +473,7 @@ def covariances_by_time(covariance: Any, seen: list[np.ndarray]) -> Sequence[np.
         shape = (len(covariance), -1)  # entries of different shapes
     times = len(counts)
     width = counts[0] if len(set(counts)) == 1 else 0
-    if shape == (times,) == (width,) and np.ptp(covariance):
+    if shape == (times,) == (width,) and (np.ptp(covariance) or (may_change and times > 1)):
         raise ValueError(
             f"with {times} times and {times} sensors, a list of variances is ambiguous. "
             "For one for each sensor give "

@@ -1,5 +1,6 @@
 """The log likelihood of all the observations along one path, and its gradient in the states."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,18 +17,41 @@ class Observed:
     """States have a row for each of the `data`."""
 
     def __init__(self, data: Sequence[Datum], comm: MPI.Comm) -> None:
-        self.data = data
         self._comm = comm
         self._ends = np.cumsum([0, *(len(datum.values) for datum in data)])
         self._rows = sp.block_diag([datum.rows for datum in data], format="csr")
         self._columns = sp.csr_array(self._rows.T)
         self._not_gaussian = [i for i, datum in enumerate(data) if datum.needs_stand_in]
         self.is_gaussian = not self._not_gaussian
-        whiteners = [datum.whitener * (not datum.needs_stand_in) for datum in data]
-        self._whitener = sp.block_diag(whiteners, format="csr")
-        self._transposed_whitener = sp.csr_array(self._whitener.T)
+        self._may_change = any(datum.origin is not None for datum in data)
+        self._set_laws(data)
+
+    def _set_laws(self, data: Sequence[Datum]) -> None:
+        self.data = data
         self._target = np.concatenate([datum.target for datum in data])
-        self._constant = sum(datum.log_normaliser for datum in data if not datum.needs_stand_in)
+        is_gaussian = np.repeat([not datum.needs_stand_in for datum in data], np.diff(self._ends))
+        if all(datum.covariance.ndim == 1 for datum in data):  # far quicker than joining matrices
+            diagonal = np.concatenate([datum.covariance for datum in data]) ** -0.5 * is_gaussian
+            rows = np.arange(len(diagonal) + 1)
+            self._whitener = sp.csr_array((diagonal, rows[:-1], rows), (len(diagonal),) * 2)
+            self._transposed_whitener = self._whitener
+        else:
+            whiteners = [datum.whitener * (not datum.needs_stand_in) for datum in data]
+            self._whitener = sp.block_diag(whiteners, format="csr")
+            self._transposed_whitener = sp.csr_array(self._whitener.T)
+            diagonal = self._whitener.diagonal()
+        self._constant = np.log(diagonal[is_gaussian] / np.sqrt(2 * np.pi)).sum()
+
+    def now(self) -> "Observed":
+        """At the present values of the observations' Constants: itself, if none has changed."""
+        if not self._may_change:
+            return self
+        data = [datum.now() for datum in self.data]
+        if all(new is old for new, old in zip(data, self.data, strict=True)):
+            return self
+        changed = copy.copy(self)
+        changed._set_laws(data)
+        return changed
 
     def predicted(self, states: np.ndarray) -> np.ndarray:
         return total(self._comm, self._rows @ states.ravel())

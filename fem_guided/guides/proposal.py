@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal
 
@@ -24,6 +24,7 @@ from .divided import divided_steps
 from .factors import Factors, absorb, aligned, condition
 from .intervals import Interval
 from .recursion import Recursion
+from .stand_ins import followed
 
 if TYPE_CHECKING:
     from .base import Guide
@@ -81,6 +82,7 @@ class Proposal:
         self._shift = guide.pilot_fit.shift(stepper)
         self._prior = prior or (None if start is None else start.scheme)
         self._team = team
+        self._data_may_change = any(interval.datum and interval.datum.origin for interval in intervals)
         g = Factors.flat(stepper.space.size)
         for interval in reversed(intervals):
             self.following.insert(0, g)
@@ -126,7 +128,7 @@ class Proposal:
         team = self._team
         g = following.copy()
         if interval.datum is not None:
-            datum = guide.pilot_fit.stand_in(interval.datum)
+            datum = followed(guide.pilot_fit, interval.datum)
             g = absorb(g, datum, stepper.schemes, guide.rank, guide.tolerance, self._prior, team)
         sizes = step_sizes(interval.times)
         if not len(g.z):
@@ -152,10 +154,11 @@ class Proposal:
         return steps[::-1], g.copy()
 
     def moved(self, stepper: Stepper, start: Start | None) -> "Proposal":
-        """The proposal for other parameter values. The guide is solved again only if the schemes have
-        changed."""
-        if stepper.schemes is not self.stepper.schemes:
-            return Proposal(stepper, start, self.intervals, self.guide, self.memory, self._prior)
+        """The proposal for other parameter values. The guide is solved again only if the schemes or the
+        observations' laws have changed."""
+        intervals = reread(self.intervals) if self._data_may_change else self.intervals
+        if stepper.schemes is not self.stepper.schemes or intervals is not self.intervals:
+            return Proposal(stepper, start, intervals, self.guide, self.memory, self._prior)
         new = copy.copy(self)
         new.stepper = stepper
         new._shift = self.guide.pilot_fit.shift(stepper)
@@ -247,6 +250,14 @@ class Proposal:
                 chosen, record, steps, self.stepper, is_window=self.start is None
             )
         return self._sweeps[intervals, record]
+
+
+def reread(intervals: Sequence[Interval]) -> Sequence[Interval]:
+    """At the present values of the Constants in their observations: the same object, if none has changed."""
+    pairs = [(interval, interval.datum and interval.datum.now()) for interval in intervals]
+    if all(datum is interval.datum for interval, datum in pairs):
+        return intervals
+    return [replace(interval, datum=datum) for interval, datum in pairs]
 
 
 class _Sweep:

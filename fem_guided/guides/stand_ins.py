@@ -9,13 +9,13 @@ fitted as if all those that are correlated with it were its copies: this is powe
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from ..data.datum import Datum
-from .fit import StandIn
+from .fit import Fit, StandIn
 
 _MOST_JOINT_VALUES = 400  # observations are fitted together until they hold so many values
 _MARGIN = 1.2  # on the predictive variances, which come from a sample
@@ -33,6 +33,24 @@ def fit_stand_ins(data: Sequence[Datum], predictions: Sequence[np.ndarray]) -> d
     for block in _blocks([len(datum.values) for datum in data]):
         stand_ins |= _fit_jointly(data[block], np.vstack(predictions[block]))
     return stand_ins
+
+
+def followed(fit: Fit, datum: Datum) -> Datum:
+    """The observation as the guide is to see it.
+
+    A fit holds its stand-ins for the likelihood as the run began. When parameters change that, they are
+    shifted and widened as the likelihood's own stand-in is.
+    """
+    seen = fit.stand_in(datum)
+    if seen is datum or datum.origin is None:
+        return seen
+    shift, factor = datum.change_of_stand_in()
+    return replace(seen, target=seen.target + shift, covariance=seen.covariance * factor)
+
+
+def _as_at_first(datum: Datum, target: np.ndarray, variances: np.ndarray) -> StandIn:
+    shift, factor = datum.change_of_stand_in()
+    return StandIn(target - shift, variances / factor)
 
 
 def _blocks(counts: list[int]) -> Iterator[slice]:
@@ -99,7 +117,8 @@ def _fit_jointly(data: Sequence[Datum], predictions: np.ndarray) -> dict[float, 
             break
     targets = np.split(centre + scale * stand_ins.mean, splits)
     variances = np.split(scale**2 / stand_ins.precision, splits)
-    return {datum.time: StandIn(*pair) for datum, *pair in zip(data, targets, variances, strict=True)}
+    fitted_pairs = zip(data, targets, variances, strict=True)
+    return {datum.time: _as_at_first(datum, *pair) for datum, *pair in fitted_pairs}
 
 
 def _correlation_root(standardised: np.ndarray) -> np.ndarray:

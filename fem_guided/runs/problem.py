@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..data.datum import Datum
 from ..data.observations import Observations, each_datum, fingerprint
 from ..equation.spde import SPDE
 from ..guides import Guide, Linearised, OrnsteinUhlenbeck
 from ..guides.intervals import Interval, checked_extra_times, cut
+from ..guides.proposal import reread
 from ..runtime import checks, memory
 from ..runtime.parallel import together
 from ..runtime.random import Stream
@@ -116,10 +118,25 @@ class Problem(Setup):
     ) -> None:
         super().__init__(method, model, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble)
         self.intervals = self.cut(data, self.t0, extra_times, forecasts)
-        self.data = [interval.datum for interval in self.intervals if interval.datum is not None]
         self.times = data.times.copy()
         self.extra_times = np.concatenate([interval.extra_times for interval in self.intervals])
         self.record(extra_times=self.extra_times.tolist())
+
+    @property
+    def intervals(self) -> list[Interval]:
+        """With the observations' laws at the present values of their Constants."""
+        if self._may_change:
+            self._intervals = list(reread(self._intervals))
+        return self._intervals
+
+    @intervals.setter
+    def intervals(self, intervals: list[Interval]) -> None:
+        self._intervals = intervals
+        self._may_change = any(interval.datum and interval.datum.origin for interval in intervals)
+
+    @property
+    def data(self) -> list[Datum]:
+        return [interval.datum for interval in self.intervals if interval.datum is not None]
 
     @property
     def estimates_shape(self) -> tuple[int, int]:

@@ -59,7 +59,7 @@ class Density:
         changed = {model.stepper.model.parameters[name] for name in values}
         stepper = model.stepper.after_change(changed)
         start = Start(model.start.x0, stepper) if changed & model.start.depends_on else model.start
-        return Model(model.values | values, stepper, start, model.observed)
+        return Model(model.values | values, stepper, start, model.observed.now())
 
     def model(self, free: np.ndarray) -> Model:
         values = self.coordinates.values(free).tolist()
