@@ -42,6 +42,7 @@ from .runs.ranks import InferenceWarning
 from .runs.simulation import simulate
 from .runtime.manifest import VERSION
 from .runtime.slow import PerformanceWarning
+from .smoothers.fitting.fit import fit
 from .smoothers.particle_smoother import log_evidence, particle_smoother
 from .smoothers.smooth import smooth
 from .studies.convergence import convergence_study
@@ -69,6 +70,7 @@ __all__ = [
     "simulate",
     "ParticleFilter",
     "Tempering",
+    "fit",
     "log_evidence",
     "particle_filter",
     "particle_smoother",

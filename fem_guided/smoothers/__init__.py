@@ -4,4 +4,5 @@ Start with `moves/`, which holds the paper's Algorithms 3, 4 and 5. `chain.py` a
 state in `target.py`, from the first state that `starting.py` finds, and `smooth.py` is what users call.
 `adaptation.py` and `random_walks.py` tune the moves during burn-in. `smc.py` is sequential Monte Carlo over
 the whole path, behind the two functions of `particle_smoother.py`.
+`exact_evidence.py` replaces it for linear models, and `fitting/` maximises either.
 """

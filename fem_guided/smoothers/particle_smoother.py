@@ -14,14 +14,13 @@ from ..runs.problem import Problem
 from ..runs.results import SmootherResult
 from ..runtime import checks
 from ..runtime.random import Stream
-from .smc import PathSmc
-
-_STEPS_BETWEEN_CHECKS = 10  # of the ESS
+from .exact_evidence import exact_log_evidence, is_linear_gaussian, most_columns
+from .smc import PathSmc, pieces_of
 
 
 def _run_smc(problem: Problem, particles: int, guide: Guide | None, memory: float, paths: bool) -> PathSmc:
     problem.record(particles=checks.count("particles", particles))
-    pieces = [piece for interval in problem.intervals for piece in interval.pieces(_STEPS_BETWEEN_CHECKS)]
+    pieces = pieces_of(problem)
     guide = problem.guide(guide, memory)
     memory_estimates.check_smc(problem, guide, pieces, memory, particles=particles, paths=paths)
     pilot = Pilot.shared(problem.start, problem.stream.child("pilot"), problem.ranks.members)
@@ -45,6 +44,8 @@ def log_evidence(
     """`log p(y)`, constants included, for comparing models; by SMC under a guide that sees all the data.
 
     Its exponential is unbiased for the stepped model. Repeat it with other seeds to see its error.
+    For a linear model with Gaussian data it is exact and takes no particles, unless a guide is given or the
+    factors outgrow `guide_memory`.
 
     Parameters
     ----------
@@ -66,6 +67,12 @@ def log_evidence(
     True
     """
     problem = Problem("particle smoother", model, data, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble)
+    checks.count("particles", particles)
+    if guide is None and is_linear_gaussian(problem.stepper, problem.start, problem.intervals):
+        columns = most_columns(problem.stepper, checks.positive("guide_memory", guide_memory))
+        exact = exact_log_evidence(problem.stepper, problem.start, problem.intervals, columns)
+        if exact is not None:
+            return problem.ranks.world.bcast(exact)
     return _run_smc(problem, particles, guide, guide_memory, paths=False).log_evidence
 
 

@@ -9,11 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from ..guides.intervals import Interval
 from ..guides.proposal import Proposal
 from ..runs.particles import Particles
 from ..runs.problem import Problem
 from ..runtime.parallel import together
 from ..runtime.random import Stream
+
+_STEPS_BETWEEN_CHECKS = 10  # of the ESS
+
+
+def pieces_of(problem: Problem) -> list[Interval]:
+    """Its time grid, cut wherever the particles may be resampled."""
+    return [piece for interval in problem.intervals for piece in interval.pieces(_STEPS_BETWEEN_CHECKS)]
 
 
 @dataclass(frozen=True)

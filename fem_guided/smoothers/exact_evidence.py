@@ -1,0 +1,141 @@
+"""The evidence of a linear model with Gaussian data, at any size.
+
+It is the guiding function at `X₀`, if the guide is the discrete recursion with the model's own Jacobian. The
+path without noise is first taken from the data. What is left has no forcing and no boundary values, and its
+size is that of the noise, so that dropping small columns of the factors does no harm under a large mean.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.datum import Datum
+from ..guides.base import free_proposal
+from ..guides.factors import Factors, aligned, compress, inverse_root
+from ..guides.intervals import Interval
+from ..runtime.events import logged
+from ..runtime.parallel import everywhere, total
+from ..stepping.grid import step_sizes
+from ..stepping.scheme import Scheme
+from ..stepping.start import Start
+from ..stepping.stepper import Stepper
+
+TOLERANCE = 1e-6  # singular values of the factors below this fraction of the largest are dropped
+_BLOCKS = 6  # of the factors' size, held at once
+_PROBE_SIZES = np.array([1e-6, 1e-3, 1.0, -1.0, 1e3, 1e6, -1e6])
+
+
+def is_linear_gaussian(stepper: Stepper, start: Start, intervals: Sequence[Interval]) -> bool:
+    """At the present parameters. `F` is judged at every step, by states of many sizes."""
+    constraints = stepper.schemes.constraints
+    if start.is_sampled or start.log_density is not None or stepper.noise_reads_state:
+        return False
+    if constraints is not None and constraints.hold_drift:
+        return False
+    if any(interval.datum is not None and interval.datum.needs_stand_in for interval in intervals):
+        return False
+    times = [time for interval in intervals for time in interval.times[:-1].tolist()]
+    return not stepper.terms or all(_is_affine(stepper, time) for time in times)
+
+
+@np.errstate(all="ignore")
+def _is_affine(stepper: Stepper, time: float) -> bool:
+    space = stepper.space
+    if not stepper.has_compiled_drift and stepper.space.compiled:
+        return False  # a user's own code is not to be run on absurd states, and its Jacobian may be inexact
+    irregular = np.cos((1.0 + space.first_row + np.arange(space.size)) ** 2)
+    probes = np.outer(irregular + 0.5, _PROBE_SIZES)
+    constant = stepper.drift(time, np.zeros((space.size, 1)))
+    linear = stepper.jacobian(_slopes(stepper, time), probes)
+    errors = stepper.drift(time, probes) - constant - linear
+    if not everywhere(space.comm, bool(np.isfinite(errors).all())):
+        return False
+    squares = space.squares_by_species
+    return all(
+        np.all(squares(error) <= 1e-20 * (squares(part) + squares(constant)))
+        for error, part in zip(errors.T, linear.T, strict=True)
+    )
+
+
+def _slopes(stepper: Stepper, time: float) -> list[np.ndarray]:
+    return [term.slope(time, np.zeros((stepper.space.size, 1))) for term in stepper.terms]
+
+
+def most_columns(stepper: Stepper, memory: float) -> int:
+    """Of factors that fit into so many bytes on each rank."""
+    space = stepper.space
+    return int(memory * space.comm.size / (8 * _BLOCKS * space.V.dim()))
+
+
+@logged("guide")
+def exact_log_evidence(
+    stepper: Stepper, start: Start, intervals: Sequence[Interval], columns: int
+) -> float | None:
+    """Of a problem that `is_linear_gaussian`. None if the factors need more than so many columns."""
+    space = stepper.space
+    g = Factors.flat(space.size)
+    for interval, predicted in zip(intervals[::-1], _means(stepper, start, intervals)[::-1], strict=True):
+        if interval.sensors:
+            assert interval.datum is not None
+            if len(g.z):
+                g = compress(g, stepper.schemes, len(g.z), TOLERANCE, start.scheme)
+            if len(g.z) + interval.sensors > columns:
+                return None
+            g = _times_likelihood(g, interval.datum, predicted, stepper)
+        if len(g.z):
+            for time, dt in zip(
+                interval.times[-2::-1].tolist(), step_sizes(interval.times)[::-1], strict=True
+            ):
+                g = _step_back(g, stepper, time, dt)
+    if start.scheme is not None and len(g.z):
+        g = _averaged(aligned(g, start.scheme), start.scheme, None)
+    return float(g.s - g.z @ g.z / 2)
+
+
+def _means(stepper: Stepper, start: Start, intervals: Sequence[Interval]) -> list[np.ndarray]:
+    """What the sensors would see at the end of each interval without any noise."""
+    free = free_proposal(stepper, None, intervals)
+    state = start.mean[:, None].copy()
+    means = []
+    for j, interval in enumerate(intervals):
+        silence = np.zeros((1, interval.steps, stepper.source.size), dtype=np.float32)
+        path = free.run(state, None, silence, range(j, j + 1))
+        if not np.isfinite(path.log_weights).all():
+            raise FloatingPointError(
+                f"the mean path blew up by time {interval.end:g}. F is explicit: try a smaller dt"
+            )
+        state = path.ends[0]
+        datum = interval.datum
+        means.append(np.zeros(0) if datum is None else total(stepper.space.comm, datum.rows @ state[:, 0]))
+    return means
+
+
+def _times_likelihood(g: Factors, datum: Datum, predicted: np.ndarray, stepper: Stepper) -> Factors:
+    Z = _off_the_boundary((datum.whitener @ datum.rows).T.toarray(order="C"), stepper)
+    z = datum.whitener @ (datum.target - predicted)
+    return Factors(np.hstack([g.Z, Z]), np.concatenate([g.z, z]), g.s + datum.log_normaliser)
+
+
+def _off_the_boundary(Z: np.ndarray, stepper: Stepper) -> np.ndarray:
+    boundary = stepper.schemes.boundary
+    if boundary is not None:
+        Z *= boundary.free[:, None]
+    return Z
+
+
+def _averaged(g: Factors, scheme: Scheme, amplitude: np.ndarray | None) -> Factors:
+    """Over a step's noise, as `condition` gives it, but in double precision on any mesh."""
+    basis = scheme.solve.T @ g.Z
+    seen = scheme.seen_by_noise(amplitude, basis)
+    _, inverse, log_determinant = inverse_root(scheme.space.inner(seen, scheme.covariance @ seen))
+    return Factors(basis @ inverse.T, inverse @ g.z, g.s - log_determinant)
+
+
+def _step_back(g: Factors, stepper: Stepper, time: float, dt: float) -> Factors:
+    scheme = stepper.schemes.at(dt)
+    g = _averaged(g, scheme, stepper.assumed_amplitude(time, {}))
+    Y = scheme.explicit.T @ g.Y
+    if stepper.terms:
+        Y += scheme.drift_weight * stepper.jacobian(_slopes(stepper, time), g.Y, transposed=True)
+    return replace(g, Y=_off_the_boundary(Y, stepper))

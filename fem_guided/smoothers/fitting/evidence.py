@@ -1,0 +1,95 @@
+"""The log evidence as a function of the parameters."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from ...guides.base import Guide
+from ...guides.pilot import Pilot
+from ...runs.problem import Problem
+from ...runs.ranks import InferenceWarning
+from ...runtime.parallel import together
+from ...stepping.start import Start
+from ...stepping.stepper import Stepper
+from ..exact_evidence import exact_log_evidence, is_linear_gaussian, most_columns
+from ..smc import PathSmc, pieces_of
+
+_REFUSALS = (ValueError, ArithmeticError, np.linalg.LinAlgError)  # of values that the model does not allow
+
+
+class Evidence:
+    """It leaves the model's Constants at whatever values it has evaluated. Every rank gets the same numbers.
+
+    It is exact if `guide` is None.
+    """
+
+    def __init__(self, problem: Problem, names: list[str], particles: int, memory: float) -> None:
+        self.problem = problem
+        self.names = names
+        self.guide: Guide | None = None
+        self.evaluations = 0
+        self._particles = particles
+        self._memory = memory
+
+    def _operators(self, values: np.ndarray) -> tuple[Stepper, Start]:
+        problem = self.problem
+        problem.stepper.assembler.assign(dict(zip(self.names, values.tolist(), strict=True)))
+        changed = {problem.stepper.model.parameters[name] for name in self.names}
+        stepper = problem.stepper.after_change(changed)
+        start = Start(problem.start.x0, stepper) if changed & problem.start.depends_on else problem.start
+        return stepper, start
+
+    def can_be_exact(self, values: np.ndarray) -> bool:
+        """Nearby values are tried too, since a parameter at 0 may switch a nonlinear term off."""
+        if not is_linear_gaussian(*self._operators(values), self.problem.intervals):
+            return False
+        for sign in (1, -1):
+            try:
+                nearby = values + sign * 1e-2 * np.where(values == 0, 1, values)
+                return is_linear_gaussian(*self._operators(nearby), self.problem.intervals)
+            except _REFUSALS:
+                continue
+        return True
+
+    def at(self, values: np.ndarray, draw: int, members: MPI.Comm) -> float:
+        """`draw` names the random numbers, and the `members` share the particles."""
+        problem = self.problem
+        stepper, start = self._operators(values)
+        if self.guide is None:
+            exact = exact_log_evidence(stepper, start, problem.intervals, most_columns(stepper, self._memory))
+            if exact is None:
+                raise MemoryError(
+                    "the exact evidence needs more than guide_memory: raise that, or give a guide for SMC"
+                )
+            return exact
+        stream = problem.stream.child(draw)
+        pilot = Pilot.shared(start, stream.child("pilot"), members)
+        proposal = self.guide.make_proposal(stepper, start, pieces_of(problem), pilot, self._memory)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InferenceWarning)  # of particles lost at values far from the peak
+            return PathSmc(problem, proposal, stream, self._particles, members).log_evidence
+
+    def _or_zero(self, values: np.ndarray, draw: int, members: MPI.Comm) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                log_evidence = self.at(values, draw, members)
+        except _REFUSALS:
+            log_evidence = -np.inf
+        self.problem.ranks.collect_garbage()
+        return log_evidence if np.isfinite(log_evidence) else -np.inf
+
+    def __call__(self, points: Sequence[np.ndarray], draw: int | None = None) -> np.ndarray:
+        """−∞ where the model refuses the values or blows up. Without `draw`, each has new random numbers."""
+        ranks = self.problem.ranks
+        members = ranks.members
+        draws = [self.evaluations + 1 + j if draw is None else draw for j in range(len(points))]
+        self.evaluations += len(points)
+        if len(points) == 1 and self.guide is not None:
+            return np.array([ranks.world.bcast(self._or_zero(points[0], draws[0], members))])
+        found = np.zeros(len(points))
+        with together(members):
+            for j in range(members.rank, len(points), members.size):
+                found[j] = self._or_zero(points[j], draws[j], MPI.COMM_SELF)
+        return ranks.world.bcast(np.sum(members.allgather(found), axis=0))
