@@ -102,6 +102,9 @@ class Setup:
 class Problem(Setup):
     """A set-up with all its observations."""
 
+    _intervals: list[Interval]
+    _may_change: bool  # whether their observations depend on Constants
+
     def __init__(
         self,
         method: str,

@@ -189,7 +189,7 @@ def noisy_peak(objective: Objective, centre: np.ndarray, generator: np.random.Ge
         errors = np.std([doubt.step(widest=1.0) for doubt in doubts], axis=0)
         covariance, flat = _split(quadratic.curvature, [doubt.curvature for doubt in doubts])
         old_frame, frame = frame, _between(frame, quadratic.frame(widest=1.0))
-        length = np.linalg.norm(np.linalg.solve(old_frame, step))
+        length = float(np.linalg.norm(np.linalg.solve(old_frame, step)))
         step *= min(1, radius / max(length, 1e-300))
         centre = centre + step
         tops = [own.value + step @ (own.gradient - own.curvature @ step / 2) for own in (quadratic, *doubts)]
