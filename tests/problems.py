@@ -216,6 +216,20 @@ def stored_sampler(iterations=60, ensemble=None, **options):
     return fg.smooth(model, data[:2], x0, iterations=iterations, priors=priors, ensemble=ensemble, **options)
 
 
+def stored_field(iterations=44, sigma=1.0, ensemble=None, **options):
+    """A log diffusivity in another space than the state, with a scalar in its prior. It must never change."""
+    _, data, x0 = stored(ensemble.comm if ensemble else fd.COMM_WORLD)
+    V = x0.covariance.V
+    W = fd.FunctionSpace(V.mesh(), "CG", 2)
+    field, level = fd.Function(W), fd.Constant(-2.0)
+    A = -fd.exp(field) * fd.TrialFunction(V).dx(0) * fd.TestFunction(V).dx(0) * fd.dx
+    parameters = {"log/nu": field, "level": level}
+    model = fg.SPDE(V, A, lambda t, x: x - x**3, fg.Matern(V, 3.0, 2.0), parameters=parameters)
+    priors = {"log/nu": fg.Gaussian(level, fg.Matern(W, sigma, 2.0)), "level": stats.norm(-2, 0.5)}
+    options = {"dt": 0.1, "burn_in": 16, "seed": 1, **options}
+    return fg.smooth(model, data[:2], x0, iterations=iterations, priors=priors, ensemble=ensemble, **options)
+
+
 def digest(result):
     """A result's numbers, in a form that does not depend on how the mesh is numbered or shared."""
     V = result.mean[0].function_space()
@@ -226,6 +240,9 @@ def digest(result):
         if hasattr(result, "history")
         else [result.log_evidence]
     )
+    for estimate in getattr(result, "fields", {}).values():
+        at_points = fg.point_values(estimate.mean.function_space(), np.linspace(0, 1.6, 5))
+        draws += [at_points(estimate.mean), at_points(estimate.variance), *estimate.history.values()]
     return np.concatenate([result.times, result.extra.times, *map(L, fields), *map(np.ravel, draws)])
 
 

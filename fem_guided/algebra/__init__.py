@@ -9,6 +9,7 @@ elements       which elements are nodal, and the nodal space that stands in for 
 terms          nonlinear maps of blocks, with their Jacobians
 ufl_terms      from an expression or a linear form to its term
 sum_term       a sum of terms, which may depend on integrals of the state
+field_derivative  a term's transposed derivative by a Function in it
 form_term      the slow path for a form, which is assembled for each particle
 form_pieces    a form's integrands, each with its subdomain and quadrature rule
 region_points  the quadrature points of such an integrand, in cells or on facets

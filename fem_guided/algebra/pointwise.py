@@ -88,6 +88,7 @@ class Pointwise(PointFunction):
         self.fields = self._arguments.fields
         self.tests = self._arguments.tests
         self.depends_on = terminals(expression)
+        self._field_derivatives: dict[Any, PointFunction] = {}
         translator = self._translator()
         self._add_outputs(translator, self._expression, [])
         super().__init__(translator)
@@ -111,8 +112,18 @@ class Pointwise(PointFunction):
             self._add_outputs(translator, expression, [entry._replace(field=direction)])
         return PointFunction(translator)
 
+    def field_derivative(self, field: fd.Function) -> PointFunction:
+        """As `derivative`, but by those of its `fields` that are entries of this Function."""
+        if field not in self._field_derivatives:
+            expression, direction = self._derivative_by(field)
+            translator = self._translator()
+            for entry in [entry for entry in self.fields if entry.field is field]:
+                self._add_outputs(translator, expression, [entry._replace(field=direction)])
+            self._field_derivatives[field] = PointFunction(translator)
+        return self._field_derivatives[field]
+
     def _derivative_by(self, variable: Any) -> tuple[Any, ufl.Coefficient]:
-        """The derivative by the state or by a scalar Constant, and the symbol for its direction."""
+        """The derivative by a Function or by a scalar Constant, and the symbol for its direction."""
         if isinstance(variable, uc.Coefficient):
             direction = ufl.Coefficient(variable.ufl_function_space())
             return expand_derivatives(ufl.derivative(self._expression, variable, direction)), direction

@@ -103,15 +103,15 @@ def at_nodes(space: Space, function: Pointwise, component: int) -> Points:
     else:
         rows = np.concatenate([np.zeros(0, dtype=int), *(other.rows for other in read)])
         gather = space.selection(rows)
-    return Points(len(own.rows), space.fast(gather), _NodalValues(space, own.space))
+    return Points(len(own.rows), space.fast(gather), NodalValues(space, own.space))
 
 
-class _NodalValues:
+class NodalValues:
     """Interpolates into the scalar space `V`. A Function that comes a second time gets a sparse matrix."""
 
     def __init__(self, space: Space, V: Any) -> None:
         self._space = space
-        self._V = V
+        self.V = V
         self._seen: set[Any] = set()
         self._matrices: dict[Any, Sparse] = {}
 
@@ -120,16 +120,16 @@ class _NodalValues:
         fields = [field for field in extract_coefficients(expression) if self._has_matrix(field)]
         if not fields or expression not in self._seen:
             self._seen.add(expression)
-            return coefficients(fd.Function(self._V).interpolate(expression))
+            return coefficients(fd.Function(self.V).interpolate(expression))
         (field,) = fields
         if expression not in self._matrices:
             linear = ufl.replace(expression, {field: fd.TrialFunction(field.function_space())})
-            self._matrices[expression] = self._space.matrix(fd.interpolate(linear, self._V))
+            self._matrices[expression] = self._space.matrix(fd.interpolate(linear, self.V))
         return self._matrices[expression] @ coefficients(field)
 
     def _has_matrix(self, field: Any) -> bool:
         own = field.function_space()
-        return len(own) == 1 and own.mesh() is self._V.mesh() and own.ufl_element().family() != "Real"
+        return len(own) == 1 and own.mesh() is self.V.mesh() and own.ufl_element().family() != "Real"
 
 
 def placement(space: Space, components: list[int]) -> Linear:
@@ -150,7 +150,7 @@ class PointTerm(Term):
         self.function = function
         self.gather = points.gather
         self.points = points.count
-        self._points = points
+        self.located = points
         self._assembled_jacobians: dict[Linear, AssembledJacobian | None] = {}  # shared with its snapshots
         self._pieces: dict[Linear, Pieces] = {}  # likewise
         self.constants = function.constants()
@@ -162,12 +162,13 @@ class PointTerm(Term):
         stale = {row: entry for row, entry in enumerate(self.function.fields) if entry.field in changed}
         if not stale:
             return self.fields
-        if self._points.sample_fields is not None:
-            return self._points.sample_fields()
-        assert self._points.sample is not None
         fields = self.fields.copy()
+        if self.located.sample_fields is not None:
+            fields[list(stale)] = self.located.sample_fields()[list(stale)]
+            return fields
+        assert self.located.sample is not None
         for row, entry in stale.items():
-            fields[row] = self._points.sample(entry.of(entry.field))
+            fields[row] = self.located.sample(entry.of(entry.field))
         return fields
 
     def refreshed(self, changed: set[Any]) -> Self:
@@ -203,6 +204,10 @@ class PointTerm(Term):
 
     def _at_points(self, function: PointFunction, t: float, states: np.ndarray) -> np.ndarray:
         return function(self.gather.view(states), self.points, self.fields, self.constants, t)
+
+    def field_slopes(self, field: fd.Function, t: float, states: np.ndarray) -> np.ndarray:
+        """The derivatives by the entries of a Function, as a block with rows (entry, output, point)."""
+        return self._at_points(self.function.field_derivative(field), t, states)
 
     def _summed(self, function: PointFunction, t: float, states: np.ndarray) -> np.ndarray:
         if self.pieces is not None:

@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
+import numpy as np
 import ufl
 
+from ..algebra.fields import coefficients, filled
+from ..algebra.linear import Linear
 from ..algebra.pointwise import terminals
 from ..algebra.terms import Term
 from ..runtime import checks
@@ -43,7 +46,7 @@ class Assembler:
         for drift in model._drifts:
             drift.update()
         parameters = model.parameters.values()
-        self._conditions = Conditions(model.bcs, self.space, parameters)
+        self.conditions = Conditions(model.bcs, self.space, parameters)
         self._noise_factor = None if model.G is None else NoiseFactor(model.G, self.space, parameters)
         self.is_form = [
             isinstance(drift, Local) and isinstance(drift._trace.value, ufl.BaseForm)
@@ -54,9 +57,11 @@ class Assembler:
         self.in_F = with_series(set().union(*(drift.depends_on for drift in model._drifts)))
         self.in_G = set() if self._noise_factor is None else self._noise_factor.depends_on
         self.in_Q = model.Q.depends_on
-        self.in_boundary = self._conditions.depends_on
+        self.in_boundary = self.conditions.depends_on
         self.in_linear_part = self.in_A | self.in_M | self.in_Q | self.in_boundary
-        self.in_forcing: set[Any] = set()
+        # A called term reads the Functions as they are, so a guide that knows it must follow them.
+        is_called = any(isinstance(drift, Local) and drift._trace.value is None for drift in model._drifts)
+        self.in_forcing: set[Any] = set(model._fields.values()) if is_called else set()
         self._forcings: dict[int, _Forcing] = {}
 
     def linear_part(self) -> LinearPart:
@@ -66,9 +71,9 @@ class Assembler:
         return LinearPart(
             space,
             stiffness=stiffness_of(model, space),
-            mass=None if model.M is None else mass_matrix(model.M, space, model.lumped),
+            mass=self._mass(),
             root=model.Q.root(space),
-            boundary=self._conditions.assemble(self.t0),
+            boundary=self.conditions.assemble(self.t0),
             null_vectors=null_vectors(model.nullspace, space),
             amplitude=None if factor is None else factor.assemble(model.quadrature_degree),
             may_drive=cache(self._may_drive),
@@ -82,12 +87,22 @@ class Assembler:
         if changed & self.in_A:
             part = replace(part, stiffness=stiffness_of(model, self.space))
         if changed & self.in_M:
-            part = replace(part, mass=mass_matrix(model.M, self.space, model.lumped))
+            part = replace(part, mass=self._mass())
         if changed & self.in_Q:
             part = replace(part, root=model.Q.root(self.space))
         if changed & self.in_boundary:
-            part = replace(part, boundary=self._conditions.assemble(self.t0))
+            part = replace(part, boundary=self.conditions.assemble(self.t0))
         return part
+
+    def _mass(self) -> Linear | None:
+        """None lets the schemes be exponential where `A = −rate I`. A field in `A` may make it so at some of
+        its values, and the scheme must not jump there."""
+        model = self.model
+        if model.M is not None:
+            return mass_matrix(model.M, self.space, model.lumped)
+        if self.in_A.intersection(model._fields.values()) and not self.conditions.listed:
+            return self.space.mass(model.lumped)
+        return None
 
     def _may_drive(self, species: frozenset[int]) -> bool:
         components = [bool(species.intersection(own)) for own in species_of_components(self.space)]
@@ -110,7 +125,8 @@ class Assembler:
 
         parameters = set(self.model.parameters.values())
         if id(value) not in self._forcings:
-            term = self._assemble(Local("the auxiliary drift", drift, self.space, parameters, quiet=True))
+            scalars = self.model._scalars.values()
+            term = self._assemble(Local("the auxiliary drift", drift, self.space, scalars, quiet=True))
             self._forcings[id(value)] = _Forcing(value, term)
             self.in_forcing = self.in_forcing | term.depends_on
         return self._forcings[id(value)].term.refreshed(parameters)
@@ -120,16 +136,21 @@ class Assembler:
             drift.assemble(self.space, self.model.lumped, self.model.quadrature_degree), self.space
         )
 
-    def assign(self, values: Mapping[str, float]) -> None:
-        """Sets the model's parameters, by name."""
+    def assign(self, values: Mapping[str, float | np.ndarray]) -> None:
+        """Sets the model's parameters, by name. A Function takes its coefficients."""
         for name, value in values.items():
-            self.model.parameters[name].assign(value)
+            if isinstance(value, np.ndarray):
+                filled(self.model._fields[name], value)
+            else:
+                self.model.parameters[name].assign(value)
 
     @contextmanager
     def restoring(self) -> Iterator[None]:
         """Puts the parameters back afterwards, whatever happens."""
-        before = {name: float(constant) for name, constant in self.model.parameters.items()}
+        scalars = {name: float(constant) for name, constant in self.model._scalars.items()}
+        fields = {name: coefficients(function) for name, function in self.model._fields.items()}
         try:
             yield
         finally:
-            self.assign(before)
+            self.assign(scalars)
+            self.assign(fields)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
@@ -44,8 +45,8 @@ class SPDE:
         The covariance of the noise, such as `Matern`.
     bcs : DirichletBC, list of them, or callable, optional
         Dirichlet conditions, or a function of the symbol `t` that returns them. Only their values may change.
-    parameters : dict of str to Constant, optional
-        The scalar Constants that may be estimated, by name.
+    parameters : dict of str to Constant or Function, optional
+        What may be estimated, by name: scalar Constants, and Functions of any space on the mesh of `V`.
     M : bilinear form, optional
         The form under the time derivative. A row without it is a constraint, `0 = A X + F(t, X)`, and has no
         noise. Every state meets the constraints: `X₀` is made to.
@@ -128,7 +129,9 @@ class SPDE:
         self.M = _checked_form("M", M, V)
         self.Q = _checked_covariance(Q, V)
         self.F = F
-        self.parameters = _checked_parameters(parameters)
+        self.parameters = _checked_parameters(parameters, space)
+        self._scalars = {name: value for name, value in self.parameters.items() if is_constant(value)}
+        self._fields = {name: value for name, value in self.parameters.items() if not is_constant(value)}
         self._drifts = _checked_drifts(F, space, self.parameters)
         conditions = Conditions(bcs, space, self.parameters.values())
         self.bcs = conditions.function or conditions.listed
@@ -206,18 +209,33 @@ def _checked_drifts(F: Any, space: Space, parameters: Mapping[str, Any]) -> list
             entry.check_parameters(parameters)
             drifts.append(entry)
         elif is_function(entry):
-            drifts.append(Local("F", entry, space, parameters.values()))
+            drift = Local("F", entry, space, list(filter(is_constant, parameters.values())))
+            _check_fields_stay_symbols(drift, parameters)
+            drifts.append(drift)
         else:
             raise TypeError("F must be a function of (t, x), an fg.Nonlocal, or a list of these")
     return drifts
 
 
-def _checked_parameters(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
-    constants = dict(parameters or {})
-    for name, constant in constants.items():
-        if not is_constant(constant) or constant.ufl_shape:
-            raise TypeError(f"parameter {name!r} must be a scalar Constant, not {constant!r}")
-    return constants
+def _check_fields_stay_symbols(drift: Local, parameters: Mapping[str, Any]) -> None:
+    """A function that is called at every step may do as it likes."""
+    for name, parameter in parameters.items():
+        if drift._trace.value is not None and drift._trace.reads.include(parameter):
+            raise ValueError(
+                f"F computes with the parameter {name!r} outside UFL, and the result would never change: use "
+                "the Function itself, and fg.integral in place of fd.assemble"
+            )
+
+
+def _checked_parameters(parameters: Mapping[str, Any] | None, space: Space) -> dict[str, Any]:
+    checked = dict(parameters or {})
+    for name, value in checked.items():
+        if isinstance(value, fd.Function) and not is_constant(value):
+            if value.function_space().mesh().unique() is not space.mesh:
+                raise ValueError(f"parameter {name!r} is a Function on another mesh than that of V")
+        elif not is_constant(value) or value.ufl_shape:
+            raise TypeError(f"parameter {name!r} must be a scalar Constant or a Function, not {value!r}")
+    return checked
 
 
 def _check_same_space(name: str, own: Any, V: Any) -> None:

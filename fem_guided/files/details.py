@@ -12,7 +12,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..runs.posterior import Posterior
+from ..runs.posterior import FieldEstimate, Posterior
 from ..runs.results import Diagnostics, Estimates, FilterResult, SmootherResult, split_path
 from ..runtime import checks
 from .draws import Draws
@@ -50,6 +50,8 @@ def details_of(result: Any, members: MPI.Comm) -> Details:
     entries = {
         "kind": "posterior",
         "parameters": list(result.history),
+        "fields": [{"name": name, "summaries": list(own.history)} for name, own in result.fields.items()],
+        "statistics": list(result.statistics),
         "paths": members.allreduce(len(result.paths)),
         "acceptance": {move: rates.tolist() for move, rates in result.acceptance.items()},
         "betas": {move: betas.tolist() for move, betas in result.betas.items()},
@@ -80,6 +82,7 @@ class Loaded:
     sample_numbers: np.ndarray
     mean_errors: list[fd.Function]  # at the times that have one
     draws: Draws | None
+    field_moments: list[tuple[fd.Function, fd.Function]]  # the mean and the variance of each
 
     def result(self) -> Estimates:
         builders = {"filter": self._filter, "particle smoother": self._smoother, "posterior": self._posterior}
@@ -125,6 +128,7 @@ class Loaded:
             split_path(self.estimates.times, self.extra.times, self.samples[first : first + length])
             for first in range(0, len(self.samples), length)
         ]
+        pairs = zip(self.draws.summaries.items(), self.field_moments, strict=True)
         return self._build(
             Posterior,
             history=self.draws.history,
@@ -132,4 +136,6 @@ class Loaded:
             acceptance={move: np.array(rates) for move, rates in self.content["acceptance"].items()},
             betas={move: np.array(betas) for move, betas in self.content["betas"].items()},
             paths=paths,
+            statistics=self.draws.statistics,
+            fields={name: FieldEstimate(*moments, history) for (name, history), moments in pairs},
         )

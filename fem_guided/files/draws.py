@@ -1,9 +1,8 @@
 """A sampler's draws, in ArviZ's NetCDF."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +14,8 @@ class Draws(NamedTuple):
 
     history: dict[str, np.ndarray]
     log_weights: np.ndarray
+    statistics: dict[str, np.ndarray]
+    summaries: dict[str, dict[str, np.ndarray]]  # of each field
 
 
 def _variable(name: str) -> str:
@@ -24,17 +25,27 @@ def _variable(name: str) -> str:
 
 def write(path: Path, posterior: Posterior) -> None:
     history = {_variable(name): draws for name, draws in posterior.history.items()}
-    replace(posterior, history=history).to_arviz().to_netcdf(str(path), engine="h5netcdf")
+    fields = {_variable(name): estimate for name, estimate in posterior.fields.items()}
+    replace(posterior, history=history, fields=fields).to_arviz().to_netcdf(str(path), engine="h5netcdf")
 
 
-def read(path: Path, names: Sequence[str], burn_in: int) -> Draws:
-    """The draws of the parameters with these names."""
+def read(path: Path, content: dict[str, Any]) -> Draws:
+    """Those that the `content` of `result.json` names. Before version 3 it has no fields or statistics."""
     import xarray  # slow to import
+
+    burn_in = content["settings"]["burn_in"]
 
     def whole(group: str, variable: str) -> np.ndarray:
         groups = [f"warmup_{group}", group] if burn_in else [group]
         parts = [xarray.load_dataset(path, group=part, engine="h5netcdf")[variable] for part in groups]
         return np.concatenate([part.to_numpy() for part in parts], axis=1)
 
-    history = {name: whole("posterior", _variable(name)) for name in names}
-    return Draws(history, whole("sample_stats", "log_weight"))
+    history = {name: whole("posterior", _variable(name)) for name in content["parameters"]}
+    statistics = {name: whole("sample_stats", name).astype(float) for name in content.get("statistics", ())}
+    summaries = {
+        field["name"]: {
+            name: whole("posterior", f"{_variable(field['name'])}.{name}") for name in field["summaries"]
+        }
+        for field in content.get("fields", ())
+    }
+    return Draws(history, whole("sample_stats", "log_weight"), statistics, summaries)

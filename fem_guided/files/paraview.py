@@ -40,7 +40,8 @@ def write_vtk(
 ) -> None:
     """Write the means and variances of a result as a time series for ParaView.
 
-    Call it on every rank of the run. It needs the `vtk` package.
+    Call it on every rank of the run. It needs the `vtk` package. A sampler's estimate of a Function is
+    written at every time, as "name.mean" and "name.variance".
 
     Parameters
     ----------
@@ -67,7 +68,11 @@ def write_vtk(
     """
     require("vtkmodules", "vtk", package="vtk")
     checks.instance("result", result, Estimates, "the result of a filter, a smoother or a sampler")
-    series = {"mean": result.mean, "variance": result.variance, **(fields or {})}
+    series = {"mean": result.mean, "variance": result.variance}
+    for name, estimate in getattr(result, "fields", {}).items():
+        series[f"{name}.mean"] = [estimate.mean] * len(result.times)
+        series[f"{name}.variance"] = [estimate.variance] * len(result.times)
+    series |= {name: list(functions) for name, functions in (fields or {}).items()}
     path = Path(path)
     if path.suffix != ".pvd" or _attribute(path.name) != path.name:
         raise ValueError(

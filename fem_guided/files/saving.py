@@ -23,7 +23,7 @@ _HEAD = "result.json"
 _FIELDS = "fields.h5"
 _DRAWS = "draws.nc"
 _FORMAT = "fem_guided result"
-_VERSION = 2
+_VERSION = 3
 
 
 def _sha256(path: Path) -> str:
@@ -83,6 +83,8 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
         "sample": samples,
         "mean_error": [error for error in getattr(result, "mean_error", ()) if error is not None],
     }
+    for j, estimate in enumerate(getattr(result, "fields", {}).values()):
+        series |= {f"field_{j}_mean": [estimate.mean], f"field_{j}_variance": [estimate.variance]}
     content = {
         "settings": result.settings,
         "mesh": mesh.name,
@@ -156,7 +158,7 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD, *, ensemb
         if world.rank == 0:
             content = _checked_content(folder)
             if content["kind"] == "posterior":
-                chains = draws.read(folder / _DRAWS, content["parameters"], content["settings"]["burn_in"])
+                chains = draws.read(folder / _DRAWS, content)
     content = world.bcast(content)
     chains = pkl5.Intracomm(world).bcast(chains)  # which sends arrays as buffers, of any size
 
@@ -171,9 +173,12 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD, *, ensemb
         "sample": sample_numbers,
         "mean_error": np.arange(len(content.get("with_mean_error", ()))),
     }
+    field_series = [(f"field_{j}_mean", f"field_{j}_variance") for j in range(len(content.get("fields", ())))]
+    wanted |= {name: np.arange(1) for pair in field_series for name in pair}
     found = fields.read(folder / _FIELDS, content["mesh"], wanted, comm)
     estimates = Estimates(times, found["mean"], found["variance"], _ensemble=ensemble)
     extra = Estimates(extra_times, found["extra_mean"], found["extra_variance"], _ensemble=ensemble)
+    moments = [(found[mean][0], found[variance][0]) for mean, variance in field_series]
     return Loaded(
-        content, estimates, extra, found["sample"], sample_numbers, found["mean_error"], chains
+        content, estimates, extra, found["sample"], sample_numbers, found["mean_error"], chains, moments
     ).result()

@@ -7,5 +7,6 @@ operators     a model at one value of the parameters, as the compiled sweeps tak
 sweeps        the forward and the backward sweep, over a stretch of steps
 observed      the log likelihood and its gradient
 parameters    the derivatives by the parameters, from the duals of a backward sweep
+fields        the same by a Function among the parameters
 weight        all these together, over a whole path, in bounded memory
 """

@@ -18,7 +18,7 @@ from ..stepping.stepper import Stepper
 from .sweeps import Duals, Passage
 
 
-def _reads_time(term: Term) -> bool:
+def reads_time(term: Term) -> bool:
     return any(
         isinstance(field, Symbol) and not field.ufl_shape for field in term.depends_on
     )  # not a kernel's
@@ -26,7 +26,7 @@ def _reads_time(term: Term) -> bool:
 
 def along(term: Term, times: np.ndarray, states: np.ndarray) -> np.ndarray:
     """The term at each column of a block, which has a time of its own."""
-    if not _reads_time(term):
+    if not reads_time(term):
         return term(times[0], states)
     return np.hstack([term(time, states[:, j, None]) for j, time in enumerate(times.tolist())])
 
@@ -92,6 +92,11 @@ class HeldPath:
         return np.ascontiguousarray(self.passage.states[:-1].T)
 
     @cached_property
+    def loads(self) -> np.ndarray:
+        """The duals of what the steps solve for."""
+        return np.ascontiguousarray(self.duals.loads.T)
+
+    @cached_property
     def drift_duals(self) -> np.ndarray:
         """Of `F` at the steps' starts."""
         weights = np.array([scheme.drift_weight for scheme in self.schemes])
@@ -124,7 +129,7 @@ class HeldPath:
         """The mean `u` and the end of each step, from the path's own state and shifted source."""
         means = np.empty(self.states.shape)
         ends = np.empty(self.states.shape)
-        for scheme, steps in _runs(schemes):
+        for scheme, steps in runs(schemes):
             times = self.times[steps]
             states = self.states[:, steps]
             u = scheme.explicit @ states
@@ -144,7 +149,7 @@ class HeldPath:
         return means, ends
 
 
-def _runs(schemes: list[Scheme]) -> Iterator[tuple[Scheme, slice]]:
+def runs(schemes: list[Scheme]) -> Iterator[tuple[Scheme, slice]]:
     first = 0
     for scheme, alike in groupby(schemes):
         count = len(list(alike))

@@ -11,6 +11,7 @@ from ..runtime.parallel import total
 from ..stepping.grid import step_sizes
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
+from .fields import FieldGradient
 from .observed import Observed
 from .parameters import HeldPath
 from .shifts import shift_of
@@ -23,25 +24,31 @@ KEPT_BYTES = 2**28  # of a path; a longer one is swept forwards again, stretch b
 
 @dataclass(frozen=True)
 class Model:
-    """The model, its start and its likelihood at these `values` of the parameters."""
+    """The model, its start and its likelihood at these `values` of the parameters, and these coefficients
+    of the `fields` among them."""
 
     values: dict[str, float]
     stepper: Stepper
     start: Start
     observed: Observed
+    fields: dict[str, np.ndarray] = field(default_factory=dict)
+    field_gradients: Sequence[FieldGradient] = ()
 
     def assign(self) -> None:
         """For a likelihood that reads the Constants themselves."""
         if not self.observed.is_gaussian:
             self.stepper.assembler.assign(self.values)
+            self.stepper.assembler.assign(self.fields)
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The source of each step, and that of a Gaussian `X₀`, a row each. The same holds their duals."""
+    """The source of each step, and that of a Gaussian `X₀`, a row each, and those of the fields in one
+    vector. The same holds their duals."""
 
     steps: np.ndarray
     x0: np.ndarray
+    fields: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,7 @@ class Weighed:
     states: np.ndarray  # (time, row), at the observations and then at the extra times
     by_noise: Noise | None = None
     by_parameters: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    by_fields: list[np.ndarray] = field(default_factory=list)  # by their coefficients
 
 
 class PathWeight:
@@ -127,7 +135,7 @@ class PathWeight:
     def translated(self, inputs: Inputs, other: "PathWeight") -> Noise:
         """The noise that gives the same path under the other's guide."""
         own = _Way(self, inputs)
-        noise = Noise(inputs.noise.steps.copy(), inputs.noise.x0.copy())
+        noise = Noise(inputs.noise.steps.copy(), inputs.noise.x0.copy(), inputs.noise.fields)
         theirs = _Way(other, Inputs(noise, inputs.model))
         for number in range(len(self.stretches)):
             known, sought = own.passage(number), theirs.passage(number)
@@ -198,6 +206,8 @@ class _Way:
         self._by_followed = np.zeros(len(self.followed))
         self._changes = np.zeros(len(self.inputs.nudged))  # this rank's share
         self._by_noise = Noise(np.empty(noise.steps.shape), np.empty(noise.x0.shape))
+        self._by_fields = [np.zeros(gradient.size) for gradient in self.model.field_gradients]
+        self._by_lift = np.zeros(len(self._dual))  # what the mean of X₀ gets through the lift of its step
 
     def duals(self, passage: Passage) -> Duals:
         states = np.zeros(passage.states.shape)
@@ -210,8 +220,12 @@ class _Way:
 
     def take_duals(self, passage: Passage, duals: Duals) -> None:
         self._dual = duals.states[0].copy()
-        if self.inputs.nudged:
+        if passage.stretch.sizes is None:
+            self._by_lift = duals.states[1] - duals.loads[0]
+        if self.inputs.nudged or self._by_fields:
             held = HeldPath(passage, duals, self.model.stepper, self.model.start.scheme)
+            for by_field, gradient in zip(self._by_fields, self.model.field_gradients, strict=True):
+                by_field += gradient.of_stretch(held)
             self._changes += [
                 held.change(other.stepper, other.start.scheme) for other in self.inputs.nudged.values()
             ]
@@ -230,6 +244,9 @@ class _Way:
                 other.assign()
                 change += other.observed.log_likelihood(self._predicted) - self._log_likelihood
             slopes.append(change / (other.values[name] - model.values[name]) + by_followed.get(name, 0.0))
+        for by_field, gradient in zip(self._by_fields, model.field_gradients, strict=True):
+            by_field += gradient.of_start(model.stepper, self._dual + self._by_lift)
+        self.result.by_fields = self._by_fields
         self.result.by_noise = self._by_noise
         self.result.by_parameters = np.array(slopes)
 

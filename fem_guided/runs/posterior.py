@@ -13,6 +13,20 @@ RHAT_LIMIT = 1.05
 _MOST_DIVERGENCES = 0.01  # as a share of the trajectories
 
 
+@dataclass(frozen=True)
+class FieldEstimate:
+    """The posterior of a Function among the parameters.
+
+    mean, variance: Functions, as for the state.
+    history: summaries of the draws, as arrays (chain, iteration) with the burn-in: the "average" over the
+        domain, the least-squares slope along each axis ("slope_x", …), and the root mean square "rms".
+    """
+
+    mean: Any
+    variance: Any
+    history: dict[str, np.ndarray]
+
+
 @dataclass(repr=False)
 class Posterior(Estimates):
     """Estimates at the observation times, pooled over the chains. Every ensemble member has them.
@@ -25,6 +39,8 @@ class Posterior(Estimates):
     extra: estimates at `extra_times`.
     statistics: of Hamiltonian moves, as arrays like `history`: "diverging", "energy", "energy_error",
         "acceptance_rate", "step_size" and "n_steps".
+    fields: a `FieldEstimate` for each Function with a prior. R-hat, ESS and ArviZ have its summaries, under
+        names such as "source.average".
     """
 
     history: dict[str, np.ndarray]
@@ -35,11 +51,19 @@ class Posterior(Estimates):
     extra: Estimates
     settings: dict[str, Any]
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
+    fields: dict[str, FieldEstimate] = field(default_factory=dict)
 
     @property
     def parameters(self) -> dict[str, np.ndarray]:
         """The draws after burn-in, as arrays (chain, draw)."""
         return {name: draws[:, self.settings["burn_in"] :] for name, draws in self.history.items()}
+
+    def _histories(self) -> dict[str, np.ndarray]:
+        """Of the scalar parameters, and of the fields' summaries."""
+        histories = dict(self.history)
+        for name, estimate in self.fields.items():
+            histories |= {f"{name}.{summary}": draws for summary, draws in estimate.history.items()}
+        return histories
 
     def to_arviz(self) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x. Its sample statistics are the log
@@ -50,12 +74,13 @@ class Posterior(Estimates):
             name: values.astype(types.get(name, float)) for name, values in self.statistics.items()
         }
         statistics["log_weight"] = self.log_weights
+        histories = self._histories()
         groups = {
-            "posterior": self.parameters,
+            "posterior": {name: draws[:, burn_in:] for name, draws in histories.items()},
             "sample_stats": {name: values[:, burn_in:] for name, values in statistics.items()},
         }
         if burn_in:
-            groups["warmup_posterior"] = {name: draws[:, :burn_in] for name, draws in self.history.items()}
+            groups["warmup_posterior"] = {name: draws[:, :burn_in] for name, draws in histories.items()}
             groups["warmup_sample_stats"] = {name: values[:, :burn_in] for name, values in statistics.items()}
         groups = {name: group for name, group in groups.items() if group}
         with warnings.catch_warnings():
@@ -65,11 +90,12 @@ class Posterior(Estimates):
             return arviz().from_dict(groups, sample_dims=["chain", "draw"], save_warmup=True)
 
     def _series(self) -> dict[str, np.ndarray]:
-        return {**self.parameters, "log weight": self.log_weights[:, self.settings["burn_in"] :]}
+        series = self._histories() | {"log weight": self.log_weights}
+        return {name: draws[:, self.settings["burn_in"] :] for name, draws in series.items()}
 
     def rhat(self) -> dict[str, float]:
-        """ArviZ's rank-normalised R-hat of each parameter, and of the log weight. One chain is cut in
-        halves."""
+        """ArviZ's rank-normalised R-hat of each parameter or its summaries, and of the log weight. One chain
+        is cut in halves."""
         return {name: _statistic("rhat", draws) for name, draws in self._series().items()}
 
     def ess(self) -> dict[str, float]:
@@ -87,7 +113,8 @@ class Posterior(Estimates):
             f"{'':{width}} {'mean':>10} {'sd':>10} {'R-hat':>6} {'ESS':>7} {'acceptance':>11}",
         ]
         for name, draws in self._series().items():
-            rate = self.acceptance.get(name, self.acceptance["path"]).mean()
+            move = name if name in self.acceptance else name.rpartition(".")[0]
+            rate = self.acceptance.get(move, self.acceptance["path"]).mean()
             lines.append(
                 f"{name:{width}} {draws.mean():10.4g} {draws.std():10.3g} {rhat[name]:6.3f} "
                 f"{ess[name]:7.0f} {rate:11.3f}"

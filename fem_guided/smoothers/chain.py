@@ -38,14 +38,15 @@ class Chain:
         i = trace.length
         if i in self._refits:
             self._refit_guide()
-        self.target.assign(self.state.parameters.values)
+        self.target.assign(self.state.parameters.values, self.state.parameters.field_noise)
         stream = self.stream.child(i)
         iteration = Iteration(i, not trace.is_burnt_in, stream, stream.generator(), trace.history[:i])
         for move in self.moves:
             self.state = move.step(self.state, iteration)
         observed = slice(len(self.target.problem.times))
         states = self.state.path.states(observed)[..., 0] if trace.is_burnt_in else None
-        trace.add(self.state.parameters.values, self.state.log_weight, states)
+        fields = self.target.fields.present_values()
+        trace.add(self.state.parameters.values, self.state.log_weight, states, fields)
         if i % _ITERATIONS_BETWEEN_CLEAN_UPS == 0:
             self.target.problem.ranks.collect_garbage()
 
@@ -56,13 +57,17 @@ class Chain:
         return {name: beta for move in self.moves for name, beta in move.betas().items()}
 
     def _refit_guide(self) -> None:
-        """At the recent mean of the parameters. The same noise then drives a slightly different path."""
+        """At the recent mean of the scalars, and the present fields. The same noise then drives a slightly
+        different path."""
         old = self.state
         iteration = self.trace.length
         recent = self.trace.history[3 * iteration // 4 : iteration].mean(axis=0)
         stream = self.stream.child("pilot", iteration)
-        guide = self.target.with_fitted_guide(recent, old.parameters.proposal.guide, stream).proposal.guide
-        parameters = self.target.with_guide(old.parameters.values, guide, guide_fitted_at=recent)
+        field_noise = old.parameters.field_noise
+        fitted = self.target.with_fitted_guide(recent, old.parameters.proposal.guide, stream, field_noise)
+        guide = fitted.proposal.guide
+        del fitted
+        parameters = self.target.with_guide(old.parameters.values, guide, recent, field_noise, field_noise)
         new = self.target.evaluate(old.noise, old.x0_noise, parameters)
         if new.log_weight > -math.inf:
             self.state = new
@@ -75,6 +80,8 @@ class Chain:
             "initial": self.state.x0_noise,
             "values": parameters.values,
             "fitted_at": parameters.guide_fitted_at,
+            "field_noise": parameters.field_noise,
+            "guide_field_noise": parameters.guide_field_noise,
         }
         arrays = prefixed("chain", own) | self.trace.arrays()
         arrays |= prefixed("fit", parameters.proposal.guide.pilot_fit.arrays())
@@ -91,9 +98,12 @@ class Chain:
             if not stored:
                 raise ValueError(f"the checkpoint was made by a chain without the move {move.name!r}")
             move.restore(stored)
-        stepper, _ = self.target.operators(own["fitted_at"])
+        guide_field_noise = own.get("guide_field_noise")  # before version 3 there were no fields
+        stepper, _ = self.target.operators(own["fitted_at"], field_noise=guide_field_noise)
         guide = self.settings.guide.with_pilot_fit(Fit.from_arrays(section("fit", arrays)), stepper)
-        parameters = self.target.with_guide(own["values"], guide, own["fitted_at"])
+        parameters = self.target.with_guide(
+            own["values"], guide, own["fitted_at"], own.get("field_noise"), guide_field_noise
+        )
         self.state = self.target.evaluate(own["noise"], own["initial"], parameters)
 
 
@@ -127,7 +137,7 @@ def _refit_iterations(target: Target, settings: ChainSettings) -> set[int]:
     """Those before which the guide is fitted again. The end of burn-in is left to adapt to the last fit."""
     has_stand_ins = any(datum.needs_stand_in for datum in target.problem.data)
     learns = settings.guide.learns_drift or has_stand_ins or target.problem.stepper.noise_reads_state
-    if not learns or not target.priors.names:
+    if not learns or not (target.priors.names or target.fields):
         return set()
     last = int(0.6 * settings.burn_in)
     return {last >> halvings for halvings in range(6) if last >> halvings >= 20}

@@ -16,7 +16,8 @@ from ..guides.proposal import GUIDE_MEMORY
 from ..runs import memory_estimates
 from ..runs.checkpoints import Checkpoints, Location
 from ..runs.identity import identity
-from ..runs.posterior import Posterior, disagreement, divergences
+from ..runs.moments import Moments
+from ..runs.posterior import FieldEstimate, Posterior, disagreement, divergences
 from ..runs.problem import Problem
 from ..runs.results import split_path
 from ..runtime import checks
@@ -78,9 +79,11 @@ def smooth(
     burn_in : int, optional
         By default a third of the iterations. Nothing adapts after it.
     priors : dict, optional
-        SciPy distributions for the parameters to estimate, by name. The Constants get their values back.
+        For the parameters to estimate, by name: a SciPy distribution for a Constant, and a `Gaussian` for a
+        Function. Scalar parameters may stand in that Gaussian. All get their values back afterwards.
     start : dict or list of dict, optional
-        Values of these parameters, or those of each chain; by default their present values.
+        Values of the scalar parameters, or those of each chain; by default their present values. A Function
+        starts at its prior's mean.
     moves : str, optional
         "hamiltonian" moves everything at once, along the gradient. "pcn" is the paper's Algorithms 3 to 5.
         The default is "hamiltonian" where gradients exist, unless `proposal`, `beta` or `beta0` is given.
@@ -105,6 +108,7 @@ def smooth(
     -------
     Posterior
         `mean[i]` and `variance[i]` are Functions at `times[i]`, and `parameters[name]` holds the draws.
+        For a Function, `fields[name].mean` and `fields[name].variance` are Functions.
 
     Examples
     --------
@@ -138,7 +142,7 @@ def smooth(
     starts = target.priors.starts(start, checks.count("chains", chains))
     has_pcn_settings = any(setting is not None for setting in (proposal, beta, beta0))
     settings = ChainSettings(
-        moves=_chosen_moves(problem, checkpoints.setting("moves", moves), has_pcn_settings),
+        moves=_chosen_moves(target, checkpoints.setting("moves", moves), has_pcn_settings),
         guide=guide,
         proposal=checked_proposal(proposal or ("joint" if guide.learns_drift else "single")),
         iterations=iterations,
@@ -158,16 +162,19 @@ def smooth(
     return posterior
 
 
-def _chosen_moves(problem: Problem, moves: str | None, has_pcn_settings: bool) -> str:
+def _chosen_moves(target: Target, moves: str | None, has_pcn_settings: bool) -> str:
     """A likelihood of the user's own need not be smooth, so it gets Hamiltonian moves only on request."""
     if moves is None:
-        is_smooth = all(isinstance(datum.likelihood, (Poisson, StudentT, NoneType)) for datum in problem.data)
-        return "hamiltonian" if is_smooth and not has_pcn_settings and obstacle(problem) is None else "pcn"
+        is_smooth = all(
+            isinstance(datum.likelihood, (Poisson, StudentT, NoneType)) for datum in target.problem.data
+        )
+        return "hamiltonian" if is_smooth and not has_pcn_settings and obstacle(target) is None else "pcn"
     if checks.choice("moves", moves, _SAMPLERS) == "hamiltonian":
         if has_pcn_settings:
             raise ValueError('proposal, beta and beta0 are settings of moves="pcn"')
-        if obstacle(problem):
-            raise ValueError(f'there are no gradients, because {obstacle(problem)}: use moves="pcn"')
+        reason = obstacle(target)
+        if reason:
+            raise ValueError(f'there are no gradients, because {reason}: use moves="pcn"')
     return moves
 
 
@@ -184,6 +191,7 @@ def _record(target: Target, settings: ChainSettings, starts: np.ndarray) -> None
         proposal=settings.proposal if isinstance(settings.proposal, str) else "a function",
         start=starts.tolist(),
         prior_quartiles=dict(zip(priors.names, priors.quartiles.tolist(), strict=True)),
+        field_priors={field.name: field.fingerprint() for field in target.fields} or None,
     )
 
 
@@ -250,6 +258,7 @@ class _Draws:
     acceptance: dict[str, float]
     betas: dict[str, float]
     statistics: dict[str, np.ndarray]
+    field_summaries: list[np.ndarray]
 
     @classmethod
     def of(cls, chain: Chain | HamiltonianChain) -> "_Draws":
@@ -261,7 +270,26 @@ class _Draws:
             chain.acceptance(),
             chain.betas(),
             trace.statistics,
+            [field.summaries for field in trace.fields],
         )
+
+
+def _fields(
+    target: Target, own: Sequence[Chain | HamiltonianChain], draws: Sequence[_Draws]
+) -> dict[str, FieldEstimate]:
+    estimates = {}
+    for j, field in enumerate(target.fields):
+        moments = Moments(field.space, 1)
+        for chain in own:
+            moments.merge(chain.trace.fields[j].moments)
+        (mean,), (variance,) = moments.pooled(target.problem.ranks.members)
+        summaries = np.array([chain.field_summaries[j] for chain in draws])
+        estimates[field.name] = FieldEstimate(
+            mean=field.space.function(mean, "mean"),
+            variance=field.space.nodal.function(variance, "variance"),
+            history={name: summaries[..., k] for k, name in enumerate(field.summary_names)},
+        )
+    return estimates
 
 
 def _posterior(target: Target, own: Sequence[Chain | HamiltonianChain]) -> Posterior:
@@ -294,5 +322,6 @@ def _posterior(target: Target, own: Sequence[Chain | HamiltonianChain]) -> Poste
         statistics={
             name: np.array([chain.statistics[name] for chain in draws]) for name in draws[0].statistics
         },
+        fields=_fields(target, own, draws),
         _ensemble=problem.ranks.ensemble,
     )

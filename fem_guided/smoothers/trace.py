@@ -1,10 +1,35 @@
 """What is kept of the states that a chain visits."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from ..runs.moments import Moments
 from ..runtime.store import Arrays, prefixed, section
+from .fields import Field
 from .settings import ChainSettings
 from .target import Target
+
+
+class FieldTrace:
+    """A field's summaries at each iteration, and its moments after burn-in."""
+
+    def __init__(self, field: Field, iterations: int) -> None:
+        self.field = field
+        self.summaries = np.zeros((iterations, len(field.summary_names)))
+        self.moments = Moments(field.space, 1)
+
+    def add(self, iteration: int, values: np.ndarray, is_burnt_in: bool) -> None:
+        self.summaries[iteration] = self.field.summaries(values)
+        if is_burnt_in:
+            self.moments.add(values[None, :, None], np.ones(1))
+
+    def arrays(self, length: int) -> Arrays:
+        return {"summaries": self.summaries[:length], **self.moments.arrays()}
+
+    def restore(self, arrays: Arrays) -> None:
+        self.summaries[: len(arrays["summaries"])] = arrays["summaries"]
+        self.moments.restore(arrays)
 
 
 class Trace:
@@ -17,6 +42,7 @@ class Trace:
         self.log_weights = np.zeros(settings.iterations)
         self.statistics = {name: np.zeros(settings.iterations) for name in statistics}
         self.moments = target.problem.moments()
+        self.fields = [FieldTrace(field, settings.iterations) for field in target.fields]
         self.paths: list[np.ndarray] = []
 
     @property
@@ -24,13 +50,20 @@ class Trace:
         return self.length >= self.settings.burn_in
 
     def add(
-        self, values: np.ndarray, log_weight: float, states: np.ndarray | None, **statistics: float
+        self,
+        values: np.ndarray,
+        log_weight: float,
+        states: np.ndarray | None,
+        fields: Sequence[np.ndarray],
+        **statistics: float,
     ) -> None:
         """`states` (time, row) are needed once it `is_burnt_in`."""
         self.history[self.length] = values
         self.log_weights[self.length] = log_weight
         for name, value in statistics.items():
             self.statistics[name][self.length] = value
+        for trace, coefficients in zip(self.fields, fields, strict=True):
+            trace.add(self.length, coefficients, self.is_burnt_in)
         if self.is_burnt_in:
             assert states is not None
             self.moments.add(states[..., None], np.ones(1))
@@ -42,11 +75,10 @@ class Trace:
         done = slice(self.length)
         own = {"history": self.history[done], "log_weights": self.log_weights[done], "paths": self.paths}
         statistics = {name: values[done] for name, values in self.statistics.items()}
-        return (
-            prefixed("chain", own)
-            | prefixed("moments", self.moments.arrays())
-            | prefixed("statistics", statistics)
-        )
+        arrays = prefixed("chain", own) | prefixed("moments", self.moments.arrays())
+        for j, trace in enumerate(self.fields):
+            arrays |= prefixed(f"field.{j}", trace.arrays(self.length))
+        return arrays | prefixed("statistics", statistics)
 
     def restore(self, arrays: Arrays) -> None:
         own = section("chain", arrays)
@@ -55,5 +87,7 @@ class Trace:
         self.log_weights[: self.length] = own["log_weights"]
         self.paths = list(own["paths"])
         self.moments.restore(section("moments", arrays))
+        for j, trace in enumerate(self.fields):
+            trace.restore(section(f"field.{j}", arrays))
         for name, values in section("statistics", arrays).items():
             self.statistics[name][: self.length] = values

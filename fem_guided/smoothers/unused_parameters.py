@@ -12,16 +12,18 @@ from ..guides.base import Unguided
 from ..guides.proposal import Proposal
 from ..runtime.parallel import everywhere
 from ..runtime.random import Stream
+from .fields import Field
 from .target import ONE_LABEL, Target
 
 
 def warn_of_unused_parameters(target: Target, first_values: np.ndarray) -> None:
     """`first_values` are those at which a chain starts."""
-    if not target.priors.names:
+    if not target.priors.names and not target.fields:
         return
     trials = _Trials(target)
     with target.problem.stepper.assembler.restoring():
         unused = [name for j, name in enumerate(target.priors.names) if trials.is_unused(j, first_values)]
+        unused += [field.name for field in target.fields if trials.is_unused_field(field, first_values)]
     for name in unused:
         target.problem.ranks.warn(
             f"{name!r} changes nothing in a trial of the model, x0 and the likelihood: if it appears nowhere "
@@ -40,6 +42,7 @@ class _Trials:
         steps = sum(len(interval.times) - 1 for interval in problem.intervals)
         self._noise = problem.stepper.source.draw(stream, ONE_LABEL, range(steps))
         self._x0_noise = problem.start.noise(stream, ONE_LABEL)
+        self._field_noise = target.fields.draw(stream)
         self._outcomes: dict[bytes, np.ndarray | None] = {}
 
     def is_unused(self, j: int, first_values: np.ndarray) -> bool:
@@ -57,6 +60,18 @@ class _Trials:
             compared = True
         return compared
 
+    def is_unused_field(self, field: Field, first_values: np.ndarray) -> bool:
+        at_its_mean = self._field_noise.copy()
+        at_its_mean[field.rows] = 0
+        for values in (first_values, *self._target.priors.quartiles.T):
+            before = self._outcome(values)
+            after = self._run(values, at_its_mean)
+            if before is None or after is None:
+                return False
+            if not everywhere(self._target.problem.space.comm, np.allclose(before, after, 1e-13, 0)):
+                return False
+        return True
+
     def _pairs(self, j: int, first_values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Values that differ in parameter `j`. The others vary too, since one at 0 may switch it off."""
         quartiles = self._target.priors.quartiles
@@ -69,14 +84,14 @@ class _Trials:
 
     def _outcome(self, values: np.ndarray) -> np.ndarray | None:
         if values.tobytes() not in self._outcomes:
-            self._outcomes[values.tobytes()] = self._run(values)
+            self._outcomes[values.tobytes()] = self._run(values, self._field_noise)
         return self._outcomes[values.tobytes()]
 
-    def _run(self, values: np.ndarray) -> np.ndarray | None:
+    def _run(self, values: np.ndarray, field_noise: np.ndarray) -> np.ndarray | None:
         """The path's states and log weights. None if it blows up, or the model does not allow the values."""
         target = self._target
         try:
-            stepper, start = target.operators(values)
+            stepper, start = target.operators(values, field_noise=field_noise)
             free = Proposal(stepper, start, target.problem.intervals, Unguided(), target.guide_memory)
             path = free.run(start.mean[:, None].copy(), self._x0_noise, self._noise)
         except (ValueError, ArithmeticError, RuntimeError):

@@ -39,6 +39,7 @@ class HamiltonianChain:
         self.step_size = StepSize()
         self.jumps = Jumps(len(target.priors.names))
         self._noises = ["path"] if target.problem.start.source is None else ["path", "x0"]
+        self._noises += target.fields.names
         self._names = [*self._noises, *target.priors.names]
 
     def acceptance(self) -> dict[str, float]:
@@ -64,7 +65,8 @@ class HamiltonianChains:
         self._density = Density(target)
         x0_scheme = problem.start.scheme
         x0_is_white = x0_scheme is None or x0_scheme.root.colour is None
-        self._gaussian = Gaussian(problem.space, problem.stepper.schemes.root.colour is None, x0_is_white)
+        steps_are_white = problem.stepper.schemes.root.colour is None
+        self._gaussian = Gaussian(problem.space, steps_are_white, x0_is_white, target.fields)
         self._steps = range(sum(interval.steps for interval in problem.intervals))
         self._window_ends = window_ends(settings.burn_in)
         self._shared = Shared(np.zeros((0, 0)))
@@ -75,9 +77,10 @@ class HamiltonianChains:
         pairs = [pair for share in self._members.allgather(numbered) for pair in share]
         return [entry for _, entry in sorted(pairs, key=lambda pair: pair[0])]
 
-    def _use(self, proposal: Proposal, fitted_at: np.ndarray) -> None:
+    def _use(self, proposal: Proposal, fitted_at: np.ndarray, field_noise: np.ndarray) -> None:
         self._guide = proposal.guide
         self._fitted_at = fitted_at
+        self._guide_field_noise = field_noise
         self._weight = PathWeight(proposal)
 
     def begin(self, starts: np.ndarray) -> None:
@@ -89,7 +92,9 @@ class HamiltonianChains:
         only_proposal = None
         for chain in self.chains:
             state = first_state(self.target, self.settings, starts[chain.number], chain.stream)
-            noise = Noise(state.noise[0].astype(float), state.x0_noise[0].astype(float))
+            noise = Noise(
+                state.noise[0].astype(float), state.x0_noise[0].astype(float), state.parameters.field_noise
+            )
             positions.append(Position(noise, coordinates.free(state.parameters.values)))
             only_proposal = state.parameters.proposal if len(starts) == 1 == self._members.size else None
             del state
@@ -98,7 +103,9 @@ class HamiltonianChains:
         middle = int(np.argmax(distances <= distances.min() * (1 + 1e-9)))
         values = coordinates.values(frees[middle])
         stream = self.target.problem.stream.child(middle, "pilot", 0)
-        self._use(only_proposal or self.target.with_fitted_guide(values, guide, stream).proposal, values)
+        proposal = only_proposal or self.target.with_fitted_guide(values, guide, stream).proposal
+        self._use(proposal, values, np.zeros(self.target.fields.size))
+        del proposal
         self._move_to(positions)
         variances = np.median(
             self._everyones([self._variances(chain.point) for chain in self.chains]), axis=0
@@ -111,7 +118,11 @@ class HamiltonianChains:
             self.chains, positions, self._density.at(self._weight, positions), strict=True
         ):
             if point is None:
-                silence = Noise(np.zeros(position.noise.steps.shape), np.zeros(position.noise.x0.shape))
+                silence = Noise(
+                    np.zeros(position.noise.steps.shape),
+                    np.zeros(position.noise.x0.shape),
+                    self._guide_field_noise,
+                )
                 (point,) = self._density.at(
                     self._weight, [Position(silence, self._density.coordinates.free(self._fitted_at))]
                 )
@@ -163,6 +174,7 @@ class HamiltonianChains:
                 self._density.coordinates.values(chain.point.position.free),
                 chain.point.log_weight,
                 chain.point.states,
+                chain.point.fields,
                 diverging=trajectory.diverged,
                 energy=trajectory.first_energy + error,
                 energy_error=error,
@@ -177,6 +189,7 @@ class HamiltonianChains:
         velocity = Noise(
             problem.stepper.source.draw(stream, ONE_LABEL, self._steps)[0].astype(float),
             problem.start.noise(stream, ONE_LABEL)[0].astype(float),
+            self.target.fields.draw(stream),
         )
         generator = stream.generator()
         momentum = generator.standard_normal(len(self._shared.root))
@@ -187,6 +200,10 @@ class HamiltonianChains:
     def _end_window(self, iteration: int) -> None:
         coordinates = self._density.coordinates
         if not len(coordinates.widths):
+            if self.target.fields:
+                for chain in self.chains:
+                    chain.step_size.restart()
+                self._refit_guide(self._fitted_at, iteration)
             return
         begin = max(end for end in (0, *self._window_ends) if end < iteration)
         recent = slice(begin + (iteration - begin) // 4, iteration)
@@ -200,17 +217,27 @@ class HamiltonianChains:
         self._refit_guide(np.median(values, axis=(0, 1)), iteration)
 
     def _refit_guide(self, values: np.ndarray, iteration: int) -> None:
-        """The chains keep their paths."""
+        """With the fields at the mean of the chains. These keep their paths."""
         old = self._weight
         stream = self.target.problem.stream.child("pilot", iteration)
+        field_noise = np.mean(
+            self._everyones([chain.point.position.noise.fields for chain in self.chains]), axis=0
+        )
         try:
-            self._use(self.target.with_fitted_guide(values, self._guide, stream).proposal, values)
+            self._use(
+                self.target.with_fitted_guide(values, self._guide, stream, field_noise).proposal,
+                values,
+                field_noise,
+            )
         except np.linalg.LinAlgError:
             return
         positions = []
         for chain in self.chains:
             position = chain.point.position
-            noise = old.translated(Inputs(position.noise, self._density.model(position.free)), self._weight)
+            noise = old.translated(
+                Inputs(position.noise, self._density.model(position.free, position.noise.fields)),
+                self._weight,
+            )
             positions.append(Position(noise, position.free))
         self._move_to(positions)
 
@@ -221,6 +248,7 @@ class HamiltonianChains:
             own = {
                 "noise": position.noise.steps,
                 "x0_noise": position.noise.x0,
+                "field_noise": position.noise.fields,
                 "free": position.free,
                 "step_size": np.array(astuple(chain.step_size)),
                 "jump_sums": chain.jumps.sums,
@@ -228,7 +256,10 @@ class HamiltonianChains:
             }
             yield f"chain-{chain.number}", prefixed("hamiltonian", own) | chain.trace.arrays()
         if self._members.rank == 0:
-            own = self._shared.arrays() | {"fitted_at": self._fitted_at}
+            own = self._shared.arrays() | {
+                "fitted_at": self._fitted_at,
+                "field_noise": self._guide_field_noise,
+            }
             yield "shared", prefixed("hamiltonian", own) | prefixed("fit", self._guide.pilot_fit.arrays())
 
     def part_names(self) -> list[str]:
@@ -239,9 +270,14 @@ class HamiltonianChains:
         shared = section("hamiltonian", parts["shared"])
         self._shared = Shared(shared["root"], shared["duration"].item())
         fitted_at = shared["fitted_at"]
-        stepper, _ = self.target.operators(fitted_at)
+        field_noise = shared["field_noise"]
+        stepper, _ = self.target.operators(fitted_at, field_noise=field_noise)
         guide = self.settings.guide.with_pilot_fit(Fit.from_arrays(section("fit", parts["shared"])), stepper)
-        self._use(self.target.with_guide(fitted_at, guide, fitted_at).proposal, fitted_at)
+        self._use(
+            self.target.with_guide(fitted_at, guide, fitted_at, field_noise, field_noise).proposal,
+            fitted_at,
+            field_noise,
+        )
         positions = []
         for chain in self.chains:
             arrays = parts[f"chain-{chain.number}"]
@@ -250,7 +286,7 @@ class HamiltonianChains:
             chain.step_size = StepSize(*own["step_size"].tolist())
             chain.jumps.sums = own["jump_sums"]
             chain.jumps.counts = own["jump_counts"]
-            positions.append(Position(Noise(own["noise"], own["x0_noise"]), own["free"]))
+            positions.append(Position(Noise(own["noise"], own["x0_noise"], own["field_noise"]), own["free"]))
         self._move_to(positions)
         self._typical_step = float(
             np.median(self._everyones([chain.step_size.averaged for chain in self.chains]))

@@ -1,15 +1,17 @@
 """The target of Hamiltonian moves, `N(noise) × prior(θ) × weight`, with `θ` on the real line."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...algebra.c_code import NotPointwise
 from ...gradients.observed import Observed
 from ...gradients.operators import is_differentiable
-from ...gradients.weight import Inputs, Model, Noise, PathWeight
-from ...runs.problem import Problem
+from ...gradients.weight import Inputs, Model, Noise, PathWeight, Weighed
+from ...runtime.parallel import total
 from ...stepping.start import Start
+from ..fields import FieldLaw, joined
 from ..target import Target
 from .unconstrained import Unconstrained
 
@@ -17,12 +19,17 @@ _NUDGE = 1e-7  # of a parameter's size
 _FAR = 10  # widths of the prior
 
 
-def obstacle(problem: Problem) -> str | None:
-    """Why this problem has no gradients, if it has none."""
+def obstacle(target: Target) -> str | None:
+    """Why this target has no gradients, if it has none."""
+    problem = target.problem
     if not all(map(is_differentiable, problem.stepper.terms)):
         return "a term of F is not compiled"
     if problem.start.log_density is not None:
         return "x0 has a log_density"
+    try:
+        target.field_gradients  # noqa: B018
+    except NotPointwise as error:
+        return f"a field among {target.fields.names} meets {error}"
     return None
 
 
@@ -42,6 +49,16 @@ class Point:
     log_density: float
     gradient: Position
     states: np.ndarray  # (time, row), at the observations and then at the extra times
+    fields: list[np.ndarray]  # their coefficients
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    """`field_slopes` has, for each field, its derivative by each scalar in its prior, by number."""
+
+    inputs: Inputs
+    laws: list[FieldLaw]
+    field_slopes: list[dict[int, np.ndarray]]
 
 
 class Density:
@@ -51,23 +68,42 @@ class Density:
         problem = target.problem
         self.target = target
         self.coordinates = Unconstrained(target.priors)
-        self._first = Model({}, problem.stepper, problem.start, Observed(problem.data, problem.space.comm))
+        observed = Observed(problem.data, problem.space.comm)
+        self._first = Model({}, problem.stepper, problem.start, observed, {}, target.field_gradients)
 
-    def _changed(self, model: Model, values: dict[str, float]) -> Model:
-        """It shares with `model` whatever these parameters do not reach."""
+    def _changed(
+        self, model: Model, values: dict[str, float], field_noise: np.ndarray | None = None
+    ) -> Model:
+        """It shares with `model` whatever these parameters do not reach. Without `field_noise` the fields
+        stay as they are, whatever their priors then are."""
         model.stepper.assembler.assign(model.values | values)
         changed = {model.stepper.model.parameters[name] for name in values}
+        if field_noise is not None and self.target.fields:
+            fields = self.target.fields
+            fields.assign(field_noise)
+            changed |= {field.function for field in fields}
+            model = replace(
+                model,
+                fields=dict(zip(fields.names, fields.present_values(), strict=True)),
+                field_gradients=[gradient.refreshed(changed) for gradient in model.field_gradients],
+            )
         stepper = model.stepper.after_change(changed)
         start = Start(model.start.x0, stepper) if changed & model.start.depends_on else model.start
-        return Model(model.values | values, stepper, start, model.observed.now())
+        return replace(
+            model, values=model.values | values, stepper=stepper, start=start, observed=model.observed.now()
+        )
 
-    def model(self, free: np.ndarray) -> Model:
+    def model(self, free: np.ndarray, field_noise: np.ndarray | None = None) -> Model:
         values = self.coordinates.values(free).tolist()
-        return self._changed(self._first, dict(zip(self.target.priors.names, values, strict=True)))
+        return self._changed(
+            self._first, dict(zip(self.target.priors.names, values, strict=True)), field_noise
+        )
 
-    def _inputs(self, position: Position) -> Inputs:
+    def _prepared(self, position: Position) -> _Prepared:
         priors = self.target.priors
-        model = self.model(position.free)
+        model = self.model(position.free, position.noise.fields)
+        laws = [field.law() for field in self.target.fields]
+        field_slopes: list[dict[int, np.ndarray]] = [{} for _ in laws]
         nudged = {}
         for name, width, upper in zip(priors.names, priors.widths, self.coordinates.upper, strict=True):
             value = model.values[name]
@@ -75,7 +111,24 @@ class Density:
             nudged[name] = self._changed(
                 model, {name: value + nudge if value + nudge < upper else value - nudge}
             )
-        return Inputs(position.noise, model, nudged)
+            for field, slopes in zip(self.target.fields, field_slopes, strict=True):
+                if model.stepper.model.parameters[name] in field.scalars:
+                    change = field.law().values(position.noise.fields[field.rows]) - model.fields[field.name]
+                    slopes[priors.names.index(name)] = change / (nudged[name].values[name] - value)
+        return _Prepared(Inputs(position.noise, model, nudged), laws, field_slopes)
+
+    def _gradient(self, prepared: _Prepared, weighed: Weighed) -> tuple[Noise, np.ndarray]:
+        """By the noise and by the scalars, with what passes through the fields' priors."""
+        assert weighed.by_noise is not None
+        by_parameters = weighed.by_parameters.copy()
+        by_sources = []
+        for field, law, slopes, by_field in zip(
+            self.target.fields, prepared.laws, prepared.field_slopes, weighed.by_fields, strict=True
+        ):
+            by_sources.append(law.root.T @ by_field)
+            for j, slope in slopes.items():
+                by_parameters[j] += field.space.comm.allreduce(by_field @ slope)
+        return replace(weighed.by_noise, fields=joined(by_sources)), by_parameters
 
     def at(self, weight: PathWeight, positions: Sequence[Position]) -> list[Point | None]:
         """None where the density is zero, or the linear part blows up as a path would."""
@@ -86,28 +139,43 @@ class Density:
                 inputs[j] = self._usable_inputs(weight, position)
         usable = {j: own for j, own in inputs.items() if own is not None}
         points: list[Point | None] = [None] * len(positions)
-        for j, weighed in zip(usable, weight.weigh(list(usable.values())) if usable else [], strict=True):
+        weighings = weight.weigh([own.inputs for own in usable.values()]) if usable else []
+        for j, weighed in zip(usable, weighings, strict=True):
             log_prior, by_prior = priors[j]
             if weighed.by_noise is not None:
-                by_free = by_prior + weighed.by_parameters * self.coordinates.slopes(positions[j].free)
+                by_noise, by_parameters = self._gradient(usable[j], weighed)
+                by_free = by_prior + by_parameters * self.coordinates.slopes(positions[j].free)
                 log_density = weighed.log_weight + log_prior
-                gradient = Position(weighed.by_noise, by_free)
-                points[j] = Point(positions[j], weighed.log_weight, log_density, gradient, weighed.states)
+                gradient = Position(by_noise, by_free)
+                fields = list(usable[j].inputs.model.fields.values())
+                points[j] = Point(
+                    positions[j], weighed.log_weight, log_density, gradient, weighed.states, fields
+                )
         return points
 
-    def _usable_inputs(self, weight: PathWeight, position: Position) -> Inputs | None:
+    def _usable_inputs(self, weight: PathWeight, position: Position) -> _Prepared | None:
         try:
-            inputs = self._inputs(position)
-            for model in (inputs.model, *inputs.nudged.values()):
+            prepared = self._prepared(position)
+            for model in (prepared.inputs.model, *prepared.inputs.nudged.values()):
                 for dt in weight.step_sizes:
                     model.stepper.schemes.at(dt)
         except (np.linalg.LinAlgError, OverflowError):
             return None
         except ValueError as error:
             values = self.coordinates.values(position.free)
+            if self._has_far_fields(position):
+                return None
             if not np.all(abs(position.free) < _FAR * np.maximum(self.coordinates.widths, 1)):
                 return None  # a trajectory that diverges has overflowed, or reached a bound by rounding
             named = dict(zip(self.target.priors.names, values.tolist(), strict=True))
             error.add_note(f"The priors allow {named}; the model does not.")
             raise
-        return inputs
+        return prepared
+
+    def _has_far_fields(self, position: Position) -> bool:
+        """Whether a trajectory has thrown some source far beyond its prior."""
+        fields = self.target.fields
+        noise = position.noise.fields
+        own = np.array([noise @ fields.covariance_times(noise, inverse=True), len(noise)])
+        squares, count = total(self.target.problem.space.comm, own)
+        return not squares <= 2 * count + _FAR**2

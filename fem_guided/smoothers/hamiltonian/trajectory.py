@@ -14,6 +14,7 @@ from ...algebra.linear import Linear
 from ...algebra.space import Space
 from ...gradients.weight import Noise
 from ...runtime.parallel import total
+from ..fields import Fields
 from .density import Point, Position
 
 _DIVERGENCE = 1000.0  # an error in the energy
@@ -22,27 +23,33 @@ _DIVERGENCE = 1000.0  # an error in the energy
 class Gaussian:
     """The law of the noise. Each source is white, or has the mass matrix for its covariance."""
 
-    def __init__(self, space: Space, steps_are_white: bool, x0_is_white: bool) -> None:
+    def __init__(self, space: Space, steps_are_white: bool, x0_is_white: bool, fields: Fields) -> None:
+        self._fields = fields
         self._space = space
         self._white = (steps_are_white, x0_is_white)
 
-    def _times(self, operator: Callable[[], Linear], noise: Noise) -> Noise:
+    def _times(self, operator: Callable[[], Linear], noise: Noise, fields: np.ndarray) -> Noise:
         parts = zip((noise.steps, noise.x0), self._white, strict=True)
-        return Noise(*(rows if white else (self._space.fast(operator()) @ rows.T).T for rows, white in parts))
+        steps, x0 = (rows if white else (self._space.fast(operator()) @ rows.T).T for rows, white in parts)
+        return Noise(steps, x0, fields)
 
     def covariance_times(self, duals: Noise) -> Noise:
-        return self._times(self._space.mass, duals)
+        return self._times(self._space.mass, duals, self._fields.covariance_times(duals.fields))
 
     def inner(self, left: Noise, right: Noise) -> float:
         own = np.einsum("ij,ij", left.steps, right.steps) + np.einsum("ij,ij", left.x0, right.x0)
+        own += left.fields @ right.fields
         return float(total(self._space.comm, np.array([own]))[0])
 
     def energy(self, noise: Noise) -> float:
-        return self.inner(noise, self._times(self._space.inverse_mass, noise)) / 2
+        fields = self._fields.covariance_times(noise.fields, inverse=True)
+        return self.inner(noise, self._times(self._space.inverse_mass, noise, fields)) / 2
 
 
 def _combined(a: float, first: Noise, b: float, second: Noise) -> Noise:
-    return Noise(a * first.steps + b * second.steps, a * first.x0 + b * second.x0)
+    return Noise(
+        a * first.steps + b * second.steps, a * first.x0 + b * second.x0, a * first.fields + b * second.fields
+    )
 
 
 class Trajectory:

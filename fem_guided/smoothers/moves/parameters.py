@@ -26,14 +26,14 @@ def update_parameters(
     log_ratio = log_ratio + log_priors.sum() - old.log_priors.sum()
 
     # (ii) If A or Q depend on θ, solve for the guide again. Outside the prior's support nothing is computed.
-    new = target.moved(old, values, log_priors) if log_ratio > -math.inf else None
+    new = target.moved(old, values, log_priors, old.field_noise) if log_ratio > -math.inf else None
 
     # (iii), (iv) Weigh the path Γ_θ′(X₀, V), and accept or reject.
     outcome = Outcome(state, chance=0.0, accepted=False)
     if new is not None:
         outcome = metropolis(state, target.evaluate(state.noise, state.x0_noise, new), uniform, log_ratio)
     if not outcome.accepted:
-        target.assign(old.values)
+        target.assign(old.values, old.field_noise)
     return outcome, changed
 
 

@@ -1,0 +1,190 @@
+"""The gradient of the log weight by a Function among the parameters, from the duals of a backward sweep.
+
+As in `parameters.py` the path is held still. On the rows without a Dirichlet condition, a step solves
+
+    (M − θ dt A) x⁺ = u + η,      u = (M + (1 − θ) dt A) x + dt F(t, x).
+
+So each place where the Function stands is a compiled term at known states, with known duals, and takes one or
+two passes over the path, however many dofs the Function has.
+"""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+
+import firedrake as fd
+import numpy as np
+
+from ..algebra.c_code import NotPointwise
+from ..algebra.field_derivative import FieldDerivative
+from ..algebra.space import Space
+from ..algebra.terms import Term
+from ..equation.field_places import action_terms, boundary_terms, mode_terms, read_terms
+from ..equation.initial import Gaussian
+from ..equation.time_series import lookups_in
+from ..equation.timed_term import TimedTerm
+from ..stepping.schemes import decayed_time
+from ..stepping.start import Start
+from ..stepping.stepper import Stepper
+from .parameters import HeldPath, along, reads_time, runs
+
+
+class FieldGradient:
+    """By the Function `field` of `space`. It is a snapshot, as terms are.
+
+    Raises `NotPointwise`, with the place, if the Function stands where it has no gradient.
+    """
+
+    def __init__(self, field: fd.Function, space: Space, stepper: Stepper, start: Start) -> None:
+        _check_places(field, stepper)
+        model = stepper.model
+        states = stepper.space
+        x0 = start.x0
+        self.field = field
+        self.size = space.size
+        self._derivative = FieldDerivative(field, space)
+        self._stiffness = action_terms(model.A, states, field)
+        self._mass = action_terms(model.M, states, field)
+        self._boundary = boundary_terms(stepper.assembler.conditions, states, field)
+        self._mean = read_terms(x0.mean if isinstance(x0, Gaussian) else x0, states, field)
+        self._modes = mode_terms(model.Q, states, field)
+        self._x0_modes = mode_terms(x0.covariance, states, field) if isinstance(x0, Gaussian) else []
+        own = [self._stiffness, self._mass, self._boundary, self._mean, *self._modes, *self._x0_modes]
+        for terms in (*own, stepper.terms, [stepper.amplitude] if stepper.amplitude else []):
+            for term in terms:
+                self._derivative.prepare(term.stretch if isinstance(term, TimedTerm) else term)
+
+    def refreshed(self, changed: set[object]) -> "FieldGradient":
+        """After these Constants and Functions have changed."""
+
+        def fresh(terms: list[Term]) -> list[Term]:
+            return [term.refreshed(changed) if changed & term.depends_on else term for term in terms]
+
+        new = copy.copy(self)
+        new._stiffness = fresh(self._stiffness)
+        new._mass = fresh(self._mass)
+        new._boundary = fresh(self._boundary)
+        new._mean = fresh(self._mean)
+        new._modes = [fresh(terms) for terms in self._modes]
+        new._x0_modes = [fresh(terms) for terms in self._x0_modes]
+        return new
+
+    def of_stretch(self, held: HeldPath) -> np.ndarray:
+        """But for what passes through the mean of `X₀`."""
+        gradient = np.zeros(self.size)
+        if held.passage.stretch.sizes is None:
+            return gradient + self._by_modes(self._x0_modes, held, held.loads)
+        stepper = held.stepper
+        if self.field in stepper.assembler.in_F:
+            gradient += self._pull_back(stepper.terms, held.times, held.states, held.drift_duals)
+        if self._stiffness or self._mass:
+            gradient += self._by_matrices(held)
+        if self._boundary:
+            gradient += self._by_boundary(held)
+        if self._modes or self.field in stepper.assembler.in_G:
+            gradient += self._by_noise(held)
+        return gradient
+
+    def of_start(self, stepper: Stepper, dual: np.ndarray) -> np.ndarray:
+        """From the dual of the mean of `X₀`."""
+        schemes = stepper.schemes
+        times = np.array([stepper.assembler.t0])
+        duals = dual[:, None]
+        if self._mean and schemes.constraints is not None:
+            duals = schemes.constraints.projection.T @ duals
+        free = 1.0 if schemes.boundary is None else schemes.boundary.free[:, None]
+        nothing = np.zeros(duals.shape)
+        by_mean = self._pull_back(self._mean, times, nothing, free * duals)
+        return by_mean + self._pull_back(self._boundary, times, nothing, duals)
+
+    def _pull_back(
+        self, terms: Sequence[Term], times: np.ndarray, states: np.ndarray, duals: np.ndarray
+    ) -> np.ndarray:
+        gradient = np.zeros(self.size)
+        for term in terms:
+            if self.field in term.depends_on:
+                for own, time, columns in _alike(term, times):
+                    block = np.ascontiguousarray(states[:, columns])
+                    gradient += self._derivative.pull_back(own, time, block, duals[:, columns].copy())
+        return gradient
+
+    def _by_matrices(self, held: HeldPath) -> np.ndarray:
+        """A state meets `M` and `A` in the step that it ends, and in the step that it starts."""
+        part = held.stepper.schemes.part
+        states = held.passage.states.T
+        times = np.zeros(states.shape[1])
+        sizes = np.pad([scheme.dt for scheme in held.schemes], 1)
+        as_start = np.pad(held.loads + held.duals.guided.T, [(0, 0), (0, 1)])
+        as_end = np.pad(held.loads, [(0, 0), (1, 0)])
+        duals = (1 - part.theta) * sizes[1:] * as_start + part.theta * sizes[:-1] * as_end
+        gradient = self._pull_back(self._stiffness, times, states, duals)
+        if self._mass and part.lumped:
+            duals = ((as_start - as_end) * states).sum(axis=1, keepdims=True)
+            gradient += self._pull_back(self._mass, times[:1], np.ones(duals.shape), duals)
+        elif self._mass:
+            gradient += self._pull_back(self._mass, times, states, as_start - as_end)
+        return gradient
+
+    def _by_boundary(self, held: HeldPath) -> np.ndarray:
+        duals = held.duals.states[1:].T.copy()
+        ends = held.times.copy()
+        for scheme, steps in runs(held.schemes):
+            loads = held.loads[:, steps].copy()
+            duals[:, steps] -= scheme.explicit.T @ loads - scheme.dt * (
+                held.stepper.schemes.stiffness.T @ loads
+            )
+            ends[steps] += scheme.dt
+        return self._pull_back(self._boundary, ends, held.states, duals)
+
+    def _by_noise(self, held: HeldPath) -> np.ndarray:
+        """Through `G` and the modes of `Q`."""
+        gradient = np.zeros(self.size)
+        amplitude = held.stepper.amplitude
+        schemes = held.stepper.schemes
+        multiplier = schemes.multiplier
+        loads = held.loads
+        if amplitude is not None and multiplier is not None and self.field in amplitude.depends_on:
+            shifted = held.passage.shifted
+            noise = np.hstack([scheme.noise @ shifted[steps].T for scheme, steps in runs(held.schemes)])
+            duals = (multiplier.from_points.T @ loads) * (multiplier.to_points @ noise)
+            gradient += self._pull_back([amplitude], held.times, held.states, duals)
+        if not self._modes:
+            return gradient
+        if amplitude is not None and multiplier is not None:
+            duals = multiplier.transposed_times(along(amplitude, held.times, held.states), loads)
+        else:
+            driven = 1.0 if schemes.constraints is None else 1 - schemes.constraints.rows[:, None]
+            duals = schemes.conversion(nodal=True).T @ (driven * loads)
+        spreads = [math.sqrt(decayed_time(2 * (schemes.rate or 0), scheme.dt)) for scheme in held.schemes]
+        return gradient + self._by_modes(self._modes, held, duals * spreads)
+
+    def _by_modes(self, modes: list[list[Term]], held: HeldPath, duals: np.ndarray) -> np.ndarray:
+        """`duals` are those of the sum of the modes, each times its entry of the source."""
+        gradient = np.zeros(self.size)
+        if modes:
+            by_mode = duals @ np.hstack(held.stepper.space.comm.allgather(held.passage.shifted))
+            for terms, own in zip(modes, by_mode.T, strict=True):
+                gradient += self._pull_back(terms, held.times[:1], held.states[:, :1], own[:, None])
+        return gradient
+
+
+def _alike(term: Term, times: np.ndarray) -> Iterator[tuple[Term, float, slice]]:
+    """The runs of columns for which the term is one function of the state."""
+    if not reads_time(term):
+        yield term, times[0], slice(None)
+        return
+    for j, time in enumerate(times.tolist()):
+        yield term.at(time) if isinstance(term, TimedTerm) else term, time, slice(j, j + 1)
+
+
+def _check_places(field: fd.Function, stepper: Stepper) -> None:
+    assembler = stepper.assembler
+    lookups = lookups_in(assembler.in_F | assembler.in_G | assembler.in_boundary)
+    if any(field in lookup.depends_on for lookup in lookups):
+        raise NotPointwise("the entries of a TimeSeries")
+    constraints = stepper.schemes.constraints
+    if constraints is not None and constraints.hold_drift:
+        raise NotPointwise("a model with F in a constraint")
+    is_constrained = constraints is not None or stepper.model.nullspace is not None
+    if is_constrained and field in assembler.in_A | assembler.in_M | assembler.in_boundary:
+        raise NotPointwise("A, M or the boundary values of a model with constraints")

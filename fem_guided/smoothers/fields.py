@@ -1,0 +1,143 @@
+"""The Functions among a chain's parameters. Each is `mean + root @ source`, as its Gaussian prior has it.
+
+Chains move the sources, whose law no parameter changes. They travel as one vector, the field noise, which
+holds this rank's entries of each source in turn.
+"""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+
+from ..algebra.linear import Linear
+from ..algebra.space import Space, coefficients, filled, scalar_parts
+from ..equation.initial import Gaussian, constants_of
+from ..equation.spde import SPDE
+from ..runtime.random import Stream
+from ..stepping.noise import NoiseSource
+
+
+class FieldLaw(NamedTuple):
+    """At some values of the scalar parameters."""
+
+    mean: np.ndarray
+    root: Linear
+
+    def values(self, source: np.ndarray) -> np.ndarray:
+        return self.mean + self.root @ source
+
+
+class Field:
+    """`rows` are those of its source in the field noise. `scalars` are the parameters in its prior."""
+
+    def __init__(self, name: str, prior: Gaussian, model: SPDE, first_row: int) -> None:
+        self.name = name
+        self.function = model.parameters[name]
+        V = self.function.function_space()
+        self.space = Space(V, model.solver_parameters if V == model.V else None, model.compiled)
+        self._prior = prior
+        self.scalars = constants_of(prior) & set(model.parameters.values())
+        self._constants = [constant for constant in model._scalars.values() if constant in self.scalars]
+        self._last: tuple[list[float], FieldLaw] | None = None
+        root = prior.covariance.root(self.space)
+        self.source = NoiseSource(root, self.space)
+        self.is_white = root.colour is None  # otherwise the source's covariance is the mass matrix
+        self.rows = slice(first_row, first_row + self.source.size)
+
+    def law(self) -> FieldLaw:
+        """At the present values of the Constants."""
+        values = [float(constant) for constant in self._constants]
+        if self._last is None or self._last[0] != values:
+            mean = self.space.read(f"the prior mean of {self.name!r}", self._prior.mean)
+            root = self.space.fast(self._prior.covariance.root(self.space).operator)
+            self._last = values, FieldLaw(mean, root)
+        return self._last[1]
+
+    def draw(self, stream: Stream) -> np.ndarray:
+        """A source."""
+        return self.source.draw(stream.child("field", self.name), np.array([0]), range(1))[0, 0].astype(float)
+
+    def fingerprint(self) -> list[str]:
+        """Of the prior, for a checkpoint to compare. It does not depend on rounding."""
+        law = self.law()
+        source = np.cos(np.arange(self.source.size) ** 2.0)
+        ramp = 1 + np.arange(self.space.size) / max(self.space.size, 1)
+        block = ramp[:, None] * np.column_stack([law.mean, law.root @ source])
+        return [f"{square:.5g}" for square in self.space.inner(block, block).diagonal()]
+
+    @cached_property
+    def _probes(self) -> np.ndarray:
+        """Columns: the field 1, and for each axis its coordinate less the average of that."""
+        space = self.space
+        fields = []
+        for axis in scalar_parts(fd.SpatialCoordinate(space.mesh)):
+            in_each_component = np.empty(space.u.ufl_shape, dtype=object)
+            in_each_component.fill(axis)
+            fields.append(space.read("a coordinate", in_each_component.tolist()))
+        probes = np.column_stack([space.read("1", 1.0), *fields])
+        products = space.inner(probes, space.mass() @ probes[:, 0])
+        probes[:, 1:] -= probes[:, :1] * (products[1:] / products[0])
+        return probes
+
+    @cached_property
+    def _probe_squares(self) -> np.ndarray:
+        squares = self.space.inner(self._probes, self.space.mass() @ self._probes).diagonal()
+        return np.where(squares > 0, squares, 1)
+
+    @property
+    def summary_names(self) -> list[str]:
+        slopes = [f"slope_{axis}" for axis in "xyz"[: self.space.mesh.geometric_dimension]]
+        return ["average", *slopes, "rms"]
+
+    def summaries(self, values: np.ndarray) -> np.ndarray:
+        """Its average, its least-squares slope along each axis, and its root mean square."""
+        products = self.space.inner(np.column_stack([self._probes, values]), self.space.mass() @ values)
+        squares = self._probe_squares
+        return np.append(products[:-1] / squares, np.sqrt(products[-1] / squares[0]))
+
+
+class Fields:
+    """Those with a prior. There may be none."""
+
+    def __init__(self, priors: Mapping[str, Gaussian], model: SPDE) -> None:
+        self._fields: list[Field] = []
+        self.size = 0
+        for name, prior in priors.items():
+            self._fields.append(Field(name, prior, model, self.size))
+            self.size = self._fields[-1].rows.stop
+        self.names = list(priors)
+
+    def __iter__(self) -> Iterator[Field]:
+        return iter(self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def draw(self, stream: Stream) -> np.ndarray:
+        """Field noise."""
+        return joined([field.draw(stream) for field in self])
+
+    def assign(self, noise: np.ndarray) -> None:
+        """Gives the Functions their values, under the present values of the Constants."""
+        for field in self:
+            filled(field.function, field.law().values(noise[field.rows]))
+
+    def present_values(self) -> list[np.ndarray]:
+        return [coefficients(field.function) for field in self]
+
+    def covariance_times(self, noise: np.ndarray, inverse: bool = False) -> np.ndarray:
+        """With the covariance of the field noise, or with its inverse."""
+        parts = []
+        for field in self:
+            part = noise[field.rows]
+            if not field.is_white:
+                part = field.space.fast(field.space.inverse_mass() if inverse else field.space.mass()) @ part
+            parts.append(part)
+        return joined(parts)
+
+
+def joined(parts: list[np.ndarray]) -> np.ndarray:
+    """From a part for each field, a vector like the field noise."""
+    return np.concatenate([np.zeros(0), *parts])
