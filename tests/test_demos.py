@@ -26,6 +26,7 @@ DEMOS = {
     "kuramoto_sivashinsky": ("localised", "kuramoto_sivashinsky.png"),
     "navier_stokes": ("EnKF", "navier_stokes.pvd"),
     "sphere": ("localised", "sphere.pvd"),
+    "hidden_source": ("source.average", "hidden_source.pvd"),
 }
 STUDIES = {
     "amari_comparison": ("GPF-II", "amari_comparison_cost.png"),
