@@ -67,7 +67,7 @@ truth, data = fg.simulate(model, x0, times, L, covariance=0.05**2, dt=dt, seed=o
 # The sampler. The prior says how large and how smooth the source is, and nothing of where. The chains start
 # from its mean, whatever the Function holds, and the Function gets its values back.
 prior = fg.Gaussian(0.0, fg.Matern.from_range(V, std=1.0, range=0.5))
-iterations = 12 if options.quick else 500
+iterations = 12 if options.quick else 400
 chain = fg.smooth(
     model,
     data,

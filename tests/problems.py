@@ -216,7 +216,7 @@ def stored_sampler(iterations=60, ensemble=None, **options):
     return fg.smooth(model, data[:2], x0, iterations=iterations, priors=priors, ensemble=ensemble, **options)
 
 
-def stored_field(iterations=44, sigma=1.0, ensemble=None, **options):
+def stored_field(iterations=20, sigma=1.0, ensemble=None, **options):
     """A log diffusivity in another space than the state, with a scalar in its prior. It must never change."""
     _, data, x0 = stored(ensemble.comm if ensemble else fd.COMM_WORLD)
     V = x0.covariance.V

@@ -9,7 +9,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from ..runtime.parallel import total
 from .c_code import Entry, NotPointwise
@@ -84,10 +83,8 @@ def _sampling(points: Points, space: Space, entries: Sequence[Entry]) -> list[Li
     """For each entry of a Function of this space, the matrix from its coefficients to the points."""
     sampler: Any = points.sample_fields or points.sample
     if isinstance(sampler, NodalValues):
-        if len(space.V) > 1:
-            raise NotPointwise("a Function of a mixed space, read at nodes")
-        if space.V.ufl_element() not in ufl.H1 and sampler.V.ufl_element() in ufl.H1:
-            raise NotPointwise("a discontinuous Function, read at the nodes of a continuous space")
+        if not sampler.has_matrix(space.V):
+            raise NotPointwise("interpolation from a mixed or a discontinuous space")
         return [space.matrix(fd.interpolate(entry.of(space.u), sampler.V)) for entry in entries]
     rule = sampler.__self__
     if isinstance(rule, Quadrature):

@@ -117,7 +117,9 @@ class NodalValues:
 
     def __call__(self, expression: Any) -> np.ndarray:
         """The expression is a component of one Function, or of the geometry."""
-        fields = [field for field in extract_coefficients(expression) if self._has_matrix(field)]
+        fields = [
+            field for field in extract_coefficients(expression) if self.has_matrix(field.function_space())
+        ]
         if not fields or expression not in self._seen:
             self._seen.add(expression)
             return coefficients(fd.Function(self.V).interpolate(expression))
@@ -127,8 +129,10 @@ class NodalValues:
             self._matrices[expression] = self._space.matrix(fd.interpolate(linear, self.V))
         return self._matrices[expression] @ coefficients(field)
 
-    def _has_matrix(self, field: Any) -> bool:
-        own = field.function_space()
+    def has_matrix(self, own: Any) -> bool:
+        """From this space. Where cells disagree at a node, a matrix would add their values up."""
+        if own.ufl_element() not in ufl.H1 and self.V.ufl_element() in ufl.H1:
+            return False
         return len(own) == 1 and own.mesh() is self.V.mesh() and own.ufl_element().family() != "Real"
 
 

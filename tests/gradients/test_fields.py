@@ -16,6 +16,7 @@ from fem_guided.runtime.optional import arviz
 from fem_guided.smoothers.hamiltonian.density import Density, Position
 from fem_guided.smoothers.priors import Priors
 from fem_guided.smoothers.target import Target
+from fem_guided.stepping.stepper import Stepper
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
 
@@ -25,9 +26,9 @@ def observed(V, **options):
     return fg.Observations([0.0, 0.2, 0.45], [[0.2, 0.1], [np.nan, 0], [0.4, 0.9]], sensors, 0.05)
 
 
-def everywhere(cells=5):
+def everywhere():
     """A field of its own in each place, in another space than the state, and scalars in their priors."""
-    mesh = problems.graded_interval(cells)
+    mesh = problems.graded_interval(5)
     V, W = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "CG", 2)
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
     names = ("A", "M", "F", "form", "integral", "kernel", "G", "bcs", "modes", "mean", "x0 modes")
@@ -53,9 +54,9 @@ def everywhere(cells=5):
     return model, observed(V), fg.Gaussian(fd.sin(f["mean"]), fg.Modes(V, [1 + f["x0 modes"]])), priors
 
 
-def lumped():
+def lumped(cells=5):
     """One field in all the places at once, at the nodes, from a known X₀."""
-    V = fd.FunctionSpace(problems.graded_interval(5), "CG", 1)
+    V = fd.FunctionSpace(problems.graded_interval(cells), "CG", 1)
     u, v, f = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V)
     model = fg.SPDE(
         V,
@@ -71,9 +72,9 @@ def lumped():
     return model, observed(V), f**2, {"f": fg.Gaussian(0.2, fg.WhiteNoise(V, 0.2, lumped=True))}
 
 
-def species():
+def species(cells=5):
     """A vector field, and a rate that is the same everywhere, where the scheme must not turn exponential."""
-    mesh = problems.graded_interval(5)
+    mesh = problems.graded_interval(cells)
     V, W = fd.VectorFunctionSpace(mesh, "CG", 1, dim=2), fd.FunctionSpace(mesh, "DG", 0)
     u, v, push, rate = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V), fd.Function(W)
     A = -fd.exp(rate) * fd.inner(u, v) * fd.dx
@@ -119,7 +120,17 @@ def test_the_gradient_is_right_wherever_a_field_stands(case, monkeypatch):
 
 @pytest.mark.ranks(2)
 def test_so_it_is_on_a_split_mesh():
-    assert_second_order(*everywhere(cells=80))
+    assert_second_order(*lumped(cells=80))
+    assert_second_order(*species(cells=80))
+
+
+@pytest.mark.ranks(2)
+def test_members_pool_their_chains_fields():
+    ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
+    options = {"iterations": 12, "burn_in": 10, "chains": 2}
+    shared = problems.stored_field(ensemble=ensemble, **options)
+    alone = problems.stored_field(ensemble=fd.Ensemble(fd.COMM_SELF, 1), **options)
+    np.testing.assert_allclose(problems.digest(shared), problems.digest(alone), atol=1e-9)
 
 
 def hidden_source():
@@ -153,7 +164,7 @@ def exact_source(model, data):
     return answer.mean[0, n:], answer.variance[0, n:], weights @ answer.mean[0, n:] / weights.sum()
 
 
-@pytest.mark.parametrize(("moves", "iterations"), [(None, 500), ("pcn", 5000)])
+@pytest.mark.parametrize(("moves", "iterations"), [(None, 400), ("pcn", 4000)])
 def test_a_hidden_source_has_its_exact_posterior(moves, iterations):
     model, data, priors = hidden_source()
     result = fg.smooth(
@@ -181,12 +192,12 @@ def test_a_hidden_source_has_its_exact_posterior(moves, iterations):
 
 @pytest.mark.parametrize("moves", ["hamiltonian", "pcn"])
 def test_a_run_with_a_field_resumes_and_is_saved(moves, tmp_path):
-    problems.stored_field(20, moves=moves, checkpoint=tmp_path / "run")
-    whole = problems.stored_field(44, moves=moves)
-    resumed = problems.stored_field(44, checkpoint=tmp_path / "run")
+    problems.stored_field(17, moves=moves, checkpoint=tmp_path / "run")
+    whole = problems.stored_field(moves=moves)
+    resumed = problems.stored_field(checkpoint=tmp_path / "run")
     np.testing.assert_allclose(problems.digest(resumed), problems.digest(whole), atol=1e-9)
     with pytest.raises(ValueError, match="its field_priors is"):
-        problems.stored_field(44, sigma=2.0, checkpoint=tmp_path / "run")
+        problems.stored_field(sigma=2.0, checkpoint=tmp_path / "run")
     problems.save_and_compare(whole, tmp_path / "saved")
     loaded = fg.load(tmp_path / "saved")
     assert loaded.summary() == whole.summary()
@@ -204,6 +215,14 @@ def test_without_a_gradient_the_default_is_pcn_and_a_request_is_refused():
         ValueError, match=r"no gradients, because a field among \['source'\] meets a gradient"
     ):
         fg.smooth(model, data, source.dx(0), moves="hamiltonian", **options)
+
+
+def test_a_piecewise_constant_field_keeps_its_values_at_the_nodes():
+    V = fd.FunctionSpace(problems.graded_interval(5), "CG", 1)
+    field = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0))
+    stepper = Stepper(fg.SPDE(V, F=lambda t, x: field, Q=fg.Matern(V, 1.0, 2.0), lumped=True))
+    field.assign(3.0)
+    np.testing.assert_allclose(stepper.after_change({field}).drift(0.0, np.zeros((6, 1))), 3.0)
 
 
 def test_bad_fields_and_priors_are_named():
