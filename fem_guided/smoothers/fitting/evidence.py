@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
 from ...guides.base import Guide
 from ...guides.pilot import Pilot
+from ...guides.proposal import Proposal
 from ...runs.problem import Problem
 from ...runs.ranks import InferenceWarning
 from ...runtime.parallel import together
@@ -16,13 +18,15 @@ from ...stepping.stepper import Stepper
 from ..exact_evidence import exact_log_evidence, is_linear_gaussian, most_columns
 from ..smc import PathSmc, pieces_of
 
+_FEW_PARTICLES = 32  # for a search, unless a third of all is more
 _REFUSALS = (ValueError, ArithmeticError, np.linalg.LinAlgError)  # of values that the model does not allow
 
 
 class Evidence:
     """It leaves the model's Constants at whatever values it has evaluated. Every rank gets the same numbers.
 
-    It is exact if `guide` is None.
+    It is exact if `guide` is None. Otherwise the guide learns only at `centre_on`, which is far dearer than
+    SMC, and follows the parameters from there.
     """
 
     def __init__(self, problem: Problem, names: list[str], particles: int, memory: float) -> None:
@@ -32,6 +36,7 @@ class Evidence:
         self.evaluations = 0
         self._particles = particles
         self._memory = memory
+        self._proposal: Proposal | None = None
 
     def _operators(self, values: np.ndarray) -> tuple[Stepper, Start]:
         problem = self.problem
@@ -53,8 +58,24 @@ class Evidence:
                 continue
         return True
 
+    def centre_on(self, values: np.ndarray, afresh: bool) -> None:
+        """Fit the guide here: `afresh`, or else starting from its last fit."""
+        if self.guide is None:
+            return
+        problem = self.problem
+        stepper, start = self._operators(values)
+        steps = 1e-4 * np.where(values == 0, 1, abs(values))
+        pilot = Pilot.shared(start, problem.stream.child("pilot", self.evaluations), problem.ranks.members)
+        pilot = replace(pilot, followed=dict(zip(self.names, steps.tolist(), strict=True)))
+        guide = self.guide
+        if self._proposal is not None and not afresh:
+            guide = self._proposal.guide
+            pilot = replace(pilot, refits=1)
+        self._proposal = None  # so that two are never held
+        self._proposal = guide.make_proposal(stepper, start, pieces_of(problem), pilot, self._memory)
+
     def at(self, values: np.ndarray, draw: int, members: MPI.Comm) -> float:
-        """`draw` names the random numbers, and the `members` share the particles."""
+        """`draw` names the random numbers, and the `members` share the particles. Draw 0 is rough."""
         problem = self.problem
         stepper, start = self._operators(values)
         if self.guide is None:
@@ -64,12 +85,14 @@ class Evidence:
                     "the exact evidence needs more than guide_memory: raise that, or give a guide for SMC"
                 )
             return exact
-        stream = problem.stream.child(draw)
-        pilot = Pilot.shared(start, stream.child("pilot"), members)
-        proposal = self.guide.make_proposal(stepper, start, pieces_of(problem), pilot, self._memory)
+        assert self._proposal is not None
+        proposal = self._proposal.moved(stepper, start)
+        size = self._particles
+        if draw == 0:
+            size = min(size, max(size // 3, _FEW_PARTICLES, members.size))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InferenceWarning)  # of particles lost at values far from the peak
-            return PathSmc(problem, proposal, stream, self._particles, members).log_evidence
+            return PathSmc(problem, proposal, problem.stream.child(draw), size, members).log_evidence
 
     def _or_zero(self, values: np.ndarray, draw: int, members: MPI.Comm) -> float:
         try:
@@ -80,11 +103,12 @@ class Evidence:
         self.problem.ranks.collect_garbage()
         return log_evidence if np.isfinite(log_evidence) else -np.inf
 
-    def __call__(self, points: Sequence[np.ndarray], draw: int | None = None) -> np.ndarray:
-        """−∞ where the model refuses the values or blows up. Without `draw`, each has new random numbers."""
+    def __call__(self, points: Sequence[np.ndarray], rough: bool = False) -> np.ndarray:
+        """−∞ where the model refuses the values or blows up. `rough` ones have few particles, and always the
+        same random numbers. Others have new ones."""
         ranks = self.problem.ranks
         members = ranks.members
-        draws = [self.evaluations + 1 + j if draw is None else draw for j in range(len(points))]
+        draws = [0 if rough else self.evaluations + 1 + j for j in range(len(points))]
         self.evaluations += len(points)
         if len(points) == 1 and self.guide is not None:
             return np.array([ranks.world.bcast(self._or_zero(points[0], draws[0], members))])

@@ -18,7 +18,8 @@ from ..smc import pieces_of
 from .coordinates import Axis, Coordinates
 from .estimate import Estimate
 from .evidence import Evidence
-from .peak import Objective, Peak, exact_peak, noisy_peak, search
+from .objective import Objective
+from .peak import Peak, exact_peak, noisy_peak, search
 
 _FAR_WORSE = 100.0  # in the log evidence
 _NOISY = 2.0  # the standard deviation of one log evidence, beyond which its bias may move the peak
@@ -42,8 +43,8 @@ def fit(
 ) -> Estimate:
     """The parameters that maximise the evidence `p(y | θ)`, times any priors, with standard errors.
 
-    For a linear model with Gaussian data the evidence is exact, at any size. Otherwise it is that of
-    `log_evidence`, and the peak is that of a quadratic fitted to many of them. The search is local, and the
+    For a linear model with Gaussian data the evidence is exact, at any size. Otherwise it comes from
+    SMC, and the peak is that of a quadratic fitted to many such values. The search is local, and the
     standard errors come from the curvature at the peak. The Constants get their values back.
 
     Parameters
@@ -151,7 +152,7 @@ def _axis_without_prior(evidence: Evidence, j: int, first: np.ndarray, log_evide
         stepper = evidence.problem.stepper
         mirrored = first.copy()
         mirrored[j] *= -1
-        fall = log_evidence - evidence([mirrored], 0)[0]
+        fall = log_evidence - evidence([mirrored], rough=True)[0]
         in_operators = stepper.assembler.in_A | stepper.assembler.in_M
         is_ill_posed = stepper.model.parameters[evidence.names[j]] in in_operators and fall > _FAR_WORSE
         if fall == np.inf or abs(fall) < 1e-7 or is_ill_posed:
@@ -161,7 +162,7 @@ def _axis_without_prior(evidence: Evidence, j: int, first: np.ndarray, log_evide
 
 def _maximise(evidence: Evidence, laws: Mapping[str, Any], first: np.ndarray) -> Estimate:
     problem = evidence.problem
-    is_noisy = evidence.guide is not None
+    evidence.centre_on(first, afresh=True)
     log_evidence = problem.ranks.world.bcast(evidence.at(first, 0, problem.ranks.members))  # errors get out
     coordinates = Coordinates(
         [
@@ -171,13 +172,9 @@ def _maximise(evidence: Evidence, laws: Mapping[str, Any], first: np.ndarray) ->
             for j, name in enumerate(evidence.names)
         ]
     )
-
-    def objective(points: Sequence[np.ndarray], draw: int | None) -> np.ndarray:
-        values = [coordinates.values(free) for free in points]
-        return evidence(values, draw) + [coordinates.log_prior(own) for own in values]
-
-    free = search(objective, coordinates.free(first), log_evidence + coordinates.log_prior(first), is_noisy)
-    if is_noisy:
+    objective = Objective(evidence, coordinates)
+    free = search(objective, coordinates.free(first), log_evidence + coordinates.log_prior(first))
+    if objective.is_noisy:
         peak = noisy_peak(objective, free, problem.stream.child("design").generator())
     else:
         peak = exact_peak(objective, free)
@@ -194,7 +191,7 @@ def _at_bounds(objective: Objective, coordinates: Coordinates, peak: Peak) -> np
         bound = axis.nearest_bound(axis.value(peak.free[j]))
         if np.isfinite(bound):
             outward = np.eye(len(found))[j] * (-1 if bound == axis.lower else 1)
-            nearer, *further = objective(peak.free + np.outer([4, -3, -6, -12], outward), None)
+            nearer, *further = objective(peak.free + np.outer([4, -3, -6, -12], outward))
             found[j] = nearer > peak.value - margin and min(further) < peak.value - 2 * margin
     return found
 

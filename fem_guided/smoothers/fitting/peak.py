@@ -5,34 +5,49 @@ to points around it, in units of its standard deviations, and the points follow 
 that stays. With noise, each point has random numbers of its own, so that the residuals tell the error.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 from scipy import optimize
 
-# From points, and a number that names the random numbers or else None for new ones, to the values there.
-Objective = Callable[[Sequence[np.ndarray], int | None], np.ndarray]
+from .objective import Objective
 
 _REACH = 16.0  # of the search, in each coordinate
 _STEEP = 20.0  # a fall below the first value beyond which the search sees its logarithm
 _FLAT = 1e-2  # a curvature by the coordinates that says nothing
 _RIDGE = 1e-3  # the same, as a share of the curvatures along the coordinates
+_SEARCHES = 5
 _EXACT_ROUNDS = 25
-_NOISY_ROUNDS = 10
+_NOISY_ROUNDS = 6
+_CUBIC = 0.03  # how far a quadratic is taken to be wrong at one standard deviation
 _REPLICATES = 5
 _BLOWN_UP = "the particles blow up near the best values. F is explicit: try a smaller dt"
 _DRAWS = 400  # of a quadratic from its own error
 
 
-def search(objective: Objective, first: np.ndarray, first_value: float, noisy: bool) -> np.ndarray:
-    """A point near the peak."""
+def search(objective: Objective, free: np.ndarray, value: float) -> np.ndarray:
+    """A point near the peak, from one with this rough value. A guide serves less well the further it is from
+    where it learnt, so after a long climb it learns again, and the search goes on."""
+    for _ in range(_SEARCHES):
+        free, rise = _climb(objective, free, value)
+        objective.centre_on(free, afresh=rise > _STEEP)
+        if rise <= _STEEP or not objective.is_noisy:
+            break
+        (value,) = objective([free], rough=True)
+        if not np.isfinite(value):
+            raise FloatingPointError(_BLOWN_UP)
+    return free
+
+
+def _climb(objective: Objective, first: np.ndarray, first_value: float) -> tuple[np.ndarray, float]:
+    """Where it ends, and how much higher."""
     worst = 0.0
 
     def loss(free: np.ndarray) -> float:
         nonlocal worst
-        fall = first_value - objective([free], 0)[0]
+        fall = first_value - objective([free], rough=True)[0]
         if not np.isfinite(fall):
             return worst + _STEEP
         softened = fall if fall < 0 else _STEEP * np.log1p(fall / _STEEP)
@@ -42,10 +57,11 @@ def search(objective: Objective, first: np.ndarray, first_value: float, noisy: b
     options = {
         "initial_tr_radius": 0.5,
         "final_tr_radius": 0.05,
-        "maxfev": (10 if noisy else 30) * (len(first) + 1),
+        "maxfev": (10 if objective.is_noisy else 30) * (len(first) + 1),
     }
     bounds = optimize.Bounds(first - _REACH, first + _REACH)
-    return optimize.minimize(loss, first, method="COBYQA", bounds=bounds, options=options).x
+    found = optimize.minimize(loss, first, method="COBYQA", bounds=bounds, options=options)
+    return found.x, -found.fun
 
 
 @dataclass(frozen=True)
@@ -126,11 +142,11 @@ def exact_peak(objective: Objective, centre: np.ndarray) -> Peak:
     stencil = _stencil(size)
     features = Quadratic.features(np.vstack([np.zeros(size), stencil]))
     frame = 0.005 * np.eye(size)
-    (value,) = objective([centre], None)
+    (value,) = objective([centre])
     quadratic = Quadratic(value, np.zeros(size), np.zeros((size, size)))
     converged = False
     for _ in range(_EXACT_ROUNDS):
-        rises = objective(centre + stencil @ frame.T, None) - value
+        rises = objective(centre + stencil @ frame.T) - value
         if not np.isfinite(rises).all():
             frame /= 10
             continue
@@ -153,7 +169,7 @@ def _uphill(
     """The step, shortened until it rises."""
     step = step / max(1, abs(step).max() / 2)
     for _ in range(tries):
-        (new_value,) = objective([centre + step], None)
+        (new_value,) = objective([centre + step])
         if new_value > value:
             return centre + step, new_value
         step = step / 3
@@ -161,30 +177,36 @@ def _uphill(
 
 
 def noisy_peak(objective: Objective, centre: np.ndarray, generator: np.random.Generator) -> Peak:
-    """The noisier the objective, the further out its points must lie. Those of earlier rounds count while
-    they are near."""
+    """The noisier the objective, the further out its points must lie. All rounds' points count, and less the
+    further they are from the present centre."""
     size = len(centre)
     points = np.tile(centre, (_REPLICATES, 1))
-    values = objective(list(points), None)
+    values = objective(list(points))
     if np.isfinite(values).sum() < 2:
         raise FloatingPointError(_BLOWN_UP)
     noise = float(values[np.isfinite(values)].std(ddof=1))
     radius = float(np.clip(3 * np.sqrt(noise), 0.3, 2.0))  # in standard deviations
     frame = np.diag(_widths(objective, centre, values[np.isfinite(values)].mean(), radius, noise))
     peak = None
+    learnt_at = centre
     for _ in range(_NOISY_ROUNDS):
+        if np.linalg.norm(np.linalg.solve(frame, centre - learnt_at)) > 1:
+            objective.centre_on(centre, afresh=False)
+            learnt_at = centre
         rotation = np.linalg.qr(generator.standard_normal((size, size)))[0]
         stencil = np.tile(_stencil(size) @ rotation, (2 if size == 1 else 1, 1))
         new = centre + radius * np.vstack([np.zeros((2, size)), stencil]) @ frame.T
         points = np.vstack([points, new])
-        values = np.append(values, objective(list(new), None))
+        values = np.append(values, objective(list(new)))
         local = np.linalg.solve(frame, (points - centre).T).T
-        near = np.isfinite(values) & (np.linalg.norm(local, axis=1) < 1.3 * radius)
+        distances = np.linalg.norm(local, axis=1)
+        near = np.isfinite(values) & (distances < 3 * radius)
+        weights = 1 / np.hypot(noise + 1e-9, _CUBIC * np.maximum(distances[near], radius) ** 3)
         features = Quadratic.features(local[near])
         if near.sum() < features.shape[1] + 2 or np.linalg.matrix_rank(features) < features.shape[1]:
             frame = frame / 2
             continue
-        quadratic, doubts = _regression(features, values[near], frame, generator)
+        quadratic, doubts = _regression(weights[:, None] * features, weights * values[near], frame, generator)
         step = quadratic.step(widest=1.0)
         errors = np.std([doubt.step(widest=1.0) for doubt in doubts], axis=0)
         covariance, flat = _split(quadratic.curvature, [doubt.curvature for doubt in doubts])
@@ -194,9 +216,9 @@ def noisy_peak(objective: Objective, centre: np.ndarray, generator: np.random.Ge
         centre = centre + step
         tops = [own.value + step @ (own.gradient - own.curvature @ step / 2) for own in (quadratic, *doubts)]
         stretches = np.linalg.svd(np.linalg.solve(old_frame, frame), compute_uv=False)
-        is_settled = length < max(radius / 2, 0.2) and abs(np.log(stretches)).max() < np.log(1.5)
+        is_settled = length < max(radius / 2, 0.2) and abs(np.log(stretches)).max() < np.log(1.8)
         peak = Peak(centre, tops[0], covariance, flat, errors, float(np.std(tops)), noise, bool(is_settled))
-        if is_settled and np.all(errors < 0.2 * np.linalg.norm(frame, axis=1)):
+        if is_settled and np.all(errors < 0.3 * np.linalg.norm(frame, axis=1)):
             break
     if peak is None:
         raise FloatingPointError(_BLOWN_UP)
@@ -211,7 +233,7 @@ def _widths(
     unsettled = np.arange(len(centre))
     for _ in range(4):
         steps = radius * np.diag(widths)[unsettled]
-        sides = objective([*(centre + steps), *(centre - steps)], None).reshape(2, -1)
+        sides = objective([*(centre + steps), *(centre - steps)]).reshape(2, -1)
         falls = np.maximum(value - sides.mean(axis=0), noise / 2 + 1e-12)
         factors = np.clip(radius / np.sqrt(2 * falls), 0.1, 4)
         widths[unsettled] = np.minimum(widths[unsettled] * factors, 1)
@@ -234,6 +256,6 @@ def _regression(
 
 
 def _between(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """The new frame, but stretched from the old one by no more than a factor of 2: it comes from noise."""
+    """The new frame, but neither far wider nor far narrower than the old one: it comes from noise."""
     axes, stretches, _ = np.linalg.svd(np.linalg.solve(old, new))
     return old @ (axes * np.clip(stretches, 0.25, 2)) @ axes.T
