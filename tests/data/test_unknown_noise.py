@@ -1,7 +1,6 @@
 """Covariances and likelihoods that are expressions of Constants."""
 
 from dataclasses import replace
-from functools import cache
 
 import firedrake as fd
 import numpy as np
@@ -93,12 +92,13 @@ def test_simulation_readers_and_filters_take_the_present_values(law):
 
 def with_noise(law):
     p = problems.advection(dt=0.15)
-    noise = p.model.parameters["noise"] = fd.Constant(2.0)
+    noise = fd.Constant(2.0)
+    model = fg.SPDE(p.model.V, p.model.A, None, p.model.Q, p.model.bcs, {"noise": noise})
     values = np.round(10 * VALUES) if law == "poisson" else VALUES
     options = (
         {"covariance": noise**2 * fd.as_matrix(SIGMA.tolist())} if law == "full" else LAWS[law](noise / 10)
     )
-    return replace(p, data=fg.Observations(TIMES, values, p.data.L, **options)), noise
+    return replace(p, model=model, data=fg.Observations(TIMES, values, p.data.L, **options)), noise
 
 
 def test_the_guide_follows_the_exposure():
@@ -113,32 +113,35 @@ def test_the_guide_follows_the_exposure():
     assert not np.allclose(new.first.z, old.first.z)
 
 
-PRIOR = stats.uniform(0.3, 4)
+PRIOR = stats.uniform(0.3, 8)
 
 
-@cache
-def by_quadrature():
+def by_quadrature(law):
     """The posterior mean of the noise and of its square."""
     p = problems.advection(dt=0.15)
-    grid = PRIOR.ppf((np.arange(40) + 0.5) / 40)
-    weights = np.exp([replace(p, Sigma=noise**2 * SIGMA).kalman()[0].log_evidence for noise in grid])
+    Sigma = SIGMA if law == "full" else np.eye(3) / 100
+    grid = PRIOR.ppf((np.arange(60) + 0.5) / 60)
+    weights = np.exp([replace(p, Sigma=noise**2 * Sigma).kalman()[0].log_evidence for noise in grid])
     return [np.average(grid**power, weights=weights) for power in (1, 2)]
 
 
-@pytest.mark.parametrize(("moves", "law", "iterations"), [("pcn", "full", 900), ("hamiltonian", "full", 300)])
+@pytest.mark.parametrize(
+    ("moves", "law", "iterations"), [("pcn", "full", 500), ("hamiltonian", "gaussian", 200)]
+)
 def test_the_posterior_of_the_noise_is_that_of_quadrature(moves, law, iterations):
     p, noise = with_noise(law)
     chain = fg.smooth(
         *p.arguments, dt=p.dt, iterations=iterations, priors={"noise": PRIOR}, moves=moves, seed=1
     )
-    mean, square = by_quadrature()
+    mean, square = by_quadrature(law)
     error = np.sqrt((square - mean**2) / chain.ess()["noise"])
     assert abs(chain.parameters["noise"].mean() - mean) < 3.5 * error < abs(PRIOR.mean() - mean) / 2
     assert float(noise) == 2.0
 
 
 @pytest.mark.parametrize(
-    ("moves", "law"), [("pcn", "gaussian"), ("pcn", "student"), ("hamiltonian", "poisson")]
+    ("moves", "law"),
+    [("pcn", "gaussian"), ("pcn", "student"), ("hamiltonian", "poisson"), ("hamiltonian", "full")],
 )
 def test_a_chain_over_the_noise_resumes(moves, law, tmp_path):
     p, _ = with_noise(law)

@@ -43,8 +43,10 @@ def linear_problem():
     p = problems.advection(dt=0.1)
     times = np.arange(1, 21) / 10
     _, data = fg.simulate(p.model, 0.2, times, p.data.L, 0.03**2, dt=0.1, seed=2)
-    model = problems.advection_model(p.model.V, nu=0.3, sigma=0.4)
-    noise = model.parameters["noise"] = fd.Constant(1.0)
+    base = problems.advection_model(p.model.V, nu=0.3, sigma=0.4)
+    noise = fd.Constant(1.0)
+    parameters = base.parameters | {"noise": noise, "gain": fd.Constant(0.5)}
+    model = fg.SPDE(base.V, base.A, None, base.Q, base.bcs, parameters)
     return replace(p, model=model, data=fg.Observations(times, data.values, data.L, noise**2))
 
 
@@ -91,9 +93,11 @@ def test_priors_move_the_peak_and_bound_it():
 
 def test_parameters_that_cannot_be_told_apart_are_named():
     p = linear_problem()
-    gain = p.model.parameters["gain"] = fd.Constant(0.5)
+    gain = p.model.parameters["gain"]
     data = fg.Observations(p.data.times, p.data.values, p.data.L, gain * p.data.covariance)
     p.model.parameters["nu"].assign(0.05)
+    p.model.parameters["sigma"].assign(2.0)
+    p.model.parameters["noise"].assign(0.05)
     with pytest.warns(fg.InferenceWarning, match=r"\['noise', 'gain'\] cannot be identified"):
         estimate = fg.fit(p.model, data, p.x0, dt=p.dt, parameters=["sigma", "noise", "gain"])
     assert np.isinf(estimate.standard_errors["gain"])
@@ -113,6 +117,17 @@ def test_parameters_that_cannot_be_told_apart_are_named():
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         fg.fit(*problems.advection().arguments, dt=0.1, **options)
+
+
+def test_a_field_is_left_fixed():
+    p = problems.advection()
+    field = fd.Function(p.model.V).assign(0.3)
+    parameters = {"sigma": p.model.parameters["sigma"], "source": field}
+    model = fg.SPDE(p.model.V, p.model.A, lambda t, x: field, p.model.Q, p.model.bcs, parameters)
+    data = fg.Observations(p.data.times, p.data.values, p.data.L, 1e-3)
+    assert list(fg.fit(model, data, p.x0, dt=0.3)) == ["sigma"]
+    with pytest.raises(ValueError, match="'source' is a field"):
+        fg.fit(model, data, p.x0, dt=0.3, parameters="source")
 
 
 def test_a_nonlinear_fit_is_the_peak_of_the_evidence_by_brute_force():
