@@ -5,16 +5,15 @@ holds this rank's entries of each source in turn.
 """
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
 
 from ..algebra.linear import Linear
-from ..algebra.space import Space, coefficients, filled, scalar_parts
+from ..algebra.space import Space, coefficients, filled
 from ..equation.initial import Gaussian, constants_of
 from ..equation.spde import SPDE
+from ..runs.field_summaries import FieldSummaries
 from ..runtime.random import Stream
 from ..stepping.noise import NoiseSource
 
@@ -37,6 +36,7 @@ class Field:
         self.function = model.parameters[name]
         V = self.function.function_space()
         self.space = Space(V, model.solver_parameters if V == model.V else None, model.compiled)
+        self.summaries = FieldSummaries(self.space)
         self._prior = prior
         self.scalars = constants_of(prior) & set(model.parameters.values())
         self._constants = [constant for constant in model._scalars.values() if constant in self.scalars]
@@ -66,36 +66,6 @@ class Field:
         ramp = 1 + np.arange(self.space.size) / max(self.space.size, 1)
         block = ramp[:, None] * np.column_stack([law.mean, law.root @ source])
         return [f"{square:.5g}" for square in self.space.inner(block, block).diagonal()]
-
-    @cached_property
-    def _probes(self) -> np.ndarray:
-        """Columns: the field 1, and for each axis its coordinate less the average of that."""
-        space = self.space
-        fields = []
-        for axis in scalar_parts(fd.SpatialCoordinate(space.mesh)):
-            in_each_component = np.empty(space.u.ufl_shape, dtype=object)
-            in_each_component.fill(axis)
-            fields.append(space.read("a coordinate", in_each_component.tolist()))
-        probes = np.column_stack([space.read("1", 1.0), *fields])
-        products = space.inner(probes, space.mass() @ probes[:, 0])
-        probes[:, 1:] -= probes[:, :1] * (products[1:] / products[0])
-        return probes
-
-    @cached_property
-    def _probe_squares(self) -> np.ndarray:
-        squares = self.space.inner(self._probes, self.space.mass() @ self._probes).diagonal()
-        return np.where(squares > 0, squares, 1)
-
-    @property
-    def summary_names(self) -> list[str]:
-        slopes = [f"slope_{axis}" for axis in "xyz"[: self.space.mesh.geometric_dimension]]
-        return ["average", *slopes, "rms"]
-
-    def summaries(self, values: np.ndarray) -> np.ndarray:
-        """Its average, its least-squares slope along each axis, and its root mean square."""
-        products = self.space.inner(np.column_stack([self._probes, values]), self.space.mass() @ values)
-        squares = self._probe_squares
-        return np.append(products[:-1] / squares, np.sqrt(products[-1] / squares[0]))
 
 
 class Fields:

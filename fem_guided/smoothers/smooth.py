@@ -287,7 +287,7 @@ def _fields(
         estimates[field.name] = FieldEstimate(
             mean=field.space.function(mean, "mean"),
             variance=field.space.nodal.function(variance, "variance"),
-            history={name: summaries[..., k] for k, name in enumerate(field.summary_names)},
+            history={name: summaries[..., k] for k, name in enumerate(field.summaries.names)},
         )
     return estimates
 

@@ -16,7 +16,7 @@ class FieldTrace:
 
     def __init__(self, field: Field, iterations: int) -> None:
         self.field = field
-        self.summaries = np.zeros((iterations, len(field.summary_names)))
+        self.summaries = np.zeros((iterations, len(field.summaries.names)))
         self.moments = Moments(field.space, 1)
 
     def add(self, iteration: int, values: np.ndarray, is_burnt_in: bool) -> None:

@@ -76,8 +76,9 @@ def test_what_earlier_releases_stored_still_opens(tmp_path, folder):
         ("filter", problems.stored_filter, 6),
         ("localised", problems.stored_localised, 6),
         ("sampler", problems.stored_sampler, 70),
+        ("field", problems.stored_field, 22),
     ]:
-        if name not in expected:  # version 1 had no localised filter
+        if name not in expected:  # version 1 had no localised filter, and version 2 no fields
             continue
         copy = shutil.copytree(folder / f"{name}_checkpoint", tmp_path / name)
         np.testing.assert_allclose(digest(run(checkpoint=copy)), expected[name], atol=1e-12)
