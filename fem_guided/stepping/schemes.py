@@ -59,6 +59,13 @@ class Schemes:
         self._schemes: dict[float, Scheme] = {}
         self._resolvents: dict[float, Linear] = {}
 
+    def with_part(self, part: LinearPart) -> "Schemes":
+        """Those of another linear part. If only the noise differs, they share the factorisations."""
+        new = Schemes(part)
+        if all(getattr(part, name) is getattr(self.part, name) for name in ("stiffness", "mass", "boundary")):
+            new._resolvents = self._resolvents
+        return new
+
     def conversion(self, nodal: bool) -> Linear:
         """From nodal values, or else from loads, to what the schemes take."""
         if nodal == (self.rate is not None):

@@ -64,7 +64,7 @@ class Stepper:
         old = self.schemes
         in_guide = assembler.in_forcing if self.noise_reads_state else assembler.in_forcing | assembler.in_G
         if changed & assembler.in_linear_part:
-            new.schemes = Schemes(assembler.changed_linear_part(old.part, changed))
+            new.schemes = old.with_part(assembler.changed_linear_part(old.part, changed))
         elif changed & in_guide:
             new.schemes = copy.copy(old)  # a guide is solved again when it meets other schemes
             new.schemes.memo = {}
