@@ -32,7 +32,7 @@ def test_parameters_with_every_kind_of_support_agree_with_quadrature():
         "forcing": stats.uniform(-1.5, 3),
     }
     p.data = p.data[:2]
-    result = fg.smooth(p.model, p.data, x0, dt=p.dt, iterations=300, burn_in=60, priors=priors, seed=1)
+    result = fg.smooth(p.model, p.data, x0, dt=p.dt, iterations=600, burn_in=100, priors=priors, seed=1)
     grids, logs = [midpoints(*law.interval(0.9999), 12) for law in priors.values()], np.zeros((12,) * 3)
     for k, forcing in enumerate(grids[2]):
         p.twin = problems.advection_twin(p.model.V, forcing=forcing)
@@ -56,7 +56,7 @@ def test_the_noises_amplitude_agrees_with_quadrature_under_one_fixed_guide():
     p, grid, logs = problems.advection(dt=0.15, forcing=1.0), midpoints(0.3, 8.0), []
     p.data = fg.Observations(p.data.times[1::2], [[0.3, 0.25, 0.6], [0.05, 0.5, 0.3]], p.data.L, p.Sigma)
     result = fg.smooth(
-        *p.arguments, dt=p.dt, iterations=300, burn_in=50, priors={"sigma": stats.uniform(0.3, 7.7)}, seed=1
+        *p.arguments, dt=p.dt, iterations=450, burn_in=50, priors={"sigma": stats.uniform(0.3, 7.7)}, seed=1
     )
     for value in grid:
         p.twin = problems.advection_twin(p.model.V, forcing=1.0, sigma=value)

@@ -17,15 +17,17 @@ from ...guides.fit import Fit
 from ...guides.proposal import Proposal
 from ...runtime.random import Stream
 from ...runtime.store import Arrays, prefixed, section
+from ..chain import Chain
 from ..settings import ChainSettings
-from ..starting import first_state
-from ..target import ONE_LABEL, Target
+from ..target import ONE_LABEL, State, Target
 from ..trace import Trace
 from .density import Density, Point, Position
 from .trajectory import Gaussian, Trajectory, integrate
 from .tuning import Jumps, Shared, StepSize, window_ends
 
 STATISTICS = ("diverging", "energy", "energy_error", "acceptance_rate", "step_size", "n_steps")
+
+_LONGEST_APPROACH = 200  # iterations of pCN
 _CURVATURE_NUDGE = 1e-3  # of a prior's width
 
 
@@ -84,33 +86,43 @@ class HamiltonianChains:
         self._weight = PathWeight(proposal)
 
     def begin(self, starts: np.ndarray) -> None:
-        """Each chain finds a path as under pCN. The guide is fitted where the middle one has its
-        parameters."""
+        """The guide is fitted where the middle chain has its parameters."""
         coordinates = self._density.coordinates
         positions = []
-        guide = self.settings.guide
-        only_proposal = None
+        own_guides = []
         for chain in self.chains:
-            state = first_state(self.target, self.settings, starts[chain.number], chain.stream)
+            state = self._approach(chain, starts[chain.number])
             noise = Noise(
                 state.noise[0].astype(float), state.x0_noise[0].astype(float), state.parameters.field_noise
             )
             positions.append(Position(noise, coordinates.free(state.parameters.values)))
-            only_proposal = state.parameters.proposal if len(starts) == 1 == self._members.size else None
+            own_guides.append(PathWeight(state.parameters.proposal))
             del state
         frees = np.array(self._everyones([position.free for position in positions]))
         distances = np.linalg.norm((frees[:, None] - frees) / coordinates.widths, axis=2).sum(axis=1)
         middle = int(np.argmax(distances <= distances.min() * (1 + 1e-9)))
         values = coordinates.values(frees[middle])
         stream = self.target.problem.stream.child(middle, "pilot", 0)
-        proposal = only_proposal or self.target.with_fitted_guide(values, guide, stream).proposal
-        self._use(proposal, values, np.zeros(self.target.fields.size))
-        del proposal
-        self._move_to(positions)
+        field_noise = self._everyones([position.noise.fields for position in positions])[middle]
+        proposal = self.target.with_fitted_guide(values, self.settings.guide, stream, field_noise).proposal
+        self._use(proposal, values, field_noise)
+        self._move_to([self._translated(*pair) for pair in zip(positions, own_guides, strict=True)])
+        del proposal, own_guides
         variances = np.median(
             self._everyones([self._variances(chain.point) for chain in self.chains]), axis=0
         )
         self._shared = Shared(np.diag(np.sqrt(variances)))
+
+    def _approach(self, chain: HamiltonianChain, values: np.ndarray) -> State:
+        """No one guide serves parameters that are far apart. So each chain first makes pCN moves, under a
+        guide of its own that follows it."""
+        length = min(self.settings.burn_in, _LONGEST_APPROACH) if len(values) else 0
+        scout = Chain(self.target, replace(self.settings, iterations=length, burn_in=length, thin=None), 0)
+        scout.stream = chain.stream.child("approach")
+        scout.begin(values)
+        for _ in range(length):
+            scout.step()
+        return scout.state
 
     def _move_to(self, positions: list[Position]) -> None:
         """A path that blows up under the shared guide starts again from no noise, where that was fitted."""
@@ -231,15 +243,12 @@ class HamiltonianChains:
             )
         except np.linalg.LinAlgError:
             return
-        positions = []
-        for chain in self.chains:
-            position = chain.point.position
-            noise = old.translated(
-                Inputs(position.noise, self._density.model(position.free, position.noise.fields)),
-                self._weight,
-            )
-            positions.append(Position(noise, position.free))
-        self._move_to(positions)
+        self._move_to([self._translated(chain.point.position, old) for chain in self.chains])
+
+    def _translated(self, position: Position, old: PathWeight) -> Position:
+        """The same path, under the present guide."""
+        inputs = Inputs(position.noise, self._density.model(position.free, position.noise.fields))
+        return Position(old.translated(inputs, self._weight), position.free)
 
     def parts(self) -> Iterator[tuple[str, Arrays]]:
         """For a checkpoint, by name."""
