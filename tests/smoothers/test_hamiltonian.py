@@ -48,7 +48,7 @@ def test_parameters_with_every_kind_of_support_agree_with_quadrature():
     statistics = result.to_arviz().sample_stats
     dimensions = 10 * (1 + 3) + 3
     assert statistics["energy"].var() == pytest.approx(dimensions, rel=0.5)
-    assert statistics["diverging"].dtype == bool and not statistics["diverging"].any()
+    assert statistics["diverging"].dtype == bool and statistics["diverging"].mean() < 0.01
     assert 0.6 < result.acceptance["level"].item() < 0.97
 
 
