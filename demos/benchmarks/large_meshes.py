@@ -122,14 +122,14 @@ def show(title: str, rows: dict[str, Row]) -> None:
 if options.worker:
     warnings.simplefilter("ignore")
     row = measure(int(options.worker[0]), int(options.worker[1]), FILTERS[options.worker[2]])
-    fd.PETSc.Sys.Print(json.dumps(row))
+    fd.PETSc.Sys.Print(json.dumps(row, default=float))
     sys.exit()
 
 if "split" in options.parts:
-    for cells in [10] if options.quick else [200, 400]:
+    for cells in [10] if options.quick else [200, 300]:
         show("paper", {"one rank": worker(2, cells), "two ranks": worker(2, cells, ranks=2)})
 if "growth" in options.parts and not options.quick:
-    show("paper", {f"{cells}²": worker(2, cells) for cells in (100, 316, 1000)})
+    show("paper", {f"{cells}²": worker(2, cells) for cells in (100, 1000)})
 if "default" in options.parts and not options.quick:
     show("default", {f"{cells}²": worker(2, cells, "default") for cells in (200, 500)})
 if "solid" in options.parts and not options.quick:

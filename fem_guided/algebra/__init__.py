@@ -17,7 +17,12 @@ point_element  the element through which Firedrake evaluates fields at those poi
 integrals      `integral`, the symbol for an integral of the state
 pointwise      a UFL expression as a compiled function of many points
 c_code         the translation of that expression to C
-compiled       the fast path for linear operators, on a mesh that is not distributed
+compiled       the fast path for linear operators; `node` is one as the kernels take it
+halo           the rows that a rank needs from others, by a star forest
+inverses       the choice of a solver: `factorisation`, `substructures`, `polynomial`, or PETSc's in `solver`
+singular       inverses with Dirichlet rows or a null space
+quadrature     the points of the cells; `point_matrix` samples the state there, and `pieces` a few at a time
+fields         the numbers in Functions
 kernel_matrix  the matrix of an integral kernel
 nearby         the points of other ranks that lie within its reach
 rational       fractional powers as sums of resolvents

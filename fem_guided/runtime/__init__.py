@@ -9,6 +9,8 @@ store       a checkpoint's folder, which is replaced atomically
 manifest    the JSON file at the head of everything that is stored
 memory      the refusal of a run that cannot fit
 compiler    the kernels in `c/`
+calls       their working memory, and their calls back to Python
+team        ensemble members that divide a piece of work; `shared_memory` holds its result once
 libraries   the C compiler, and the cache of what it has compiled
 scalars     the refusal of a PETSc whose numbers are not real doubles
 events      PETSc's log events
