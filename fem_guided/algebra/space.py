@@ -27,7 +27,8 @@ from .quadrature import Quadrature
 _LEAST_SPLIT_DOFS = (
     80  # with fewer, an exchange for each tile costs more than PETSc's products of whole blocks
 )
-_LEAST_SINGLE_DOFS = 20_000
+_LEAST_SINGLE_DOFS = 5000
+_LEAST_FOR_A_THIN_ROOT = 5000  # dofs; below this a seed keeps giving the same noise
 _GEOMETRIES: WeakValueDictionary[tuple[int, int], Geometry] = WeakValueDictionary()
 _MOST_PLAIN_POINTS = 2000  # up to so many, their values stay in the cache, and compressed rows are faster
 
@@ -275,11 +276,34 @@ class Space:
 
     @cached_property
     def mass_root(self) -> Linear:
-        """A matrix `R` with `R Rᵀ` the consistent mass matrix, and a column for each quadrature point."""
+        """A matrix `R` with `R Rᵀ` the consistent mass matrix, and a column for each quadrature point, or
+        fewer."""
+        if self.V.dim() >= _LEAST_FOR_A_THIN_ROOT and self.degree == 1 and self.is_nodal:
+            thin = self._thin_mass_root()
+            if thin is not None:
+                return thin
         extra_degree = 0 if self.mesh.ufl_cell().is_simplex else 1
         degree = max(self.degree, *(part.ufl_element().embedded_superdegree for part in self.V))
         rule = self.quadrature(2 * degree + extra_degree)
         return self.fast(rule.sampling(scalar_parts(self.u), weight_power=0.5).T)
+
+    def _thin_mass_root(self) -> Linear | None:
+        """With a column for each cell and each node, which takes half the normals in 2D and a third in 3D.
+
+        For linear elements on a simplex in `d` dimensions, the cell's mass matrix is a multiple of `I + 1
+        1ᵀ`.
+        """
+        if not self.mesh.is_piecewise_linear_simplex_domain():
+            return None
+        d = self.mesh.topological_dimension
+        cells = self.quadrature(1).sampling(scalar_parts(self.u), weight_power=0.5).rows()
+        nodes = self.selection(np.arange(self.size), np.sqrt(abs(self.node_weights) / (d + 2))).rows()
+        root = self.fast(
+            self.point_matrix(sp.vstack([np.sqrt((d + 1) / (d + 2)) * cells, nodes], format="csr")).T
+        )
+        probe = 2 + np.cos((self.first_row + np.arange(self.size)) ** 2.0)
+        is_root = np.allclose(root @ (root.T @ probe), self.mass() @ probe, rtol=1e-11, atol=0)
+        return root if everywhere(self.comm, is_root) else None
 
     @property
     def has_components(self) -> bool:

@@ -17,6 +17,8 @@ from .stepper import Stepper
 from .steps import Conditioning, Step
 from .terms_in_time import TermTables
 
+_LARGE_GUIDE = (2**19, 2**23)  # bytes in a step: from half of a core's own cache to a share of the common one
+_MOST_TILES = 8
 _WIDENED_ROWS = 64  # as in steps.h
 _CACHED_DOUBLES = 2**15  # the states that go through time together
 
@@ -150,6 +152,12 @@ class Table:
         self.steps = np.array([self._row(step, addresses[step.scheme]) for step in steps], dtype=_STEP)
         rank = padded(int(self.steps["rank"].max(initial=0)))
         self._held += (4 + _WIDENED_ROWS * bool(self.steps["is_single"].any())) * rank
+        guide_bytes = max(
+            0 if not isinstance(step.conditioning, Conditioning) else 2 * step.conditioning.basis.nbytes
+            for step in steps
+        )
+        # A step's guide is then read from main memory once for all the tiles, whose states are smaller.
+        self._guide_is_worth_keeping = not self._is_split and _LARGE_GUIDE[0] < guide_bytes < _LARGE_GUIDE[1]
         self._times = [*self.steps["time"].tolist(), steps[-1].time + steps[-1].scheme.dt]
 
     def nonlinearity(self, stepper: Stepper) -> Nonlinearity | None:
@@ -217,6 +225,8 @@ class Table:
                 continue
             tiles = (end - begin + width - 1) // width
             group = 1 if self._is_split else max(1, min(_CACHED_DOUBLES // (rows * width), tiles))
+            if self._guide_is_worth_keeping:
+                group = min(tiles, _MOST_TILES)
             lanes = group * tile + padded(noise_size) + 2 * padded(rows)
             lanes += self._held + max(self.work, drift.work, amplitude.work)
             call(

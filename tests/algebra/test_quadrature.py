@@ -1,5 +1,6 @@
 import firedrake as fd
 import numpy as np
+import oracles
 import problems
 import pytest
 
@@ -23,3 +24,11 @@ def test_tabulated_values_are_at_the_points_that_firedrake_assembles_at(mesh, ra
     expected = np.concatenate([rule.values(part) for part in scalar_parts(space.function(x))])
     np.testing.assert_allclose(space.fast(sampling) @ x, expected, atol=1e-11)
     np.testing.assert_allclose(sampling @ x, expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("family, columns", [("CG", 2 * (24 + 20)), ("CR", 2 * 3 * 24)])
+def test_the_root_of_a_large_mass_matrix_is_thin_where_it_can_be(family, columns, monkeypatch):
+    monkeypatch.setattr("fem_guided.algebra.space._LEAST_FOR_A_THIN_ROOT", 0)
+    space = Space(fd.VectorFunctionSpace(fd.UnitSquareMesh(4, 3), family, 1))
+    root = space.mass_root @ np.eye(columns)
+    np.testing.assert_allclose(root @ root.T, oracles.mass_and_laplacian(space.V)[0], atol=1e-15)
