@@ -28,7 +28,7 @@ def traces(chain: Any, truth: Mapping[str, float] | None = None) -> Any:
     >>> model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
     >>> L = fg.point_values(V, [0.25, 0.75])
     >>> data = fg.Observations([0.5, 1.0], [[0.1, 0.2], [0.3, 0.4]], L, covariance=0.01)
-    >>> chain = fg.smooth(model, data, 0.0, dt=0.1, iterations=200, burn_in=50, seed=1)
+    >>> chain = fg.smooth(model, data, 0.0, dt=0.1, iterations=60, seed=1)
     >>> fg.plot.traces(chain).savefig("traces.png")
     """
     series = {**chain.history, "log weight": chain.log_weights}
