@@ -31,7 +31,7 @@ def traces(chain: Any, truth: Mapping[str, float] | None = None) -> Any:
     >>> chain = fg.smooth(model, data, 0.0, dt=0.1, iterations=60, seed=1)
     >>> fg.plot.traces(chain).savefig("traces.png")
     """
-    series = {**chain.history, "log weight": chain.log_weights}
+    series = {**chain._histories(), "log weight": chain.log_weights}
     figure, axes = figure_and_axes(
         None, len(series), 1, size=(8, 0.8 + 1.5 * len(series)), sharex=True, squeeze=False
     )

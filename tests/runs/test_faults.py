@@ -37,7 +37,7 @@ def test_data_far_from_the_model_are_reported(tempering, message):
     "method, size",
     [
         (fg.particle_filter, {"particles": 10**13}),
-        (fg.log_evidence, {"particles": 10**13}),
+        (fg.log_evidence, {"particles": 10**13, "guide": fg.guides.Linearised()}),
         (fg.ensemble_kalman_filter, {"members": 10**13}),
         (fg.smooth, {"iterations": 10**13}),
     ],

@@ -165,7 +165,8 @@ class Density:
             values = self.coordinates.values(position.free)
             if self._has_far_fields(position):
                 return None
-            if not np.all(abs(position.free) < _FAR * np.maximum(self.coordinates.widths, 1)):
+            distances = abs(position.free - self.coordinates.middles)
+            if not np.all(distances < _FAR * np.maximum(self.coordinates.widths, 1)):
                 return None  # a trajectory that diverges has overflowed, or reached a bound by rounding
             named = dict(zip(self.target.priors.names, values.tolist(), strict=True))
             error.add_note(f"The priors allow {named}; the model does not.")

@@ -22,7 +22,9 @@ class Unconstrained:
         self._has_upper = np.isfinite(self.upper)
         self._has_both = self._has_lower & self._has_upper
         self._kinds = [self._has_both, self._has_lower, self._has_upper]
-        self.widths = abs(self.free(priors.quartiles[:, 1]) - self.free(priors.quartiles[:, 0]))
+        first, third = self.free(priors.quartiles[:, 0]), self.free(priors.quartiles[:, 1])
+        self.widths = abs(third - first)
+        self.middles = (first + third) / 2
 
     @np.errstate(all="ignore")
     def free(self, values: np.ndarray) -> np.ndarray:
