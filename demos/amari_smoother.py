@@ -34,7 +34,7 @@ parser.add_argument("--quick", action="store_true", help="a small size, to see t
 parser.add_argument("--mesh-ranks", type=int, default=1, help="ranks to a mesh; the rest share the work (1)")
 parser.add_argument("--observations", type=Path, help="a table of times and 15 values, not simulated data")
 parser.add_argument("--paper", action="store_true", help="the paper's guide and settings; 15,000 iterations")
-parser.add_argument("--iterations", type=int, help="a third of them are burn-in (200)")
+parser.add_argument("--iterations", type=int, help="a third of them are burn-in (300)")
 parser.add_argument("--unknown", nargs="+", choices=list(UPPER), default=list(UPPER))
 parser.add_argument("--checkpoint", type=Path, help="a folder to keep the chains in, and to resume from")
 options, rest = parser.parse_known_args()
@@ -105,7 +105,7 @@ upper_ends = {name: UPPER[name] for name in options.unknown}
 # guide that linearises the drift. The paper's moves are random, and its guide leaves the drift out, so it
 # takes small steps and needs many more of them.
 settings: dict[str, Any] = {}
-iterations = 200
+iterations = 300
 if options.paper:
     settings["guide"] = fg.guides.OrnsteinUhlenbeck()
     settings["beta"] = 0.1  # the size of a move of the noise

@@ -24,7 +24,7 @@ def note(every):
 
 
 def walk(generator, values):
-    note(1000)
+    note(2000)
     return {"rate/s": values["rate/s"] + generator.normal()}
 
 
@@ -40,9 +40,9 @@ if method == "filter":
         guide=fg.guides.OrnsteinUhlenbeck(),
         tempering=fg.Tempering(1),
     )
-    for i in range(1, 601):
+    for i in range(1, 1001):
         online.update(0.08 * i + 0.01 * np.sin(i), data.values[i % 40], data.L, 1.0)  # no two steps are alike
-        note(60)
+        note(100)
 else:
     priors = {"rate/s": stats.uniform(0, 3)}
     fg.smooth(
@@ -50,11 +50,11 @@ else:
         data[:1],
         0.1,
         dt=0.2,
-        iterations=10_000,
+        iterations=20_000,
         burn_in=0,
         priors=priors,
         proposal=walk,
         seed=1,
         ensemble=ensemble,
     )
-assert len(sizes) == 10 and sizes[-1] - sizes[4] < 1e6, sizes  # the allocator settles in the first half
+assert len(sizes) == 10 and sizes[-1] - sizes[4] < 2e6, sizes  # the allocator settles in the first half

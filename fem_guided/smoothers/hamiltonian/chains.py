@@ -217,8 +217,7 @@ class HamiltonianChains:
                     chain.step_size.restart()
                 self._refit_guide(self._fitted_at, iteration)
             return
-        begin = max(end for end in (0, *self._window_ends) if end < iteration)
-        recent = slice(begin + (iteration - begin) // 4, iteration)
+        recent = slice(iteration // 4, iteration)  # one window has too few draws for a covariance
         values = np.array(self._everyones([chain.trace.history[recent] for chain in self.chains]))
         sums = np.sum(self._everyones([chain.jumps.sums for chain in self.chains]), axis=0)
         counts = np.sum(self._everyones([chain.jumps.counts for chain in self.chains]), axis=0)

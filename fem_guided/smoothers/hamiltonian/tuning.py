@@ -74,7 +74,7 @@ class Shared:
         return min(max(round((0.5 + uniform) * self.duration / step_size), 1), _MOST_STEPS)
 
     def adapt(self, draws: np.ndarray, sums: np.ndarray, counts: np.ndarray) -> None:
-        """From a window's draws (chain, iteration, parameter), and the sums of all the chains' `Jumps`."""
+        """From recent draws (chain, iteration, parameter), and the sums of all the chains' `Jumps`."""
         size = draws.shape[2]
         deviations = (draws - draws.mean(axis=1, keepdims=True)).reshape(-1, size)
         count = len(deviations) - len(draws)
