@@ -43,7 +43,7 @@ def test_an_exact_method_agrees_with_brute_force(name, method):
     oracles.assert_replicates_agree(results, answers[kind], answers[2])
 
 
-@pytest.mark.parametrize("moves, iterations", [("pcn", 400), ("hamiltonian", 100)])
+@pytest.mark.parametrize("moves, iterations", [("pcn", 400), ("hamiltonian", 180)])
 def test_the_sampler_finds_the_parameter(name, moves, iterations):
     arguments = features.serial(name).arguments
     chain = fg.smooth(
