@@ -1,7 +1,7 @@
 """A member's chains under Hamiltonian moves.
 
-All the chains of a run share one guide, which is fitted at the mean of their parameters, and one metric. So
-the draws do not depend on how the chains are dealt to the members.
+All the chains of a run share one guide, which is fitted in the middle of their parameters, and one metric.
+So the draws do not depend on how the chains are dealt to the members.
 """
 
 import math
@@ -26,7 +26,6 @@ from .trajectory import Gaussian, Trajectory, integrate
 from .tuning import Jumps, Shared, StepSize, window_ends
 
 STATISTICS = ("diverging", "energy", "energy_error", "acceptance_rate", "step_size", "n_steps")
-
 _LONGEST_APPROACH = 200  # iterations of pCN
 _CURVATURE_NUDGE = 1e-3  # of a prior's width
 
@@ -162,7 +161,7 @@ class HamiltonianChains:
         if iteration in self._window_ends:
             self._end_window(iteration)
         adapting = iteration < self.settings.burn_in
-        if iteration == 0 or iteration <= self.settings.burn_in:
+        if iteration <= self.settings.burn_in:
             sizes = [
                 chain.step_size.present if adapting else chain.step_size.averaged for chain in self.chains
             ]
