@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.linalg import solve_triangular
+from scipy.special import ndtr
 
 from ..runtime.parallel import total
 from .likelihoods import Likelihood
@@ -74,6 +75,10 @@ class Datum:
     def needs_stand_in(self) -> bool:
         return self.likelihood is not None and len(self.values) > 0
 
+    @property
+    def variances(self) -> np.ndarray:
+        return self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal()
+
     @cached_property
     def whitener(self) -> sp.csr_array:
         """`Σ^(−1/2)`, lower triangular."""
@@ -91,6 +96,29 @@ class Datum:
 
     def dense_covariance(self) -> np.ndarray:
         return np.diag(self.covariance) if self.covariance.ndim == 1 else self.covariance
+
+    def cdf(self, predicted: np.ndarray) -> np.ndarray:
+        """Each sensor's `P(Y ≤ y | L x)`. Like `predicted`, it has the shape (sensor, particle)."""
+        if self.likelihood is None:
+            return ndtr((self.values[:, None] - predicted) / np.sqrt(self.variances)[:, None])
+        return np.asarray(self.likelihood.cdf(self.values, predicted.T, self.sensors), dtype=float).T
+
+    def cdf_below(self, predicted: np.ndarray) -> np.ndarray:
+        """The same for `P(Y < y | L x)`, which is less for counts and censored values."""
+        if self.likelihood is None:
+            return self.cdf(predicted)
+        return np.asarray(self.likelihood.cdf_below(self.values, predicted.T, self.sensors), dtype=float).T
+
+    def replicates(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
+        """What the sensors might have seen: a draw for each column of `predicted` (sensor, particle)."""
+        if not predicted.size:
+            return np.zeros(predicted.shape)
+        if self.likelihood is not None:
+            return self.likelihood._replicates(generator, predicted.T, self.sensors, self.sensors[-1] + 1).T
+        normals = generator.standard_normal(predicted.shape)
+        if self.covariance.ndim == 1:
+            return predicted + np.sqrt(self.covariance)[:, None] * normals
+        return predicted + np.linalg.cholesky(self.covariance) @ normals
 
     def log_density_by_sensor(self, predicted: np.ndarray) -> np.ndarray:
         """The log likelihood of predictions (sensor, particle), as terms of that shape that sum to it.

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaincc, gammaln, stdtr
 
 from ..runtime import checks
 from .live import Live
@@ -89,6 +89,42 @@ class Likelihood(ABC):
         """
         raise TypeError("to simulate data, give a Likelihood that has a sample method")
 
+    def cdf(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        """`P(Y ≤ y | L x)`, for each particle and sensor. Only checks of predictions need this.
+
+        Parameters
+        ----------
+        values, predicted, sensors : ndarray
+            As for `log_density`.
+
+        Returns
+        -------
+        ndarray (particle, sensor)
+        """
+        raise TypeError("to rank data among their predictions, give a Likelihood that has a cdf method")
+
+    def cdf_below(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        """`P(Y < y | L x)`. By default it is `cdf`, which is right unless single values have a probability.
+
+        Parameters
+        ----------
+        values, predicted, sensors : ndarray
+            As for `log_density`.
+
+        Returns
+        -------
+        ndarray (particle, sensor)
+        """
+        return self.cdf(values, predicted, sensors)
+
+    def _replicates(
+        self, generator: np.random.Generator, predicted: np.ndarray, sensors: np.ndarray, count: int
+    ) -> np.ndarray:
+        """A draw for each row of `predicted` (particle, sensor), which has these of the `count` sensors."""
+        whole = np.zeros((len(predicted), count))
+        whole[:, sensors] = predicted
+        return np.array([np.asarray(self.sample(generator, row), dtype=float)[sensors] for row in whole])
+
     def check(self, values: np.ndarray) -> None:
         """Raise a ValueError if the data of one time are impossible.
 
@@ -124,6 +160,11 @@ class _WithSettings(Likelihood):
         self._settings = settings
         for setting in settings.values():
             setting()  # for its errors
+
+    def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
+        count = len(predicted)
+        self.check(np.full(count, np.nan))
+        return self._replicates(generator, predicted[None], np.arange(count), count)[0]
 
     def _by_sensor(self, name: str, sensors: np.ndarray) -> np.ndarray:
         array = self._settings[name]()
@@ -181,8 +222,18 @@ class Poisson(_WithSettings):
         """The Laplace approximation, with half a count added so that it exists at zero."""
         return np.log((values + 0.5) / self._by_sensor("exposure", sensors)), 1 / (values + 0.5)
 
-    def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
-        exposure = self._for_all("exposure", len(predicted))
+    def cdf(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            mean = self._by_sensor("exposure", sensors) * np.exp(predicted)
+        return np.where(values < 0, 0.0, gammaincc(values + 1, mean))
+
+    def cdf_below(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        return self.cdf(values - 1, predicted, sensors)
+
+    def _replicates(
+        self, generator: np.random.Generator, predicted: np.ndarray, sensors: np.ndarray, count: int
+    ) -> np.ndarray:
+        exposure = self._by_sensor("exposure", sensors)
         return generator.poisson(exposure * np.exp(predicted)).astype(float)
 
     def check(self, values: np.ndarray) -> None:
@@ -227,9 +278,14 @@ class StudentT(_WithSettings):
         df = self._settings["df"]()
         return values, self._by_sensor("scale", sensors) ** 2 * ((df + 3) / (df + 1)) ** 3
 
-    def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
-        scale = self._for_all("scale", len(predicted))
-        return predicted + scale * generator.standard_t(self._settings["df"](), len(predicted))
+    def cdf(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        return stdtr(self._settings["df"](), (values - predicted) / self._by_sensor("scale", sensors))
+
+    def _replicates(
+        self, generator: np.random.Generator, predicted: np.ndarray, sensors: np.ndarray, count: int
+    ) -> np.ndarray:
+        scale = self._by_sensor("scale", sensors)
+        return predicted + scale * generator.standard_t(self._settings["df"](), predicted.shape)
 
     def check(self, values: np.ndarray) -> None:
         self._for_all("scale", len(values))
