@@ -10,7 +10,8 @@ tables          times and values, from a text file or a pandas object
 labelled        times and values, from an xarray object
 packing         fill values and packed values, under the CF conventions
 row_numbers     telling row numbers from times
-clock           from dates, durations and numbers to the model's times; it reads `origins` and `units`
+export          the way back to pandas and xarray
+clock           from dates, durations and numbers to the model's times, and back; with `origins` and `units`
 
 `tables` reads a file in four stages:
 

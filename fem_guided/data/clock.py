@@ -1,6 +1,8 @@
-"""From a table's dates, durations or numbers to the model's times."""
+"""From a table's dates, durations or numbers to the model's times, and back to dates."""
 
+import datetime
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -9,7 +11,8 @@ import cftime
 import numpy as np
 import pandas as pd
 
-from . import origins, units
+from ..runtime import checks
+from . import cells, origins, units
 
 
 @dataclass(frozen=True)
@@ -25,13 +28,140 @@ class Axis:
         bracketed = re.search(r"[(\[](.*)[)\]]", name)
         return cls(bracketed[1] if bracketed else re.sub(r"(?i)^(time|t)[\s_/]+(in )?", "", name))
 
+    def start(self) -> cftime.datetime | None:
+        """The date that the numbers count from, if they say."""
+        reference = re.split(r"(?i)\s+since\s+", self.units.strip(), maxsplit=1)[1:]
+        if not reference:
+            return None
+        with_full_year = re.sub(r"^\d{1,3}(?=-\d\d?-\d\d?\b)", lambda year: year[0].zfill(4), reference[0])
+        return origins.in_calendar(with_full_year, self.calendar)
+
 
 @dataclass(frozen=True)
 class Clock:
-    """The date of the model's time 0 and its unit of time, as the user gave them. Each is used or refused."""
+    """The date of the model's time 0, and its unit of time. Each is used or refused.
+
+    `read` takes them as the user gave them. The clock that it returns, which data and results keep, has a
+    text for its unit, and for its origin a pandas Timestamp or, in a CF calendar, a cftime date.
+    """
 
     origin: Any = None
     unit: Any = None
+
+    @classmethod
+    def given(cls, origin: Any, unit: Any) -> "Clock":
+        """From a user's arguments."""
+        return cls(_scalar(origin), _scalar(unit))
+
+    @property
+    def calendar(self) -> str | None:
+        """The CF calendar, or None for the dates of pandas."""
+        return self.origin.calendar if isinstance(self.origin, cftime.datetime) else None
+
+    def times(self, dates: Any) -> Any:
+        """The model's times of dates, texts or durations: an array, or a float for one. Numbers stay."""
+        is_one = np.ndim(dates) == 0
+        when = _as_index(dates)
+        if when.dtype.kind in "iuf" or not len(when):
+            times = when.to_numpy(dtype=float, na_value=np.nan)
+        elif self.calendar and when.dtype.kind != "m":
+            zero = self.origin.has_year_zero
+            times = self.from_calendar_dates(
+                [origins.in_calendar(date, self.calendar, zero) for date in when]
+            )
+        else:
+            times = Clock(None if when.dtype.kind == "m" else self.origin, self.unit).read(when)[0]
+        return float(times[0]) if is_one else times
+
+    def dates(self, times: Any) -> Any:
+        """The dates of the model's times: a DatetimeIndex, an array of cftime dates, or one date for one."""
+        length = units.unit_length(self.unit, self.calendar or "standard")
+        elapsed = np.atleast_1d(checks.array("times", times)) * float(length)
+        tick, name = (1, "ns") if length < 10**6 and not self.calendar else (1000, "us")
+        # Digits that are only the rounding error of the times are dropped.
+        error = 4 * np.spacing(abs(elapsed).max(initial=0))
+        step = 10 ** int(np.ceil(np.log10(max(error / tick, 1))))
+        ticks = np.rint(elapsed / (tick * step)).astype(np.int64) * step
+        if self.calendar:
+            dates = np.array([self.origin + datetime.timedelta(microseconds=int(count)) for count in ticks])
+        else:
+            dates = self.origin + pd.TimedeltaIndex(ticks.astype(f"m8[{name}]"))
+        return dates[0] if np.ndim(times) == 0 else dates
+
+    def to_json(self) -> dict[str, Any]:
+        """As `result.settings["clock"]` holds it."""
+        zone = getattr(self.origin, "tz", None)
+        return {
+            "origin": self.origin.isoformat(),
+            "unit": self.unit,
+            "calendar": self.calendar,
+            "zone": getattr(zone, "key", getattr(zone, "zone", None)),
+        }
+
+    @classmethod
+    def from_json(cls, record: Mapping[str, Any]) -> "Clock":
+        if record["calendar"]:
+            return cls(origins.in_calendar(record["origin"], record["calendar"]), record["unit"])
+        origin = pd.Timestamp(record["origin"])
+        return cls(origin.tz_convert(record["zone"]) if record["zone"] else origin, record["unit"])
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> "Clock | None":
+        """The clock in a result's settings, if its data had dates."""
+        return cls.from_json(settings["clock"]) if "clock" in settings else None
+
+    def read(self, when: pd.Index, axis: Axis | None = None) -> "tuple[np.ndarray, Clock | None]":
+        """The model's times from an index of any kind, and the clock to keep if they stand for dates."""
+        if not len(when):
+            raise ValueError("the table has no rows")
+        when = when.to_timestamp() if isinstance(when, pd.PeriodIndex) else when.infer_objects()
+        if when.dtype.kind in "iuf":
+            return self.read_numbers(when.to_numpy(dtype=float, na_value=np.nan), axis or Axis())
+        if when.dtype.kind == "m":
+            return self.from_durations(pd.TimedeltaIndex(when)), None
+        if when.dtype.kind == "M":
+            return self.read_dates(pd.DatetimeIndex(when))
+        if all(isinstance(stamp, cftime.datetime) for stamp in when):
+            times = self.from_calendar_dates(list(when))
+            return times, self._at(origins.in_calendar(self.origin, when[0].calendar, when[0].has_year_zero))
+        stamps = [checks.text(stamp) for stamp in when]
+        return self.read_dates(cells.dates(stamps, range(1, len(when) + 1), None))
+
+    def read_dates(
+        self, dates: pd.DatetimeIndex, date_format: str | None = None
+    ) -> "tuple[np.ndarray, Clock]":
+        times = self.from_dates(dates, date_format)
+        origin = origins.timestamp(self.origin, date_format)
+        is_local = dates.tz is not None and str(dates.tz) != "UTC"
+        return times, self._at(origin.tz_convert(dates.tz) if is_local else origin)
+
+    def read_numbers(self, numbers: np.ndarray, axis: Axis) -> "tuple[np.ndarray, Clock | None]":
+        times = self.from_numbers(numbers, axis)
+        start = axis.start() if self.unit is not None else None
+        if start is None:
+            return times, None
+        origin = start
+        if self.origin is not None:
+            origin = origins.in_calendar(self.origin, axis.calendar, start.has_year_zero)
+        if origin.calendar in ("standard", "proleptic_gregorian") and origin.year > 1582:
+            origin = origins.timestamp(origin, None)
+        return times, self._at(origin)
+
+    def read_argument(self, times: Any) -> "tuple[Any, Clock | None]":
+        """As `read`, for `times=` of a function. Numbers are the model's times, whatever the clock."""
+        if self.origin is None and self.unit is None:
+            return times, None
+        when = _as_index(times)
+        if when.dtype.kind not in "iuf":
+            return self.read(when)
+        if self.origin is None or self.unit is None:
+            raise ValueError("the times are numbers: give both origin= and unit= to date them, or neither")
+        is_cf = isinstance(self.origin, cftime.datetime)
+        return times, self._at(self.origin if is_cf else origins.timestamp(self.origin, None))
+
+    def _at(self, origin: Any) -> "Clock":
+        length = units.unit_length(self.unit, getattr(origin, "calendar", "standard"))
+        return Clock(origin, self.unit if isinstance(self.unit, str) else units.spelled(length))
 
     def from_dates(self, dates: pd.DatetimeIndex, date_format: str | None = None) -> np.ndarray:
         self._require_both()
@@ -75,11 +205,7 @@ class Clock:
             )
         if self.unit is None:
             self._require_both()
-        if reference and self.origin is not None:
-            with_full_year = re.sub(
-                r"^\d{1,3}(?=-\d\d?-\d\d?\b)", lambda year: year[0].zfill(4), reference[0]
-            )
-            start = origins.in_calendar(with_full_year, axis.calendar)
+        if self.origin is not None and (start := axis.start()) is not None:
             origin = origins.in_calendar(self.origin, axis.calendar, start.has_year_zero)
             shift = Fraction(units.nanoseconds(origin - start))
         else:
@@ -104,6 +230,19 @@ class Clock:
                 "among them. Leave it out if they count from time 0, or else add their start to them"
             )
         return round(length)
+
+
+def _as_index(when: Any) -> pd.Index:
+    if np.ndim(when) == 0:
+        when = [_scalar(when)]
+    return pd.Index(when.values if hasattr(when, "dims") else when).infer_objects()
+
+
+def _scalar(value: Any) -> Any:
+    """What an array of no dimensions holds, such as `array.time[0]`."""
+    if getattr(value, "shape", None) == ():
+        value = np.asarray(value)[()]
+    return checks.text(value) if isinstance(value, bytes) else value
 
 
 def _nanoseconds(times: pd.DatetimeIndex | pd.TimedeltaIndex) -> np.ndarray:

@@ -10,7 +10,7 @@ from ..runtime import checks
 from .clock import Axis
 from .layout import Layout, is_time_name
 from .packing import unpacked
-from .tables import Table, index_times, sensor_values
+from .tables import Table, sensor_values
 
 
 def read_array(array: Any, layout: Layout) -> Table:
@@ -44,7 +44,8 @@ def read_array(array: Any, layout: Layout) -> Table:
         calendar=checks.text(time.attrs.get("calendar", "standard")).lower(),
     )
     when = pd.Index(unpacked(time)) if time.dtype.kind in "iuf" else time.to_index()
-    return Table(index_times(when, axis, layout.clock), sensor_values(frame, layout))
+    times, clock = layout.clock.read(when, axis)
+    return Table(times, sensor_values(frame, layout), clock)
 
 
 def in_order(value: Any, names: Sequence[str] | None) -> Any:

@@ -12,7 +12,7 @@ import pandas as pd
 from ..equation.sensors import Sensors
 from ..runtime import checks
 from ..runtime.parallel import digest, together
-from . import labelled, tables
+from . import export, labelled, tables
 from .clock import Clock
 from .datum import Datum, Law, Origin
 from .layout import Layout
@@ -21,6 +21,10 @@ from .live import Live
 from .packing import as_floats
 
 AnyLikelihood = Likelihood | Callable[[np.ndarray, np.ndarray], np.ndarray] | None
+
+
+class ByTime(list[Any]):
+    """A covariance for each time. A plain list of diagonals could be taken for one matrix."""
 
 
 class Observations:
@@ -32,7 +36,7 @@ class Observations:
     Parameters
     ----------
     times : array_like (time,)
-        Strictly increasing.
+        Strictly increasing numbers or, with `origin` and `unit`, dates.
     values : array_like (time, sensor)
         `values[i, j]` is what sensor `j` saw at `times[i]`; NaN and masked entries are missing. If the
         number of sensors changes, a list of rows.
@@ -47,11 +51,15 @@ class Observations:
     likelihood : Likelihood or callable, optional
         For noise that is not Gaussian: `Poisson`, `StudentT`, your own `Likelihood`, or a function of
         `(values, predicted)` as in `Likelihood.log_density`.
+    origin, unit : optional
+        The date of time 0, such as "2024-01-01", and the model's unit of time, such as "days".
 
     Attributes
     ----------
     times, values : ndarray
-        Copies of what was given.
+        Copies of what was given, with the times in the model's unit.
+    clock : Clock or None
+        If the data have dates, `clock.times(dates)` gives the model's times and `clock.dates(times)` dates.
 
     Examples
     --------
@@ -72,7 +80,10 @@ class Observations:
         covariance: Any = None,
         *,
         likelihood: AnyLikelihood = None,
+        origin: Any = None,
+        unit: Any = None,
     ) -> None:
+        times, self.clock = Clock.given(origin, unit).read_argument(times)
         self.times = checks.increasing("times", times)
         if not len(self.times):
             raise ValueError("there must be at least one observation time")
@@ -80,15 +91,20 @@ class Observations:
         self.covariance = covariance
         self.likelihood = as_likelihood(likelihood)
         self._sensors = sensors_by_time(L, len(self.times))
-        counts = [len(sensors) for sensors in self._sensors]
+        counts = [len(L)] * len(self.times) if isinstance(L, Sensors) else list(map(len, self._sensors))
         names = L.names if isinstance(L, Sensors) else None
         self.values: Any = _values(labelled.in_order(values, names), counts)
-        seen = [~np.isnan(row) for row in self.values]
+        is_array = isinstance(self.values, np.ndarray)
+        seen = ~np.isnan(self.values) if is_array else [~np.isnan(row) for row in self.values]
         self._given = Live.of("covariance", labelled.in_order(covariance, names))
         may_change = bool(self._given.constants)
         self._covariances = self._given.then(partial(covariances_by_time, seen=seen, may_change=may_change))
         self._likelihood = snapshots(self.likelihood)
-        for time, row, noise in zip(self.times, self.values, self._covariances(), strict=True):
+        noises = self._covariances()
+        every_value = self.values if is_array else np.concatenate(self.values)
+        if self.likelihood is None and noises[0] is not None and not np.isinf(every_value).any():
+            return  # nothing is left to check time by time
+        for time, row, noise in zip(self.times, self.values, noises, strict=True):
             if np.isinf(row).any():
                 raise ValueError(f"sensor {np.isinf(row).argmax()} has an infinite value at time {time}")
             if self.likelihood is not None:
@@ -123,7 +139,7 @@ class Observations:
         Parameters
         ----------
         path : str or path
-            A file of up to 50 MB.
+            The file.
         L, covariance, likelihood
             As for `Observations`, with the same sensors at every time.
         origin, unit : optional
@@ -168,7 +184,7 @@ class Observations:
                 )
             except ValueError as error:
                 raise ValueError(f"{os.fspath(path)}: {error}") from None
-        return cls(table.times, table.values, L, covariance, likelihood=likelihood)
+        return cls._from_table(table, L, covariance, likelihood)
 
     @classmethod
     def from_pandas(
@@ -204,7 +220,7 @@ class Observations:
         <Observations: 2 times from 1 to 2, 4 values, 1 missing>
         """
         table = tables.read_frame(frame, _layout(L, origin, unit))
-        return cls(table.times, table.values, L, covariance, likelihood=likelihood)
+        return cls._from_table(table, L, covariance, likelihood)
 
     @classmethod
     def from_xarray(
@@ -243,15 +259,30 @@ class Observations:
         array([[0.1, 0.2]])
         """
         table = labelled.read_array(array, _layout(L, origin, unit))
-        return cls(table.times, table.values, L, covariance, likelihood=likelihood)
+        return cls._from_table(table, L, covariance, likelihood)
 
-    def to_pandas(self) -> pd.DataFrame:
-        """A copy of the values as a table. The sensors must be the same at every time.
+    @classmethod
+    def _from_table(
+        cls, table: tables.Table, L: Any, covariance: Any, likelihood: AnyLikelihood
+    ) -> "Observations":
+        data = cls(table.times, table.values, L, covariance, likelihood=likelihood)
+        data.clock = table.clock
+        return data
+
+    def to_pandas(self, *, long: bool | None = None, dates: bool | None = None) -> pd.DataFrame:
+        """A copy of the values as a table.
+
+        Parameters
+        ----------
+        long : bool, optional
+            Whether it has a row to a measurement, as it has by default if the sensors change in time.
+            Otherwise it has the times in its index, and a column for each sensor.
+        dates : bool, optional
+            Whether the times are given as dates. By default a long table has dates if the data have.
 
         Returns
         -------
         pandas.DataFrame
-            With the times in its index, and a column for each sensor.
 
         Examples
         --------
@@ -260,16 +291,20 @@ class Observations:
         >>> fg.Observations([1.0], [[0.1, 0.2]], L, 0.01).to_pandas().loc[1.0].tolist()
         [0.1, 0.2]
         """
-        if not isinstance(self.L, Sensors):
-            raise ValueError("only observations by the same sensors at every time make a table")
-        return pd.DataFrame(self.values, pd.Index(self.times, name="time"), self.L.names, copy=True)
+        return export.to_pandas(self, long, dates)
 
-    def to_xarray(self) -> Any:
-        """A copy of the values as a labelled array. The sensors must be the same at every time.
+    def to_xarray(self, *, long: bool | None = None, dates: bool | None = None) -> Any:
+        """A copy of the values as a labelled array.
+
+        Parameters
+        ----------
+        long, dates : bool, optional
+            As for `to_pandas`.
 
         Returns
         -------
         xarray.DataArray
+            Over "time" and "sensor", or if it is long over "obs".
 
         Examples
         --------
@@ -278,14 +313,7 @@ class Observations:
         >>> fg.Observations([1.0], [[0.1, 0.2]], L, 0.01).to_xarray().dims
         ('time', 'sensor')
         """
-        import xarray  # slow to import
-
-        frame = self.to_pandas()
-        return xarray.DataArray(
-            frame.to_numpy(copy=True),
-            {"time": self.times, "sensor": list(frame.columns)},
-            name="observations",
-        )
+        return export.to_xarray(self, long, dates)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -298,11 +326,12 @@ class Observations:
         varies = any(noise is not present[0] for noise in present)
         as_many_times_as_sensors = len(chosen) == len(self._sensors[0])
         if varies or (as_many_times_as_sensors and np.ndim(self._given()) == 1):
-            # As matrices, since a list of diagonals could be taken for one matrix.
-            matrices = self._covariances.then(lambda by_time: [_as_matrix(by_time[i]) for i in chosen])
-            covariance = matrices if matrices.constants else matrices()
+            picked = self._covariances.then(lambda by_time: ByTime(by_time[i] for i in chosen))
+            covariance = picked if picked.constants else picked()
         values = [self.values[i] for i in chosen]
-        return Observations(self.times[chosen], values, L, covariance, likelihood=self.likelihood)
+        subset = Observations(self.times[chosen], values, L, covariance, likelihood=self.likelihood)
+        subset.clock = self.clock
+        return subset
 
     def __repr__(self) -> str:
         missing = sum(np.isnan(row).sum() for row in self.values)
@@ -348,20 +377,9 @@ class Observations:
         return Datum(time, seen, rows, row[seen], law.target, law.covariance, law.likelihood, origin)
 
 
-def _as_matrix(covariance: np.ndarray | None) -> np.ndarray | None:
-    return np.diag(covariance) if covariance is not None and covariance.ndim == 1 else covariance
-
-
 def _layout(L: Sensors, origin: Any, unit: Any) -> Layout:
     checks.instance("L", L, Sensors, "sensors, from fg.point_values or its like")
-    return Layout(len(L), L.names, Clock(_scalar(origin), _scalar(unit)))
-
-
-def _scalar(value: Any) -> Any:
-    """What an array of no dimensions holds, such as `array.time[0]`."""
-    if getattr(value, "shape", None) == ():
-        value = np.asarray(value)[()]
-    return checks.text(value) if isinstance(value, bytes) else value
+    return Layout(len(L), L.names, Clock.given(origin, unit))
 
 
 def each_datum(data: Observations, V: Any, t0: float) -> Iterator[Datum]:
@@ -393,11 +411,12 @@ def as_likelihood(likelihood: AnyLikelihood) -> Likelihood | None:
 
 def sensors_by_time(L: Any, count: int) -> list[Sensors]:
     sensors = list(L) if isinstance(L, (list, tuple)) else [L] * count
-    for entry in sensors:
+    distinct = sensors if isinstance(L, (list, tuple)) else sensors[:1]
+    for entry in distinct:
         checks.instance("L", entry, Sensors, "sensors, from fg.point_values or its like, or a list of them")
     if len(sensors) != count:
         raise ValueError(f"L lists the sensors of {len(sensors)} times, but there are {count} times")
-    if any(entry.V != sensors[0].V for entry in sensors):
+    if any(entry.V is not sensors[0].V and entry.V != sensors[0].V for entry in distinct):
         raise ValueError("all the sensors must be made for one function space")
     return sensors
 
@@ -458,12 +477,14 @@ def _definite(name: str, noise: np.ndarray) -> np.ndarray:
 
 
 def covariances_by_time(
-    covariance: Any, seen: list[np.ndarray], may_change: bool
+    covariance: Any, seen: np.ndarray | list[np.ndarray], may_change: bool
 ) -> Sequence[np.ndarray | None]:
     """The checked covariance of each time, given which sensors have a value at each."""
-    counts = [len(row) for row in seen]
+    counts = [seen.shape[1]] * len(seen) if isinstance(seen, np.ndarray) else list(map(len, seen))
     if covariance is None:
         return [None] * len(counts)
+    if isinstance(covariance, ByTime):
+        return _each_checked(covariance, seen)
     try:
         covariance = as_floats("covariance", covariance)
         shape = covariance.shape
@@ -487,9 +508,22 @@ def covariances_by_time(
         is_no_matrix = gaps[np.ix_(ever, ever)].any() or np.any(gaps != gaps.T)
         is_by_time = bool(is_no_matrix) and not gaps[np.array(seen)].any()
     if is_by_time:
-        return [_covariance(f"covariance[{i}]", covariance[i], row) for i, row in enumerate(seen)]
-    shared = {}
-    for count in sorted(set(counts)):
-        ever = np.any([row for row in seen if len(row) == count], axis=0)
-        shared[count] = _covariance("covariance", covariance, ever)
+        return _each_checked(covariance, seen)
+    if isinstance(seen, np.ndarray):
+        return [_covariance("covariance", covariance, np.asarray(seen.any(axis=0)))] * times
+    ever_seen: dict[int, np.ndarray] = {}  # by the number of sensors
+    for row in seen:
+        ever_seen[len(row)] = ever_seen.get(len(row), row) | row
+    shared = {count: _covariance("covariance", covariance, ever_seen[count]) for count in sorted(ever_seen)}
     return [shared[count] for count in counts]
+
+
+def _each_checked(covariances: Any, seen: np.ndarray | list[np.ndarray]) -> list[np.ndarray]:
+    """Variances for every time and sensor are checked all at once, which is far quicker."""
+    pairs = zip(covariances, seen, strict=True)
+    if all(type(noise) is np.ndarray and noise.shape == row.shape for noise, row in pairs):
+        variances = np.concatenate(covariances, dtype=float)
+        used = variances[np.concatenate(seen)]
+        if np.all((used > 0) & np.isfinite(used)):
+            return np.split(variances, np.cumsum([len(row) for row in seen])[:-1])
+    return [_covariance(f"covariance[{i}]", covariances[i], row) for i, row in enumerate(seen)]

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cftime
 import numpy as np
 import pandas as pd
 
@@ -20,6 +19,7 @@ from .text import lines_of, read_text
 class Table(NamedTuple):
     times: np.ndarray
     values: np.ndarray  # (time, sensor)
+    clock: Clock | None
 
 
 def read_file(
@@ -50,18 +50,19 @@ def read_file(
         decimal = cells.decimal_mark(numeric, columns.lines, delimiter)
     checks.choice("decimal", decimal, (".", ","))
 
+    clock: Clock | None
     if dated:
-        times = layout.clock.from_dates(cells.dates(stamps, columns.lines, date_format), date_format)
+        times, clock = layout.clock.read_dates(cells.dates(stamps, columns.lines, date_format), date_format)
     else:
         numbers = cells.numbers(stamps, columns.lines, decimal, "the time")
-        times = layout.clock.from_numbers(numbers, Axis.from_name(name))
+        times, clock = layout.clock.read_numbers(numbers, Axis.from_name(name))
     _check_times(times, stamps, columns.lines)
 
     values = []
     for j in chosen:
         label = f"column {columns.names[j]!r}" if columns.names else f"sensor {j}"
         values.append(cells.numbers(columns.cells[j], columns.lines, decimal, label))
-    return Table(times, np.column_stack(values))
+    return Table(times, np.column_stack(values), clock)
 
 
 def _pop_times(columns: Columns, layout: Layout, lines: Sequence[str]) -> tuple[str, tuple[str, ...]]:
@@ -122,7 +123,8 @@ def read_frame(frame: Any, layout: Layout) -> Table:
         when = pd.Index(frame.iloc[:, at])
         name = names[at]
         frame = frame.iloc[:, np.arange(len(names)) != at]
-    return Table(index_times(when, Axis.from_name(name), layout.clock), sensor_values(frame, layout))
+    times, clock = layout.clock.read(when, Axis.from_name(name))
+    return Table(times, sensor_values(frame, layout), clock)
 
 
 def sensor_values(frame: pd.DataFrame, layout: Layout) -> np.ndarray:
@@ -132,20 +134,3 @@ def sensor_values(frame: pd.DataFrame, layout: Layout) -> np.ndarray:
     chosen = frame.iloc[:, layout.columns(None if unnamed else names, len(names))]
     with_nans = chosen.astype(object).where(chosen.notna(), np.nan)
     return checks.array("the table's values", with_nans.to_numpy())
-
-
-def index_times(when: pd.Index, axis: Axis, clock: Clock) -> np.ndarray:
-    """The model's times, from an index of any kind."""
-    if not len(when):
-        raise ValueError("the table has no rows")
-    when = when.to_timestamp() if isinstance(when, pd.PeriodIndex) else when.infer_objects()
-    if when.dtype.kind in "iuf":
-        return clock.from_numbers(when.to_numpy(dtype=float, na_value=np.nan), axis)
-    if when.dtype.kind == "m":
-        return clock.from_durations(pd.TimedeltaIndex(when))
-    if when.dtype.kind == "M":
-        return clock.from_dates(pd.DatetimeIndex(when))
-    if all(isinstance(stamp, cftime.datetime) for stamp in when):
-        return clock.from_calendar_dates(list(when))
-    stamps = [checks.text(stamp) for stamp in when]
-    return clock.from_dates(cells.dates(stamps, range(1, len(when) + 1), None))

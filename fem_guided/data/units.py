@@ -90,3 +90,9 @@ def unit_length(unit: Any, calendar: str = "standard") -> Fraction:
             f'unit must be a fixed duration, such as "days", "weeks" or "30.4375 days", not {unit!r}'
         )
     return length
+
+
+def spelled(length: Fraction) -> str:
+    """A length as a text, in the largest unit that divides it."""
+    step = max((step for step in _SPELLINGS if step <= DAY and length % step == 0), default=1)
+    return f"{length / step} {_SPELLINGS[step].split()[-1]}"

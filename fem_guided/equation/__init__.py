@@ -12,5 +12,6 @@ time_series     `TimeSeries`; `timed_term` makes a term follow one
 covariances     `Matern`, `WhiteNoise`, `Modes` and `SquareRoot`, for `Q` and for `X₀`
 initial         `Gaussian`, the law of an unknown `X₀`
 sensors         `point_values` and its like, which make `L`
+geography       from longitudes and latitudes to points of a mesh
 assembler       the way out: from an `SPDE` to the operators of `algebra/`, which the layers above use
 """

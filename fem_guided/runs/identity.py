@@ -75,7 +75,7 @@ def _close(old: Any, new: Any) -> bool:
 def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     """How the run that was stored differs from this one."""
     for name, value in new["settings"].items():
-        if old["settings"].get(name) != value:
+        if name != "clock" and old["settings"].get(name) != value:  # a clock only labels the times
             return f"other settings: its {name} is {old['settings'].get(name)}, not {value}"
     if len(old["mesh"]) != len(new["mesh"]):
         return f"{len(old['mesh'])} ranks to a mesh, not {len(new['mesh'])}"

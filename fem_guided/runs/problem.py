@@ -69,12 +69,15 @@ class Setup:
         if self.space.position.has_moved():
             raise ValueError("the mesh has moved since this run began; move it first, and start a new run")
         observations = list(each_datum(data, self.space.V, begin))
-        self.ranks.agree("the observations", [fingerprint(datum) for datum in observations])
+        clock = None if data.clock is None else data.clock.to_json()
+        self.ranks.agree("the observations", [clock, *map(fingerprint, observations)])
         last = np.inf if forecasts else observations[-1].time
         shortest_step = np.diff(data.times, prepend=begin).min(initial=self.dt)
         extra_times = checked_extra_times(extra_times, begin, last, shortest_step)
         intervals = cut(begin, observations, self.dt, extra_times)
         self.stepper.check_times([interval.end for interval in intervals[-1:]])
+        if clock is not None:
+            self.record(clock=clock)
         return intervals
 
     def constrained(self, interval: Interval, states: np.ndarray) -> np.ndarray:
