@@ -5,6 +5,7 @@ The public interface is what `__all__` lists, here and in `guides`, `models`, `p
 Imports go one way, down this list. Each folder's `__init__` says where to start in it.
 
 files, plot, scores, models     results on disk and on screen, and ready models
+gridded                         xarray fields onto a mesh, and results back onto a grid
 filters, smoothers, studies     the paper's algorithms, the Kalman family, and refinement studies
 runs                            what all the methods share: the problem, the ranks, checkpoints, results
 gradients                       the gradient of a path's log weight, by a backward sweep
@@ -38,6 +39,8 @@ from .filters.kalman import kalman_filter, kalman_smoother, unscented_kalman_fil
 from .filters.online import ParticleFilter
 from .filters.particle_filter import particle_filter
 from .filters.tempering import Tempering
+from .gridded.reading import from_grid, observations_from_grid
+from .gridded.writing import to_xarray
 from .runs.ranks import InferenceWarning
 from .runs.simulation import simulate
 from .runtime.manifest import VERSION
@@ -83,6 +86,9 @@ __all__ = [
     "load",
     "save",
     "write_vtk",
+    "from_grid",
+    "observations_from_grid",
+    "to_xarray",
     "InferenceWarning",
     "PerformanceWarning",
     "ResolutionWarning",

@@ -47,6 +47,7 @@ BENCHMARKS = {
     "exact_default": "coverage",
     "hamiltonian": "ESS for a CPU second",
     "weak_forms": "times as fast",
+    "grids": "to_xarray",
 }
 MESHES = {
     "fronts": "square.msh",

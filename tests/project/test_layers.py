@@ -17,7 +17,7 @@ LAYERS = [
     ["guides"],
     ["runs", "gradients"],
     ["filters", "smoothers", "studies"],
-    ["files", "plot", "scores", "models"],
+    ["files", "gridded", "plot", "scores", "models"],
 ]
 LEVELS = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 TOP = LAYERS[-1]  # these may use each other
