@@ -6,6 +6,7 @@ Imports go one way, down this list. Each folder's `__init__` says where to start
 
 files, plot, scores, models     results on disk and on screen, and ready models
 gridded                         xarray fields onto a mesh, and results back onto a grid
+forecasts                       forecasts from a result, and checks of predictions against the data
 filters, smoothers, studies     the paper's algorithms, the Kalman family, and refinement studies
 runs                            what all the methods share: the problem, the ranks, checkpoints, results
 gradients                       the gradient of a path's log weight, by a backward sweep
@@ -39,6 +40,7 @@ from .filters.kalman import kalman_filter, kalman_smoother, unscented_kalman_fil
 from .filters.online import ParticleFilter
 from .filters.particle_filter import particle_filter
 from .filters.tempering import Tempering
+from .forecasts.forecast import forecast
 from .gridded.reading import from_grid, observations_from_grid
 from .gridded.writing import to_xarray
 from .runs.ranks import InferenceWarning
@@ -82,6 +84,7 @@ __all__ = [
     "kalman_filter",
     "kalman_smoother",
     "unscented_kalman_filter",
+    "forecast",
     "convergence_study",
     "load",
     "save",

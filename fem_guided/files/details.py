@@ -1,19 +1,21 @@
 """What each kind of result stores beside its means and variances, and how it is built again.
 
-The details are entries of `result.json`. The samples are Functions: a filter's particles, or the states of a
-sampler's paths, one path after another.
+The details are entries of `result.json`. The samples are Functions: the states of a sampler's paths, one path
+after another, and before version 3 a filter's particles.
 """
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..algebra.space import coefficients
 from ..runs.posterior import FieldEstimate, Posterior
-from ..runs.results import Diagnostics, Estimates, FilterResult, SmootherResult, split_path
+from ..runs.results import Diagnostics, Estimates, FilterResult, SmootherResult, is_normal, split_path
+from ..runs.samples import LastState, Sample
 from ..runtime import checks
 from .draws import Draws
 
@@ -28,15 +30,13 @@ def details_of(result: Any, members: MPI.Comm) -> Details:
     entries: dict[str, Any]
     if isinstance(result, FilterResult):
         entries = {
-            "weights": np.concatenate(members.allgather(result.weights)).tolist(),
-            "labels": np.concatenate(members.allgather(result.labels)).tolist(),
             "kind": "filter",
             "log_evidence": result.log_evidence,
             "diagnostics": [asdict(entry) for entry in result.diagnostics],
             "diagnosis": result.diagnosis,
             "with_mean_error": [i for i, error in enumerate(result.mean_error) if error is not None],
         }
-        return Details(entries, result.particles)
+        return Details(entries, [])
     if isinstance(result, SmootherResult):
         entries = {
             "kind": "particle smoother",
@@ -83,31 +83,67 @@ class Loaded:
     mean_errors: list[fd.Function]  # at the times that have one
     draws: Draws | None
     field_moments: list[tuple[fd.Function, fd.Function]]  # the mean and the variance of each
+    kept: list[Sample | None]  # at the times and then at the extra times
+    last: LastState | None
 
     def result(self) -> Estimates:
-        builders = {"filter": self._filter, "particle smoother": self._smoother, "posterior": self._posterior}
-        return builders[self.content["kind"]]()
+        builders = {
+            "filter": Loaded._filter,
+            "particle smoother": Loaded._smoother,
+            "posterior": Loaded._posterior,
+        }
+        loaded = self if "kept" in self.content else self._with_samples_as_draws()
+        return builders[self.content["kind"]](loaded)
+
+    def _with_samples_as_draws(self) -> "Loaded":
+        """Before version 3, the only draws are a filter's last particles and a sampler's thinned paths."""
+        content = self.content
+        size = len(coefficients(self.estimates.mean[0]))
+        states = np.array([coefficients(sample) for sample in self.samples]).reshape(len(self.samples), size)
+        if content.get("labels"):
+            weights, labels = (np.array(content[key])[self.sample_numbers] for key in ("weights", "labels"))
+            return replace(self, last=LastState(Sample(states, weights, labels)))
+        if not content.get("paths"):
+            return self
+        assert self.draws is not None
+        length = len(self.estimates.times) + len(self.extra.times)
+        numbers = self.sample_numbers[::length] // length
+        kept = [Sample(states[i::length], np.ones(len(numbers)), numbers) for i in range(length)]
+        settings = content["settings"]
+        scalars = {
+            name: draws[:, settings["burn_in"] :: settings["thin"]].ravel()[numbers]
+            for name, draws in self.draws.history.items()
+        }
+        # The paths are in the order of the members that held them, whose number was not stored.
+        is_joint = not scalars or settings["chains"] <= 2
+        last = LastState(kept[len(self.estimates.times) - 1], scalars) if is_joint else None
+        return replace(self, kept=list(kept), last=last)
 
     def _build(self, kind: Callable[..., Estimates], **details: Any) -> Estimates:
+        count = len(self.estimates.times)
+        normal = is_normal(self.content["settings"])
         return kind(
             times=self.estimates.times,
             mean=self.estimates.mean,
             variance=self.estimates.variance,
-            extra=self.extra,
+            extra=replace(self.extra, _kept=self.kept[count:], _is_normal=normal),
             settings=self.content["settings"],
             _ensemble=self.estimates._ensemble,
+            _kept=self.kept[:count],
+            _last=self.last,
+            _is_normal=normal,
             **details,
         )
 
     def _filter(self) -> Estimates:
         errors = dict(zip(self.content.get("with_mean_error", ()), self.mean_errors, strict=True))
+        sample = Sample.empty() if self.last is None else self.last.sample
         return self._build(
             FilterResult,
             log_evidence=self.content["log_evidence"],
             diagnostics=[Diagnostics.from_json(entry) for entry in self.content["diagnostics"]],
-            _make_particles=lambda: self.samples,
-            weights=np.array(self.content["weights"])[self.sample_numbers],
-            labels=np.array(self.content["labels"], dtype=int)[self.sample_numbers],
+            weights=sample.weights.copy(),
+            labels=sample.labels.copy(),
             mean_error=[errors.get(i) for i in range(len(self.estimates.times))],
             diagnosis=self.content.get("diagnosis"),
         )

@@ -1,4 +1,4 @@
-"""A result as a folder: `result.json`, `fields.h5` and, for a sampler's, `draws.nc`."""
+"""A result as a folder: `result.json`, `fields.h5`, the kept draws and, for a sampler's, `draws.nc`."""
 
 import hashlib
 import os
@@ -15,7 +15,7 @@ from ..runs.ranks import communicators
 from ..runs.results import Estimates
 from ..runtime import checks, manifest
 from ..runtime.parallel import together
-from . import draws, fields
+from . import draws, fields, kept
 from .details import Loaded, details_of, own_samples
 from .folder import replacing, writing
 
@@ -43,8 +43,8 @@ def _contents(folder: Path) -> list[str]:
 def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> None:
     """Write a result to a folder, for `load`. Call it on every rank of the run.
 
-    The folder holds `result.json`, `fields.h5` and, for a sampler, `draws.nc`. A result that is already
-    there is replaced only once the new one is whole.
+    The folder holds `result.json`, `fields.h5`, the kept draws in `kept-*.npy` and, for a sampler,
+    `draws.nc`. A result that is already there is replaced only once the new one is whole.
 
     Parameters
     ----------
@@ -65,8 +65,8 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
     >>> result = fg.kalman_filter(model, data, 0.0, dt=0.1)
     >>> fg.save(result, "saved")
     >>> import os
-    >>> sorted(os.listdir("saved"))
-    ['fields.h5', 'result.json']
+    >>> "result.json" in os.listdir("saved")
+    True
     """
     checks.instance("result", result, Estimates, "the result of a filter, a smoother or a sampler")
     V = result.mean[0].function_space()
@@ -75,6 +75,7 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
     sharing = members if result._ensemble else MPI.COMM_SELF
     details = details_of(result, sharing)
     samples = fields.pooled(details.samples, V, sharing)
+    kept_draws = kept.Writer(result, sharing)
     series = {
         "mean": result.mean,
         "variance": result.variance,
@@ -82,6 +83,7 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
         "extra_variance": result.extra.variance,
         "sample": samples,
         "mean_error": [error for error in getattr(result, "mean_error", ()) if error is not None],
+        **kept_draws.series(),
     }
     for j, estimate in enumerate(getattr(result, "fields", {}).values()):
         series |= {f"field_{j}_mean": [estimate.mean], f"field_{j}_variance": [estimate.variance]}
@@ -90,6 +92,7 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
         "mesh": mesh.name,
         "times": result.times.tolist(),
         "extra_times": result.extra.times.tolist(),
+        "kept": kept_draws.entries,
         **details.entries,
     }
     with replacing(Path(path), _contents, world) as folder:
@@ -100,6 +103,9 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
             finally:
                 for _ in samples:  # every member must exhaust them, even after an error
                     pass
+        with together(members):
+            if members.rank < sharing.size:
+                kept_draws.write(folder)
         with together(world):
             if world.rank == 0:
                 if isinstance(result, Posterior):
@@ -175,10 +181,22 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD, *, ensemb
     }
     field_series = [(f"field_{j}_mean", f"field_{j}_variance") for j in range(len(content.get("fields", ())))]
     wanted |= {name: np.arange(1) for pair in field_series for name in pair}
+    if "kept" in content:
+        wanted |= {name: np.arange(1) for name in kept.series_names(content["kept"])}
     found = fields.read(folder / _FIELDS, content["mesh"], wanted, comm)
     estimates = Estimates(times, found["mean"], found["variance"], _ensemble=ensemble)
     extra = Estimates(extra_times, found["extra_mean"], found["extra_variance"], _ensemble=ensemble)
     moments = [(found[mean][0], found[variance][0]) for mean, variance in field_series]
+    kept_draws, last = kept.read(folder, content["kept"], found, members) if "kept" in content else ([], None)
     return Loaded(
-        content, estimates, extra, found["sample"], sample_numbers, found["mean_error"], chains, moments
+        content,
+        estimates,
+        extra,
+        found["sample"],
+        sample_numbers,
+        found["mean_error"],
+        chains,
+        moments,
+        kept_draws,
+        last,
     ).result()

@@ -11,8 +11,9 @@ from ..guides.free import FreePath
 from ..runs import memory_estimates
 from ..runs.moments import Moments
 from ..runs.particles import Particles
-from ..runs.problem import Problem
-from ..runs.results import Diagnostics, FilterResult, Sample, filter_result, filter_step
+from ..runs.problem import Keep, Problem
+from ..runs.results import Diagnostics, FilterResult, filter_result, filter_step
+from ..runs.samples import LastState, Sample, kept_of
 from ..runtime import checks
 from ..runtime.parallel import total
 from ..runtime.progress import track
@@ -37,6 +38,7 @@ def ensemble_kalman_filter(
     analysis: str = "perturbed",
     t0: float = 0.0,
     extra_times: Any = None,
+    keep: Keep = "auto",
     progress: bool = False,
 ) -> FilterResult:
     """A Gaussian approximation of what `particle_filter` gives: `x ← x + P Lᵀ (L P Lᵀ + Σ)⁻¹ (y + ε − L x)`.
@@ -46,7 +48,7 @@ def ensemble_kalman_filter(
 
     Parameters
     ----------
-    model, data, x0, dt, seed, ensemble, t0, extra_times, progress
+    model, data, x0, dt, seed, ensemble, t0, extra_times, keep, progress
         As for `particle_filter`.
     members : int
     inflation : float
@@ -93,6 +95,7 @@ def ensemble_kalman_filter(
         localisation=radius,
         analysis=checks.choice("analysis", analysis, ("perturbed", "transform")),
     )
+    problem.plan_draws(keep, problem.estimates_shape[0], members)
     memory_estimates.check_ensemble(problem, members)
     ranks = problem.ranks
     particles = Particles(ranks.members, problem.space.comm, members)
@@ -109,10 +112,19 @@ def ensemble_kalman_filter(
             states = problem.constrained(problem.intervals[i], states)
         x = states[-1]
         mean, variance = _moments(problem, particles, states)
+        _show(problem, particles, datum, x, is_prediction=False)
+        kept = kept_of(states, particles.labels, particles.own_weights, problem.kept, ranks.members)
         diagnostics = Diagnostics(datum.time, log_evidence)
-        steps.append(filter_step(ranks, problem.intervals[i].extra_times, mean, variance, diagnostics))
+        steps.append(filter_step(ranks, problem.intervals[i].extra_times, mean, variance, diagnostics, kept))
         ranks.collect_garbage()
-    return filter_result(ranks, steps, problem.settings, Sample(x.T, particles.own_weights, particles.labels))
+    last = LastState(Sample(x.T, particles.own_weights, particles.labels))
+    return filter_result(ranks, steps, problem.settings, last)
+
+
+def _show(problem: Problem, particles: Particles, datum: Datum, x: np.ndarray, is_prediction: bool) -> None:
+    """To the watcher, if there is one and it wants this law."""
+    if problem.watcher is not None and problem.watcher.wants_predictions == is_prediction:
+        problem.watcher.see(problem.ranks, datum, Sample(x.T, particles.own_weights, particles.labels))
 
 
 def _forecast(problem: Problem, particles: Particles, i: int, x: np.ndarray) -> np.ndarray:
@@ -154,6 +166,7 @@ def _update(
     states -= mean
     states *= problem.settings["inflation"] * alive[particles.labels]
     states += mean
+    _show(problem, particles, datum, states[-1], is_prediction=True)
     predicted = particles.gather_columns(total(problem.space.comm, datum.rows @ states[-1]))
     near = None if local is None else local.around(datum)
     innovation = innovation_of(predicted[:, alive], datum, near)

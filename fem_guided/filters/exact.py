@@ -9,7 +9,8 @@ from ..guides.intervals import Interval
 from ..runs import memory_estimates
 from ..runs.particles import Particles
 from ..runs.problem import Setup
-from ..runs.results import FilterStep, Sample, filter_step
+from ..runs.results import FilterStep, filter_step
+from ..runs.samples import Sample
 from ..runtime.store import Arrays
 from .diagnosis import Diagnosis
 from .guided import GuidedFilter
@@ -97,8 +98,8 @@ class ExactFilter:
         guide = self._setup.choose_guide(self._guide, [interval])
         prediction = self._diagnosis.predict(number, interval)
         diagnostics = self._filter.assimilate(number, interval, guide)
-        mean, variance = self._filter.moments()
-        step = filter_step(self._setup.ranks, interval.extra_times, mean, variance, diagnostics)
+        mean, variance, kept = self._filter.window.estimates(self._setup.kept)
+        step = filter_step(self._setup.ranks, interval.extra_times, mean, variance, diagnostics, kept)
         return self._diagnosis.examine(step, prediction)
 
     def sample(self) -> Sample:

@@ -8,7 +8,8 @@ from ..guides.intervals import Interval
 from ..runs import weights
 from ..runs.particles import Particles
 from ..runs.problem import Setup
-from ..runs.results import Diagnostics, Sample
+from ..runs.results import Diagnostics
+from ..runs.samples import Sample
 from ..runtime.random import Stream
 from ..runtime.store import Arrays, prefixed, section
 from .tempering import Moves, Tempering, temper
@@ -124,10 +125,6 @@ class GuidedFilter:
                 f"the ensemble collapsed onto one particle at time {time:g}, so its variance means little. "
                 "Use tempering, a better guide or more particles"
             )
-
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance at the last interval's extra times, and then at its end."""
-        return self.window.moments()
 
     def sample(self) -> Sample:
         return Sample(self.window.paths.ends[:, -1], self.particles.own_weights, self.particles.labels)

@@ -5,7 +5,8 @@ carries on, and the step's noise is added. For an affine drift that is exact. Co
 roots, which keep the noise beside a far wider prior.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,16 +19,24 @@ from ..equation.spde import SPDE
 from ..guides.base import Unguided
 from ..guides.intervals import Interval
 from ..guides.proposal import Proposal
-from ..runs.problem import Problem
-from ..runs.results import Diagnostics, FilterResult, Sample, filter_result, filter_step
+from ..runs.problem import Keep, Problem, Setup
+from ..runs.results import Diagnostics, FilterResult, filter_result, filter_step
+from ..runs.samples import LastState, Normal, Sample
 from ..runtime import checks, memory
 from ..runtime.parallel import total
+from ..runtime.random import Stream
 from ..stepping.grid import step_sizes
 from ..stepping.scheme import Scheme
 from .innovation import Innovation
 from .roots import Link, Noise, root_of, root_of_sum
 
 MOST_DOFS = 3000
+_EXACT_SPREAD = 10.0
+DRAWS = 400  # from each law, for keep="auto"
+
+
+class NotLinearError(ValueError):
+    """The exact filter has met a drift that is not affine."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +52,7 @@ class _Law:
 class _Dense:
     """Sigma points lie `spread` standard deviations out; `excess` is the unscented transform's `β − α²`."""
 
-    def __init__(self, problem: Problem, spread: float, excess: float, linear: bool) -> None:
+    def __init__(self, problem: Setup, spread: float, excess: float, linear: bool) -> None:
         self.problem = problem
         self.spread = spread
         self.excess = excess
@@ -127,7 +136,7 @@ class _Dense:
             squares = self.space.squares_by_species
             rounding = 1e-16 * (squares(images[self.rows]) + squares(points[self.rows]))
             if np.any(self.spread**2 * squares(bends[self.rows]) > rounding):
-                raise ValueError(
+                raise NotLinearError(
                     f"the model is not linear at time {time:g}: "
                     "use unscented_kalman_filter or particle_filter"
                 )
@@ -158,65 +167,137 @@ def _mean_step(proposal: Proposal, k: int, states: np.ndarray) -> np.ndarray:
     return np.where(np.isinf(paths.log_weights[0]), np.nan, paths.ends[0])
 
 
-def _backwards(dense: _Dense, laws: list[_Law]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The RTS pass: this rank's mean and nodal variance of each of `laws`, given what the last knows.
+@dataclass(frozen=True)
+class _Estimate:
+    """At this rank's rows."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    kept: Sample | None
+
+
+class _Estimator:
+    """What a result holds of a Gaussian law.
+
+    Its draws come in opposite pairs, from the same normals at every time. Those are made orthogonal as far
+    as their number allows, so the draws have the law's mean and, with few dofs, its covariance too.
+    """
+
+    def __init__(self, dense: _Dense) -> None:
+        self._space = dense.space
+        count = dense.problem.kept
+        pairs = count // 2
+        half = Stream("Kalman draws").generator().standard_normal((dense.size, pairs)).T
+        if 0 < dense.size <= pairs:
+            half = np.linalg.qr(half)[0] * np.sqrt(count / 2)
+        self._half = half
+        self._labels = np.arange(count)
+        self._weights = np.ones(count)
+
+    def __call__(self, law: Normal) -> _Estimate:
+        at_nodes = self._space.to_nodal @ law.root
+        variance = np.einsum("ij,ij->i", at_nodes, at_nodes)
+        if not len(self._labels):
+            return _Estimate(law.mean, variance, None)
+        offsets = self._half[:, : law.root.shape[1]] @ law.root.T
+        states = np.tile(law.mean, (len(self._labels), 1))
+        states[0 : 2 * len(offsets) : 2] += offsets
+        states[1::2] -= offsets
+        return _Estimate(law.mean, variance, Sample(states, self._weights, self._labels))
+
+
+def _own(dense: _Dense, law: _Law) -> Normal:
+    return Normal(law.mean[dense.rows], law.root[dense.rows])
+
+
+def _backwards(dense: _Dense, laws: list[_Law]) -> Iterator[Normal]:
+    """The RTS pass: each of `laws` given what the last knows, from the last to the first.
 
     It follows the mean and the covariance of each law's `ξ`, and so inverts nothing.
     """
     mean = np.zeros(laws[-1].root.shape[1])
     covariance = np.eye(len(mean))
-    found = []
-    for law in reversed(laws):
+    yield _own(dense, laws[-1])
+    for later, law in itertools.pairwise(reversed(laws)):
+        link = later.link
+        assert link is not None
+        mean = link.shift + link.slope @ mean
+        covariance = link.covariance + link.slope @ covariance @ link.slope.T
         root = law.root[dense.rows]
-        at_nodes = dense.space.to_nodal @ root
-        variance = np.einsum("ij,ij->i", at_nodes @ covariance, at_nodes)
-        found.append((law.mean[dense.rows] + root @ mean, np.maximum(variance, 0)))
-        if law.link is not None:
-            mean = law.link.shift + law.link.slope @ mean
-            covariance = law.link.covariance + law.link.slope @ covariance @ law.link.slope.T
-    return found[::-1]
+        yield Normal(law.mean[dense.rows] + root @ mean, root @ root_of(covariance) if len(mean) else root)
 
 
-def _run(dense: _Dense, smoothing: bool = False) -> FilterResult:
-    problem = dense.problem
-    intervals = problem.intervals
-    counts = [len(interval.extra_steps) + 1 for interval in intervals]
-    multiplier = problem.stepper.schemes.multiplier
-    points = 0 if multiplier is None else problem.space.comm.allreduce(multiplier.to_points.shape[0])
+def _check_memory(dense: _Dense, laws_at_once: int) -> None:
+    setup = dense.problem
+    multiplier = setup.stepper.schemes.multiplier
+    points = 0 if multiplier is None else setup.space.comm.allreduce(multiplier.to_points.shape[0])
     memory.require(
-        problem.ranks.world,
+        setup.ranks.world,
         {
-            "dense covariances": 8 * dense.size**2 * (12 + 3 * (sum(counts) if smoothing else max(counts))),
+            "dense covariances": 8 * dense.size**2 * (12 + 3 * laws_at_once),
             "the covariance of G": 32 * points**2,
+            "the kept draws": setup.kept_bytes,
         },
-        "Use a coarser mesh or fewer times, or ensemble_kalman_filter or smooth",
+        "Use a coarser mesh, fewer times or keep=0, or ensemble_kalman_filter or smooth",
     )
-    law = dense.start()
-    kept = []
-    moments = []
+
+
+def _run(dense: _Dense, intervals: list[Interval], law: _Law | None, smoothing: bool = False) -> FilterResult:
+    """From `law`, or else from `X₀`. An interval without an observation is a forecast."""
+    setup = dense.problem
+    watcher = setup.watcher
+    counts = [len(interval.extra_steps) + 1 for interval in intervals]
+    _check_memory(dense, sum(counts) if smoothing else max(counts))
+    estimator = _Estimator(dense)
+
+    def estimates(laws: list[_Law], of: list[Interval]) -> list[_Estimate]:
+        data = [datum for interval in of for datum in (*[None] * len(interval.extra_steps), interval.datum)]
+        found = []
+        for datum, normal in zip(reversed(data), _backwards(dense, laws), strict=True):
+            if watcher is not None and not watcher.wants_predictions and datum is not None:
+                watcher.see(setup.ranks, datum, normal)
+            found.append(estimator(normal))
+        return found[::-1]
+
+    law = law or dense.start()
+    laws = []
+    found = []
     diagnostics = []
     for interval in intervals:
-        assert interval.datum is not None
         *between, law = dense.forecast(law, interval, smoothing or len(interval.extra_steps) > 0)
-        law, evidence = dense.update(law, interval.datum)
-        diagnostics.append(Diagnostics(interval.datum.time, evidence))
+        evidence = 0.0
+        if interval.datum is not None:
+            if watcher is not None and watcher.wants_predictions:
+                watcher.see(setup.ranks, interval.datum, _own(dense, law))
+            law, evidence = dense.update(law, interval.datum)
+        diagnostics.append(Diagnostics(interval.end, evidence))
         if smoothing:
-            kept += [*between, law]
+            laws += [*between, law]
         else:
-            moments += _backwards(dense, [*between, law])
-    moments = _backwards(dense, kept) if smoothing else moments
-    means, variances = (
-        np.split(np.array(part), np.cumsum(counts)[:-1]) for part in zip(*moments, strict=True)
-    )
-    steps = [
-        filter_step(problem.ranks, interval.extra_times, mean, variance, record)
-        for interval, mean, variance, record in zip(intervals, means, variances, diagnostics, strict=True)
-    ]
-    return filter_result(problem.ranks, steps, problem.settings, Sample.empty())
+            found += estimates([*between, law], [interval])
+    if smoothing:
+        found = estimates(laws, intervals)
+    steps = []
+    for interval, stop, count, record in zip(intervals, np.cumsum(counts), counts, diagnostics, strict=True):
+        own = found[stop - count : stop]
+        mean = np.array([estimate.mean for estimate in own])
+        variance = np.array([estimate.variance for estimate in own])
+        kept = [estimate.kept for estimate in own]
+        steps.append(filter_step(setup.ranks, interval.extra_times, mean, variance, record, kept))
+    last = LastState(Sample.empty(), normal=_own(dense, law))
+    return filter_result(setup.ranks, steps, setup.settings, last)
+
+
+def exact_forecast(setup: Setup, intervals: list[Interval], start: Normal) -> FilterResult:
+    """Kalman's prediction. It raises `NotLinearError` unless that is exact."""
+    if setup.stepper.noise_reads_state:
+        raise NotLinearError("G depends on the state")
+    dense = _Dense(setup, _EXACT_SPREAD, 0.0, linear=True)
+    return _run(dense, intervals, _Law(dense.whole(start.mean), dense.whole(start.root)))
 
 
 def _problem(
-    method: str, model: SPDE, data: Observations, x0: Any, dt: float, t0: float, extra: Any
+    method: str, model: SPDE, data: Observations, x0: Any, dt: float, t0: float, extra: Any, keep: Keep
 ) -> Problem:
     checks.instance("model", model, SPDE, "an fg.SPDE")
     if model.V.dim() > MOST_DOFS:
@@ -226,9 +307,11 @@ def _problem(
             f"The limit is {MOST_DOFS} dofs. "
             "Use a coarser mesh, ensemble_kalman_filter or particle_filter"
         )
-    return Problem(
+    problem = Problem(
         method, model, data, x0, dt=dt, t0=t0, seed=0, ensemble=None, extra_times=extra, forecasts=False
     )
+    problem.plan_draws(keep, problem.estimates_shape[0], DRAWS, is_limit=False)
+    return problem
 
 
 def _exact(problem: Problem) -> _Dense:
@@ -239,11 +322,18 @@ def _exact(problem: Problem) -> _Dense:
             "the exact Kalman filter needs a G that does not depend on the state: use "
             "unscented_kalman_filter or particle_filter"
         )
-    return _Dense(problem, 10.0, 0.0, linear=True)
+    return _Dense(problem, _EXACT_SPREAD, 0.0, linear=True)
 
 
 def kalman_filter(
-    model: SPDE, data: Observations, x0: Any, *, dt: float, t0: float = 0.0, extra_times: Any = None
+    model: SPDE,
+    data: Observations,
+    x0: Any,
+    *,
+    dt: float,
+    t0: float = 0.0,
+    extra_times: Any = None,
+    keep: Keep = "auto",
 ) -> FilterResult:
     """The exact filter of the stepped model, for an affine `F`, Gaussian data and up to 3,000 dofs.
 
@@ -251,6 +341,8 @@ def kalman_filter(
     ----------
     model, data, x0, dt, t0, extra_times
         As for `particle_filter`. `x0` is known, or a `Gaussian` with no `log_density`.
+    keep : int or "auto"
+        As for `particle_filter`; "auto" is at most 400. Only `draws` needs them.
 
     Returns
     -------
@@ -266,11 +358,19 @@ def kalman_filter(
     >>> L(fg.kalman_filter(model, data, 0.0, dt=0.25).mean[0]).round(2)
     array([0.3, 0.3])
     """
-    return _run(_exact(_problem("Kalman filter", model, data, x0, dt, t0, extra_times)))
+    problem = _problem("Kalman filter", model, data, x0, dt, t0, extra_times, keep)
+    return _run(_exact(problem), problem.intervals, None)
 
 
 def kalman_smoother(
-    model: SPDE, data: Observations, x0: Any, *, dt: float, t0: float = 0.0, extra_times: Any = None
+    model: SPDE,
+    data: Observations,
+    x0: Any,
+    *,
+    dt: float,
+    t0: float = 0.0,
+    extra_times: Any = None,
+    keep: Keep = "auto",
 ) -> FilterResult:
     """As `kalman_filter`, but every estimate is given all the data: the Rauch–Tung–Striebel smoother.
 
@@ -278,6 +378,8 @@ def kalman_smoother(
     ----------
     model, data, x0, dt, t0, extra_times
         As for `particle_filter`. `x0` is known, or a `Gaussian` with no `log_density`.
+    keep : int or "auto"
+        As for `particle_filter`; "auto" is at most 400. Only `draws` needs them.
 
     Returns
     -------
@@ -293,7 +395,8 @@ def kalman_smoother(
     >>> L(fg.kalman_smoother(model, data, 0.0, dt=0.25).mean[0]).round(2)
     array([0.3, 0.3])
     """
-    return _run(_exact(_problem("Kalman smoother", model, data, x0, dt, t0, extra_times)), smoothing=True)
+    problem = _problem("Kalman smoother", model, data, x0, dt, t0, extra_times, keep)
+    return _run(_exact(problem), problem.intervals, None, smoothing=True)
 
 
 def unscented_kalman_filter(
@@ -306,6 +409,7 @@ def unscented_kalman_filter(
     beta: float = 2.0,
     t0: float = 0.0,
     extra_times: Any = None,
+    keep: Keep = "auto",
 ) -> FilterResult:
     """A Gaussian approximation for any `F`, with new sigma points at every step; for up to 3,000 dofs.
 
@@ -315,6 +419,8 @@ def unscented_kalman_filter(
     ----------
     model, data, x0, dt, t0, extra_times
         As for `particle_filter`. `x0` is known, or a `Gaussian` with no `log_density`.
+    keep : int or "auto"
+        As for `particle_filter`; "auto" is at most 400. Only `draws` needs them.
     alpha, beta : float
         Of the scaled unscented transform, with κ = 0. The points lie `alpha √dofs` standard deviations from
         the mean; by default √3, which matches a normal law's fourth moment.
@@ -333,10 +439,10 @@ def unscented_kalman_filter(
     >>> L(fg.unscented_kalman_filter(model, data, 0.0, dt=0.25).mean[0]).round(2)
     array([0.3, 0.3])
     """
-    problem = _problem("unscented Kalman filter", model, data, x0, dt, t0, extra_times)
+    problem = _problem("unscented Kalman filter", model, data, x0, dt, t0, extra_times, keep)
     size = model.V.dim()
     alpha = min(1.0, (3 / size) ** 0.5) if alpha is None else checks.positive("alpha", alpha)
     if checks.number("beta", beta) < 0:
         raise ValueError(f"beta must not be negative, but is {beta}")
     problem.record(alpha=alpha, beta=float(beta))
-    return _run(_Dense(problem, alpha * size**0.5, beta - alpha**2, linear=False))
+    return _run(_Dense(problem, alpha * size**0.5, beta - alpha**2, linear=False), problem.intervals, None)

@@ -17,8 +17,9 @@ from ..runs import memory_estimates
 from ..runs.moments import Moments
 from ..runs.particles import Particles
 from ..runs.problem import Setup
-from ..runs.results import Diagnostics, FilterStep, Sample, filter_step
+from ..runs.results import Diagnostics, FilterStep, filter_step
 from ..runs.row_shares import RowShare
+from ..runs.samples import Sample, kept_of
 from ..runs.weights import ess_by_row, normalised
 from ..runtime.parallel import total
 from ..runtime.random import Stream
@@ -69,6 +70,7 @@ class LocalisedFilter:
         self._verdict = Verdict()
         self._diagnosis: str | None = None
         self._moments = np.zeros(0), np.zeros(0)  # the mean and the variance, at the last interval's times
+        self._kept: list[Sample | None] = []  # at the same times
 
     def prepare(self, intervals: list[Interval], is_first: bool) -> None:
         memory_estimates.check_localised(self.setup, intervals, self.particles.size)
@@ -85,7 +87,7 @@ class LocalisedFilter:
             if coverage is not None:
                 self._verdict.add_prediction(interval.end, coverage)
                 self._note_trouble(self._verdict.message(self.particles.size))
-        step = filter_step(self.setup.ranks, interval.extra_times, *self._moments, diagnostics)
+        step = filter_step(self.setup.ranks, interval.extra_times, *self._moments, diagnostics, self._kept)
         return replace(step, diagnosis=self._diagnosis)
 
     def _weigh_and_resample(self, number: int, interval: Interval) -> Diagnostics:
@@ -125,8 +127,8 @@ class LocalisedFilter:
         survivors = int(np.median([len(set(row)) for row in ancestors.tolist()]))
         if share == 1 and self.setup.stepper.schemes.constraints is None:
             self._moments = patch_moments(states, near.patches, weights, particles)
-            self._resample(states[-1:], ancestors, near, None)
-            self.states = states[-1]
+            self._resample(states if self.setup.kept else states[-1:], ancestors, near, None)
+            self._keep(states)
         else:
             self._resample(states, ancestors, near, weights)
             if share < 1:
@@ -185,6 +187,11 @@ class LocalisedFilter:
         moments.add(own, self.particles.own_weights)
         mean, variance = moments.pooled(self.particles.members)
         self._moments = mean, variance * size / (size - 1) if unbiased else variance
+        self._keep(own)
+
+    def _keep(self, own: np.ndarray) -> None:
+        particles = self.particles
+        self._kept = kept_of(own, particles.labels, particles.own_weights, self.setup.kept, particles.members)
         self.states = own[-1]
 
     def _check_survivors(self, own_log_weights: np.ndarray, time: float) -> np.ndarray:

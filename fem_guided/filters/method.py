@@ -4,7 +4,8 @@ from typing import Protocol
 
 from ..guides.intervals import Interval
 from ..runs.particles import Particles
-from ..runs.results import FilterStep, Sample
+from ..runs.results import FilterStep
+from ..runs.samples import Sample
 from ..runtime.store import Arrays
 
 

@@ -11,8 +11,9 @@ from ..guides.base import Guide
 from ..guides.intervals import Interval
 from ..guides.proposal import GUIDE_MEMORY
 from ..runs import weights
-from ..runs.problem import Setup
+from ..runs.problem import Keep, Setup
 from ..runs.results import FilterResult, FilterStep, filter_result
+from ..runs.samples import LastState
 from ..runtime import checks
 from ..runtime.progress import track
 from ..runtime.store import Arrays
@@ -20,6 +21,7 @@ from .exact import ExactFilter
 from .localisation import checked_localisation
 from .localised import LocalisedFilter
 from .method import Method
+from .predictions import predicted_sample
 from .tempering import Tempering
 
 
@@ -88,6 +90,7 @@ class ParticleFilter:
         self._setup = setup
         self._count = 0  # of the observations taken in
         self._broken = False
+        self._diagnosis: str | None = None
         memory = checks.positive("guide_memory", guide_memory)
         lag = None if lag is None else checks.count("lag", lag)
         self._method: Method
@@ -137,17 +140,19 @@ class ParticleFilter:
             With `time`, `mean`, `variance`, `diagnostics`, `extra`, `mean_error` and `diagnosis`.
         """
         data = Observations([time], [values], L, covariance, likelihood=likelihood)
-        (interval,) = self._prepare(data, extra_times)
+        (interval,) = self._prepare(data, extra_times, keep=0)
         return self._assimilate(interval)
 
-    def run(self, data: Observations, *, extra_times: Any = None, progress: bool = False) -> FilterResult:
+    def run(
+        self, data: Observations, *, extra_times: Any = None, keep: Keep = "auto", progress: bool = False
+    ) -> FilterResult:
         """Take in several observations, and return a result as `particle_filter` does."""
-        intervals = self._prepare(data, extra_times)
+        intervals = self._prepare(data, extra_times, keep)
         earlier_log_evidence = self.log_evidence
         numbers = track(range(len(intervals)), "filter", progress and self._setup.ranks.is_root)
         return self._result([self._assimilate(intervals[i]) for i in numbers], earlier_log_evidence)
 
-    def _prepare(self, data: Observations, extra_times: Any) -> list[Interval]:
+    def _prepare(self, data: Observations, extra_times: Any, keep: Keep) -> list[Interval]:
         """The intervals up to these observations, once all is seen to be in order."""
         if self._broken:
             raise RuntimeError("this filter failed in the middle of an observation, and cannot go on")
@@ -155,13 +160,18 @@ class ParticleFilter:
         if self._count and data.times[0] <= self.time:
             raise ValueError(f"times must be strictly increasing, but {data.times[0]} follows {self.time}")
         intervals = self._setup.cut(data, self.time, extra_times, forecasts=False)
+        times = sum(1 + len(interval.extra_steps) for interval in intervals)
+        self._setup.plan_draws(keep, times, self.settings["particles"])
         self._setup.stepper.reread_forms()
         self._method.prepare(intervals, is_first=not self._count)
         return intervals
 
     def _assimilate(self, interval: Interval) -> FilterStep:
         self._broken = True
+        self._show(interval, is_prediction=True)
         step = self._method.assimilate(self._count, interval)
+        self._show(interval, is_prediction=False)
+        self._diagnosis = step.diagnosis
         self.time = interval.end
         self.log_evidence += step.diagnostics.log_evidence
         self._count += 1
@@ -169,9 +179,29 @@ class ParticleFilter:
         self._setup.ranks.collect_garbage()
         return step
 
+    def _show(self, interval: Interval, is_prediction: bool) -> None:
+        """To the watcher, if there is one and it wants this law."""
+        setup = self._setup
+        if setup.watcher is None or setup.watcher.wants_predictions != is_prediction:
+            return
+        assert interval.datum is not None
+        if is_prediction:
+            law = predicted_sample(
+                setup, self._method.sample() if self._count else None, interval, self._count
+            )
+        else:
+            law = self._method.sample()
+        setup.watcher.see(setup.ranks, interval.datum, law)
+
+    def _last_state(self) -> LastState:
+        if self._broken or not self._count:
+            raise ValueError("this filter has no particles: it has taken in no observation, or it failed")
+        return LastState(self._method.sample())
+
     def _result(self, steps: list[FilterStep], earlier_log_evidence: float = 0.0) -> FilterResult:
-        sample = self._method.sample()
-        return filter_result(self._setup.ranks, steps, self.settings, sample, earlier_log_evidence)
+        return filter_result(
+            self._setup.ranks, steps, self.settings, self._last_state(), earlier_log_evidence
+        )
 
     def _restore(self, done: list[Interval], steps: list[FilterStep], own: Arrays, shared: Arrays) -> None:
         self._count = len(done)

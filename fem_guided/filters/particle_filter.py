@@ -14,7 +14,9 @@ from ..guides.intervals import Interval
 from ..guides.proposal import GUIDE_MEMORY
 from ..runs.checkpoints import Checkpoints, Location
 from ..runs.identity import identity
+from ..runs.problem import Keep
 from ..runs.results import Diagnostics, FilterResult, FilterStep, filter_step
+from ..runs.samples import Sample, packed, unpacked
 from ..runtime.parallel import together
 from ..runtime.store import Arrays, Store
 from .exact import ADAPTIVE
@@ -40,6 +42,7 @@ def particle_filter(
     extra_times: Any = None,
     guide_memory: float = GUIDE_MEMORY,
     localisation: float | str | None = None,
+    keep: Keep = "auto",
     progress: bool = False,
     checkpoint: Location = None,
     checkpoint_every: float = 600.0,
@@ -86,6 +89,10 @@ def particle_filter(
         approximation, which works on domains too large for the exact filter. "auto" chooses the radius,
         flattens uneven weights, and may leave part of the likelihood to a Kalman step. There is then no lag
         and no tempering.
+    keep : int or "auto"
+        The most draws to keep at each time, for the result's `quantile`, `exceedance` and `draws`. "auto"
+        keeps as many as fit in 400 MB over all the ranks, but none if that is under 25 or if the mesh has
+        over 200,000 dofs. It changes no estimate.
     progress : bool
     checkpoint : path, optional
         A folder to resume from, if it holds a checkpoint, and to write one to: every `checkpoint_every`
@@ -130,7 +137,7 @@ def particle_filter(
         guide_memory=guide_memory,
         localisation=localisation,
     )
-    run = _FilterRun(online, online._prepare(data, extra_times))
+    run = _FilterRun(online, online._prepare(data, extra_times, keep))
     checkpoints.complete(run, progress)
     return online._result(run.steps)
 
@@ -165,12 +172,14 @@ class _FilterRun:
 
     def record(self) -> dict[str, Any]:
         diagnostics = [asdict(step.diagnostics) for step in self.steps]
-        return {"members": self.ranks.members.size, "diagnostics": diagnostics}
+        return {"members": self.ranks.members.size, "diagnostics": diagnostics, "has_draws": True}
 
     def parts(self) -> Iterator[tuple[str, Arrays]]:
         method = self.online._method
         member = self.ranks.members.rank
         yield f"member-{member}-{self._rank}", {"labels": method.particles.labels, **method.own_arrays()}
+        kept = [sample for step in self.steps for sample in (*step.extra._kept, step._kept)]
+        yield f"draws-{member}-{self._rank}", packed(kept)
         if member == 0:
             means = [coefficients(f) for step in self.steps for f in (*step.extra.mean, step.mean)]
             variances = [
@@ -190,9 +199,24 @@ class _FilterRun:
         done = self.intervals[: len(record["diagnostics"])]
         counts = [len(interval.extra_steps) + 1 for interval in done]
         estimates = np.split(shared["estimates"], np.cumsum(counts)[:-1], axis=1)
+        kept = iter(self._stored_draws(record, store, sum(counts)))
         for interval, (mean, variance), entry in zip(done, estimates, record["diagnostics"], strict=True):
             diagnostics = Diagnostics.from_json(entry)
             mean = mean[:, : self.ranks.space.size]
             variance = variance[:, : self.ranks.space.nodal.size]
-            self.steps.append(filter_step(self.ranks, interval.extra_times, mean, variance, diagnostics))
+            draws = [next(kept) for _ in mean]
+            self.steps.append(
+                filter_step(self.ranks, interval.extra_times, mean, variance, diagnostics, draws)
+            )
         self.online._restore(done, self.steps, own, shared)
+
+    def _stored_draws(self, record: dict[str, Any], store: Store, times: int) -> list[Sample | None]:
+        """No more than this run keeps. Before version 3 there are none."""
+        count = self.online._setup.kept
+        if not count or not record.get("has_draws"):
+            return [None] * times
+        members = self.ranks.members
+        with together(self.ranks.world):
+            parts = (store.read(f"draws-{m}-{self._rank}") for m in range(record["members"]))
+            samples = unpacked(parts, times, members)
+        return [None if sample is None else sample.thinned(count, members) for sample in samples]

@@ -6,10 +6,12 @@ import numpy as np
 
 from ..data.datum import Datum
 from ..guides.base import Unguided
+from ..guides.free import FreePath
 from ..guides.intervals import Interval
 from ..guides.proposal import Proposal
 from ..runs.particles import Particles
 from ..runs.problem import Setup
+from ..runs.samples import Sample
 from ..runs.weights import normalised
 from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
@@ -22,6 +24,26 @@ _LEAST_WORK = 20 * PATHS  # in paths of the filter's own, from one prediction to
 def is_due(number: int, paths_per_observation: int) -> bool:
     """Whether to predict the observation with this number. A cheap filter predicts only some of them."""
     return number > 0 and number % math.ceil(_LEAST_WORK / paths_per_observation) == 0
+
+
+def predicted_sample(setup: Setup, before: Sample | None, interval: Interval, number: int) -> Sample:
+    """The model's own paths to the end of an interval, from all the particles, or else from `X₀`."""
+    members = setup.ranks.members
+    stream = setup.stream.child(number, "one step")
+    start = setup.start if before is None else None
+    if before is None:
+        labels = np.arange(setup.settings["particles"])[members.rank :: members.size]
+        before = Sample(setup.base_states(stream, labels), np.ones(len(labels)), labels)
+    path = FreePath(setup.stepper, start, interval)
+    states = np.empty(before.states.shape)
+    logs = np.empty(len(states))
+    for rows in chunks(len(states), path.noise_bytes + 24 * setup.space.size, setup.space.comm):
+        recorded, logs[rows] = path.run(before.states[rows].T, stream, before.labels[rows])
+        states[rows] = recorded[-1].T
+    top = max(members.allgather(logs.max(initial=-np.inf)))
+    if top == -np.inf:
+        raise FloatingPointError(f"every prediction blew up by time {interval.end:g}: try a smaller dt")
+    return Sample(states, before.weights * np.exp(logs - top), before.labels)
 
 
 class Prediction:

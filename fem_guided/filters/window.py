@@ -20,6 +20,7 @@ from ..guides.proposal import Paths, Proposal, Record
 from ..runs.moments import Moments
 from ..runs.particles import Particles
 from ..runs.problem import Setup
+from ..runs.samples import Keeper, Sample
 from ..runtime.random import Stream
 from ..runtime.store import Arrays
 from ..runtime.team import Team
@@ -302,14 +303,17 @@ class Window:
         ends = guided.ends.transpose(2, 0, 1)
         return replace(current, noise=noise, ends=ends, log_weights=guided.log_weights.T)
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance at the last interval's extra times, and then at its end."""
-        weights = self.particles.own_weights
+    def estimates(self, kept: int) -> tuple[np.ndarray, np.ndarray, list[Sample | None]]:
+        """The mean, the variance and so many draws at the last interval's extra times, and at its end."""
+        particles = self.particles
+        weights = particles.own_weights
         extra = len(self.intervals[-1].extra_steps)
         moments = Moments(self.stepper.space, extra + 1)
+        keeper = Keeper(particles.members, particles.labels, weights, kept, *moments.mean.shape)
         for rows in self._chunks(sum(len(interval.extra_steps) for interval in self.intervals)):
             states = self.paths.ends[rows, -1].T[None]
             if extra:
                 states = np.concatenate([self._run(rows, "extra").recorded[-extra:], states])
             moments.add(states, weights[rows])
-        return moments.pooled(self.particles.members)
+            keeper.add(rows, states)
+        return *moments.pooled(particles.members), keeper.samples()

@@ -10,7 +10,7 @@ from .base import Unguided
 from .intervals import Interval
 from .proposal import Proposal
 
-_STEPS_AT_ONCE = 100
+STEPS_AT_ONCE = 100
 
 
 class FreePath:
@@ -18,7 +18,7 @@ class FreePath:
 
     def __init__(self, stepper: Stepper, start: Start | None, interval: Interval) -> None:
         stepper.schemes.retain(step_sizes(interval.times))
-        pieces = Interval(interval.times, None, interval.extra_steps).pieces(_STEPS_AT_ONCE)
+        pieces = Interval(interval.times, None, interval.extra_steps).pieces(STEPS_AT_ONCE)
         self._proposal = Proposal(stepper, start, pieces, Unguided())
         self.noise_bytes = 4 * pieces[0].steps * stepper.source.size  # held at a time, for each particle
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ..guides.base import Guide
+from ..guides.free import STEPS_AT_ONCE
 from ..guides.intervals import Interval
 from ..guides.linearised import FIT_SHARE
 from ..runtime import memory
@@ -12,11 +13,15 @@ from .problem import Problem, Setup
 _STEP_BYTES = 1000  # of Python objects
 _SENSORS_IN_REACH = 8  # of a dof, in the sparse guide
 _CHUNK = 8  # the fewest particles that are propagated together
+_FIELD_COPIES = 12  # in a chain: its state, the proposal, momenta, gradients and moments
 
 
 def _require(setup: Setup, needs: dict[str, float], advice: str) -> None:
     """With the model's own needs. The factors are made before most of the rest."""
     model = setup.footprint
+    if setup.kept:
+        needs = needs | {"the kept draws": setup.kept_bytes}
+        advice += ". keep=0 keeps no draws"
     run = sum(needs.values())
     own = {
         "the mesh and the operators": model.made,
@@ -111,6 +116,7 @@ def check_smc(
     whole_path = _noise(setup, intervals) + _estimates(setup, intervals)
     needs = {
         "the particles": 16 * particles * (setup.space.size / setup.ranks.members.size + len(intervals)),
+        "their last states": 8 * particles * setup.space.size / setup.ranks.members.size if paths else 0,
         "whole paths": 2 * _CHUNK * whole_path if paths else 0,
         "the guide": _guide(setup, guide, intervals, budget),
     }
@@ -119,18 +125,41 @@ def check_smc(
 
 
 def check_chains(
-    problem: Problem, guide: Guide, budget: float, *, chains: int, draws: int, paths: int
+    problem: Problem,
+    guide: Guide,
+    budget: float,
+    *,
+    chains: int,
+    draws: int,
+    paths: int,
+    last_states: int,
+    field_rows: int,
 ) -> None:
-    """For this member's chains, each of which keeps so many numbers and so many paths."""
+    """For this member's chains, each of which keeps so many numbers, paths and last states. `field_rows` are
+    this rank's coefficients and noise of the unknown fields."""
     estimates = _estimates(problem, problem.intervals)
     needs = {
         "the noise": (chains + 1) * _noise(problem, problem.intervals),
         "the guide": chains * _guide(problem, guide, problem.intervals, budget),
         "the estimates": 2 * (chains + 1) * estimates,
         "the draws": chains * (24 * draws + paths * estimates),
+        "the last states": 16 * chains * last_states * problem.space.size,
+        "the unknown fields": 8 * field_rows * (_FIELD_COPIES * (chains + 1) + 2 * chains * last_states),
     }
     advice = "Use a larger thin or dt, fewer iterations, a smaller guide_memory, or more ranks to a mesh"
     _require(problem, needs, advice)
+
+
+def check_forecast(setup: Setup, intervals: Sequence[Interval], particles: int) -> None:
+    """`particles` are those of all the members."""
+    share = -(-particles // setup.ranks.members.size)
+    longest = max(intervals, key=lambda interval: interval.steps)
+    needs = {
+        "the particles": 16 * setup.space.size * share,
+        "those that are under way": _under_way(setup, longest.pieces(STEPS_AT_ONCE)[:1], share),
+        "the estimates": 2 * _estimates(setup, intervals),
+    }
+    _require(setup, needs, "Use fewer particles or times, or more machines")
 
 
 def check_ensemble(problem: Problem, members: int) -> None:

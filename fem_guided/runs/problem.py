@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -22,6 +22,10 @@ from ..stepping.well_posed import check_constraints
 from .moments import Moments
 from .ranks import Ranks
 from .results import Estimates, estimates
+from .samples import Sample, affordable
+from .watcher import Watcher
+
+Keep = int | Literal["auto"]
 
 
 class Setup:
@@ -54,6 +58,9 @@ class Setup:
         self.settings: dict[str, Any] = {}
         self.record(method=method, seed=self.ranks.seed(seed), dt=self.dt, t0=self.t0)
         self.stream = Stream(f"{self.settings['seed']}/{purpose or method}")
+        self.kept = 0  # draws at each time, over all the members
+        self.kept_bytes = 0.0  # on this rank
+        self.watcher: Watcher | None = None
 
     @cached_property
     def footprint(self) -> Footprint:
@@ -63,6 +70,21 @@ class Setup:
         """Add to the settings that results and checkpoints hold."""
         self.ranks.agree("the settings", settings)
         self.settings |= settings
+
+    def plan_draws(self, keep: Keep | Watcher, times: int, available: int, is_limit: bool = True) -> None:
+        """Settle how many of the `available` draws to keep at so many times. Unless that `is_limit`, it
+        bounds only "auto". It is no part of the settings, since it changes no estimate."""
+        self.watcher = keep if isinstance(keep, Watcher) else None
+        if self.watcher is not None:
+            self.kept = 0
+        elif isinstance(keep, str):
+            checks.choice("keep, unless it is a number of draws,", keep, ["auto"])
+            self.kept = affordable(self.space.V.dim(), times, available)
+        else:
+            count = checks.count("keep", keep, 0)
+            self.kept = min(count, available) if is_limit else count
+        self.ranks.agree("keep", self.kept)
+        self.kept_bytes = 8.0 * self.space.size * times * self.kept / self.ranks.members.size
 
     def cut(self, data: Observations, begin: float, extra_times: Any, forecasts: bool) -> list[Interval]:
         """The time grid from `begin`. With `forecasts`, extra times may follow the last observation."""
@@ -160,10 +182,12 @@ class Problem(Setup):
         self.record(guide=repr(guide))
         return guide
 
-    def estimates(self, mean: np.ndarray, variance: np.ndarray) -> tuple[Estimates, Estimates]:
+    def estimates(
+        self, mean: np.ndarray, variance: np.ndarray, kept: Sequence[Sample | None]
+    ) -> tuple[Estimates, Estimates]:
         """At the observation times and at the extra times, from arrays as `Moments` gives them."""
         count = len(self.times)
         return (
-            estimates(self.ranks, self.times, mean[:count], variance[:count]),
-            estimates(self.ranks, self.extra_times, mean[count:], variance[count:]),
+            estimates(self.ranks, self.times, mean[:count], variance[:count], kept[:count]),
+            estimates(self.ranks, self.extra_times, mean[count:], variance[count:], kept[count:]),
         )

@@ -1,14 +1,23 @@
 """What filters and particle smoothers return."""
 
+import operator
 import textwrap
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import firedrake as fd
 import numpy as np
+from scipy import special
 
+from ..algebra.space import Space, coefficients, filled
+from ..runtime import checks
+from . import answers
 from .ranks import Ranks
+from .samples import LastState, Sample
+
+_NORMAL_METHODS = ("Kalman filter", "Kalman smoother", "unscented Kalman filter", "Kalman forecast")
 
 
 class Path(list):
@@ -37,15 +46,168 @@ class Estimates:
     mean: list[Any]
     variance: list[Any]
     _ensemble: Any = field(default=None, compare=False, kw_only=True)
+    _kept: Sequence[Sample | None] = field(default=(), compare=False, kw_only=True)  # at each time, if at all
+    _last: LastState | None = field(default=None, compare=False, kw_only=True)
+    _is_normal: bool = field(default=False, compare=False, kw_only=True)
+
+    def quantile(self, level: float, *, at: int | None = None) -> Any:
+        """The value that the state stays below with this probability, at each node. Call it on every rank.
+
+        Parameters
+        ----------
+        level : float
+            Between 0 and 1.
+        at : int, optional
+            The index of one time.
+
+        Returns
+        -------
+        list of Function, or with `at` one Function
+            In the space of `variance`.
+
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> L = fg.point_values(V, [0.5])
+        >>> data = fg.Observations([1.0], [[0.3]], L, covariance=0.001)
+        >>> result = fg.particle_filter(fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0)), data, 0.0, dt=0.25, seed=1)
+        >>> L(result.quantile(0.9)[0]).round(1)
+        array([0.3])
+        """
+        level = checks.fraction("level", level, zero=False, one=False)
+        chosen = self._chosen(at)
+        if self._is_normal:
+            values = [mean + special.ndtri(level) * sd for mean, sd in map(self._normal, chosen)]
+        else:
+            values = [answers.nodal_quantile(self._ranks, sample, level) for sample in self._samples(chosen)]
+        return self._functions(values, "quantile", at)
+
+    def exceedance(self, threshold: Any, *, at: int | None = None) -> Any:
+        """The probability that the state is above a threshold, at each node. Call it on every rank.
+
+        Parameters
+        ----------
+        threshold : float, expression or Function
+        at : int, optional
+            The index of one time.
+
+        Returns
+        -------
+        list of Function, or with `at` one Function
+            In the space of `variance`.
+
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> L = fg.point_values(V, [0.5])
+        >>> data = fg.Observations([1.0], [[0.3]], L, covariance=0.001)
+        >>> result = fg.particle_filter(fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0)), data, 0.0, dt=0.25, seed=1)
+        >>> L(result.exceedance(0.1)[0]).round(2)
+        array([1.])
+        """
+        chosen = self._chosen(at)
+        limits = self._ranks.space.nodal.read("threshold", threshold)
+        if self._is_normal:
+            values = [
+                np.where(sd > 0, special.ndtr((mean - limits) / np.where(sd > 0, sd, 1)), mean > limits)
+                for mean, sd in map(self._normal, chosen)
+            ]
+        else:
+            values = [answers.nodal_exceedance(self._ranks, own, limits) for own in self._samples(chosen)]
+        return self._functions(values, "exceedance", at)
+
+    def draws(self, functional: Any, *, at: int | None = None) -> answers.Draws:
+        """Weighted draws of any functional of the state. Call it on every rank.
+
+        Parameters
+        ----------
+        functional : Sensors, form or callable
+            Sensors, which are read without noise; a linear form, such as `v * dx`; or a function of a
+            Function that returns numbers or a form, such as `lambda x: x**2 * dx`. If the mesh is split, it
+            must return the same on all its ranks.
+        at : int, optional
+            The index of one time.
+
+        Returns
+        -------
+        Draws
+            With `times`, `values` of shape (time, draw, ...) and `weights` of shape (time, draw), and the
+            methods `mean()`, `quantile(level)` and `exceedance(threshold)`. With `at` there is no axis of
+            time.
+
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> L = fg.point_values(V, [0.25, 0.75])
+        >>> data = fg.Observations([1.0], [[0.3, 0.3]], L, covariance=0.001)
+        >>> result = fg.particle_filter(fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0)), data, 0.0, dt=0.25, seed=1)
+        >>> result.draws(L).values.shape
+        (1, 100, 2)
+        >>> result.draws(lambda x: x**2 * fd.dx).quantile(0.5).round(1)
+        array([0.1])
+        """
+        chosen = self._chosen(at)
+        draws = answers.draws_of(self._ranks, self.times[chosen], self._samples(chosen), functional)
+        if at is None:
+            return draws
+        return replace(draws, times=draws.times.item(), values=draws.values[0], weights=draws.weights[0])
+
+    @cached_property
+    def _ranks(self) -> Ranks:
+        return Ranks(Space(self.mean[0].function_space()), self._ensemble)
+
+    def _chosen(self, at: int | None) -> list[int]:
+        count = len(self.times)
+        if not count:
+            raise ValueError("these estimates are at no times")
+        if at is None:
+            return list(range(count))
+        if checks.count("at, the index of a time,", at, -count) >= count:
+            raise ValueError(f"at is {at}, but there are {count} times")
+        return [operator.index(at) % count]
+
+    def _normal(self, i: int) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation at the nodes."""
+        mean = self._ranks.space.to_nodal @ coefficients(self.mean[i])
+        return mean, np.sqrt(np.maximum(coefficients(self.variance[i]), 0))
+
+    def _samples(self, chosen: list[int]) -> list[Sample]:
+        samples = list(self._kept) or [None] * len(self.times)
+        has_last = self._last is not None and self._last.normal is None
+        if samples[-1] is None and self._last is not None and has_last:
+            samples[-1] = self._last.sample
+        for i in chosen:
+            if samples[i] is None:
+                raise ValueError(
+                    f"no draws were kept at time {self.times[i]:g}. Run it again with keep=100, or as many "
+                    'as you need at each time: keep="auto" keeps none if too few fit its budget, and '
+                    "earlier releases stored none" + (". The last time has them: at=-1" if has_last else "")
+                )
+        return [sample for i in chosen if (sample := samples[i]) is not None]
+
+    def _functions(self, values: list[np.ndarray], name: str, at: int | None) -> Any:
+        functions = [self._ranks.space.nodal.function(own, name) for own in values]
+        return Path(self.times, functions) if at is None else functions[0]
 
     def __repr__(self) -> str:
         return f"<Estimates at {len(self.times)} times>"
 
 
-def estimates(ranks: Ranks, times: Iterable[float], mean: np.ndarray, variance: np.ndarray) -> Estimates:
+def is_normal(settings: dict[str, Any]) -> bool:
+    """Whether the method's laws are Gaussian, so that the mean and the variance give the quantiles."""
+    return settings["method"] in _NORMAL_METHODS
+
+
+def estimates(
+    ranks: Ranks,
+    times: Iterable[float],
+    mean: np.ndarray,
+    variance: np.ndarray,
+    kept: Sequence[Sample | None] = (),
+) -> Estimates:
     means = [ranks.space.function(x, "mean") for x in mean]
     variances = [ranks.space.nodal.function(x, "variance") for x in variance]
-    return Estimates(np.array(times, dtype=float), means, variances, _ensemble=ranks.ensemble)
+    return Estimates(np.array(times, dtype=float), means, variances, _ensemble=ranks.ensemble, _kept=kept)
 
 
 @dataclass(frozen=True)
@@ -85,6 +247,7 @@ class FilterStep:
     extra: Estimates
     mean_error: Any = None
     diagnosis: str | None = None
+    _kept: Sample | None = field(default=None, compare=False, repr=False)
 
 
 def _headline(settings: dict[str, Any], log_evidence: float) -> str:
@@ -123,19 +286,23 @@ class FilterResult(Estimates):
     labels: np.ndarray
     extra: Estimates
     settings: dict[str, Any]
-    _make_particles: Callable[[], list[Any]]  # thousands of Functions take longer than a small filter does
     mean_error: list[Any]
     diagnosis: str | None
 
     @cached_property
     def particles(self) -> list[Any]:
-        return self._make_particles()
+        """Made when asked for: thousands of Functions take longer than a small filter does."""
+        V = self.mean[0].function_space()
+        states = () if self._last is None else self._last.sample.states
+        return [filled(fd.Function(V, name="particle"), state) for state in states]
 
     @property
     def log_evidence_error(self) -> float | None:
         return self.diagnostics[-1].log_evidence_error
 
     def summary(self) -> str:
+        if "origin" in self.settings:
+            return self._forecast_summary()
         lines = [
             _headline(self.settings, self.log_evidence),
             f"{'time':>10} {'log evidence':>13}",
@@ -164,6 +331,15 @@ class FilterResult(Estimates):
             shares = [entry.kalman_share for entry in self.diagnostics]
             lines.append(textwrap.fill(_localised(radii, shares), 100))
         return "\n".join(lines)
+
+    def _forecast_summary(self) -> str:
+        settings = self.settings
+        how = "exact" if self._is_normal else f"{settings['particles']} particles, seed {settings['seed']}"
+        text = (
+            f"forecast from time {settings['t0']:g} ({settings['origin']}), at {len(self.times)} times from "
+            f"{self.times[0]:g} to {self.times[-1]:g}: {how}"
+        )
+        return text + (f"\n{textwrap.fill(f'Warning: {self.diagnosis}.', 100)}" if self.diagnosis else "")
 
     def __repr__(self) -> str:
         return self.summary()
@@ -197,45 +373,40 @@ class SmootherResult(Estimates):
 
 
 def filter_step(
-    ranks: Ranks, extra_times: np.ndarray, mean: np.ndarray, variance: np.ndarray, diagnostics: Diagnostics
+    ranks: Ranks,
+    extra_times: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    diagnostics: Diagnostics,
+    kept: Sequence[Sample | None],
 ) -> FilterStep:
-    """From arrays over the extra times and then the observation's."""
+    """From arrays and draws over the extra times and then the observation's."""
     return FilterStep(
         time=diagnostics.time,
         mean=ranks.space.function(mean[-1], "mean"),
         variance=ranks.space.nodal.function(variance[-1], "variance"),
         diagnostics=diagnostics,
-        extra=estimates(ranks, extra_times, mean[:-1], variance[:-1]),
+        extra=estimates(ranks, extra_times, mean[:-1], variance[:-1], kept[:-1]),
+        _kept=kept[-1],
     )
-
-
-@dataclass(frozen=True)
-class Sample:
-    """This member's particles at one time."""
-
-    states: np.ndarray  # one to a row
-    weights: np.ndarray
-    labels: np.ndarray
-
-    @classmethod
-    def empty(cls) -> "Sample":
-        return cls(np.zeros((0, 0)), np.zeros(0), np.zeros(0, dtype=int))
 
 
 def filter_result(
     ranks: Ranks,
     steps: list[FilterStep],
     settings: dict[str, Any],
-    sample: Sample,
+    last: LastState,
     earlier_log_evidence: float = 0.0,
 ) -> FilterResult:
     """The result of any filter. An online filter may have seen observations before these steps."""
-    states = sample.states.copy()
+    sample = Sample(last.sample.states.copy(), last.sample.weights.copy(), last.sample.labels.copy())
     extra = Estimates(
         times=np.concatenate([step.extra.times for step in steps]),
         mean=[mean for step in steps for mean in step.extra.mean],
         variance=[variance for step in steps for variance in step.extra.variance],
         _ensemble=ranks.ensemble,
+        _kept=[kept for step in steps for kept in step.extra._kept],
+        _is_normal=is_normal(settings),
     )
     return FilterResult(
         times=np.array([step.time for step in steps]),
@@ -243,12 +414,14 @@ def filter_result(
         variance=[step.variance for step in steps],
         log_evidence=sum((step.diagnostics.log_evidence for step in steps), earlier_log_evidence),
         diagnostics=[step.diagnostics for step in steps],
-        _make_particles=lambda: [ranks.space.function(state, "particle") for state in states],
-        weights=sample.weights,
+        weights=sample.weights.copy(),
         labels=sample.labels.copy(),
         extra=extra,
         settings=dict(settings),
         mean_error=[step.mean_error for step in steps],
         diagnosis=steps[-1].diagnosis,
         _ensemble=ranks.ensemble,
+        _kept=[step._kept for step in steps],
+        _last=replace(last, sample=sample),
+        _is_normal=is_normal(settings),
     )

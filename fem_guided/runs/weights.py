@@ -51,8 +51,9 @@ def _inverse_cdf(weights: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     )
 
 
-def systematic(weights: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    return _inverse_cdf(weights, (np.arange(len(weights)) + generator.random()) / len(weights))
+def systematic(weights: np.ndarray, generator: np.random.Generator, count: int | None = None) -> np.ndarray:
+    count = count or len(weights)
+    return _inverse_cdf(weights, (np.arange(count) + generator.random()) / count)
 
 
 def stratified(weights: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -9,9 +9,10 @@ from ..equation.spde import SPDE
 from ..guides.base import Guide
 from ..guides.pilot import Pilot
 from ..guides.proposal import GUIDE_MEMORY
-from ..runs import memory_estimates, weights
-from ..runs.problem import Problem
+from ..runs import memory_estimates
+from ..runs.problem import Keep, Problem
 from ..runs.results import SmootherResult
+from ..runs.samples import Keeper, LastState, Sample
 from ..runtime import checks
 from ..runtime.random import Stream
 from .exact_evidence import exact_log_evidence, is_linear_gaussian, most_columns
@@ -89,6 +90,7 @@ def particle_smoother(
     guide: Guide | None = None,
     t0: float = 0.0,
     extra_times: Any = None,
+    keep: Keep = "auto",
     guide_memory: float = GUIDE_MEMORY,
 ) -> SmootherResult:
     """The law of the whole path given all the data, `p(X | y)`, for fixed parameters.
@@ -98,7 +100,7 @@ def particle_smoother(
 
     Parameters
     ----------
-    model, data, x0, dt, particles, seed, ensemble, guide, t0, guide_memory
+    model, data, x0, dt, particles, seed, ensemble, guide, t0, keep, guide_memory
         As for `particle_filter`.
     moves : int
         The pCN steps of each particle.
@@ -131,24 +133,31 @@ def particle_smoother(
         extra_times=extra_times,
     )
     problem.record(moves=checks.count("moves", moves, 0))
+    problem.plan_draws(keep, problem.estimates_shape[0], checks.count("particles", particles))
     smc = _run_smc(problem, particles, guide, guide_memory, paths=True)
     stream = problem.stream.child("move")
     members = problem.ranks.members
     times, size = problem.estimates_shape
     path_bytes = 4 * len(smc.proposal.steps) * smc.source.size + 8 * (times + len(smc.lineage)) * size
-    groups = [smc.particles.labels[rows] for rows in smc.particles.chunks(path_bytes)]
+    labels = smc.particles.labels
+    groups = smc.particles.chunks(path_bytes)
     fresh = smc.particles.gather(
-        np.concatenate([_fresh_log_weights(smc, stream, labels) for labels in groups])
+        np.concatenate([_fresh_log_weights(smc, stream, labels[rows]) for rows in groups])
     )
     spread = float(fresh[np.isfinite(fresh)].std())
     beta = min(1.0, 2 / max(spread, 1))
     moments = problem.moments()
     accepted = 0
-    for labels in groups:
-        states, taken = _moved(smc, [stream.child(k) for k in range(moves)], labels, beta)
-        moments.add(states, weights.normalised(smc.particles.log_weights)[labels])
+    weights = smc.particles.own_weights
+    keeper = Keeper(members, labels, weights, problem.kept, times, size)
+    last = Sample(np.empty((len(labels), size)), weights, labels)
+    for rows in groups:
+        states, taken = _moved(smc, [stream.child(k) for k in range(moves)], labels[rows], beta)
+        moments.add(states, weights[rows])
+        keeper.add(rows, states)
+        last.states[rows] = states[len(problem.times) - 1].T
         accepted += taken
-    observed, extra = problem.estimates(*moments.pooled(members))
+    observed, extra = problem.estimates(*moments.pooled(members), keeper.samples())
     return SmootherResult(
         times=observed.times,
         mean=observed.mean,
@@ -160,6 +169,8 @@ def particle_smoother(
         extra=extra,
         settings=problem.settings,
         _ensemble=problem.ranks.ensemble,
+        _kept=observed._kept,
+        _last=LastState(last),
     )
 
 

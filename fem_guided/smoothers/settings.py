@@ -23,3 +23,5 @@ class ChainSettings:
     beta: float | None
     beta0: float | None
     thin: int | None
+    kept_paths: int  # by each chain, for the result's quantiles and draws
+    kept_last_states: int  # by each chain, for a forecast

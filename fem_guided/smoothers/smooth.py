@@ -18,7 +18,7 @@ from ..runs.checkpoints import Checkpoints, Location
 from ..runs.identity import identity
 from ..runs.moments import Moments
 from ..runs.posterior import FieldEstimate, Posterior, disagreement, divergences
-from ..runs.problem import Problem
+from ..runs.problem import Keep, Problem
 from ..runs.results import split_path
 from ..runtime import checks
 from ..runtime.parallel import together
@@ -26,6 +26,7 @@ from ..runtime.store import Arrays, Store
 from .chain import Chain, PcnChains
 from .hamiltonian.chains import HamiltonianChain, HamiltonianChains
 from .hamiltonian.density import obstacle
+from .kept import kept_paths, last_state, plan_draws
 from .priors import Priors
 from .random_walks import checked_proposal
 from .settings import ChainSettings, Kernel
@@ -59,6 +60,7 @@ def smooth(
     t0: float = 0.0,
     extra_times: Any = None,
     thin: int | None = None,
+    keep: Keep = "auto",
     guide_memory: float = GUIDE_MEMORY,
     progress: bool = False,
     checkpoint: Location = None,
@@ -100,7 +102,10 @@ def smooth(
     extra_times : array_like, optional
         Other times, later ones too, at which `result.extra` gives estimates.
     thin : int, optional
-        Keep every so-manyth path after burn-in.
+        Keep every so-manyth path after burn-in, as Functions in `paths`.
+    keep : int or "auto"
+        As for `particle_filter`: so many paths, spread evenly over the chains' draws; "auto" is at most
+        1,000. A forecast starts from last states that are kept in any case: `keep` of them or up to 400.
     checkpoint, checkpoint_every
         As for `particle_filter`. With more `iterations`, finished chains go on.
 
@@ -141,6 +146,7 @@ def smooth(
         chains = len(start) if isinstance(start, Sequence) else problem.ranks.members.size
     starts = target.priors.starts(start, checks.count("chains", chains))
     has_pcn_settings = any(setting is not None for setting in (proposal, beta, beta0))
+    paths_each, last_states_each = plan_draws(target, keep, len(starts), iterations - burn_in)
     settings = ChainSettings(
         moves=_chosen_moves(target, checkpoints.setting("moves", moves), has_pcn_settings),
         guide=guide,
@@ -150,6 +156,8 @@ def smooth(
         beta=None if beta is None else checks.fraction("beta", beta, zero=False),
         beta0=None if beta0 is None else checks.fraction("beta0", beta0, zero=False),
         thin=None if thin is None else checks.count("thin", thin),
+        kept_paths=paths_each,
+        kept_last_states=last_states_each,
     )
     _record(target, settings, starts)
     warn_of_unused_parameters(target, starts[0])
@@ -207,13 +215,16 @@ class _SamplerRun:
         self.done = 0
         self._starts = starts
         numbers = range(self.ranks.members.rank, len(starts), self.ranks.members.size)
+        summaries = sum(len(field.summaries.names) for field in target.fields)
         memory_estimates.check_chains(
             problem,
             settings.guide,
             target.guide_memory,
             chains=len(numbers),
-            draws=settings.iterations * (len(target.priors.names) + 1),
+            draws=settings.iterations * (len(target.priors.names) + summaries + 1),
             paths=(settings.iterations - settings.burn_in) // settings.thin if settings.thin else 0,
+            last_states=min(settings.kept_last_states, settings.iterations - settings.burn_in),
+            field_rows=target.fields.size + sum(field.space.size for field in target.fields),
         )
         self.sampler = _SAMPLERS[settings.moves](target, settings, numbers)
         # Taken now, before any chain has moved the parameters.
@@ -302,7 +313,8 @@ def _posterior(target: Target, own: Sequence[Chain | HamiltonianChain]) -> Poste
         for states in chain.trace.paths:
             functions = [problem.space.function(state, "sample") for state in states]
             paths.append(split_path(problem.times, problem.extra_times, functions))
-    observed, extra = problem.estimates(*moments.pooled(members))
+    traces = {chain.number: chain.trace for chain in own}
+    observed, extra = problem.estimates(*moments.pooled(members), kept_paths(problem, traces))
     shares = pkl5.Intracomm(members).allgather([_Draws.of(chain) for chain in own])  # it has no limit of 2 GB
     draws = sorted((chain for share in shares for chain in share), key=lambda chain: chain.number)
     history = np.array([chain.history for chain in draws])
@@ -324,4 +336,6 @@ def _posterior(target: Target, own: Sequence[Chain | HamiltonianChain]) -> Poste
         },
         fields=_fields(target, own, draws),
         _ensemble=problem.ranks.ensemble,
+        _kept=observed._kept,
+        _last=last_state(target, traces),
     )

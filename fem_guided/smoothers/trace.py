@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..runs.moments import Moments
+from ..runs.samples import Reservoir
 from ..runtime.store import Arrays, prefixed, section
 from .fields import Field
 from .settings import ChainSettings
@@ -44,6 +45,9 @@ class Trace:
         self.moments = target.problem.moments()
         self.fields = [FieldTrace(field, settings.iterations) for field in target.fields]
         self.paths: list[np.ndarray] = []
+        self.kept_paths = Reservoir(settings.kept_paths)
+        self.last_states = Reservoir(settings.kept_last_states)  # each followed by the fields' coefficients
+        self._last_time = len(target.problem.times) - 1
 
     @property
     def is_burnt_in(self) -> bool:
@@ -69,13 +73,20 @@ class Trace:
             self.moments.add(states[..., None], np.ones(1))
             if self.settings.thin and (self.length - self.settings.burn_in) % self.settings.thin == 0:
                 self.paths.append(states.copy())
+            self._keep(self.length - self.settings.burn_in, states, fields)
         self.length += 1
+
+    def _keep(self, number: int, states: np.ndarray, fields: Sequence[np.ndarray]) -> None:
+        self.kept_paths.add(number, states)
+        if self.last_states.wants(number):
+            self.last_states.add(number, np.concatenate([states[self._last_time], *fields]))
 
     def arrays(self) -> Arrays:
         done = slice(self.length)
         own = {"history": self.history[done], "log_weights": self.log_weights[done], "paths": self.paths}
         statistics = {name: values[done] for name, values in self.statistics.items()}
         arrays = prefixed("chain", own) | prefixed("moments", self.moments.arrays())
+        arrays |= prefixed("kept", self.kept_paths.arrays()) | prefixed("last", self.last_states.arrays())
         for j, trace in enumerate(self.fields):
             arrays |= prefixed(f"field.{j}", trace.arrays(self.length))
         return arrays | prefixed("statistics", statistics)
@@ -87,6 +98,12 @@ class Trace:
         self.log_weights[: self.length] = own["log_weights"]
         self.paths = list(own["paths"])
         self.moments.restore(section("moments", arrays))
+        if "kept.numbers" in arrays:
+            self.kept_paths.restore(section("kept", arrays))
+            self.last_states.restore(section("last", arrays))
+        elif self.settings.thin and not self.fields:  # before version 3, these are the only draws
+            for j, states in enumerate(self.paths):
+                self._keep(j * self.settings.thin, states, ())
         for j, trace in enumerate(self.fields):
             trace.restore(section(f"field.{j}", arrays))
         for name, values in section("statistics", arrays).items():

@@ -17,6 +17,7 @@ LAYERS = [
     ["guides"],
     ["runs", "gradients"],
     ["filters", "smoothers", "studies"],
+    ["forecasts"],
     ["files", "gridded", "plot", "scores", "models"],
 ]
 LEVELS = {part: level for level, layer in enumerate(LAYERS) for part in layer}

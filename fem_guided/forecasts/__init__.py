@@ -1,0 +1,7 @@
+"""What comes after the data, and how well the data were foreseen.
+
+Start with `forecast`.
+
+forecast        `forecast`, from any result
+origin          a result's last law, as particles on the model's mesh
+"""
