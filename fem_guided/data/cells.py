@@ -2,11 +2,14 @@
 
 import re
 import warnings
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from .text import TEXT
 
 _MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none"}
 _NUMBER = re.compile(r"[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+−]?[0-9]+)?")
@@ -18,9 +21,22 @@ _DATE = re.compile(
 _TIME_ZONE = re.compile(r":\d\d(\.\d*)?\s*(Z|UTC|[-+]\d\d:?(\d\d)?)$")
 
 
-class _Example(NamedTuple):
-    line: int
-    cell: str
+@dataclass(frozen=True)
+class Places:
+    """Where each row of a table is, for messages: `places[i]` is "line 7" or its like."""
+
+    word: str
+    labels: Any
+
+    def __getitem__(self, i: Any) -> str:
+        return f"{self.word} {self.labels[i]}"
+
+
+def distinct(column: Any) -> tuple[np.ndarray, Any, np.ndarray]:
+    """Each entry's number among the different ones (−1 if null), those, and the first row of each."""
+    codes, entries = pd.factorize(column.astype(object) if column.dtype == TEXT else column)
+    is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
+    return codes, entries, np.flatnonzero(is_first)
 
 
 def is_missing(cell: str) -> bool:
@@ -35,46 +51,62 @@ def is_time(cell: str) -> bool:
     return is_number(cell) or _DATE.fullmatch(cell) is not None
 
 
-def decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], delimiter: str) -> str:
+def decimal_mark(columns: Sequence[np.ndarray], places: Places, delimiter: str) -> str:
     """The one mark that the numbers use."""
-    first: dict[str, _Example] = {}  # of each mark
-    certain = False  # that a mark does not separate thousands
-    for column in columns:
-        for line, cell in zip(lines, column, strict=True):
-            mark = "," if "," in cell else "."
-            if mark not in cell or (certain and mark in first) or not is_number(cell):
-                continue
-            first.setdefault(mark, _Example(line, cell))
-            certain = certain or not _GROUPED.fullmatch(cell)
+
+    def numbers_with(mark: str) -> Iterator[tuple[int, str]]:
+        for column in columns:
+            rows = np.flatnonzero(np.strings.find(column, mark) >= 0)
+            yield from ((int(i), column[i]) for i in rows if is_number(column[i]))
+
+    first = {mark: example for mark in ".," if (example := next(numbers_with(mark), None))}
     if len(first) == 2:
-        one, other = first.values()
+        (i, one), (j, other) = sorted(first.values())
         raise ValueError(
-            f"line {one.line} has {one.cell!r} and line {other.line} has {other.cell!r}: "
+            f"{places[i]} has {one!r} and {places[j]} has {other!r}: "
             "use one decimal mark, and no thousands separator"
         )
     usual = "," if delimiter == ";" else "."
-    for mark, (line, cell) in first.items():
-        if not certain and mark != usual:
+    for mark, (i, cell) in first.items():
+        if mark != usual and all(_GROUPED.fullmatch(number) for _, number in numbers_with(mark)):
             raise ValueError(
-                f"line {line}: the {mark!r} in {cell!r} may separate decimals or thousands; give decimal="
+                f"{places[i]}: the {mark!r} in {cell!r} may separate decimals or thousands; give decimal="
             )
     return next(iter(first), ".")
 
 
-def numbers(cells: Sequence[str], lines: Sequence[int], decimal: str, column: str) -> np.ndarray:
-    """The cells of a column as floats, with NaN for the missing ones."""
+def numbers(
+    cells: np.ndarray, places: Places, decimal: str, column: str, missing: Collection[str] = ()
+) -> np.ndarray:
+    """The cells of a column as floats, with NaN for the missing ones. `missing` has more words for those."""
     result = np.full(len(cells), np.nan)
+    # Most cells have only these characters, and are converted all at once.
+    is_plain = (np.strings.lstrip(cells, f"0123456789{decimal}-+eE") == "") & (cells != "")
+    for word in missing:
+        is_plain &= cells != word
+    plain = cells if is_plain.all() else cells[is_plain]
+    try:
+        result[is_plain] = (plain if decimal == "." else np.strings.replace(plain, ",", ".")).astype(float)
+    except ValueError:
+        is_plain[:] = False
+
+    rest = np.flatnonzero(~is_plain)
+    codes, entries, firsts = distinct(cells[rest])
+    found = np.full(len(entries), np.nan)
     other = "," if decimal == "." else "."
-    for i, cell in enumerate(cells):
-        if is_number(cell) and other not in cell:
-            result[i] = float(cell.replace(",", ".").replace("−", "-"))
-        elif not is_missing(cell):
+    for k, cell in enumerate(entries):
+        if cell in missing or is_missing(cell):
+            continue
+        if not is_number(cell) or other in cell:
+            place = places[rest[firsts[k]]]
             raise ValueError(
-                f"line {lines[i]}, {column}: {cell[:40]!r} is not a number with the decimal mark {decimal!r}"
+                f"{place}, {column}: {cell[:40]!r} is not a number with the decimal mark {decimal!r}"
             )
+        found[k] = float(cell.replace(",", ".").replace("−", "-"))
+    result[rest] = found[codes]
     if np.isinf(result).any():
         i = int(np.isinf(result).argmax())
-        raise ValueError(f"line {lines[i]}, {column}: {cells[i][:40]!r} is too large")
+        raise ValueError(f"{places[i]}, {column}: {cells[i][:40]!r} is too large")
     return result
 
 
@@ -95,26 +127,27 @@ def _date_formats(cell: str) -> list[str]:
     return sorted(guess for guess in guesses if guess) or ["ISO8601"]
 
 
-def dates(cells: Sequence[str], lines: Sequence[int], date_format: str | None) -> pd.DatetimeIndex:
+def dates(column: np.ndarray, places: Places, date_format: str | None) -> pd.DatetimeIndex:
     """The cells of a column as dates, if every format that reads them all reads them alike."""
+    codes, cells, rows = distinct(column)
     formats = _date_formats(cells[0]) if date_format is None else [date_format or "ISO8601"]
     aware = [_TIME_ZONE.search(cell) is not None for cell in cells]
     if len(set(aware)) > 1:
         raise ValueError(
-            f"line {lines[aware.index(not aware[0])]}: some dates have a time zone and others have none"
+            f"{places[rows[aware.index(not aware[0])]]}: some dates have a time zone and others have none"
         )
-    readings = [pd.to_datetime(list(cells), format=form, errors="coerce", utc=aware[0]) for form in formats]
+    readings = [pd.to_datetime(cells, format=form, errors="coerce", utc=aware[0]) for form in formats]
     complete = [reading for reading in readings if not reading.hasnans]
     if not complete:
         i = max(int(reading.isna().argmax()) for reading in readings)
         raise ValueError(
-            f"line {lines[i]}: the time {cells[i][:40]!r} is not a date like the others; give date_format="
+            f"{places[rows[i]]}: the time {cells[i][:40]!r} is not a date like the others; give date_format="
         )
     ambiguous = complete[0] != complete[-1]
     if ambiguous.any():
         i = int(ambiguous.argmax())
         raise ValueError(
-            f"line {lines[i]}: {cells[i]!r} may have the day or the month first; give date_format=, "
+            f"{places[rows[i]]}: {cells[i]!r} may have the day or the month first; give date_format=, "
             f"one of {formats}"
         )
-    return complete[0]
+    return complete[0][codes]

@@ -124,8 +124,8 @@ class Clock:
         if all(isinstance(stamp, cftime.datetime) for stamp in when):
             times = self.from_calendar_dates(list(when))
             return times, self._at(origins.in_calendar(self.origin, when[0].calendar, when[0].has_year_zero))
-        stamps = [checks.text(stamp) for stamp in when]
-        return self.read_dates(cells.dates(stamps, range(1, len(when) + 1), None))
+        stamps = np.array([checks.text(stamp) for stamp in when.tolist()], dtype=object)
+        return self.read_dates(cells.dates(stamps, cells.Places("row", range(len(when))), None))
 
     def read_dates(
         self, dates: pd.DatetimeIndex, date_format: str | None = None

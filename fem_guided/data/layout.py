@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from .clock import Clock
@@ -27,13 +27,32 @@ def is_time_name(name: str, first: bool) -> bool:
     return word in _TIME_NAMES or (first and word == "t")
 
 
-def _matches(name: str, header: Sequence[str]) -> list[int]:
-    """The columns of this name, by the strictest comparison that finds any."""
-    for simplified in (str, folded, _letters):
-        matches = [j for j, cell in enumerate(header) if simplified(cell) == simplified(name)]
-        if matches:
-            return matches
-    return []
+def _number(name: str) -> str:
+    """As pandas may have read it: "007" and "7.0" are 7."""
+    whole = re.fullmatch(r"0*(\d+)(\.0*)?", name.strip())
+    return whole[1] if whole else name
+
+
+class Names:
+    """Names, among which others are found by the strictest comparison that finds any.
+
+    A header's names may also have lost their punctuation.
+    """
+
+    def __init__(self, names: Sequence[str], *, in_header: bool) -> None:
+        self._names = names
+        self._comparisons = (str, folded, _number, _letters) if in_header else (str, folded, _number)
+        self._positions: dict[Callable[[str], str], dict[str, list[int]]] = {}
+
+    def find(self, name: str) -> list[int]:
+        for simplified in self._comparisons:
+            if simplified not in self._positions:
+                self._positions[simplified] = {}
+                for j, known in enumerate(self._names):
+                    self._positions[simplified].setdefault(simplified(known), []).append(j)
+            if matches := self._positions[simplified].get(simplified(name)):
+                return matches
+        return []
 
 
 @dataclass(frozen=True)
@@ -53,14 +72,15 @@ class Layout:
                     f"there are {width} columns beside the times, but {self.sensors} sensors{hint}"
                 )
             return list(range(width))
-        found: list[int] = []
+        columns = Names(header, in_header=True)
+        found: dict[int, str] = {}
         for name in self.names:
-            matches = _matches(name, header)
+            matches = columns.find(name)
             if len(matches) != 1 or matches[0] in found:
                 fault = "no column" if not matches else "no column of its own"
                 raise ValueError(f"sensor {name!r} has {fault} among {list(header)[:30]}")
-            found += matches
-        return found
+            found[matches[0]] = name
+        return list(found)
 
     def time_column(self, header: Sequence[str]) -> int | None:
         """The first column that is named for the times, and not for a sensor."""
@@ -75,7 +95,11 @@ class Layout:
         """How many of the sensors the header names."""
         return len(set(map(_letters, self.names or ())) & set(map(_letters, header)))
 
-    def named_in_text(self, text: str) -> bool:
-        """Whether the beginning of a text has the name of every sensor."""
-        beginning = folded(text[:100_000])
-        return all(folded(name) in beginning for name in self.names or ())
+    def named_in_text(self, text: str) -> int:
+        return count_named(self.names or (), text)
+
+
+def count_named(names: Sequence[str], text: str) -> int:
+    """How many of the names that depend on a code page are in a text."""
+    text = folded(text)
+    return sum(folded(name) in text for name in names if not name.isascii())

@@ -11,6 +11,8 @@ _NEVER_WRITTEN = 9.969209968386869e36  # what netCDF fills floats with, unless t
 
 def as_floats(name: str, value: Any) -> np.ndarray:
     """A copy of any array as floats, with NaN for what is masked or marked as missing."""
+    if type(value) is np.ndarray and value.dtype == float:
+        return value.copy()
     is_labelled = hasattr(value, "attrs") and hasattr(value, "encoding") and hasattr(value, "dims")
     return checks.array(name, unpacked(value) if is_labelled else value)
 

@@ -1,11 +1,14 @@
 """The delimiter, the header and the rows of data of a text file, among its titles and comments."""
 
+import itertools
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
 from . import cells
 from .layout import Layout, is_time_name
-from .text import DELIMITERS, Row, is_comment, rows_of
+from .text import DELIMITERS, Row, Rows, is_comment, rows_of
 
 
 @dataclass
@@ -13,10 +16,10 @@ class Columns:
     """A table by its columns of cells, with their names if it has a header, and the line of each row."""
 
     names: list[str] | None
-    cells: list[tuple[str, ...]]
-    lines: list[int]
+    cells: list[np.ndarray]
+    lines: np.ndarray
 
-    def pop(self, index: int) -> tuple[str, ...]:
+    def pop(self, index: int) -> np.ndarray:
         if self.names is not None:
             del self.names[index]
         return self.cells.pop(index)
@@ -24,7 +27,7 @@ class Columns:
 
 def find_delimiter(lines: list[str]) -> str:
     """The one under which the last lines read best."""
-    sample = [line for line in lines if line.strip()][-50:]
+    sample = list(itertools.islice(filter(str.strip, reversed(lines)), 50))[::-1]
 
     def score(delimiter: str) -> tuple[int, int]:
         try:
@@ -40,8 +43,8 @@ def find_columns(lines: list[str], delimiter: str, header: bool | None, layout: 
     """The table in these lines. `header` says whether it has one, or is None to have that detected."""
     rows = rows_of(lines, delimiter)
     start = _first_data_row(lines, rows, header, layout)
-    above = rows[:start]
-    data = rows[start:]
+    above = list(rows.part(slice(start)))
+    data = rows.part(slice(start, None))
     if not data:
         raise ValueError("there are no rows below the header")
     heading = None if header is False else _header(lines, above, data[0], layout)
@@ -59,8 +62,7 @@ def find_columns(lines: list[str], delimiter: str, header: bool | None, layout: 
         if any(names[width:]):
             raise ValueError(f"line {data[0].line} has {width} cells, but the header has {len(names)}")
         names = names[:width]
-    columns = list(zip(*(row.cells[:width] for row in data), strict=True))
-    return Columns(names, columns, [row.line for row in data])
+    return Columns(names, [data.column(j) for j in range(width)], data.lines)
 
 
 def _is_readable(row: Row) -> bool:
@@ -86,18 +88,18 @@ def _may_begin_data(row: Row, layout: Layout) -> bool:
     return cells.is_time(row.cells[0]) or _filled(row) > layout.sensors or not row.cells[0]
 
 
-def _first_data_row(lines: list[str], rows: list[Row], header: bool | None, layout: Layout) -> int:
+def _first_data_row(lines: list[str], rows: Rows, header: bool | None, layout: Layout) -> int:
     start = next((i for i, row in enumerate(rows) if _may_begin_data(row, layout)), None)
     if start is None:
         raise ValueError("no row has a time followed by values")
-    if header is not False and _header(lines, rows[:start], rows[start], layout) is None:
-        is_header = header or _is_header(rows[start], rows[start + 1 :], layout)
+    if header is not False and _header(lines, list(rows.part(slice(start))), rows[start], layout) is None:
+        is_header = header or _is_header(rows[start], rows.part(slice(start + 1, None)), layout)
     else:
         is_header = is_time_name(rows[start].cells[0], True)
     return start + 1 if is_header else start
 
 
-def _is_header(row: Row, later: list[Row], layout: Layout) -> bool:
+def _is_header(row: Row, later: Rows, layout: Layout) -> bool:
     """For a row that could be data: sensors may have numbers for names."""
     first = row.cells[0]
     rest = [cell for cell in row.cells[1:] if cell]
@@ -153,16 +155,28 @@ def _header(lines: list[str], above: list[Row], first: Row, layout: Layout) -> R
     return max(candidates, key=merit, default=None)
 
 
-def _width(data: list[Row], heading: Row | None, layout: Layout) -> int:
+def _width(data: Rows, heading: Row | None, layout: Layout) -> int:
     """The number of columns, which every row must have. Delimiters at the end of every line make none."""
-    rows = data if heading is None else [*data, heading]
-    width = len(data[0].cells)
-    while width > layout.sensors + 1 and not any(any(row.cells[width - 1 :]) for row in rows):
-        width -= 1
-    for row in data:
-        if len(row.cells) < width or any(row.cells[width:]):
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells, but line {data[0].line} has {width}; "
-                "write NA for a missing value"
-            )
+    named = 0 if heading is None else used_width(heading)
+    width = min(int(data.widths[0]), max(layout.sensors + 1, named, int(data.used.max())))
+    check_widths(data, width, int(data.lines[0]))
     return width
+
+
+def used_width(row: Row) -> int:
+    """Without the empty cells at its end."""
+    return max((j + 1 for j, cell in enumerate(row.cells) if cell), default=0)
+
+
+def check_widths(data: Rows, width: int, model_line: int) -> None:
+    misfits = (data.widths < width) | (data.used > width)
+    if misfits.any():
+        row = data[int(misfits.argmax())]
+        hint = (
+            "write NA for a missing value"
+            if len(row.cells) < width
+            else "quote a cell that holds the delimiter"
+        )
+        raise ValueError(
+            f"line {row.line} has {len(row.cells)} cells, but line {model_line} has {width}; {hint}"
+        )

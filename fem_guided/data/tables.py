@@ -1,6 +1,5 @@
 """Tables with a column of times and one for each sensor: text files, and pandas objects."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from . import cells, row_numbers
 from .clock import Axis, Clock
 from .layout import Layout
 from .structure import Columns, find_columns, find_delimiter
-from .text import lines_of, read_text
+from .text import lines_of, pop_declared_delimiter, read_text
 
 
 class Table(NamedTuple):
@@ -33,39 +32,38 @@ def read_file(
     date_format: str | None,
 ) -> Table:
     """The options are those of `Observations.from_csv`."""
-    lines = lines_of(read_text(path, encoding, layout.named_in_text))
-    declared = re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE)  # as Excel reads it
-    if declared:
-        delimiter = delimiter or declared[1]
-        lines[0] = ""
-    delimiter = delimiter or find_delimiter(lines)
+    lines = lines_of(read_text(path, encoding, layout.named_in_text)[0])
+    declared = pop_declared_delimiter(lines)
+    delimiter = delimiter or declared or find_delimiter(lines)
     columns = find_columns(lines, delimiter, header, layout)
     name, stamps = _pop_times(columns, layout, lines)
+    del lines
+    places = cells.Places("line", columns.lines)
     chosen = layout.columns(columns.names, len(columns.cells))
 
     dated = date_format is not None or (cells.is_time(stamps[0]) and not cells.is_number(stamps[0]))
     if not decimal:
         numeric = [] if dated else [stamps]
         numeric += [columns.cells[j] for j in chosen]
-        decimal = cells.decimal_mark(numeric, columns.lines, delimiter)
+        decimal = cells.decimal_mark(numeric, places, delimiter)
     checks.choice("decimal", decimal, (".", ","))
 
     clock: Clock | None
     if dated:
-        times, clock = layout.clock.read_dates(cells.dates(stamps, columns.lines, date_format), date_format)
+        times, clock = layout.clock.read_dates(cells.dates(stamps, places, date_format), date_format)
     else:
-        numbers = cells.numbers(stamps, columns.lines, decimal, "the time")
+        numbers = cells.numbers(stamps, places, decimal, "the time")
         times, clock = layout.clock.read_numbers(numbers, Axis.from_name(name))
     _check_times(times, stamps, columns.lines)
 
     values = []
     for j in chosen:
         label = f"column {columns.names[j]!r}" if columns.names else f"sensor {j}"
-        values.append(cells.numbers(columns.cells[j], columns.lines, decimal, label))
+        values.append(cells.numbers(columns.cells[j], places, decimal, label))
     return Table(times, np.column_stack(values), clock)
 
 
-def _pop_times(columns: Columns, layout: Layout, lines: Sequence[str]) -> tuple[str, tuple[str, ...]]:
+def _pop_times(columns: Columns, layout: Layout, lines: Sequence[str]) -> tuple[str, np.ndarray]:
     """Take out the name and the cells of the times, and the row labels of pandas or R if there are any."""
     if columns.names is None:
         return "", columns.pop(0)
@@ -91,7 +89,7 @@ def _pop_times(columns: Columns, layout: Layout, lines: Sequence[str]) -> tuple[
     return name, columns.pop(at or 0)
 
 
-def _check_times(times: np.ndarray, stamps: Sequence[str], lines: Sequence[int]) -> None:
+def _check_times(times: np.ndarray, stamps: np.ndarray, lines: np.ndarray) -> None:
     missing = np.isnan(times)
     if missing.any():
         raise ValueError(f"line {lines[missing.argmax()]} has no time")
@@ -132,5 +130,7 @@ def sensor_values(frame: pd.DataFrame, layout: Layout) -> np.ndarray:
     names = [checks.text(name) for name in frame.columns]
     unnamed = isinstance(frame.columns, pd.RangeIndex) and not layout.named_in(names)
     chosen = frame.iloc[:, layout.columns(None if unnamed else names, len(names))]
+    if all(dtype.kind in "iuf" for dtype in chosen.dtypes):
+        return chosen.to_numpy(dtype=float, na_value=np.nan)
     with_nans = chosen.astype(object).where(chosen.notna(), np.nan)
     return checks.array("the table's values", with_nans.to_numpy())

@@ -2,12 +2,15 @@
 
 import codecs
 import csv
+import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-MOST_BYTES = 50_000_000
+import numpy as np
+
+TEXT = np.dtypes.StringDType()  # a quarter of the memory of Python's strings
 DELIMITERS = ("\t", ";", ",", "|", " ")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -29,6 +32,8 @@ _CODE_PAGES = (
     "latin-1",
 )
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])")
+_DATE_AND_HOUR = re.compile(r"(^\d\S*|(?<!\S)\d{1,4}[-/.]\w+[-/.]\d{1,4}) +(\d\d?:\d\d\S*)")
+_ROWS_AT_ONCE = 4096
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"CDF\x01", b"CDF\x02", b"\x93NUMPY")
 
 
@@ -36,6 +41,33 @@ _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"CDF\x0
 class Row:
     line: int
     cells: list[str]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Many rows. Row `i` is on line `lines[i]`, and has `widths[i]` of the `cells` from `starts[i]` on."""
+
+    lines: np.ndarray
+    starts: np.ndarray
+    widths: np.ndarray
+    used: np.ndarray  # the width without the empty cells at the end
+    cells: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, i: int) -> Row:
+        return Row(int(self.lines[i]), self.cells[self.starts[i] : self.starts[i] + self.widths[i]].tolist())
+
+    def __iter__(self) -> Iterator[Row]:
+        return map(self.__getitem__, range(len(self)))
+
+    def part(self, which: slice | np.ndarray) -> "Rows":
+        return Rows(self.lines[which], self.starts[which], self.widths[which], self.used[which], self.cells)
+
+    def column(self, j: int) -> np.ndarray:
+        """Every row must be so wide."""
+        return self.cells[self.starts + j]
 
 
 def _evident_encoding(content: bytes) -> str | None:
@@ -49,31 +81,48 @@ def _evident_encoding(content: bytes) -> str | None:
     return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
 
 
-def read_text(path: Path, encoding: str | None, fits: Callable[[str], bool]) -> str:
-    """A code page affects only names, so the first is taken in which the text `fits` the names expected."""
+def read_text(path: Path, encoding: str | None, fit: Callable[[str], int]) -> tuple[str, bool]:
+    """The text, and whether its code page is a guess.
+
+    A code page affects only names, so the first is taken with the best `fit` to the names expected.
+    """
     with path.open("rb") as file:
-        content = file.read(MOST_BYTES + 1)
-    if len(content) > MOST_BYTES:
-        raise ValueError(
-            f"it is larger than the limit of {MOST_BYTES // 10**6} MB; pass arrays to Observations instead"
-        )
+        if b"\0" * 8 in file.peek(4096) and not file.peek(8).startswith(_BINARY):
+            raise ValueError("it is not a text file")
+        content = file.read(8)
+        content += b"" if content.startswith(_BINARY) else file.read()
     if content.startswith(_BINARY):
         raise ValueError("it is a workbook, an archive or a binary data file, not text; save it as CSV")
     encoding = encoding or _evident_encoding(content)
+    is_guess = False
     try:
         text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"there is no encoding {encoding!r}") from None
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(f"it is not valid {encoding}: {error}") from None
-        readings = (content.decode(page, errors="replace") for page in _CODE_PAGES)
-        text = next(filter(fits, readings), content.decode("cp1252", errors="replace"))
+        beginning = content[:100_000]
+        page = max(_CODE_PAGES, key=lambda page: fit(beginning.decode(page, errors="replace")))
+        text = content.decode(page, errors="replace")
+        is_guess = True
     if "\0" in text:
         raise ValueError("it is not a text file")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    return text.lstrip("\ufeff").rstrip("\x1a"), is_guess
 
 
 def lines_of(text: str) -> list[str]:
-    return re.split(r"\r*\n|\r", text)
+    if "\r\r" in text:
+        return re.split(r"\r*\n|\r", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def pop_declared_delimiter(lines: list[str]) -> str | None:
+    """That of a first line such as "sep=;", as Excel reads it. The line is made blank."""
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE)
+    if declared:
+        lines[0] = ""
+    return declared[1] if declared else None
 
 
 def is_comment(line: str) -> bool:
@@ -81,24 +130,49 @@ def is_comment(line: str) -> bool:
     return line.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(line)
 
 
-def rows_of(lines: Sequence[str], delimiter: str) -> list[Row]:
+def rows_of(lines: Sequence[str], delimiter: str) -> Rows:
     """The rows that are neither blank nor comments. A space stands for any run of white space."""
-    kept = ["" if is_comment(line) else line for line in lines]
+    if len(delimiter) != 1:
+        raise ValueError(f"delimiter must be one character, not {delimiter!r}")
+    kept = ("" if line[:1] in "#%/ \t" and is_comment(line) else line for line in lines)
     if delimiter == " ":
-        kept = [line.replace("\t", " ").strip() for line in kept]
-    reader = csv.reader((line + "\n" for line in kept), delimiter=delimiter, skipinitialspace=True)
-    rows = []
-    line = 1
-    try:
-        for record in reader:
-            cells = [cell.strip() for cell in record]
-            if delimiter == " " and len(cells) > 1 and re.fullmatch(r"\d\d?:\d\d\S*", cells[1]):
-                cells[:2] = [" ".join(cells[:2])]  # a date and its time of day
-            if any(cell.count("\n") > 1 or re.search(r"\n\s*[-+.\d]", cell) for cell in cells):
-                raise csv.Error("a quotation mark is not closed")
-            if any(cells):
-                rows.append(Row(line, cells))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"line {line}: {error}") from None
-    return rows
+        kept = (line.replace("\t", " ").strip() for line in kept)
+        kept = (_DATE_AND_HOUR.sub(r'"\1 \2"', line) if ":" in line else line for line in kept)
+    blocks: list[tuple[np.ndarray, ...]] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, TEXT))]
+    for numbers, records in _records(kept, delimiter):
+        stripped = list(map(str.strip, itertools.chain.from_iterable(records)))
+        blocks.append((numbers, np.fromiter(map(len, records), int), np.array(stripped, TEXT)))
+    numbers, widths, cells = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    starts = np.cumsum(widths) - widths
+    ends_of_filled = np.append(0, np.flatnonzero(cells != "") + 1)
+    used = ends_of_filled[np.searchsorted(ends_of_filled, starts + widths, "right") - 1] - starts
+    return Rows(numbers, starts, widths, used, cells).part(used > 0)
+
+
+def _records(lines: Iterator[str], delimiter: str) -> Iterator[tuple[np.ndarray, list[list[str]]]]:
+    """A few thousand at a time, with the line on which each begins."""
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    while True:
+        first = reader.line_num + 1
+        records: list[list[str]] = []
+        try:
+            records.extend(itertools.islice(reader, _ROWS_AT_ONCE))
+        except csv.Error as error:
+            line = _first_lines([*records, []], first)[-1]
+            raise ValueError(f"line {line}: a quotation mark is not closed ({error})") from None
+        if not records:
+            return
+        has_one_line_each = reader.line_num + 1 == first + len(records)
+        yield first + np.arange(len(records)) if has_one_line_each else _first_lines(records, first), records
+
+
+def _first_lines(records: list[list[str]], line: int) -> np.ndarray:
+    """Where some cells hold line breaks. One that holds a row of data has swallowed it."""
+    numbers = []
+    for record in records:
+        numbers.append(line)
+        broken = [cell for cell in record if "\n" in cell]
+        if any(cell.strip().count("\n") > 1 or re.search(r"\n\s*[-+.\d]", cell.strip()) for cell in broken):
+            raise ValueError(f"line {line}: a quotation mark is not closed")
+        line += 1 + sum(cell.count("\n") for cell in broken)
+    return np.array(numbers)

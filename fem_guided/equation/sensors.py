@@ -1,7 +1,7 @@
 """The observation operator `L`: a row for each sensor, in the order in which they were given."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
 from ..algebra.elements import nodal_space
-from ..algebra.functionals import Rule, average_rules, form_rows, point_rules, rule_rows
+from ..algebra.functionals import Rule, average_rules, form_rows, rule_rows
 from ..algebra.geometry import Position
 from ..algebra.linear import Sparse
+from ..algebra.point_rows import point_rows
 from ..algebra.pointwise import terminals
 from ..algebra.space import Space, coefficients, scalar_parts
 from ..runtime import checks
@@ -52,11 +53,11 @@ class Sensors:
         self._rows_on = rows_on or self._given_rows
         self._position = Position(V.mesh().unique())
         self._matrix: PETSc.Mat | None = None
+        self._nodal_rows: sp.csr_array | None = None
         self.names = None if names is None else tuple(map(checks.text, names))
         if not len(self):
             raise ValueError("there must be at least one sensor")
-        if self.names is not None and not len(set(self.names)) == len(self.names) == len(self):
-            raise ValueError(f"{len(self)} sensors need as many different names, not {list(self.names)}")
+        _check_names(self.names, len(self))
 
     def _given_rows(self, V: Any) -> sp.csr_array:
         if V != self.V:
@@ -77,7 +78,22 @@ class Sensors:
             self._rows = sp.csr_array(self._rows_on(self.V))
             self._position = Position(self.V.mesh().unique())
             self._matrix = None
+            self._nodal_rows = None
         return self._rows
+
+    def _rows_for(self, V: Any) -> sp.csr_array:
+        """On `self.V`, or on the nodal space in which its variances are."""
+        rows = self.rows
+        if V == self.V:
+            return rows
+        if nodal_space(self.V) != V:
+            raise ValueError(_OTHER_SPACE)
+        if self._nodal_rows is None:
+            self._nodal_rows = sp.csr_array(self._rows_on(V))
+        return self._nodal_rows
+
+    def _names_of(self, chosen: np.ndarray) -> Names:
+        return None if self.names is None else [self.names[j] for j in chosen]
 
     def __len__(self) -> int:
         return self._rows.shape[0]
@@ -105,19 +121,16 @@ class Sensors:
         if not isinstance(function, fd.Function):
             raise ValueError(_OTHER_SPACE)
         V = function.function_space()
-        if V == self.V:
-            rows = self.rows
-        elif nodal_space(self.V) == V:
-            rows = self._rows_on(V)
-        else:
-            raise ValueError(_OTHER_SPACE)
-        return total(V.comm, rows @ coefficients(function))
+        return total(V.comm, self._rows_for(V) @ coefficients(function))
 
     def __getitem__(self, which: Any) -> "Sensors":
         """The sensors that an index, a slice, a list of indices or a mask picks."""
         chosen = np.atleast_1d(np.arange(len(self))[which])
-        names = None if self.names is None else [self.names[j] for j in chosen]
-        return Sensors(self.V, self.rows[chosen], names, lambda V: sp.csr_array(self._rows_on(V))[chosen])
+        if not len(chosen):
+            raise ValueError("there must be at least one sensor")
+        subset = Subset(self.whole, self.chosen[chosen]) if isinstance(self, Subset) else Subset(self, chosen)
+        _check_names(subset.names, len(subset))
+        return subset
 
     def join(self, other: "Sensors") -> "Sensors":
         """These sensors, followed by others.
@@ -142,8 +155,8 @@ class Sensors:
         if other.V != self.V:
             raise ValueError("only sensors on the same space can be joined")
         names = self.names + other.names if self.names and other.names else None
-        first = self._rows_on
-        second = other._rows_on
+        first = self._rows_for
+        second = other._rows_for
         return Sensors(
             self.V, sp.vstack([self.rows, other.rows]), names, lambda V: sp.vstack([first(V), second(V)])
         )
@@ -162,6 +175,43 @@ class Sensors:
         if self._matrix is None:
             self._matrix = Sparse.from_rows(rows.T, None, self.V.comm).transposed().matrix
         return self._matrix
+
+
+class Subset(Sensors):
+    """Some of the sensors of a `whole`. It costs next to nothing until it is used."""
+
+    _matrix = None
+    _cut_from = None  # the rows of the whole, when these were taken from them
+
+    def __init__(self, whole: Sensors, chosen: np.ndarray) -> None:
+        self.V = whole.V
+        self.whole = whole
+        self.chosen = chosen
+
+    @cached_property
+    def names(self) -> tuple[str, ...] | None:  # type: ignore[override]
+        names = self.whole._names_of(self.chosen)
+        return None if names is None else tuple(names)
+
+    @property
+    def rows(self) -> sp.csr_array:
+        rows = self.whole.rows
+        if rows is not self._cut_from:
+            self._rows = rows[self.chosen]
+            self._cut_from = rows
+            self._matrix = None
+        return self._rows
+
+    def _rows_for(self, V: Any) -> sp.csr_array:
+        return self.rows if V == self.V else self.whole._rows_for(V)[self.chosen]
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+
+def _check_names(names: Names, count: int) -> None:
+    if names is not None and not len(set(names)) == len(names) == count:
+        raise ValueError(f"{count} sensors need as many different names, not {list(names)}")
 
 
 def point_values(
@@ -197,7 +247,12 @@ def point_values(
     """
     space = Space(V)
     points = _checked_points("points", points, space.mesh.geometric_dimension)
-    return _by_rules(V, lambda space: point_rules(space, points, tolerance), component, names)
+    components = np.full(len(points), space.component(component))
+
+    def rows_on(W: Any) -> Any:
+        return point_rows(Space(W), points, components, tolerance)
+
+    return Sensors(V, rows_on(V), names, rows_on)
 
 
 def local_averages(

@@ -100,9 +100,13 @@ def test_what_is_ambiguous_or_wrong_is_named(read, content, message):
         read(content)
 
 
-def test_a_file_beyond_the_limit_is_refused(read):
-    with pytest.raises(ValueError, match="limit of 50 MB"):
-        read(b"1,2,3\n" * 9_000_000)
+def test_lines_are_counted_through_a_long_file(read):
+    rows = [f"{i},{i}.5,-{i},\n" for i in range(9000)]
+    rows[10] = '10,10.5,-10,"a note\nof two lines"\n\n# a comment\n'
+    text = "time,Süd,north gate,note\n" + "".join(rows)
+    assert_read(read(text), np.arange(9000), np.arange(9000)[:, None] * [1, -1] + [0.5, 0])
+    with pytest.raises(ValueError, match="line 8505, column 'Süd': '8500-5'"):
+        read(text.replace("8500.5", "8500-5"))
 
 
 def test_pandas_and_xarray_go_in_and_out():
