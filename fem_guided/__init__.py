@@ -21,6 +21,7 @@ from . import guides, models, plot, scores
 from .algebra.integrals import integral
 from .data.likelihoods import Likelihood, Poisson, StudentT
 from .data.observations import Observations
+from .data.reading import read_observations
 from .equation.covariances import Matern, Modes, ResolutionWarning, SquareRoot, WhiteNoise
 from .equation.initial import Gaussian
 from .equation.nonlocal_drift import Nonlocal
@@ -70,6 +71,7 @@ __all__ = [
     "weighted_integrals",
     "Likelihood",
     "Observations",
+    "read_observations",
     "Poisson",
     "StudentT",
     "simulate",

@@ -41,6 +41,7 @@ BENCHMARKS = {
     "large_meshes": "two ranks",
     "guides": "ESS per second",
     "stages": "normals",
+    "reading": "read_csv",
     "shares": "undivided",
     "localised": "four times",
     "diagnosis": "standard error",

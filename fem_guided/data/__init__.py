@@ -19,4 +19,16 @@ text            from bytes to rows of cells
 structure       the delimiter, the header and the rows of data
 layout          which column holds the times, and which each sensor
 cells           from cells to numbers and dates
+
+`reading` has `read_observations`, which makes the sensors too. It shares those stages, and goes on:
+
+heading         the header of a file, by the names in it
+sampling        an xarray object, flattened
+sheet           any of these sources as named columns
+roles           which column holds what
+positions       coordinates, and tables of stations
+measurements    a list of measurements, from a long or a wide table
+variables       their components and variances
+placement       their cells in the mesh
+arrangement     their rows by time, and the sensors of each time
 """

@@ -27,9 +27,13 @@ class Places:
 
     word: str
     labels: Any
+    rows: np.ndarray | None = None  # if these are only some of the table's
 
     def __getitem__(self, i: Any) -> str:
-        return f"{self.word} {self.labels[i]}"
+        return f"{self.word} {self.labels[i if self.rows is None else self.rows[i]]}"
+
+    def take(self, rows: np.ndarray) -> "Places":
+        return Places(self.word, self.labels, rows if self.rows is None else self.rows[rows])
 
 
 def distinct(column: Any) -> tuple[np.ndarray, Any, np.ndarray]:

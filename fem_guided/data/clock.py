@@ -58,6 +58,9 @@ class Clock:
         """The CF calendar, or None for the dates of pandas."""
         return self.origin.calendar if isinstance(self.origin, cftime.datetime) else None
 
+    def has_zone(self, date_format: str | None = None) -> bool:
+        return self.origin is not None and origins.timestamp(self.origin, date_format).tz is not None
+
     def times(self, dates: Any) -> Any:
         """The model's times of dates, texts or durations: an array, or a float for one. Numbers stay."""
         is_one = np.ndim(dates) == 0

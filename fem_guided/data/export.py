@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..equation.sensors import Sensors
+from .arrangement import TableSensors
 
 
 def to_pandas(data: Any, long: bool | None, dates: bool | None) -> pd.DataFrame:
@@ -23,10 +24,24 @@ def to_pandas(data: Any, long: bool | None, dates: bool | None) -> pd.DataFrame:
 
 
 def _long_table(data: Any, when: pd.Index) -> pd.DataFrame:
-    names = [name for sensors in data._sensors for name in sensors.names or range(len(sensors))]
-    times = when.repeat([len(row) for row in data.values])
-    table = pd.DataFrame({"time": times, "station": names, "value": np.concatenate(data.values)})
-    return table.dropna(subset="value").reset_index(drop=True)
+    """With the columns that `read_observations` takes, as far as the sensors know them."""
+    is_fixed = isinstance(data.L, Sensors)
+    sensors = [data.L] if is_fixed else data.L
+    copies = len(data) if is_fixed else 1
+    whole = getattr(sensors[0], "whole", None)
+    is_of_a_table = isinstance(whole, TableSensors) and all(
+        getattr(L, "whole", None) is whole for L in sensors
+    )
+    columns: dict[str, Any] = {"time": when.repeat([len(row) for row in data.values])}
+    if whole is not None and is_of_a_table:
+        columns |= whole.labels(np.tile(np.concatenate([L.chosen for L in sensors]), copies))
+    else:
+        columns["station"] = [name for L in sensors for name in L.names or range(len(L))] * copies
+    columns["value"] = np.concatenate(data.values)
+    if whole is not None and is_of_a_table and whole.has_errors and data._covariances()[0] is not None:
+        variances = [noise if noise.ndim == 1 else noise.diagonal() for noise in data._covariances()]
+        columns["error"] = np.sqrt(np.concatenate(variances))
+    return pd.DataFrame(columns).dropna(subset="value").reset_index(drop=True)
 
 
 def to_xarray(data: Any, long: bool | None, dates: bool | None) -> Any:
@@ -36,5 +51,5 @@ def to_xarray(data: Any, long: bool | None, dates: bool | None) -> Any:
     if frame.index.name == "time":
         coordinates = {"time": frame.index, "sensor": list(frame.columns)}
         return xarray.DataArray(frame.to_numpy(copy=True), coordinates, name="observations")
-    dataset = xarray.Dataset({name: ("obs", column) for name, column in frame.items()})
+    dataset = xarray.Dataset({name: ("obs", pd.Index(column)) for name, column in frame.items()})
     return dataset.set_coords([name for name in frame if name != "value"])["value"]

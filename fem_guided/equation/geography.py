@@ -24,3 +24,14 @@ def points_on_sphere(mesh: Any, longitudes: Any, latitudes: Any) -> np.ndarray:
         [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1
     )
     return sphere.centre + sphere.radius * directions
+
+
+def longitudes_within(longitudes: np.ndarray, west: float, east: float) -> np.ndarray:
+    """For a planar mesh in degrees: a longitude beyond its edges is turned by 360° if that brings it in."""
+    slack = 1e-9 * (east - west)
+    result = np.array(longitudes, dtype=float)
+    for turn in (360, -360):
+        is_beyond = (result < west - slack) | (result > east + slack)
+        comes_in = (result + turn >= west - slack) & (result + turn <= east + slack)
+        result[is_beyond & comes_in] += turn
+    return result

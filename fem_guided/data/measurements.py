@@ -1,0 +1,325 @@
+"""From a long or a wide table to a list of measurements. Nothing here communicates, or knows the mesh."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..runtime import checks
+from . import cells
+from .cells import Places
+from .clock import Clock
+from .layout import Names, folded
+from .positions import Domain, Positions, Stations, coordinate_columns, needed
+from .roles import Roles, listed, spelled_role
+from .sheet import Column, Sheet
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read_observations` that name columns."""
+
+    time: Any = None
+    station: Any = None
+    coordinates: Any = None
+    value: Any = None
+    variable: Any = None
+    error: Any = None
+    components: Any = None
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """An entry for each value that is there. `station` and `variable` index their lists of names."""
+
+    rows: np.ndarray  # of the table
+    time: np.ndarray
+    station: np.ndarray
+    variable: np.ndarray
+    point: np.ndarray  # the row of `positions`, or the number of a given sensor
+    value: np.ndarray
+    variance: np.ndarray | None
+
+    station_names: list[str] | None
+    variable_names: list[str] | None
+    positions: Positions | None
+    places: Places
+    every_time: np.ndarray  # also of the rows that have no value
+    clock: Clock | None
+
+    def take(self, which: np.ndarray) -> "Measurements":
+        entries = ("rows", "time", "station", "variable", "point", "value")
+        variance = None if self.variance is None else self.variance[which]
+        return replace(self, variance=variance, **{name: getattr(self, name)[which] for name in entries})
+
+    def place(self, i: Any) -> str:
+        """Of an entry, for messages."""
+        station = "" if self.station_names is None else f", station {self.station_names[self.station[i]]!r}"
+        return self.places[self.rows[i]] + station
+
+
+@dataclass
+class _Columns:
+    """Each is a list, which is empty if the table lacks it."""
+
+    time: list[Column]
+    station: list[Column]
+    coordinates: list[Column]
+    value: list[Column]
+    variable: list[Column]
+    error: list[Column]
+    names_variables: bool = False  # whether each column of values is a variable
+
+
+def read_sheet(
+    sheet: Sheet, request: Request, stations: Stations | None, domain: Domain, clock: Clock
+) -> Measurements:
+    columns = _find_columns(sheet, request, stations, domain)
+    numeric = [*columns.value, *columns.error, *(columns.coordinates if stations is None else [])]
+    sheet.settle_decimal_mark(numeric + (columns.time if sheet.spelling.date_format is None else []))
+    times, kept_clock = sheet.times(columns.time, clock)
+
+    values = np.column_stack([sheet.numbers(column) for column in columns.value])
+    rows, series = np.nonzero(~np.isnan(values))
+    if not len(rows):
+        raise ValueError("every value is missing")
+    _require(~np.isnan(times[rows]), rows, sheet, "time")
+
+    station, station_names = _stations(sheet, columns, stations, rows, series)
+    positions = Positions.read(sheet, columns.coordinates, domain) if stations is None else stations.positions
+    variable, variable_names = np.zeros(len(rows), dtype=int), None
+    if columns.names_variables:
+        variable, variable_names = series, [column.name for column in columns.value]
+    elif columns.variable:
+        variable, variable_names = _in_order(*_labels(sheet, columns.variable[0], rows, "variable"))
+    return Measurements(
+        rows=rows,
+        time=times[rows],
+        station=station,
+        variable=variable,
+        point=rows if stations is None else station,
+        value=values[rows, series],
+        variance=_variances(sheet, columns.error, rows, series),
+        station_names=station_names,
+        variable_names=variable_names,
+        positions=positions,
+        places=sheet.places,
+        every_time=np.unique(times[~np.isnan(times)]),
+        clock=kept_clock,
+    )
+
+
+def _find_columns(sheet: Sheet, request: Request, stations: Stations | None, domain: Domain) -> _Columns:
+    """What the user names is taken first."""
+    roles = Roles(sheet)
+    found = _Columns(
+        time=roles.named("time", request.time),
+        station=roles.only("station", roles.named("station", request.station)),
+        coordinates=roles.named("coordinates", request.coordinates if stations is None else None),
+        value=roles.named("value", request.value),
+        variable=roles.only("variable", roles.named("variable", request.variable)),
+        error=roles.named("error", request.error),
+    )
+    of_stations = _columns_of_stations(roles, stations)
+    is_wide = not found.station and bool(of_stations) and set(roles.candidates("station")) <= set(of_stations)
+    if is_wide:
+        roles.take(of_stations)
+    found.time = found.time or roles.time()
+    if not found.variable and request.variable is not False:
+        found.variable = roles.find("variable")
+    if not found.station and request.station is not False and not is_wide:
+        found.station = roles.find("station") or _dimension_of_names(roles)
+
+    if stations is not None and not found.station:
+        _complete_wide(found, roles, of_stations, request)
+    else:
+        _complete_long(found, roles, request, stations is None, domain)
+    if len(found.error) not in (0, 1, len(found.value)):
+        raise ValueError(f"error= must name one column, or one for each of {_names(found.value)}")
+    if sheet.hidden and sheet.columns[0] in found.station + found.variable:
+        raise ValueError(
+            f"line {sheet.hidden} may be a comment, or begin with a name: delete it, or quote the name"
+        )
+    return found
+
+
+def _columns_of_stations(roles: Roles, stations: Stations | None) -> list[Column]:
+    if stations is None:
+        return []
+    free = [column for column in roles.free if not column.is_auxiliary]
+    matches, _ = stations.match_header([column.name for column in free])
+    return [column for column, row in zip(free, matches, strict=True) if row >= 0]
+
+
+def _dimension_of_names(roles: Roles) -> list[Column]:
+    """In an xarray object, the one coordinate that has texts, whatever it is called."""
+    texts = [
+        column
+        for column in roles.free
+        if column.is_auxiliary and column.entries.dtype == "category" and column.entries.nunique() > 1
+    ]
+    return roles.take(texts) if len(texts) == 1 else []
+
+
+def _complete_wide(found: _Columns, roles: Roles, of_stations: list[Column], request: Request) -> None:
+    """The values of each station are in the column with its name."""
+    if not found.value:
+        if not of_stations:
+            raise ValueError(
+                f"none of the columns {roles.sheet.names[:30]} is named after one of the stations, or "
+                "'station': give station="
+            )
+        found.value = of_stations
+        _find_errors(found, roles, request)
+        if others := roles.measured():
+            raise ValueError(
+                f"the columns {_names(others)} are not among the stations. Add them there, or list the "
+                "columns to read in value="
+            )
+    else:
+        _find_errors(found, roles, request)
+
+
+def _complete_long(
+    found: _Columns, roles: Roles, request: Request, needs_coordinates: bool, domain: Domain
+) -> None:
+    if not found.value and not found.variable and isinstance(request.components, Mapping):
+        read = [name for name, index in request.components.items() if index is not None]
+        found.value = roles.named("components", read)
+        found.names_variables = True
+    if needs_coordinates and not found.coordinates:
+        found.coordinates = coordinate_columns(roles, domain)
+        if not found.coordinates:
+            raise ValueError(
+                f"the columns {roles.sheet.names[:30]} lack the coordinates {needed(domain)}: give "
+                "coordinates=, or a table of stations="
+            )
+    found.value = found.value or roles.find("value") or _last_measured(roles, domain)
+    found.names_variables |= len(found.value) > 1 or (
+        isinstance(request.components, Mapping) and not found.variable
+    )
+    if found.names_variables and found.variable:
+        raise ValueError(f"with the variables in {found.variable[0].name!r}, value= must name one column")
+    _find_errors(found, roles, request)
+
+
+def _last_measured(roles: Roles, domain: Domain) -> list[Column]:
+    """The only column of numbers that has no other use."""
+    other_uses = {
+        "station",
+        "error",
+        "variance",
+        "longitude",
+        "latitude",
+        *("x", "y", "z")[: domain.dimension],
+    }
+    left = [c for c in roles.measured() if (c.role or spelled_role(c.name)[0]) not in other_uses]
+    errors = [error for column in left for error in roles.errors_named_after(column)]
+    left = [column for column in left if column not in errors]
+    if not left:
+        raise ValueError(f"none of the columns {roles.sheet.names[:30]} is left for the values: give value=")
+    return roles.only("value", left)
+
+
+def _find_errors(found: _Columns, roles: Roles, request: Request) -> None:
+    if request.error is not None:
+        return
+    own = [roles.only("error", roles.errors_named_after(column)) for column in found.value]
+    if any(own) and not all(own):
+        lacking = [column for column, error in zip(found.value, own, strict=True) if not error]
+        raise ValueError(f"{_names(lacking)} have no column of errors, as others have: give error=, or False")
+    found.error = [column for columns in own for column in columns]
+    found.error = found.error or roles.only("error", roles.candidates("error") + roles.candidates("variance"))
+
+
+def _stations(
+    sheet: Sheet, columns: _Columns, stations: Stations | None, rows: np.ndarray, series: np.ndarray
+) -> tuple[np.ndarray, list[str] | None]:
+    """They are in the order of their table, or else in that of their names."""
+    if stations is None:
+        if not columns.station:
+            return np.zeros(len(rows), dtype=int), None
+        return _in_order(*_labels(sheet, columns.station[0], rows, "station"))
+    if columns.station:
+        codes, names = _labels(sheet, columns.station[0], rows, "station")
+        matches, known = stations.match(names)
+    else:
+        codes, names = series, [column.name for column in columns.value]
+        matches, known = stations.match_header(names)
+        _, _, firsts = cells.distinct(matches)
+        if matches.min() >= 0 and len(firsts) < len(names):
+            twice = known[np.delete(matches, firsts)[0]]
+            raise ValueError(f"station {twice!r} has more than one column")
+    unknown = matches[codes] < 0
+    if unknown.any():
+        i = unknown.argmax()
+        raise ValueError(
+            f"{sheet.places[rows[i]]}: the station {names[codes[i]]!r} is not among the stations {known[:10]}"
+            + (" and the rest" if len(known) > 10 else "")
+        )
+    return matches[codes], known
+
+
+def _labels(sheet: Sheet, column: Column, rows: np.ndarray, role: str) -> tuple[np.ndarray, list[str]]:
+    """Of the rows that have a value."""
+    codes, names = sheet.labels(column)
+    _require(codes[rows] >= 0, rows, sheet, role)
+    codes, used, _ = cells.distinct(codes[rows])
+    return codes, [names[k] for k in used]
+
+
+def _in_order(codes: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Sorted, so that the order of the rows does not matter. "B2" comes before "B10"."""
+
+    def key(k: int) -> tuple[str, int, str]:
+        stem = names[k].rstrip("0123456789")
+        return folded(stem), len(names[k]), names[k]
+
+    order = sorted(range(len(names)), key=key)
+    return np.argsort(order)[codes], [names[k] for k in order]
+
+
+def _variances(
+    sheet: Sheet, columns: list[Column], rows: np.ndarray, series: np.ndarray
+) -> np.ndarray | None:
+    if not columns:
+        return None
+    series = series if len(columns) > 1 else np.zeros_like(series)
+    errors = np.column_stack([sheet.numbers(column) for column in columns])[rows, series]
+    wrong = ~(errors >= 0)
+    if wrong.any():
+        i = wrong.argmax()
+        fault = "missing" if np.isnan(errors[i]) else f"negative, {errors[i]:g}"
+        raise ValueError(
+            f"{sheet.places[rows[i]]}: the error in the column {columns[series[i]].name!r} is {fault}. "
+            "To do without that column, give error=False"
+        )
+    is_variance = np.array([spelled_role(column.name)[0] == "variance" for column in columns])
+    return np.where(is_variance[series], errors, errors**2)
+
+
+def _require(present: np.ndarray, rows: np.ndarray, sheet: Sheet, what: str) -> None:
+    if not present.all():
+        raise ValueError(f"{sheet.places[rows[present.argmin()]]} has a value, but no {what}")
+
+
+def _names(columns: Sequence[Column]) -> list[str]:
+    return [column.name for column in columns[:10]]
+
+
+def header_merit(request: Request, stations: Stations | None) -> Any:
+    """How many of a row's cells are names that a header may be expected to have."""
+    options = (
+        request.time,
+        request.station,
+        request.coordinates,
+        request.value,
+        request.variable,
+        request.error,
+    )
+    expected = [name for option in options for name in listed(option)]
+    if isinstance(request.components, Mapping):
+        expected += map(checks.text, request.components)
+    known = Names(expected + ([] if stations is None else stations.every_name), in_header=True)
+    return lambda row: sum(bool(spelled_role(cell)[0] or known.find(cell)) for cell in set(row) if cell)
