@@ -30,7 +30,7 @@ parser.add_argument("--only", help="the tables whose names have this text")
 options = common.arguments(parser)
 rows = 2000 if options.quick else options.rows
 generator = np.random.default_rng(options.seed)
-DATES = {"origin": "2024-01-01", "unit": "days"}
+DATES: dict[str, Any] = {"origin": "2024-01-01", "unit": "days"}
 STATIONS = {f"S{k}": point for k, point in enumerate(generator.random((100, 2)))}
 FEW = ["S0", "S1", "S2", "S3"]
 
@@ -55,9 +55,8 @@ def drifters(count: int, **ranges: tuple[float, float]) -> pd.DataFrame:
 
 
 def wide(count: int) -> pd.DataFrame:
-    return pd.DataFrame(generator.normal(size=(count, 4)), columns=FEW).assign(time=hours(np.arange(count)))[
-        ["time", *FEW]
-    ]
+    times = hours(np.arange(count)).rename("time")
+    return pd.DataFrame(generator.normal(size=(count, len(FEW))), times, FEW).reset_index()
 
 
 def as_dataset(table: pd.DataFrame) -> Any:
@@ -68,7 +67,7 @@ on_plane = partial(drifters, x=(0, 1), y=(0, 1))
 on_sphere = partial(drifters, lon=(0, 360), lat=(-90, 90))
 by_name = partial(fg.read_observations, V=plane, covariance=0.1, stations=STATIONS, **DATES)
 by_place = partial(fg.read_observations, V=plane, **DATES)
-by_column = {"L": L, "covariance": 0.1, **DATES}
+by_column: dict[str, Any] = {"L": L, "covariance": 0.1, **DATES}
 # The table, the form in which it is given if that is not a file, and the call.
 CASES: dict[str, tuple[Callable[[int], pd.DataFrame], Any, Callable[[Any], Any]]] = {
     "long, 100 stations": (at_stations, None, by_name),
@@ -111,9 +110,7 @@ with tempfile.TemporaryDirectory() as folder:
         for count in (200, rows // 10, rows):  # the first compiles what is needed
             path = Path(folder) / f"{id(make)}-{count}.csv"
             if not path.exists():
-                make(count).round({column: 6 for column in [*FEW, "value", "error"]}).to_csv(
-                    path, index=False
-                )
+                make(count).round(dict.fromkeys([*FEW, "value", "error"], 6)).to_csv(path, index=False)
             read_csv = partial(pd.read_csv, parse_dates=["time"])
             costs.append(cost(call, path if convert is None else convert(read_csv(path))))
         _, small, large = costs

@@ -15,7 +15,8 @@ Merit = Callable[[list[str]], int]  # how many of a row's cells are names that a
 
 _FIRST_LINES = 2000  # that may hold the header
 _ROWS_COMPARED = 20
-_UNIT = re.compile(r"(?i)utc|gmt|deg.*|°.*|.* since .*|yyyy.*|.*yyyy|k?m|s|h|d|(second|minute|hour|day)s")
+_SURE_UNIT = re.compile(r"(?i)utc|gmt|deg.*|°.*|.* since .*|.*yyyy.*")
+_UNIT = re.compile(r"(?i)-|\[.*\]|\(.*\)|k?m|s|h|d|(second|minute|hour|day)s")
 
 
 @dataclass
@@ -100,8 +101,10 @@ def _is_copy(data: Rows, i: Any, heading: Row, lines: list[str]) -> bool:
 
 
 def _gives_units(row: Row) -> bool:
-    has_numbers = any(cells.is_time(cell) for cell in row.cells if cell != "1")  # the unit of a ratio
-    return not has_numbers and any(map(_UNIT.fullmatch, row.cells))
+    numbers = set(filter(cells.is_time, row.cells))
+    if any(map(_SURE_UNIT.fullmatch, row.cells)):
+        return numbers <= {"1"}  # the unit of a ratio
+    return not numbers and any(map(_UNIT.fullmatch, row.cells))
 
 
 def _begin_with_row_names(data: Rows, lines: list[str], delimiter: str) -> bool:

@@ -45,7 +45,7 @@ class Positions:
 
     @classmethod
     def read(cls, sheet: Sheet, columns: Sequence[Column], domain: Domain) -> "Positions":
-        coordinates = np.column_stack([sheet.numbers(column) for column in columns])
+        coordinates = np.column_stack([sheet.numbers(column, valid_up_to=360) for column in columns])
         roles = [column.role or spelled_role(column.name)[0] for column in columns]
         return cls(coordinates, [column.name for column in columns], roles).checked(sheet.places, domain)
 

@@ -37,7 +37,7 @@ _SPELLINGS = {
     "latitude": ("latitude lat latdeg decimallatitude", ""),
     "variable": ("variable component species quantity parameter", "field"),
     "value": ("value values measurement observation observations observed reading", "val result"),
-    "error": ("error err sd std stdev stddev sigma uncertainty stderr standarderror standarddeviation", ""),
+    "error": ("error err sd std stdev stddev uncertainty stderr standarderror standarddeviation", ""),
     "variance": ("variance errorvariance", ""),
 }
 _ROLES = {

@@ -112,16 +112,19 @@ class Sheet:
         mark = self.spelling.decimal or cells.decimal_mark(texts, self.places, self.delimiter)
         self._decimal = checks.choice("decimal", mark, (".", ","))
 
-    def numbers(self, column: Column, *, marks: bool = True) -> np.ndarray:
-        """With NaN for what is missing. `marks` says whether the user's marks for that apply."""
-        missing = self.spelling.missing if marks else ()
-        words = [mark for mark in missing if isinstance(mark, str)]
+    def numbers(self, column: Column, *, valid_up_to: float = -1) -> np.ndarray:
+        """With NaN for what is missing. The user's marks for that count if they are beyond `valid_up_to`."""
+        missing = self.spelling.missing
+        words = [mark for mark in missing if isinstance(mark, str) and not cells.is_number(mark)]
         label = f"column {column.name!r}"
         if column.is_numeric:
             result = column.entries.to_numpy(dtype=float, na_value=np.nan, copy=True)
         else:
             result = cells.numbers(column.texts(), self.places, self._decimal, label, words)
-        numbers = np.array([mark for mark in missing if cells.is_number(str(mark))], dtype=float)
+        numbers = np.array(
+            [str(m).replace(",", ".") for m in missing if cells.is_number(str(m))], dtype=float
+        )
+        numbers = numbers[abs(numbers) > valid_up_to]
         if column.entries.dtype == np.float32:
             numbers = numbers.astype(np.float32)
         result[np.isin(result, numbers)] = np.nan
@@ -190,7 +193,7 @@ class Sheet:
         return np.where((days == "") | (hours == ""), np.array("", TEXT), days + " " + hours)
 
     def _assembled_dates(self, columns: Sequence[Column]) -> pd.Index:
-        numbers = [self.numbers(column, marks=False) for column in columns]
+        numbers = [self.numbers(column, valid_up_to=np.inf) for column in columns]
         parts = pd.DataFrame(dict(zip(PARTS_OF_A_DATE, numbers, strict=False)))
         dates = pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
         is_whole = (parts.iloc[:, :3] % 1 == 0).all(axis=1) & (parts.year >= 1000)

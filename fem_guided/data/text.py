@@ -33,7 +33,7 @@ _CODE_PAGES = (
 )
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])")
 _DATE_AND_HOUR = re.compile(r"(^\d\S*|(?<!\S)\d{1,4}[-/.]\w+[-/.]\d{1,4}) +(\d\d?:\d\d\S*)")
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 256  # more lists than this would keep the garbage collector busy
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"CDF\x01", b"CDF\x02", b"\x93NUMPY")
 
 
@@ -67,6 +67,9 @@ class Rows:
 
     def column(self, j: int) -> np.ndarray:
         """Every row must be so wide."""
+        steps = np.diff(self.starts)
+        if len(steps) and steps.min() == steps.max():  # as is usual, and then nothing is copied
+            return self.cells[self.starts[0] + j : self.starts[-1] + j + 1 : steps[0]]
         return self.cells[self.starts + j]
 
 
@@ -150,7 +153,7 @@ def rows_of(lines: Sequence[str], delimiter: str) -> Rows:
 
 
 def _records(lines: Iterator[str], delimiter: str) -> Iterator[tuple[np.ndarray, list[list[str]]]]:
-    """A few thousand at a time, with the line on which each begins."""
+    """A few hundred at a time, with the line on which each begins."""
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     while True:
         first = reader.line_num + 1

@@ -46,7 +46,7 @@ def read(V, tmp_path):
 
 def field(V, function):
     """Filled at the nodes, which compiles no kernel for each function."""
-    nodes = V.mesh().coordinates.dat.data_ro
+    nodes = V.mesh().coordinates.dat.data_ro_with_halos
     return fd.Function(V, val=np.ascontiguousarray(np.transpose(function(*nodes.T))))
 
 
@@ -93,7 +93,8 @@ def test_frames(read):
     assert_plain(read(FULL.astype({"station": "category", "time": str, "value": object})))
     assert_plain(read(FULL.assign(time=FULL.time.dt.date)))
     assert_plain(read(parts(FULL)))
-    assert_plain(read(FULL.fillna(-999), missing=-999))
+    assert_plain(read(FULL.fillna(-999), missing=[-999, 0.75]))
+    assert_plain(read(PLAIN.replace("0.75,\n", "0.75,MM\n"), missing="MM"))
     renamed = FULL.set_axis(list("abcde"), axis=1).assign(value=7)
     assert_plain(read(renamed, time="A", station="b", value="c", coordinates=["d", "e"]))
 
