@@ -16,9 +16,13 @@ _NUMBER = re.compile(r"[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+−]?[0-9]+
 _GROUPED = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _DATE = re.compile(
     r"\d{4}-\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}\b.*|\d{4}-\d\d-\d\dT.*"
-    r"|(\d\d?[- ])?[A-Za-z]{3,9}[- ]\d[\d,: ]{3,}"
+    r"|(\d\d?[- ])?[A-Za-z]{3,9}[- ]\d[\d,: ]{3,}(?i:[AP]M|UTC|GMT)?"
 )
-_TIME_ZONE = re.compile(r":\d\d(\.\d*)?\s*(Z|UTC|[-+]\d\d:?(\d\d)?)$")
+_TIME_ZONE = re.compile(r"(?i):\d\d(\.\d*)?\s*([AP]M\s*)?(Z|UTC|GMT|[-+]\d\d:?(\d\d)?)$")
+_TIME_OF_DAY = re.compile(
+    r"(?i)[T\s,]+(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([AP])\.?M\.?)?"
+    r"\s*(?:Z|UTC|GMT|([-+])(\d\d):?(\d\d)?)?$"
+)
 
 
 @dataclass(frozen=True)
@@ -134,24 +138,60 @@ def _date_formats(cell: str) -> list[str]:
 def dates(column: np.ndarray, places: Places, date_format: str | None) -> pd.DatetimeIndex:
     """The cells of a column as dates, if every format that reads them all reads them alike."""
     codes, cells, rows = distinct(column)
-    formats = _date_formats(cells[0]) if date_format is None else [date_format or "ISO8601"]
     aware = [_TIME_ZONE.search(cell) is not None for cell in cells]
     if len(set(aware)) > 1:
         raise ValueError(
             f"{places[rows[aware.index(not aware[0])]]}: some dates have a time zone and others have none"
         )
-    readings = [pd.to_datetime(cells, format=form, errors="coerce", utc=aware[0]) for form in formats]
-    complete = [reading for reading in readings if not reading.hasnans]
+    formats = _date_formats(cells[0]) if date_format is None else [date_format or "ISO8601"]
+    readings = {form: pd.to_datetime(cells, format=form, errors="coerce", utc=aware[0]) for form in formats}
+    if date_format is None and all(reading.hasnans for reading in readings.values()):
+        readings = _in_two_parts(cells, aware[0])
+    complete = [reading for reading in readings.values() if not reading.hasnans]
     if not complete:
-        i = max(int(reading.isna().argmax()) for reading in readings)
-        raise ValueError(
-            f"{places[rows[i]]}: the time {cells[i][:40]!r} is not a date like the others; give date_format="
-        )
+        i = max(int(reading.isna().argmax()) for reading in readings.values())
+        raise ValueError(f"{places[rows[i]]}: the time {cells[i][:40]!r} {_fault(cells[i])}")
     ambiguous = complete[0] != complete[-1]
     if ambiguous.any():
         i = int(ambiguous.argmax())
         raise ValueError(
             f"{places[rows[i]]}: {cells[i]!r} may have the day or the month first; give date_format=, "
-            f"one of {formats}"
+            f"one of {list(readings)}"
         )
     return complete[0][codes]
+
+
+def _in_two_parts(cells: np.ndarray, aware: bool) -> dict[str, pd.DatetimeIndex]:
+    """By the format of the days alone. A time of day may then have AM or PM, be 24:00, or be left out."""
+    parts = [_day_and_seconds(cell) for cell in cells]
+    days = [day for day, _ in parts]
+    elapsed = pd.to_timedelta(np.round([seconds * 1e6 for _, seconds in parts]), unit="us")
+    has_pm = re.search(r"(?i)\d\s*[AP]M$", cells[0])
+    hours = "" if days[0] == cells[0] else " %I:%M" if has_pm else " %H:%M"
+    hours += ":%S" * (bool(hours) and cells[0].count(":") > 1) + " %p" * bool(has_pm)
+    return {
+        form + hours: pd.to_datetime(days, format=form, errors="coerce", utc=aware) + elapsed
+        for form in _date_formats(days[0].title())
+    }
+
+
+def _day_and_seconds(cell: str) -> tuple[str, float]:
+    """The seconds count from midnight, in UTC if there is a zone. They are NaN for an impossible hour."""
+    found = _TIME_OF_DAY.search(cell)
+    if found is None:
+        return cell, np.nan if ":" in cell else 0.0
+    hour, minute, second, half, sign, zone_hours, zone_minutes = found.groups("0")
+    hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half in "Pp")
+    seconds = 3600 * hours + 60 * int(minute) + float(second)
+    if seconds > 86_400 or (half != "0" and int(hour) > 12):
+        seconds = np.nan
+    zone = 3600 * int(zone_hours) + 60 * int(zone_minutes)
+    return cell[: found.start()], seconds + (zone if sign == "-" else -zone)
+
+
+def _fault(cell: str) -> str:
+    if re.search(r":\d\d\s*(?!UTC|GMT)[A-Z]{3,5}$", cell):
+        return "names its time zone by letters, which mean different zones; write an offset, such as +01:00"
+    if re.match(r"\d\d?([-/.])\w+\1\d\d\b", cell):
+        return 'has no full year; give date_format=, such as "%d/%m/%y"'
+    return "is not a date like the others; give date_format="

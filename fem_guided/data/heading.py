@@ -86,7 +86,7 @@ def _headings(lines: list[str], delimiter: str, merit: Merit) -> Iterator[tuple[
                 fits = 2 * fitting.sum() >= len(below)
                 yield (bool(fits), count, -row.line), row
                 if fits and count > 1:
-                    last = min(last, row.line + _ROWS_COMPARED)
+                    last = min(last, row.line + max(_ROWS_COMPARED - count, 0))  # the more merit, the surer
 
 
 def _without_copies(data: Rows, heading: Row, lines: list[str]) -> Rows:

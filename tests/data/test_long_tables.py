@@ -238,6 +238,24 @@ def test_what_is_off_the_mesh_may_be_dropped(read):
     assert_plain(read(PLAIN + "2024-03-13,far,2,0.5,1\n2024-03-13,lost,,0.5,1\n", outside="drop"))
 
 
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        ("3/13/2024 12:00 AM", "3/13/2024 12:00:00 PM", "3/13/2024 6:00 pm"),
+        ("13-MAR-2024", "13-MAR-2024 12:00", "13-Mar-2024 18:00"),
+        ("2024-03-12 24:00", "2024-03-13t12:00", "2024-03-13 18:00:00.0"),
+        ("12.03.2024 24:00Z", "13.03.2024 13:00 +01:00", "13.03.2024 12:30 PM -0530"),
+    ],
+)
+def test_times_of_day(read, stamps):
+    origin = "2024-03-12T00:00" + "Z" * stamps[0].endswith("Z")
+    text = "time,x,y,value\n" + "".join(f"{stamp},0,0,1\n" for stamp in stamps)
+    data = read(text, origin=origin)
+    assert_array_equal(data.times, [1, 1.5, 1.75])
+    wide = read(text.replace("x,y,value", "A").replace("0,0,1", "1"), origin=origin, stations={"A": (0, 0)})
+    assert_array_equal(wide.times, data.times)
+
+
 def test_time_zones(read):
     text = "time,x,y,value\n2024-03-31T01:00+01:00,0,0,1\n"
     text += "2024-03-31T03:00+02:00,0,0,2\n2024-03-31T00:00Z,1,1,3\n"
@@ -266,6 +284,10 @@ def test_time_zones(read):
         (PLAIN.replace("03-14", "03-44"), {}, "line 5: the time '2024-03-44'"),
         (PLAIN.replace("03-14", "03-14 00:00Z"), {}, "line 5: some dates have a time zone"),
         ("date,x,y,value\n01/02/2024,0,0,1\n", {}, "line 2.*day or the month first"),
+        ("date,x,y,value\n1/2/2024 1:00 PM,0,0,1\n", {}, "line 2.*day or the month first.*%m/%d/%Y %I:%M %p"),
+        ("date,x,y,value\n13/02/24,0,0,1\n", {}, "line 2.*no full year"),
+        ("date,x,y,value\n2024-03-13 25:00,0,0,1\n", {}, "line 2.*not a date"),
+        ("date,x,y,value\n2024-03-13 12:00 CST,0,0,1\n", {}, "line 2.*write an offset"),
         ("time,x,y,u,v\n2024-03-13,0,0,1,2\n", {}, "'u' and 'v' could each hold the value: give value="),
         ("time,site,buoy,x,y,u\n2024-03-13,a,b,0,0,1\n", {}, "'site' and 'buoy'.*give station="),
         ("time,x,y,lon,lat,u\n2024-03-13,0,0,0,0,1\n", {}, "could be the coordinates"),

@@ -72,7 +72,9 @@ def test_named_sensors_find_their_columns(read):
     assert_read(read(FRAME.iloc[:, ::-1].to_csv(), UNNAMED), values=VALUES[:, ::-1])
 
 
-@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%S", "%d.%m.%Y %H:%M", "%m/%d/%Y %H:%M"])
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%S", "%d.%m.%Y %H:%M", "%m/%d/%Y %H:%M", "%d %b %Y %I:%M %p"]
+)
 def test_dates(read, form):
     frame = FRAME.set_axis(pd.Timestamp("2024-03-12") + pd.to_timedelta(TIMES, unit="D"))
     assert_read(read(frame.to_csv(date_format=form, index_label="date"), origin="2024-03-12", unit="days"))
