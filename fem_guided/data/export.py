@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equation.sensors import Sensors
+from ..equation.sensors import Sensors, Subset
 from .arrangement import TableSensors
+from .live import Live
 
 
 def to_pandas(data: Any, long: bool | None, dates: bool | None) -> pd.DataFrame:
@@ -28,20 +29,24 @@ def _long_table(data: Any, when: pd.Index) -> pd.DataFrame:
     is_fixed = isinstance(data.L, Sensors)
     sensors = [data.L] if is_fixed else data.L
     copies = len(data) if is_fixed else 1
-    whole = getattr(sensors[0], "whole", None)
-    is_of_a_table = isinstance(whole, TableSensors) and all(
-        getattr(L, "whole", None) is whole for L in sensors
-    )
+    whole = _of_one_table(sensors)
     columns: dict[str, Any] = {"time": when.repeat([len(row) for row in data.values])}
-    if whole is not None and is_of_a_table:
-        columns |= whole.labels(np.tile(np.concatenate([L.chosen for L in sensors]), copies))
-    else:
+    if whole is None:
         columns["station"] = [name for L in sensors for name in L.names or range(len(L))] * copies
+    else:
+        columns |= whole.labels(np.tile(np.concatenate([L.chosen for L in sensors]), copies))
     columns["value"] = np.concatenate(data.values)
-    if whole is not None and is_of_a_table and whole.has_errors and data._covariances()[0] is not None:
-        variances = [noise if noise.ndim == 1 else noise.diagonal() for noise in data._covariances()]
-        columns["error"] = np.sqrt(np.concatenate(variances))
+    if whole is not None and whole.has_errors:
+        variances = data.covariance() if isinstance(data.covariance, Live) else data.covariance
+        if isinstance(variances, list) and list(map(np.shape, variances)) == list(map(np.shape, data.values)):
+            columns["error"] = np.sqrt(np.concatenate(variances))
     return pd.DataFrame(columns).dropna(subset="value").reset_index(drop=True)
+
+
+def _of_one_table(sensors: list[Sensors]) -> TableSensors | None:
+    wholes = {L.whole if isinstance(L, Subset) else None for L in sensors}
+    whole = wholes.pop()
+    return whole if not wholes and isinstance(whole, TableSensors) else None
 
 
 def to_xarray(data: Any, long: bool | None, dates: bool | None) -> Any:
