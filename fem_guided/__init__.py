@@ -42,6 +42,7 @@ from .filters.online import ParticleFilter
 from .filters.particle_filter import particle_filter
 from .filters.tempering import Tempering
 from .forecasts.forecast import forecast
+from .forecasts.validation import cross_validate, one_step_predictions
 from .gridded.reading import from_grid, observations_from_grid
 from .gridded.writing import to_xarray
 from .runs.ranks import InferenceWarning
@@ -87,6 +88,8 @@ __all__ = [
     "kalman_smoother",
     "unscented_kalman_filter",
     "forecast",
+    "one_step_predictions",
+    "cross_validate",
     "convergence_study",
     "load",
     "save",

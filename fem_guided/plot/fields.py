@@ -105,6 +105,30 @@ def field(
     >>> outside = fg.plot.field(height, view=(30, 45))
     >>> inside = fg.plot.field(height, plane=("x", 0.3))
     """
+    return draw_field(function, variance, component, title, limit, ax, view, plane)
+
+
+def extremes(
+    function: fd.Function, variance: fd.Function | None, component: int | None
+) -> tuple[float, float]:
+    """The least and the greatest value that `field` draws."""
+    values = _sampled([function] if variance is None else [function, variance], component)[1]
+    band = 0 if variance is None else 2 * np.sqrt(abs(values[1]))
+    return (values[0] - band).min(), (values[0] + band).max()
+
+
+def draw_field(
+    function: fd.Function,
+    variance: fd.Function | None,
+    component: int | None,
+    title: str,
+    limit: float | None,
+    ax: Any,
+    view: tuple[float, float] | None,
+    plane: tuple[str, float] | None,
+    span: np.ndarray | None = None,
+) -> Any:
+    """As `field`. If values are given in `span`, they set the scale in place of the function's own."""
     mesh = function.function_space().mesh().unique()
     _check_options(mesh, variance, view, plane)
     if mesh.geometric_dimension == 1:
@@ -114,6 +138,9 @@ def field(
         if variance is not None:
             band = 2 * np.sqrt(abs(values[1]))
             ax.fill_between(x, values[0] - band, values[0] + band, alpha=0.25)
+        if span is not None:
+            ax.update_datalim([(x[0], span.min()), (x[0], span.max())])
+            ax.autoscale_view()
         ax.set_title(title, parse_math=False)
         return figure
 
@@ -131,10 +158,10 @@ def field(
     if ax.name == "3d":
         raise ValueError("ax must be ordinary axes, not 3D ones; give the direction with view=")
     if plane is None and mesh.geometric_dimension == 3:
-        _paint(ax, *triangles.seen_from(shown, *(_VIEW if view is None else view)), limit=limit)
+        _paint(ax, *triangles.seen_from(shown, *(_VIEW if view is None else view)), limit=limit, span=span)
         ax.set_axis_off()
     else:
-        _paint(ax, shown, limit=limit)
+        _paint(ax, shown, limit=limit, span=span)
     if plane is not None:
         across, up = (name for name in _AXES if name != plane[0])
         ax.set(xlabel=across, ylabel=up)
@@ -162,11 +189,19 @@ def _check_options(mesh: Any, variance: Any, view: Any, plane: Any) -> None:
         checks.number("the plane's coordinate", plane[1])
 
 
-def _paint(ax: Any, shown: np.ndarray, light: np.ndarray | None = None, *, limit: float | None) -> None:
+def _paint(
+    ax: Any,
+    shown: np.ndarray,
+    light: np.ndarray | None = None,
+    *,
+    limit: float | None,
+    span: np.ndarray | None,
+) -> None:
     """Triangles in the plane, later ones over earlier ones, each dimmed to its share of the light."""
     x, y, values = shown.reshape(-1, 3).T
     numbers = np.arange(len(values)).reshape(-1, 3)
-    image = ax.tripcolor(x, y, numbers, values, shading="gouraud", **_colours(values, limit))
+    scale = _colours(values if span is None else span, limit)
+    image = ax.tripcolor(x, y, numbers, values, shading="gouraud", **scale)
     ax.figure.colorbar(image, ax=ax, shrink=0.8)
     if light is not None:
         colours = image.to_rgba(values)

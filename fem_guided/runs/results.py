@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..algebra.space import Space, coefficients, filled
+from ..data.clock import Clock
 from ..runtime import checks
 from . import answers
 from .ranks import Ranks
@@ -22,6 +23,9 @@ _NORMAL_METHODS = ("Kalman filter", "Kalman smoother", "unscented Kalman filter"
 
 class Path(list):
     """A list of Functions, one for each of `times`. `extra` is the same path at the extra times asked for."""
+
+    clock: Clock | None = None  # that of the result which it was made from, and likewise its ensemble
+    _ensemble: Any = None
 
     def __init__(self, times: np.ndarray, states: Iterable[Any], extra: "Path | None" = None) -> None:
         super().__init__(states)
@@ -187,7 +191,12 @@ class Estimates:
 
     def _functions(self, values: list[np.ndarray], name: str, at: int | None) -> Any:
         functions = [self._ranks.space.nodal.function(own, name) for own in values]
-        return Path(self.times, functions) if at is None else functions[0]
+        if at is not None:
+            return functions[0]
+        path = Path(self.times, functions)
+        path.clock = Clock.of(getattr(self, "settings", {}))
+        path._ensemble = self._ensemble
+        return path
 
     def __repr__(self) -> str:
         return f"<Estimates at {len(self.times)} times>"
