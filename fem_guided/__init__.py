@@ -19,7 +19,17 @@ runtime                         MPI, random numbers, storage and the C compiler
 
 from . import guides, models, plot, scores
 from .algebra.integrals import integral
-from .data.likelihoods import Likelihood, Poisson, StudentT
+from .data.likelihoods import (
+    Bernoulli,
+    Binomial,
+    Censored,
+    Likelihood,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    StudentT,
+    Transformed,
+)
 from .data.observations import Observations
 from .data.reading import read_observations
 from .equation.covariances import Matern, Modes, ResolutionWarning, SquareRoot, WhiteNoise
@@ -71,6 +81,12 @@ __all__ = [
     "subdomain_averages",
     "weighted_integrals",
     "Likelihood",
+    "Bernoulli",
+    "Binomial",
+    "Censored",
+    "NegativeBinomial",
+    "Normal",
+    "Transformed",
     "Observations",
     "read_observations",
     "Poisson",

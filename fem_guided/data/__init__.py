@@ -4,7 +4,10 @@ Start with `observations`, which is what a user gives, and then `datum`, which i
 
 observations    `Observations`, and the checks of its arguments
 datum           one time's observation, and its log likelihood for a block of particles
-likelihoods     `Likelihood`, `Poisson` and `StudentT`
+noise           the law of each time's values, from `covariances` and `likelihoods`
+covariances     the many ways to give a covariance, and their checks
+likelihoods/    `Likelihood`, those that come with the package, and mixtures by sensor
+merging         several data sets as one
 live            numbers that are expressions of Constants, such as a noise that is to be estimated
 tables          times and values, from a text file or a pandas object
 labelled        times and values, from an xarray object

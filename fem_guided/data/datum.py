@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import ndtr
 
 from ..runtime.parallel import total
-from .likelihoods import Likelihood
+from .likelihoods import NO_STAND_IN, Likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,8 @@ class Datum:
     covariance: np.ndarray
     likelihood: Likelihood | None
     origin: Origin | None = None
+    width: int = 0  # the number of sensors, the missing ones included
+    is_gaussian: np.ndarray | None = None  # by value: whether its stand-in is exact. None if none is
 
     def now(self) -> "Datum":
         """Itself, if nothing has changed."""
@@ -78,6 +80,11 @@ class Datum:
     @property
     def variances(self) -> np.ndarray:
         return self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal()
+
+    @property
+    def has_no_stand_in(self) -> np.ndarray:
+        """By value: whether it has a stand-in only once one is fitted against a prediction."""
+        return self.needs_stand_in & (self.variances == NO_STAND_IN)
 
     @cached_property
     def whitener(self) -> sp.csr_array:
@@ -114,7 +121,8 @@ class Datum:
         if not predicted.size:
             return np.zeros(predicted.shape)
         if self.likelihood is not None:
-            return self.likelihood._replicates(generator, predicted.T, self.sensors, self.sensors[-1] + 1).T
+            width = max(self.width, self.sensors[-1] + 1)
+            return self.likelihood._replicates(generator, predicted.T, self.sensors, width).T
         normals = generator.standard_normal(predicted.shape)
         if self.covariance.ndim == 1:
             return predicted + np.sqrt(self.covariance)[:, None] * normals
@@ -151,13 +159,7 @@ class Datum:
     def log_density_terms(self, predicted: np.ndarray) -> np.ndarray:
         """The same as the likelihood gives it: of shape (particle, sensor), or already summed."""
         assert self.likelihood is not None
-        logs = np.asarray(self.likelihood.log_density(self.values, predicted.T, self.sensors), dtype=float)
-        if logs.shape not in (predicted.T.shape, predicted.shape[1:]):
-            raise ValueError(
-                f"the log likelihood must return shape {predicted.shape[1:]} or {predicted.T.shape} for "
-                f"predictions of shape {predicted.T.shape} (particle, sensor), not {logs.shape}"
-            )
-        return logs
+        return self.likelihood._terms(self.values, predicted.T, self.sensors)
 
 
 class LogLikelihoods:

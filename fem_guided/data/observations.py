@@ -1,7 +1,7 @@
 """A user's data."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,19 +12,17 @@ import pandas as pd
 from ..equation.sensors import Sensors
 from ..runtime import checks
 from ..runtime.parallel import digest, together
-from . import export, labelled, tables
+from . import export, labelled, merging, tables
 from .clock import Clock
-from .datum import Datum, Law, Origin
+from .covariances import ByTime
+from .datum import Datum, Origin
 from .layout import Layout
-from .likelihoods import FromFunction, Likelihood, snapshots
+from .likelihoods import AnyLikelihood, as_likelihood
 from .live import Live
+from .noise import Noise
 from .packing import as_floats
 
-AnyLikelihood = Likelihood | Callable[[np.ndarray, np.ndarray], np.ndarray] | None
-
-
-class ByTime(list[Any]):
-    """A covariance for each time. A plain list of diagonals could be taken for one matrix."""
+__all__ = ["AnyLikelihood", "ByTime", "Observations", "each_datum", "fingerprint", "sensors_by_time"]
 
 
 class Observations:
@@ -43,14 +41,16 @@ class Observations:
     L : Sensors or list of Sensors
         From `point_values` or its like. A list has the sensors of each time.
     covariance : float, array_like, UFL expression or list, optional
-        `Σ`: a variance, one for each sensor, or a matrix; or a list with one of these for each time. With a
-        `likelihood` it belongs to the Gaussian stand-in, and is needed only if that has no variances.
+        `Σ`: a variance, one for each sensor, or a matrix; or a list with one of these for each time. Beside
+        `Poisson`, `StudentT` or a likelihood of your own, it belongs to the Gaussian stand-in, and is needed
+        only if that has no variances.
         It may be NaN or masked where the value is missing. It may be, or hold, expressions of Constants,
         such as `noise**2`. Every method reads their present values, and those among the model's
         `parameters` can be estimated.
-    likelihood : Likelihood or callable, optional
-        For noise that is not Gaussian: `Poisson`, `StudentT`, your own `Likelihood`, or a function of
-        `(values, predicted)` as in `Likelihood.log_density`.
+    likelihood : Likelihood, callable or dict, optional
+        For other noise: `Poisson`, `Censored` or their like, your own `Likelihood`, or a function of
+        `(values, predicted)` as in `Likelihood.log_density`. A dict gives one to each of its keys: a sensor's
+        number or name, or a tuple or range of them. The other sensors are Gaussian, with `covariance`.
     origin, unit : optional
         The date of time 0, such as "2024-01-01", and the model's unit of time, such as "days".
 
@@ -94,25 +94,8 @@ class Observations:
         counts = [len(L)] * len(self.times) if isinstance(L, Sensors) else list(map(len, self._sensors))
         names = L.names if isinstance(L, Sensors) else None
         self.values: Any = _values(labelled.in_order(values, names), counts)
-        is_array = isinstance(self.values, np.ndarray)
-        seen = ~np.isnan(self.values) if is_array else [~np.isnan(row) for row in self.values]
-        self._given = Live.of("covariance", labelled.in_order(covariance, names))
-        may_change = bool(self._given.constants)
-        self._covariances = self._given.then(partial(covariances_by_time, seen=seen, may_change=may_change))
-        self._likelihood = snapshots(self.likelihood)
-        noises = self._covariances()
-        every_value = self.values if is_array else np.concatenate(self.values)
-        if self.likelihood is None and noises[0] is not None and not np.isinf(every_value).any():
-            return  # nothing is left to check time by time
-        for time, row, noise in zip(self.times, self.values, noises, strict=True):
-            if np.isinf(row).any():
-                raise ValueError(f"sensor {np.isinf(row).argmax()} has an infinite value at time {time}")
-            if self.likelihood is not None:
-                self.likelihood.check(row)
-            if noise is None and (self.likelihood is None or self._stand_in(row)[1] is None):
-                raise ValueError(
-                    "covariance is needed: that of the noise, or of a Gaussian stand-in for the likelihood"
-                )
+        in_order = labelled.in_order(covariance, names)
+        self._noise = Noise(self.times, self.values, self._sensors, in_order, self.likelihood)
 
     @classmethod
     def from_csv(
@@ -269,6 +252,44 @@ class Observations:
         data.clock = table.clock
         return data
 
+    def merge(self, *others: "Observations") -> "Observations":
+        """These observations and others, as one data set. Each keeps its sensors, times and noise.
+
+        The noise of one is independent of the others'. The columns are those of each in turn, with missing
+        values at the times that it lacks. A name that an earlier one has gets a number, as in "pier (2)".
+
+        Parameters
+        ----------
+        *others : Observations
+            On the same function space. Those that have dates must have the same origin and unit.
+
+        Returns
+        -------
+        Observations
+
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> gauge = fg.Observations([1.0, 2.0], [0.1, 0.2], fg.point_values(V, [0.25]), 0.01)
+        >>> trap = fg.Observations([2.0, 3.0], [7, 0], fg.point_values(V, [0.75]), likelihood=fg.Poisson())
+        >>> gauge.merge(trap).values
+        array([[0.1, nan],
+               [0.2, 7. ],
+               [nan, 0. ]])
+        """
+        for other in others:
+            checks.instance("what is merged", other, Observations, "an fg.Observations")
+        merged = merging.Merged([self, *others])
+        data = Observations(
+            merged.times,
+            merged.values(),
+            merged.sensors(),
+            merged.covariance(),
+            likelihood=merged.likelihood(),
+        )
+        data.clock = merged.clock
+        return data
+
     def to_pandas(self, *, long: bool | None = None, dates: bool | None = None) -> pd.DataFrame:
         """A copy of the values as a table.
 
@@ -321,15 +342,10 @@ class Observations:
     def __getitem__(self, which: Any) -> "Observations":
         chosen = np.atleast_1d(np.arange(len(self))[which])
         L = self.L if isinstance(self.L, Sensors) else [self._sensors[i] for i in chosen]
-        covariance = self.covariance
-        present = self._covariances()
-        varies = any(noise is not present[0] for noise in present)
-        as_many_times_as_sensors = len(chosen) == len(self._sensors[0])
-        if varies or (as_many_times_as_sensors and np.ndim(self._given()) == 1):
-            picked = self._covariances.then(lambda by_time: ByTime(by_time[i] for i in chosen))
-            covariance = picked if picked.constants else picked()
+        covariance = self._noise.covariance_at(chosen, self.covariance)
+        likelihood = self._noise.likelihood_at(chosen)
         values = [self.values[i] for i in chosen]
-        subset = Observations(self.times[chosen], values, L, covariance, likelihood=self.likelihood)
+        subset = Observations(self.times[chosen], values, L, covariance, likelihood=likelihood)
         subset.clock = self.clock
         return subset
 
@@ -339,42 +355,29 @@ class Observations:
         span = f"{self.times[0]:g} to {self.times[-1]:g}"
         return f"<Observations: {len(self)} times from {span}, {size} values, {missing} missing>"
 
-    def _stand_in(self, row: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        seen = np.flatnonzero(~np.isnan(row))
-        if self.likelihood is None:
-            return row[seen], None
-        return self.likelihood.stand_in(row[seen], seen)
-
-    def _law(self, i: int, row: np.ndarray) -> Law:
-        noise = self._covariances()[i]
-        seen = np.flatnonzero(~np.isnan(row))
-        target, variances = self._stand_in(row)
-        target = np.asarray(target, dtype=float)
-        if not len(seen):
-            covariance = np.zeros(0)
-        elif noise is None:
-            covariance = _covariance("the stand-in's variances", variances, np.ones(len(seen), dtype=bool))
-        elif noise.ndim == 1:
-            covariance = noise[seen]
-        else:
-            covariance = noise[np.ix_(seen, seen)]
-        if target.shape != seen.shape or not np.isfinite(target).all():
-            raise ValueError(
-                f"the stand-in at time {self.times[i]} needs {len(seen)} finite values, not {target}"
-            )
-        return Law(target, covariance, self._likelihood())
-
     def _datum(self, i: int) -> Datum:
         row = self.values[i].copy()
         seen = np.flatnonzero(~np.isnan(row))
-        read = Live(partial(self._law, i, row), {*self._covariances.constants, *self._likelihood.constants})
+        read = Live(partial(self._noise.law, i, row), self._noise.constants(i))
         law = read()
         origin = Origin(read, law, law) if read.constants else None
         rows = self._sensors[i].rows
         if len(seen) < len(row):
             rows = rows[seen]
         time = float(self.times[i])
-        return Datum(time, seen, rows, row[seen], law.target, law.covariance, law.likelihood, origin)
+        is_gaussian = self._noise.gaussian_among(i, seen)
+        return Datum(
+            time,
+            seen,
+            rows,
+            row[seen],
+            law.target,
+            law.covariance,
+            law.likelihood,
+            origin,
+            len(row),
+            is_gaussian,
+        )
 
 
 def _layout(L: Sensors, origin: Any, unit: Any) -> Layout:
@@ -396,17 +399,9 @@ def fingerprint(datum: Datum) -> str:
     """A digest of what every rank should agree on."""
     values = datum.values.astype(np.float32)
     covariance = datum.covariance.astype(np.float32)
-    return digest(datum.time, datum.sensors, values, covariance)
-
-
-def as_likelihood(likelihood: AnyLikelihood) -> Likelihood | None:
-    if likelihood is None or isinstance(likelihood, Likelihood):
-        return likelihood
-    if not callable(likelihood) or isinstance(likelihood, type):
-        raise TypeError(
-            f"likelihood must be a function, or an object such as fg.Poisson(), not {likelihood!r}"
-        )
-    return FromFunction(likelihood)
+    marks = [] if datum.likelihood is None or not len(values) else datum.likelihood._marks(datum.sensors)
+    rounded = [np.clip(np.nan_to_num(mark, nan=-1.0), -1e38, 1e38).astype(np.float32) for mark in marks]
+    return digest(datum.time, datum.sensors, values, covariance, *rounded)
 
 
 def sensors_by_time(L: Any, count: int) -> list[Sensors]:
@@ -438,92 +433,3 @@ def _values(values: Any, counts: list[int]) -> Any:
             f"values has shape {array.shape}, but {shape[0]} times and {shape[1]} sensors need {shape}"
         )
     return array.reshape(shape)
-
-
-def _covariance(name: str, value: Any, seen: np.ndarray) -> np.ndarray:
-    """A matrix, or its diagonal if that is all. Only the part for the sensors `seen` is checked."""
-    noise = as_floats(name, value)
-    count = len(seen)
-    if noise.shape not in ((), (count,), (count, count)):
-        raise ValueError(
-            f"{name} has shape {noise.shape}, but {count} sensors need (), ({count},) or {(count, count)}"
-        )
-    if noise.ndim < 2:
-        noise = np.array(np.broadcast_to(noise, count))
-    if not seen.any():
-        return noise
-    used = _definite(name, noise[seen] if noise.ndim == 1 else noise[np.ix_(seen, seen)])
-    return noise.diagonal().copy() if used.ndim < noise.ndim else noise
-
-
-def _definite(name: str, noise: np.ndarray) -> np.ndarray:
-    """A positive definite matrix, or the diagonal of one that has nothing else."""
-    count = len(noise)
-    if not np.isfinite(noise).all():
-        raise ValueError(f"{name} must be finite, and not masked, wherever there is a value")
-    if noise.ndim < 2 or not np.any(noise - np.diag(noise.diagonal())):
-        noise = noise.diagonal() if noise.ndim == 2 else noise
-        if noise.min() <= 0:
-            raise ValueError(f"{name} is not positive definite: it has the variance {noise.min()}")
-        return noise
-    if abs(noise - noise.T).max() > 1e-10 * abs(noise).max():
-        raise ValueError(f"{name} must be symmetric and positive definite, but is not symmetric")
-    scales = np.sqrt(abs(noise.diagonal()))
-    if not scales.all() or np.linalg.eigvalsh(noise / np.outer(scales, scales))[0] <= 1e-14 * count:
-        raise ValueError(
-            f"{name} is not positive definite: its least eigenvalue is {np.linalg.eigvalsh(noise)[0]:.3g}"
-        )
-    return noise
-
-
-def covariances_by_time(
-    covariance: Any, seen: np.ndarray | list[np.ndarray], may_change: bool
-) -> Sequence[np.ndarray | None]:
-    """The checked covariance of each time, given which sensors have a value at each."""
-    counts = [seen.shape[1]] * len(seen) if isinstance(seen, np.ndarray) else list(map(len, seen))
-    if covariance is None:
-        return [None] * len(counts)
-    if isinstance(covariance, ByTime):
-        return _each_checked(covariance, seen)
-    try:
-        covariance = as_floats("covariance", covariance)
-        shape = covariance.shape
-    except ValueError:
-        if not isinstance(covariance, (list, tuple, np.ndarray)):
-            raise
-        shape = (len(covariance), -1)  # entries of different shapes
-    times = len(counts)
-    width = counts[0] if len(set(counts)) == 1 else 0
-    if shape == (times,) == (width,) and (np.ptp(covariance) or (may_change and times > 1)):
-        raise ValueError(
-            f"with {times} times and {times} sensors, a list of variances is ambiguous. "
-            "For one for each sensor give "
-            "np.diag(variances); for one for each time give [v * np.eye(sensors) for v in variances]"
-        )
-    is_by_time = shape[:1] == (times,) and shape not in ((width,), (width, width))
-    if shape == (times, times) == (width, width):
-        # A matrix, unless it has gaps that no matrix could have and a table of variances can.
-        gaps = np.isnan(covariance)
-        ever = np.any(seen, axis=0)
-        is_no_matrix = gaps[np.ix_(ever, ever)].any() or np.any(gaps != gaps.T)
-        is_by_time = bool(is_no_matrix) and not gaps[np.array(seen)].any()
-    if is_by_time:
-        return _each_checked(covariance, seen)
-    if isinstance(seen, np.ndarray):
-        return [_covariance("covariance", covariance, np.asarray(seen.any(axis=0)))] * times
-    ever_seen: dict[int, np.ndarray] = {}  # by the number of sensors
-    for row in seen:
-        ever_seen[len(row)] = ever_seen.get(len(row), row) | row
-    shared = {count: _covariance("covariance", covariance, ever_seen[count]) for count in sorted(ever_seen)}
-    return [shared[count] for count in counts]
-
-
-def _each_checked(covariances: Any, seen: np.ndarray | list[np.ndarray]) -> list[np.ndarray]:
-    """Variances for every time and sensor are checked all at once, which is far quicker."""
-    pairs = zip(covariances, seen, strict=True)
-    if all(type(noise) is np.ndarray and noise.shape == row.shape for noise, row in pairs):
-        variances = np.concatenate(covariances, dtype=float)
-        used = variances[np.concatenate(seen)]
-        if np.all((used > 0) & np.isfinite(used)):
-            return np.split(variances, np.cumsum([len(row) for row in seen])[:-1])
-    return [_covariance(f"covariance[{i}]", covariances[i], row) for i, row in enumerate(seen)]

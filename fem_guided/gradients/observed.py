@@ -10,8 +10,6 @@ from mpi4py import MPI
 from ..data.datum import Datum
 from ..runtime.parallel import total
 
-_NUDGE = 1e-5  # of a stand-in's standard deviation
-
 
 class Observed:
     """States have a row for each of the `data`."""
@@ -68,10 +66,10 @@ class Observed:
         slopes = self._transposed_whitener @ (self._whitener @ (self._target - predicted))
         for i in self._not_gaussian:
             datum = self.data[i]
-            nudges = _NUDGE * np.sqrt(datum.dense_covariance().diagonal())
-            nudged = predicted[self._span(i), None] + np.hstack([np.diag(nudges), -np.diag(nudges)])
-            up, down = np.split(datum.true_log_density(nudged), 2)
-            slopes[self._span(i)] = np.where(np.isfinite(up - down), (up - down) / (2 * nudges), 0)
+            assert datum.likelihood is not None
+            own = predicted[self._span(i)]
+            widths = np.sqrt(datum.variances)
+            slopes[self._span(i)] = datum.likelihood._slopes(datum.values, own, datum.sensors, widths)
         return (self._columns @ slopes).reshape(len(self.data), -1)
 
     def _span(self, i: int) -> slice:

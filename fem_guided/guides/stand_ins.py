@@ -6,6 +6,10 @@ chosen against its sensor's predictive law, by quadrature in one dimension, to m
 
 Sensors and times that see the same thing share one tail. So the predictive law is joint, and a stand-in is
 fitted as if all those that are correlated with it were its copies: this is power expectation propagation.
+
+Values with no stand-in of their own, censored or transformed, may have plateaus and several modes. Under each
+other's stand-ins they would agree on one mode by chance, so each is fitted without the others. And `n` copies
+count as `√n` in shaping the fit, or one value that noise has put off a plateau would cut that plateau away.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,6 +19,7 @@ import numpy as np
 from scipy import linalg
 
 from ..data.datum import Datum
+from ..data.likelihoods import Prediction
 from .fit import Fit, StandIn
 
 _MOST_JOINT_VALUES = 400  # observations are fitted together until they hold so many values
@@ -42,10 +47,15 @@ def followed(fit: Fit, datum: Datum) -> Datum:
     shifted and widened as the likelihood's own stand-in is.
     """
     seen = fit.stand_in(datum)
-    if seen is datum or datum.origin is None:
+    if seen is datum:
         return seen
-    shift, factor = datum.change_of_stand_in()
-    return replace(seen, target=seen.target + shift, covariance=seen.covariance * factor)
+    if datum.origin is not None:
+        shift, factor = datum.change_of_stand_in()
+        seen = replace(seen, target=seen.target + shift, covariance=seen.covariance * factor)
+    if datum.is_gaussian is not None and datum.covariance.ndim == 2:  # these keep their correlations
+        among_gaussians = np.outer(datum.is_gaussian, datum.is_gaussian)
+        seen = replace(seen, covariance=np.where(among_gaussians, datum.covariance, seen.dense_covariance()))
+    return seen
 
 
 def _as_at_first(datum: Datum, target: np.ndarray, variances: np.ndarray) -> StandIn:
@@ -88,29 +98,44 @@ class _Gaussians:
     def towards(self, other: "_Gaussians", share: float) -> "_Gaussians":
         return self.to_the(1 - share) * other.to_the(share)
 
+    def where(self, condition: np.ndarray, other: "_Gaussians") -> "_Gaussians":
+        """These where the condition holds, and the others elsewhere."""
+        information = np.where(condition, self.information, other.information)
+        return _Gaussians(information, np.where(condition, self.precision, other.precision))
+
     def log_values(self, u: np.ndarray) -> np.ndarray:
         return -self.precision * (u - self.mean) ** 2 / 2
 
 
 @np.errstate(all="ignore")
 def _fit_jointly(data: Sequence[Datum], predictions: np.ndarray) -> dict[float, StandIn]:
-    first_variances = np.concatenate([datum.dense_covariance().diagonal() for datum in data])
-    centre = predictions.mean(axis=1)
-    scale = np.sqrt(_MARGIN * predictions.var(axis=1, ddof=1) + 1e-12 * first_variances)
+    is_gaussian = np.concatenate([_is_gaussian(datum) for datum in data])
+    is_unknown = np.concatenate([datum.has_no_stand_in for datum in data])
+    centre, scale, first = _standardised(data, predictions, is_unknown)
     root = _correlation_root((predictions - centre[:, None]) / scale[:, None])
-    first_targets = np.concatenate([datum.target for datum in data])
-    stand_ins = _Gaussians.with_moments((first_targets - centre) / scale, first_variances / scale**2)
     splits = np.cumsum([len(datum.values) for datum in data])[:-1]
+    stand_ins = first
+    farthest = np.zeros(len(centre))
     for sweep in range(_SWEEPS):
-        marginals, copies = _posterior(root, stand_ins)
+        marginals, copies = _posterior(root, stand_ins, is_gaussian)
         cavities = marginals / stand_ins.to_the(copies)
         cavities = _Gaussians(cavities.information, np.maximum(cavities.precision, 0.5))  # against rounding
+        powers = copies
+        if is_unknown.any():
+            apart, count = _without_each_other(root, stand_ins, is_unknown)
+            cavities = apart.where(is_unknown, cavities)
+            marginals = (apart * stand_ins.to_the(count)).where(is_unknown, marginals)
+            powers = np.where(is_unknown, np.sqrt(count), copies)
+            copies = np.where(is_unknown, count, copies)
+            farthest = np.maximum(farthest, abs(marginals.mean - cavities.mean))
         u = _quadrature_nodes(marginals, cavities)
-        nodes = np.split(centre + scale * u, splits, axis=1)
-        held = np.split(centre + scale * marginals.mean, splits)
-        log_likelihoods = np.hstack(list(map(_sensor_by_sensor, data, nodes, held)))
-        best = _least_weight_variance(u, cavities.log_values(u) + copies * log_likelihoods, cavities)
-        fitted = (best / cavities).to_the(1 / copies)
+        if is_unknown.any():
+            u = _with_both_sides(u, cavities, farthest)
+        prediction = Prediction(centre + scale * marginals.mean, centre, scale, powers)
+        log_likelihoods = _profiles(data, centre + scale * u, prediction)
+        best = _least_weight_variance(u, cavities.log_values(u) + powers * log_likelihoods, cavities)
+        best = marginals.where(is_gaussian, best)
+        fitted = first.where(is_gaussian, (best / cavities).to_the(1 / copies))
         stand_ins = stand_ins.towards(fitted, 1.0 if sweep == 0 else 0.7)
         shifts = abs(best.mean - marginals.mean) * np.sqrt(best.precision)
         if shifts.max() < 0.1 and abs(np.log(best.precision / marginals.precision)).max() < 0.1:
@@ -119,6 +144,26 @@ def _fit_jointly(data: Sequence[Datum], predictions: np.ndarray) -> dict[float, 
     variances = np.split(scale**2 / stand_ins.precision, splits)
     fitted_pairs = zip(data, targets, variances, strict=True)
     return {datum.time: _as_at_first(datum, *pair) for datum, *pair in fitted_pairs}
+
+
+def _is_gaussian(datum: Datum) -> np.ndarray:
+    return np.zeros(len(datum.values), dtype=bool) if datum.is_gaussian is None else datum.is_gaussian
+
+
+def _standardised(
+    data: Sequence[Datum], predictions: np.ndarray, is_unknown: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, _Gaussians]:
+    """The centre and scale of each prediction, and in those units the likelihoods' own stand-ins, or flat
+    ones where they have none."""
+    centre = predictions.mean(axis=1)
+    spread = predictions.var(axis=1, ddof=1)
+    targets = np.concatenate([datum.target for datum in data])
+    variances = np.concatenate([datum.variances for datum in data])
+    sizes = np.where(is_unknown, centre**2 + (spread == 0), variances)
+    scale = np.sqrt(_MARGIN * spread + 1e-12 * sizes)
+    own = _Gaussians.with_moments((targets - centre) / scale, variances / scale**2)
+    flat = _Gaussians(np.zeros(len(centre)), np.full(len(centre), _FLAT))
+    return centre, scale, flat.where(is_unknown, own)
 
 
 def _correlation_root(standardised: np.ndarray) -> np.ndarray:
@@ -132,16 +177,37 @@ def _correlation_root(standardised: np.ndarray) -> np.ndarray:
     return root / np.linalg.norm(root, axis=1, keepdims=True)
 
 
-def _posterior(root: np.ndarray, stand_ins: _Gaussians) -> tuple[_Gaussians, np.ndarray]:
-    """Each value's law under all the stand-ins, and how many copies of its own they amount to there."""
+def _covariance(root: np.ndarray, stand_ins: _Gaussians) -> np.ndarray:
     stacked = np.vstack([np.eye(len(root)), np.sqrt(stand_ins.precision)[:, None] * root])
     half = linalg.solve_triangular(np.linalg.qr(stacked, mode="r"), root.T, trans="T")
-    covariance = half.T @ half
+    return half.T @ half
+
+
+def _posterior(
+    root: np.ndarray, stand_ins: _Gaussians, is_exact: np.ndarray
+) -> tuple[_Gaussians, np.ndarray]:
+    """Each value's law under all the stand-ins, and how many copies of its own they amount to there.
+
+    One that is exact has no tail to share, and is no copy.
+    """
+    covariance = _covariance(root, stand_ins)
     variance = covariance.diagonal()
-    by_precision = covariance**2 @ stand_ins.precision / (stand_ins.precision * variance**2)
-    by_count = covariance**2 @ (1 / variance) / variance
+    by_precision = covariance**2 @ (stand_ins.precision * ~is_exact) / (stand_ins.precision * variance**2)
+    by_count = covariance**2 @ (~is_exact / variance) / variance
     marginals = _Gaussians.with_moments(covariance @ stand_ins.information, variance)
-    return marginals, np.minimum(by_precision, by_count)
+    return marginals, np.where(is_exact, 1.0, np.minimum(by_precision, by_count))
+
+
+def _without_each_other(
+    root: np.ndarray, stand_ins: _Gaussians, which: np.ndarray
+) -> tuple[_Gaussians, np.ndarray]:
+    """Each value's law without the stand-ins of `which`, and how many copies of it those amount to."""
+    none = _Gaussians(np.zeros(len(root)), np.zeros(len(root)))
+    others = none.where(which, stand_ins)
+    covariance = _covariance(root, others)
+    variance = covariance.diagonal()
+    count = np.maximum(covariance**2 @ (which / variance) / variance, 1)
+    return _Gaussians.with_moments(covariance @ others.information, variance), count
 
 
 def _quadrature_nodes(marginals: _Gaussians, cavities: _Gaussians) -> np.ndarray:
@@ -151,17 +217,22 @@ def _quadrature_nodes(marginals: _Gaussians, cavities: _Gaussians) -> np.ndarray
     return marginals.mean + width * np.sinh(_NODES * np.arcsinh(reach / width))
 
 
-def _sensor_by_sensor(datum: Datum, nodes: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """The log likelihood at each sensor's nodes. If it comes as one sum, the other sensors are `held`."""
-    terms = datum.log_density_terms(nodes.T)
-    if terms.ndim == 2:
-        return terms
-    columns = []
-    for j in range(len(held)):
-        predicted = np.tile(held[:, None], len(nodes))
-        predicted[j] = nodes[:, j]
-        columns.append(datum.true_log_density(predicted))
-    return np.column_stack(columns)
+def _with_both_sides(u: np.ndarray, cavities: _Gaussians, distance: np.ndarray) -> np.ndarray:
+    """With even nodes too, which reach so far beyond the prediction either way: there may be other modes."""
+    even = cavities.mean + _NODES * (distance + _REACH * cavities.precision**-0.5)
+    return np.sort(np.vstack([u, (even[:-1] + even[1:]) / 2]), axis=0)
+
+
+def _profiles(data: Sequence[Datum], nodes: np.ndarray, prediction: Prediction) -> np.ndarray:
+    """The log likelihood at each value's nodes."""
+    ends = np.cumsum([len(datum.values) for datum in data])
+    profiles = []
+    for datum, own in zip(data, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
+        assert datum.likelihood is not None
+        profiles.append(
+            datum.likelihood._profiles(datum.values, nodes[:, own], datum.sensors, prediction[own])
+        )
+    return np.hstack(profiles)
 
 
 def _least_weight_variance(u: np.ndarray, log_p: np.ndarray, cavities: _Gaussians) -> _Gaussians:

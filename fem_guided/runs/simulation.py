@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..data.datum import Datum
-from ..data.observations import AnyLikelihood, Observations, sensors_by_time
+from ..data.likelihoods import AnyLikelihood, as_likelihood
+from ..data.noise import possible_values
+from ..data.observations import Observations, sensors_by_time
 from ..equation.sensors import Sensors
 from ..equation.spde import SPDE
 from ..guides.free import FreePath
@@ -36,7 +38,7 @@ def simulate(
     model, x0, dt, t0
         As for `particle_filter`. A Gaussian `x0` must have no `log_density`.
     times, L, covariance, likelihood
-        As for `Observations`. A likelihood needs its `sample` method.
+        As for `Observations`. A likelihood of your own needs its `sample` method.
     seed : int, optional
         A seed gives every ensemble member the same path.
     extra_times : array_like, optional
@@ -57,8 +59,9 @@ def simulate(
     (3, (3, 2))
     """
     times = checks.increasing("times", times)
-    zeros = [np.zeros(len(sensors)) for sensors in sensors_by_time(L, len(times))]
-    blank = Observations(times, zeros, L, covariance, likelihood=likelihood)
+    sensors = sensors_by_time(L, len(times))
+    likelihood = as_likelihood(likelihood)
+    blank = Observations(times, possible_values(likelihood, sensors), L, covariance, likelihood=likelihood)
     problem = Problem(
         "simulate", model, blank, x0, dt=dt, t0=t0, seed=seed, ensemble=None, extra_times=extra_times
     )
@@ -90,7 +93,14 @@ def simulate(
 
 
 def _measure(datum: Datum, predicted: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    if datum.likelihood is not None:
-        return datum.likelihood.sample(generator, predicted)
-    root = np.linalg.cholesky(datum.dense_covariance())
-    return predicted + root @ generator.standard_normal(len(predicted))
+    """A value for every sensor, which is missing only where the likelihood has no settings."""
+    values = np.full(datum.width, np.nan)
+    values[datum.sensors] = datum.replicates(generator, predicted[:, None])[:, 0]
+    failed = ~np.isfinite(values[datum.sensors])
+    is_built_in = datum.likelihood is not None and datum.likelihood._is_smooth  # a user's may leave gaps
+    if is_built_in and failed.any():
+        raise ValueError(
+            f"the likelihood gives sensor {datum.sensors[failed][0]} no finite value at time {datum.time:g}, "
+            f"where L x is {predicted[failed][0]:g}"
+        )
+    return values

@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from types import NoneType
 from typing import Any
 
 import numpy as np
 from mpi4py.util import pkl5
 
-from ..data.likelihoods import Poisson, StudentT
 from ..data.observations import Observations
 from ..equation.spde import SPDE
 from ..guides.base import Guide
@@ -174,7 +172,7 @@ def _chosen_moves(target: Target, moves: str | None, has_pcn_settings: bool) -> 
     """A likelihood of the user's own need not be smooth, so it gets Hamiltonian moves only on request."""
     if moves is None:
         is_smooth = all(
-            isinstance(datum.likelihood, (Poisson, StudentT, NoneType)) for datum in target.problem.data
+            datum.likelihood is None or datum.likelihood._is_smooth for datum in target.problem.data
         )
         return "hamiltonian" if is_smooth and not has_pcn_settings and obstacle(target) is None else "pcn"
     if checks.choice("moves", moves, _SAMPLERS) == "hamiltonian":
