@@ -71,7 +71,7 @@ by_column: dict[str, Any] = {"L": L, "covariance": 0.1, **DATES}
 # The table, the form in which it is given if that is not a file, and the call.
 CASES: dict[str, tuple[Callable[[int], pd.DataFrame], Any, Callable[[Any], Any]]] = {
     "long, 100 stations": (at_stations, None, by_name),
-    "long, drifters": (on_plane, None, by_place),
+    "long, drifters on a plane": (on_plane, None, by_place),
     "long, drifters on a sphere": (on_sphere, None, partial(by_place, V=sphere)),
     "long, drifters, from pandas": (on_plane, pd.DataFrame, by_place),
     "long, drifters, from xarray": (on_plane, as_dataset, by_place),

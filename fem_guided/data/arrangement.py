@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equation.sensors import Names, RowsOn, Sensors, Subset
+from ..equation.sensors import RowsOn, Sensors, Subset
 from . import cells
 from .measurements import Measurements
 
@@ -91,7 +91,10 @@ class TableSensors(Sensors):
         }
         return {name: column[chosen] for name, column in columns.items() if column is not None}
 
-    def _names_of(self, chosen: np.ndarray) -> Names:
+    def different_names(self, mask: np.ndarray) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self._names_of(np.flatnonzero(mask))))
+
+    def _names_of(self, chosen: np.ndarray) -> list[str]:
         """Such as "Kiel", "Kiel: salinity", "Kiel #2" or, with no station, "(0.5, 0.25)"."""
         if self._stations is None:
             names = [f"({', '.join(map(repr, point))})" for point in self._coordinates[chosen].tolist()]

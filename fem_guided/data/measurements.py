@@ -39,7 +39,7 @@ class Measurements:
     variable: np.ndarray
     point: np.ndarray  # the row of `positions`, or the number of a given sensor
     value: np.ndarray
-    variance: np.ndarray | None
+    variance: np.ndarray | None  # NaN where the error is missing
 
     station_names: list[str] | None
     variable_names: list[str] | None
@@ -287,13 +287,11 @@ def _variances(
         return None
     series = series if len(columns) > 1 else np.zeros_like(series)
     errors = np.column_stack([sheet.numbers(column) for column in columns])[rows, series]
-    wrong = ~(errors >= 0)
-    if wrong.any():
-        i = wrong.argmax()
-        fault = "missing" if np.isnan(errors[i]) else f"negative, {errors[i]:g}"
+    if np.any(errors < 0):
+        i = (errors < 0).argmax()
         raise ValueError(
-            f"{sheet.places[rows[i]]}: the error in the column {columns[series[i]].name!r} is {fault}. "
-            "To do without that column, give error=False"
+            f"{sheet.places[rows[i]]}: the error in the column {columns[series[i]].name!r} is negative, "
+            f"{errors[i]:g}. To do without that column, give error=False"
         )
     is_variance = np.array([spelled_role(column.name)[0] == "variance" for column in columns])
     return np.where(is_variance[series], errors, errors**2)

@@ -26,7 +26,7 @@ from .placement import OUTSIDE, place
 from .positions import Domain, Stations
 from .roles import listed
 from .sheet import Sheet, Spelling
-from .variables import LEFT_OUT, components_of, given_variances
+from .variables import LEFT_OUT, components_of, given_variances, named_by
 
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 
@@ -72,7 +72,9 @@ def read_observations(
         measurement's error is added to it.
     stations : path, pandas object, xarray object, dict or Sensors, optional
         A table of names and coordinates, a dict from names to points, or named sensors of any kind.
-    likelihood, origin, unit : optional
+    likelihood : Likelihood, callable or dict, optional
+        As for `Observations`, but the keys of a dict are variables or stations.
+    origin, unit : optional
         As for `Observations.from_csv`.
     time, station, coordinates, value, variable, error : str or list of str, optional
         The columns' names, where they are not found. `time` may list a date and a time of day, or a year, a
@@ -140,14 +142,19 @@ def read_observations(
             table, placement = place(table, space, outside)
         table, repeat = with_repeats_settled(table, repeats)
         arrangement = arrange(table, repeat)
-        covariance = _covariance(covariance, table, arrangement, likelihood is None)
+        covariance = _covariance(covariance, likelihood, table, arrangement)
     first = arrangement.first
     if given is None:
         rows, rows_on = placement.rows(table.point[first], component[table.variable[first]])
     else:
         rows_on = partial(_chosen_rows, given, table.point[first])
         rows = rows_on(V)
-    L = arrangement.sensors(TableSensors(V, rows, rows_on, table, first, repeat))
+    whole = TableSensors(V, rows, rows_on, table, first, repeat)
+    L = arrangement.sensors(whole)
+    if isinstance(likelihood, Mapping):
+        likelihood = {
+            whole.different_names(named_by(key, table)[first]): own for key, own in likelihood.items()
+        }
     data = Observations(
         arrangement.times, arrangement.by_time(table.value), L, covariance, likelihood=likelihood
     )
@@ -247,13 +254,22 @@ def _check_same(space: Space, table: Measurements) -> None:
             raise ValueError("every rank must read the same table, but they differ")
 
 
-def _covariance(covariance: Any, table: Measurements, arrangement: Arrangement, is_needed: bool) -> Any:
-    """As `Observations` takes it."""
-    given = given_variances(covariance, table)
+def _covariance(covariance: Any, likelihood: Any, table: Measurements, arrangement: Arrangement) -> Any:
+    """As `Observations` takes it. Measurements with a likelihood of their own need none."""
+    needed = np.ones(len(table.value), dtype=bool)
+    for key, own in likelihood.items() if isinstance(likelihood, Mapping) else ():
+        needed &= ~named_by(key, table) | (own is None)
+    given = given_variances(covariance, table, needed)
     errors = table.variance
-    if given is None and errors is None and is_needed:
+    if given is None and errors is None and likelihood is None:
         raise ValueError(
             "there is no column of errors: give covariance=, the variance of the noise, or error="
+        )
+    if errors is not None and not getattr(likelihood, "_takes_covariance", True):
+        raise ValueError(f"{type(likelihood).__name__} has no use for the column of errors: give error=False")
+    if errors is not None and (lacks := np.isnan(errors) & needed).any():
+        raise ValueError(
+            f"{table.place(lacks.argmax())}: the error is missing. To do without errors, give error=False"
         )
     if errors is None and not isinstance(covariance, (Mapping, pd.Series)):
         return covariance
@@ -268,8 +284,8 @@ def _covariance(covariance: Any, table: Measurements, arrangement: Arrangement, 
         return numbers[which] + (0.0 if errors is None else errors)
 
     first = summed(variances())
-    if not np.all(first > 0):
-        i = (first > 0).argmin()
+    if (wrong := ~(first > 0) & needed).any():
+        i = wrong.argmax()
         raise ValueError(f"{table.place(i)}: the variance of the noise is {first[i]:g}, but must be positive")
     by_time = arrangement.by_time
     result = variances.then(lambda variances: ByTime(by_time(summed(variances))))

@@ -1,4 +1,4 @@
-"""Which component of the state each of a table's variables is, and how much noise each measurement has."""
+"""Which component of the state each of a table's variables is, and what noise each measurement has."""
 
 import numbers
 from collections.abc import Mapping
@@ -67,8 +67,10 @@ def _checked(index: Any, count: int) -> int:
     return int(index)
 
 
-def given_variances(covariance: Any, table: Measurements) -> tuple[Live, np.ndarray] | None:
-    """The user's variances as a list, and which of them each measurement has."""
+def given_variances(
+    covariance: Any, table: Measurements, needed: np.ndarray
+) -> tuple[Live, np.ndarray] | None:
+    """The user's variances as a list, and which of them each measurement has that has one `needed`."""
     if covariance is None:
         return None
     if not isinstance(covariance, (Mapping, pd.Series)):
@@ -87,10 +89,30 @@ def given_variances(covariance: Any, table: Measurements) -> tuple[Live, np.ndar
         if names is not None:
             matches = [known.find(name) for name in names]
             which = np.array([found[0] if len(found) == 1 else -1 for found in matches])[codes]
-            if which.min() >= 0:
-                return Live.of("covariance", list(variances)), which
-            lacking.append((np.mean(which < 0), names[codes[which.argmin()]]))
+            lacks = (which < 0) & needed
+            if not lacks.any():
+                return Live.of("covariance", [*variances, np.nan]), which
+            lacking.append((lacks.sum(), names[codes[lacks.argmax()]]))
     fault = (
         f"has no variance for {min(lacking)[1]!r}" if lacking else "is by name, but the table has no names"
     )
     raise ValueError(f"covariance {fault}")
+
+
+def named_by(key: Any, table: Measurements) -> np.ndarray:
+    """Which measurements a key of a dict of likelihoods means: a variable, a station, or a tuple of them."""
+    result = np.zeros(len(table.value), dtype=bool)
+    kinds = [
+        (Names(names, in_header=False), codes)
+        for names, codes in ((table.variable_names, table.variable), (table.station_names, table.station))
+        if names is not None
+    ]
+    for name in map(checks.text, key if isinstance(key, (tuple, range)) else [key]):
+        meant = [np.isin(codes, matches) for known, codes in kinds if (matches := known.find(name))]
+        if len(meant) != 1 or not meant[0].any():
+            fault = (
+                "both a variable and a station" if len(meant) > 1 else "no variable or station with values"
+            )
+            raise ValueError(f"likelihood has the key {name!r}, which is {fault}")
+        result |= meant[0]
+    return result

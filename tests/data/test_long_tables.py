@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import fem_guided as fg
 from fem_guided.algebra import point_rows
@@ -222,6 +223,18 @@ def test_variables_pick_components(read, V):
         read(FULL, V=W)
 
 
+def test_likelihoods_go_by_variable(read):
+    text = "time,id,x,y,variable,value,sd\n1,a,0,0,Eggs,3,\n1,a,0,0,heat,0.5,2\n2,a,1,0,Eggs,4,\n"
+    options = {"components": {"eggs": 0, "heat": 0}, "origin": None, "unit": None}
+    data = read(text, {"heat": 5}, likelihood={"eggs": fg.Poisson()}, **options)
+    logs = [data._datum(i).true_log_density(np.zeros((2 - i, 1))).item() for i in range(2)]
+    assert_allclose(
+        logs, [stats.poisson(1).logpmf(3) + stats.norm(0, 3).logpdf(0.5), stats.poisson(1).logpmf(4)]
+    )
+    with pytest.raises(ValueError, match="the key 'larvae', which is no variable or station"):
+        read(text, likelihood={"larvae": fg.Poisson()}, **options)
+
+
 def test_repeats(read):
     text = PLAIN + "2024-03-13,Süd,0.25,0.125,0.5\n2024-03-13,Süd,0.25,0.125,2\n"
     with pytest.raises(ValueError, match="line 7, station 'Süd': line 4 has the same time.*the same value"):
@@ -291,7 +304,8 @@ def test_time_zones(read):
         ("time,x,y,u,v\n2024-03-13,0,0,1,2\n", {}, "'u' and 'v' could each hold the value: give value="),
         ("time,site,buoy,x,y,u\n2024-03-13,a,b,0,0,1\n", {}, "'site' and 'buoy'.*give station="),
         ("time,x,y,lon,lat,u\n2024-03-13,0,0,0,0,1\n", {}, "could be the coordinates"),
-        ("time,x,y,u,u_sd\n2024-03-13,0,0,1,\n", {}, "line 2: the error in the column 'u_sd' is missing"),
+        ("time,x,y,u,u_sd\n2024-03-13,0,0,1,\n", {}, "line 2: the error is missing"),
+        ("time,x,y,u,u_sd\n2024-03-13,0,0,1,-1\n", {}, "line 2: the error in the column 'u_sd' is negative"),
         ("site,time,x,y,u\n#1,2024-03-13,0,0,1\nb,2024-03-13,0,0,1\n", {}, "line 2 may be a comment"),
         ("1,2,3,4\n", {}, "no row names the columns"),
         (PLAIN, {"value": "sst"}, "value='sst' has no column"),
