@@ -3,10 +3,13 @@
 It is the guiding function at `X₀`, if the guide is the discrete recursion with the model's own Jacobian. The
 path without noise is first taken from the data. What is left has no forcing and no boundary values, and its
 size is that of the noise, so that dropping small columns of the factors does no harm under a large mean.
+
+Where nothing changes in time, `steady_evidence` gets the same number with far less work.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +23,7 @@ from ..stepping.grid import step_sizes
 from ..stepping.scheme import Scheme
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
+from .steady_evidence import SteadyData
 
 TOLERANCE = 1e-6  # singular values of the factors below this fraction of the largest are dropped
 _BLOCKS = 6  # of the factors' size, held at once
@@ -73,9 +77,12 @@ def exact_log_evidence(
     stepper: Stepper, start: Start, intervals: Sequence[Interval], columns: int
 ) -> float | None:
     """Of a problem that `is_linear_gaussian`. None if the factors need more than so many columns."""
-    space = stepper.space
-    g = Factors.flat(space.size)
-    for interval, predicted in zip(intervals[::-1], _means(stepper, start, intervals)[::-1], strict=True):
+    means = _means(stepper, start, intervals)
+    steady = _steady_log_evidence(stepper, start, intervals, means, columns)
+    if steady is not None:
+        return steady
+    g = Factors.flat(stepper.space.size)
+    for interval, predicted in zip(intervals[::-1], means[::-1], strict=True):
         if interval.sensors:
             assert interval.datum is not None
             if len(g.z):
@@ -91,6 +98,29 @@ def exact_log_evidence(
     if start.scheme is not None and len(g.z):
         g = _averaged(aligned(g, start.scheme), start.scheme, None)
     return float(g.s - g.z @ g.z / 2)
+
+
+def _steady_log_evidence(
+    stepper: Stepper, start: Start, intervals: Sequence[Interval], means: list[np.ndarray], columns: int
+) -> float | None:
+    """None unless the steps, the sensors, the slope of `F` and `G` stay as they are."""
+    steady = SteadyData.of(stepper, intervals, columns)
+    if steady is None:
+        return None
+    first, *later = (time for interval in intervals for time in interval.times[:-1].tolist())
+    slopes = _slopes(stepper, first)
+    amplitude = stepper.assumed_amplitude(first, {})
+    is_same = True
+    for time in later:
+        own = [*_slopes(stepper, time), stepper.assumed_amplitude(time, {})]
+        is_same &= all(map(np.array_equal, own, [*slopes, amplitude]))
+    if not everywhere(stepper.space.comm, is_same):
+        return None
+    scheme = stepper.schemes.at(steady.dt)
+    duals = _off_the_boundary(steady.rows.T.toarray(order="C"), stepper)
+    back = partial(_explicit_part, stepper, scheme, slopes)
+    covariance = steady.covariance(scheme, amplitude, start.scheme, duals, back)
+    return steady.log_evidence(covariance, [mean for mean in means if len(mean)])
 
 
 def _means(stepper: Stepper, start: Start, intervals: Sequence[Interval]) -> list[np.ndarray]:
@@ -135,7 +165,14 @@ def _averaged(g: Factors, scheme: Scheme, amplitude: np.ndarray | None) -> Facto
 def _step_back(g: Factors, stepper: Stepper, time: float, dt: float) -> Factors:
     scheme = stepper.schemes.at(dt)
     g = _averaged(g, scheme, stepper.assumed_amplitude(time, {}))
-    Y = scheme.explicit.T @ g.Y
+    return replace(g, Y=_explicit_part(stepper, scheme, _slopes(stepper, time), g.Y))
+
+
+def _explicit_part(
+    stepper: Stepper, scheme: Scheme, slopes: list[np.ndarray], duals: np.ndarray
+) -> np.ndarray:
+    """The transpose of what a step does before its solve."""
+    earlier = scheme.explicit.T @ duals
     if stepper.terms:
-        Y += scheme.drift_weight * stepper.jacobian(_slopes(stepper, time), g.Y, transposed=True)
-    return replace(g, Y=_off_the_boundary(Y, stepper))
+        earlier += scheme.drift_weight * stepper.jacobian(slopes, duals, transposed=True)
+    return _off_the_boundary(earlier, stepper)

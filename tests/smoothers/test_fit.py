@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import fem_guided as fg
+from fem_guided.smoothers import steady_evidence
+from fem_guided.smoothers.fitting import peak
 
 pytestmark = pytest.mark.filterwarnings("error::fem_guided.InferenceWarning")
 
@@ -36,6 +38,40 @@ def test_it_stays_exact_with_an_affine_drift_a_large_mean_and_dropped_columns():
     _, data = fg.simulate(model, 3000.0, np.arange(1, 13) / 5, L, 1e-4, dt=0.1, seed=1)
     dense = fg.kalman_filter(model, data, 3000.0, dt=0.1).log_evidence
     assert fg.log_evidence(model, data, 3000.0, dt=0.1, particles=1) == pytest.approx(dense, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("times", "moves", "std", "is_steady"),
+    [
+        ([0.0, 0.2, 0.4, 0.8, 1.0], False, 1.0, True),
+        ([0.7, 1.0, 1.3, 1.6, 2.2], False, 1.0, True),
+        ([0.1, 0.2, 0.3, 0.4, 0.5], False, 1.0, True),
+        ([0.1, 0.2, 0.3, 0.4, 0.5], True, 1.0, False),
+        ([0.1, 0.2, 0.3, 0.4, 0.55], False, 1.0, False),
+        ([0.1, 0.2, 0.3, 0.4, 0.5], False, 1e4, False),
+    ],
+)
+def test_steady_models_have_the_same_evidence_by_a_shorter_way(times, moves, std, is_steady, monkeypatch):
+    found = []
+    original = steady_evidence.SteadyData.log_evidence
+
+    def recorded(*arguments):
+        found.append(original(*arguments))
+        return found[-1]
+
+    monkeypatch.setattr(steady_evidence.SteadyData, "log_evidence", recorded)
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    base = problems.advection_model(V)
+    (xi,) = fd.SpatialCoordinate(V.mesh())
+    model = fg.SPDE(V, base.A, lambda t, x: t - xi * x, base.Q, base.bcs, G=lambda t, x: 1 + xi)
+    values = np.random.default_rng(1).normal(0, 0.2, (5, 3))
+    values[1] = values[3, 0] = np.nan
+    L = [fg.point_values(V, np.array([0.1, 0.4, 0.9]) + 0.01 * moves * i) for i in range(5)]
+    data = fg.Observations(times, values, L, 0.01 * (np.eye(3) + 0.5))
+    x0 = fg.Gaussian(0.3, fg.Matern.from_range(V, std, 0.5))
+    dense = fg.kalman_filter(model, data, x0, dt=0.1).log_evidence
+    assert fg.log_evidence(model, data, x0, dt=0.1, particles=1) == pytest.approx(dense, abs=1e-6)
+    assert any(found) == is_steady
 
 
 def linear_problem():
@@ -89,6 +125,19 @@ def test_priors_move_the_peak_and_bound_it():
         estimate = fg.fit(*p.arguments, dt=p.dt, priors={"noise": stats.uniform(0.5, 0.5)})
     assert estimate["noise"] == pytest.approx(0.5, abs=1e-3)
     assert np.isnan(estimate.standard_errors["noise"])
+
+
+def test_a_search_that_is_cut_short_warns_and_can_be_continued(monkeypatch):
+    p = linear_problem()
+    with monkeypatch.context() as patch:
+        patch.setattr(peak, "_REACH", 0.3)
+        patch.setattr(peak, "_EXACT_ROUNDS", 1)
+        with pytest.warns(fg.InferenceWarning, match="has not converged"):
+            early = fg.fit(*p.arguments, dt=p.dt, parameters="noise")
+    assert "has not converged" in early.summary()
+    later = fg.fit(*p.arguments, dt=p.dt, parameters="noise", start=early)
+    assert later.diagnosis is None
+    assert later.log_evidence > early.log_evidence + 1
 
 
 def test_parameters_that_cannot_be_told_apart_are_named():
