@@ -23,7 +23,7 @@ from ..runs.problem import Keep, Problem, Setup
 from ..runs.results import Diagnostics, FilterResult, filter_result, filter_step
 from ..runs.samples import LastState, Normal, Sample
 from ..runtime import checks, memory
-from ..runtime.parallel import total
+from ..runtime.parallel import everywhere, total
 from ..runtime.random import Stream
 from ..stepping.grid import step_sizes
 from ..stepping.scheme import Scheme
@@ -60,6 +60,7 @@ class _Dense:
         self.space = problem.space
         self.size = self.space.V.dim()
         self.rows = slice(self.space.first_row, self.space.first_row + self.space.size)
+        self._last_noise: tuple[Scheme, Any, Noise] | None = None  # with the values of G
 
     def whole(self, block: np.ndarray) -> np.ndarray:
         return np.concatenate(self.space.comm.allgather(block)) if self.space.comm.size > 1 else block
@@ -79,6 +80,20 @@ class _Dense:
         covariance = to_points @ self.whole(scheme.covariance @ to_points.T[self.rows])
         covariance *= np.outer(mean, mean) + deviations @ deviations.T
         return from_points.T @ covariance @ from_points
+
+    def step_noise(self, scheme: Scheme, time: float, law: _Law) -> Noise:
+        """It is kept for as long as the scheme and `G` stay."""
+        stepper = self.problem.stepper
+        if stepper.noise_reads_state:
+            return Noise(self.multiplied_noise(scheme, time, law))
+        amplitude = None if stepper.amplitude is None else stepper.amplitude(time, law.mean[self.rows, None])
+        if self._last_noise is not None:
+            last_scheme, last_amplitude, noise = self._last_noise
+            if last_scheme is scheme and everywhere(self.space.comm, np.all(amplitude == last_amplitude)):
+                return noise
+        noise = Noise(self.noise(scheme) if amplitude is None else self.multiplied_noise(scheme, time, law))
+        self._last_noise = (scheme, amplitude, noise)
+        return noise
 
     def corrected(self, law: _Law, scheme: Scheme, time: float) -> _Law:
         """After noise has been added, which `F` in a constraint must follow."""
@@ -103,8 +118,6 @@ class _Dense:
         stepper = self.problem.stepper
         sizes = step_sizes(interval.times)
         stepper.schemes.retain(sizes)
-        steady = set(sizes) if stepper.amplitude is None else set()
-        noises = {dt: Noise(self.noise(stepper.schemes.at(dt))) for dt in steady}
         proposal = Proposal(stepper, None, Interval(interval.times, None).pieces(1), Unguided())
         laws = []
         done = 0
@@ -113,7 +126,7 @@ class _Dense:
             for k in range(done, stop):
                 begin, end = interval.times[k : k + 2]
                 scheme = stepper.schemes.at(sizes[k])
-                noise = noises.get(sizes[k]) or Noise(self.multiplied_noise(scheme, begin, law))
+                noise = self.step_noise(scheme, begin, law)
                 mean, deviations = self._carry(partial(_mean_step, proposal, k), law, end, self.linear)
                 law = self.corrected(_Law(mean, *root_of_sum(deviations, noise, law.link)), scheme, end)
             laws.append(law)
