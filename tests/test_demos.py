@@ -22,7 +22,7 @@ DEMOS = {
     "fronts": ("localised", "fronts.pvd"),
     "tracer": ("diffusivity", "tracer.pvd"),
     "neural_field": ("EnKF", "neural_field.pvd"),
-    "sea_surface": ("kriging", "sea_surface.pvd"),
+    "sea_surface": ("kriging", "sea_surface.nc"),
     "kuramoto_sivashinsky": ("localised", "kuramoto_sivashinsky.png"),
     "navier_stokes": ("EnKF", "navier_stokes.pvd"),
     "sphere": ("localised", "sphere.pvd"),
