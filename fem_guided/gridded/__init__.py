@@ -8,5 +8,5 @@ targets        the grid or the stations that `to_xarray` is given
 grid           which coordinates are the mesh's axes, and where the cells are
 field          a variable on a grid: its times, and its values at each
 interpolation  from a grid's cells to any points
-sampling       from a Function to very many points
+sampling       from a Function to the points of a grid
 """

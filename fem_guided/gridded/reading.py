@@ -7,14 +7,14 @@ import numpy as np
 from ..algebra.space import Space
 from ..data.clock import Clock
 from ..data.observations import AnyLikelihood, ByTime, Observations
-from ..equation.sensors import Sensors, point_values
+from ..equation.sensors import Sensors
 from ..equation.time_series import TimeSeries
 from ..runtime import checks
 from ..runtime.parallel import together
 from .field import Field
 from .grid import Grid, Names
 from .interpolation import Interpolation
-from .sampling import TOLERANCE, Sampling
+from .sampling import Sampling
 
 
 def from_grid(
@@ -200,8 +200,8 @@ def observations_from_grid(
     field = Field("array", array, space.geometry, coordinates)
     times, clock = field.times(Clock.given(origin, unit))
     order = np.argsort(times)
-    points = field.grid.points()
-    inside = np.flatnonzero(Sampling(space.geometry, points).inside & ~field.grid.repeats())
+    sampling = Sampling(space, field.grid.points(), field.grid.on_sphere)
+    inside = np.flatnonzero(sampling.inside & ~field.grid.repeats())
     if not len(inside):
         raise ValueError(f"no cell of {field.name} lies in the mesh: {field.grid.extents()}")
     with together(space.comm):
@@ -212,7 +212,7 @@ def observations_from_grid(
     cells = inside[is_seen]
     if hasattr(covariance, "coords") and covariance.dims:
         covariance = _variances(space, covariance, field, order, cells)
-    L = _sensors(space, field.grid, cells, points[cells], component)
+    L = _sensors(V, field.grid, cells, component, sampling.rows(space, component, cells))
     data = Observations(times[order], values[:, is_seen], L, covariance, likelihood=likelihood)
     data.clock = clock
     return data
@@ -232,17 +232,17 @@ def _variances(space: Space, array: Any, field: Field, order: np.ndarray, cells:
         return ByTime(field.values_of(array, index)[cells] for index in order)
 
 
-def _sensors(space: Space, grid: Grid, cells: np.ndarray, points: np.ndarray, component: int) -> Sensors:
+def _sensors(V: Any, grid: Grid, cells: np.ndarray, component: int, rows: Any) -> Sensors:
     labels = grid.labels(cells)
     names = labels if len(set(labels)) == len(labels) else None
-    if not space.has_components:
-        return point_values(space.V, points, component=component, names=names, tolerance=TOLERANCE)
+    points = grid.points()[cells]
 
-    def rows_on(V: Any) -> Any:
-        other = Space(V)
-        sampling = Sampling(other.geometry, points)
+    def rows_on(W: Any) -> Any:
+        """On another space, or once the mesh has moved."""
+        space = Space(W)
+        sampling = Sampling(space, points, on_sphere=False)
         if not sampling.inside.all():
             raise ValueError(f"the mesh has moved away from the cell {labels[sampling.inside.argmin()]}")
-        return sampling.rows(other, component)
+        return sampling.rows(space, component, sampling.inside)
 
-    return Sensors(space.V, rows_on(space.V), names, rows_on)
+    return Sensors(V, rows, names, rows_on)

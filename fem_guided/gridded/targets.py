@@ -22,6 +22,7 @@ class Target:
     points: np.ndarray
     sizes: dict[Any, int]
     coords: dict[Any, Any]
+    on_sphere: bool
     extents: str
 
 
@@ -38,7 +39,9 @@ def grid_target(source: Any, geometry: Geometry, coordinates: Names) -> Target:
         if name in grid.names or (variable.dims and set(variable.dims) <= set(grid.dims)):
             attributes = {key: value for key, value in variable.attrs.items() if key != "bounds"}
             coords[name] = xarray.Variable(variable.dims, variable.values, attributes)
-    return Target(grid.points(), dict(zip(grid.dims, grid.shape, strict=True)), coords, grid.extents())
+    return Target(
+        grid.points(), dict(zip(grid.dims, grid.shape, strict=True)), coords, grid.on_sphere, grid.extents()
+    )
 
 
 def point_target(points: Any, geometry: Geometry, coordinates: Names) -> Target:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ..algebra.elements import nodal_function
-from ..algebra.geometry import Geometry
 from ..algebra.space import Space, coefficients
 from ..data.clock import Clock
 from ..runs.results import Estimates
@@ -88,15 +87,13 @@ def to_xarray(
         raise ValueError("give either a grid or points=")
     if clock is not None:
         checks.instance("clock", clock, Clock, "the clock of some observations")
-    geometry = Space(_first_function(result).function_space()).geometry
+    space = Space(_first_function(result).function_space())
     if grid is None:
-        target = point_target(points, geometry, coordinates)
+        target = point_target(points, space.geometry, coordinates)
     else:
-        target = grid_target(grid, geometry, coordinates)
+        target = grid_target(grid, space.geometry, coordinates)
     time = (time_name(grid) if hasattr(grid, "coords") else None) or "time"
-    writer = _Writer(
-        geometry, target, dict(labels or {}), components, clock or _clock_of(result, labels), time
-    )
+    writer = _Writer(space, target, dict(labels or {}), components, clock or _clock_of(result, labels), time)
     if isinstance(result, Estimates):
         return xarray.Dataset(writer.estimates(result, ""))
     if not isinstance(result, Mapping):
@@ -136,20 +133,20 @@ class _Writer:
 
     def __init__(
         self,
-        geometry: Geometry,
+        space: Space,
         target: Target,
         labels: dict[str, Any],
         components: Sequence[str] | None,
         clock: Clock | None,
         time: str,
     ) -> None:
-        self._geometry = geometry
+        self._mesh = space.mesh
         self._target = target
         self._labels = labels
         self._components = components
         self._clock = clock
         self._time = time
-        self._sampling = Sampling(geometry, target.points)
+        self._sampling = Sampling(space, target.points, target.on_sphere)
         if not self._sampling.inside.any():
             raise ValueError(f"nothing of the grid or the points lies in the mesh: {target.extents}")
         self._rows: dict[Any, list[Any]] = {}
@@ -225,14 +222,18 @@ class _Writer:
         """Of shape (component, point)."""
         function = nodal_function(function)
         V = function.function_space()
-        if V.mesh().unique() is not self._geometry.mesh:
+        if V.mesh().unique() is not self._mesh:
             raise ValueError("all the Functions must be on one mesh")
+        inside = self._sampling.inside
         if V not in self._rows:
             space = Space(V)
-            self._rows[V] = [self._sampling.rows(space, index) for index in range(len(space.components))]
+            self._rows[V] = [
+                self._sampling.rows(space, index, inside) for index in range(len(space.components))
+            ]
         own = coefficients(function)
-        values = total(V.comm, np.array([rows @ own for rows in self._rows[V]]))
-        return np.where(self._sampling.inside, values, np.nan)
+        values = np.full((len(self._rows[V]), len(inside)), np.nan)
+        values[:, inside] = total(V.comm, np.array([rows @ own for rows in self._rows[V]]))
+        return values
 
 
 def _flattened(entry: Any, labels: dict[str, Any]) -> list[fd.Function]:

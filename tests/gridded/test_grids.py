@@ -243,6 +243,19 @@ def test_the_variance_between_nodes_is_an_upper_bound():
         assert ratio == pytest.approx(1) if is_node else 1.001 < ratio < 1.1
 
 
+def test_a_forecast_and_its_quantiles_keep_the_dates(V):
+    model = fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0))
+    result = fg.kalman_filter(model, fg.observations_from_grid(V, gappy(), 1.0, **CLOCK), 0.0, dt=2)
+    ahead = fg.forecast(model, result, ["2024-01-06", "2024-01-08"], dt=2)
+    quantiles = [ahead.quantile(level) for level in (0.5, 0.841344746)]
+    out = fg.to_xarray(
+        {"x": ahead, "bands": quantiles}, FIELD, labels={"quantile": [0.5, 0.84], "time": ahead}
+    )
+    assert out["bands"].dims == ("quantile", "time", "x", "y")
+    node = out.sel(time="2024-01-08", x=0.5, y=0.5)
+    assert node["bands"].values == pytest.approx(node["x_mean"].item() + node["x_sd"].item() * np.arange(2))
+
+
 def test_stations_lists_and_fields(V, tmp_path):
     function = fg.from_grid(V, FIELD)
     table = pd.DataFrame({"Y": [0.2, 3.0], "Station": ["Cádiz", "far"], "X": [0.1, 0.5], "kind": "buoy"})
