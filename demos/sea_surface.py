@@ -25,7 +25,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray
 from firedrake.petsc import PETSc
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize, special, stats
 from scipy.spatial.distance import cdist
 
 import fem_guided as fg
@@ -33,7 +33,7 @@ import fem_guided as fg
 # The command line. Options with one dash, such as -log_view, are left to PETSc.
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--output", type=Path, default=Path("output"), help="the folder to write to (output)")
-parser.add_argument("--seed", type=int, default=1, help="not used: nothing here is random")
+parser.add_argument("--seed", type=int, default=1, help="as in the other demos; nothing here is random")
 parser.add_argument("--quick", action="store_true", help="a small size, to see that it runs")
 parser.add_argument("--mesh-ranks", type=int, default=1, help="ranks to a mesh; the rest share the work (1)")
 options, rest = parser.parse_known_args()
@@ -48,12 +48,12 @@ if not first_rank:
     warnings.simplefilter("ignore", fg.InferenceWarning)
 
 # The data, on a coarser grid. In the calendar "360_day" all months are equally long, so they can be the unit.
-training, months = (8, 10) if options.quick else (36, 54)
+training, months = (6, 8) if options.quick else (36, 54)
 with xarray.open_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc") as file:
     pacific = file["surface_temperature"].sel(longitude=slice(159.9, 265.1))
     temperature = pacific[:months, 1::2, ::6].reset_coords(drop=True).astype(float).load()
 temperature["time"] = xarray.date_range("2006-04-01", periods=months, freq="MS", calendar="360_day")
-dates = {"origin": "2006-04-01", "unit": "months"}
+dates: dict[str, Any] = {"origin": "2006-04-01", "unit": "months"}
 
 # An anomaly is the departure from a site's mean and two annual harmonics, fitted to the training years alone.
 phases = 2 * np.pi / 12 * np.outer(np.arange(months), [1, 2])
@@ -168,7 +168,7 @@ start = {
     "damping": 0.1,
     "recharge": 0.1,
     "noise": 0.3,
-    "range": 40.0,
+    "range": 120.0 if options.quick else 40.0,
     "east": 0.3,
     "equator": 0.5,
     "nugget": 0.2,
@@ -219,6 +219,10 @@ estimate = fg.fit(model, observed(stations[:training]), parameters=names, ensemb
 PETSc.Sys.Print(f"{estimate.summary()}\n")
 for name, value in estimate.items():
     parameters[name].assign(value)
+
+# A check that needs no held-out data: each training month is predicted from the months before it.
+steps = fg.one_step_predictions(model, observed(stations[:training]), method=fg.kalman_filter, **run)
+PETSc.Sys.Print(f"one step ahead in the training years, 90 % intervals cover {steps.covered.mean():.2f}\n")
 
 
 def reconstruct(seen: xarray.DataArray) -> dict[str, xarray.Dataset]:
@@ -274,17 +278,26 @@ for lead in (1, 3):
         ahead[name] = xarray.concat([own[name].isel(time=[lead - 1]) for own in issued], "time")
     tasks[f"forecast, lead {lead}"] = (ahead, is_station)
 
-# The CRPS judges a mean and a variance together, and is better when smaller.
-PETSc.Sys.Print("| task | method | RMSE in K | CRPS in K | coverage of 90 % intervals |")
-PETSc.Sys.Print("| --- | --- | --- | --- | --- |")
+
+def scores(prediction: xarray.Dataset, mask: xarray.DataArray) -> tuple[float, float, np.ndarray]:
+    """The RMSE, the coverage, and for each sixth of the months the CRPS, which is better when smaller."""
+    scored = prediction.assign(truth=anomalies[held_out]).broadcast_like(anomalies[held_out])
+    mean, variance, truth = (scored[key].values[:, mask] for key in ("mean", "variance", "truth"))
+    parts = np.array_split(np.arange(len(held_out)), min(6, len(held_out)))
+    crps = [fg.scores.gaussian_crps(mean[part], variance[part], truth[part]) for part in parts]
+    return np.sqrt(np.mean((mean - truth) ** 2)), fg.scores.coverage(mean, variance, truth), np.array(crps)
+
+
+# The standard error of a ratio treats those six seasons as independent.
+PETSc.Sys.Print("| task | method | RMSE in K | coverage | CRPS in K | the SPDE's CRPS over this |")
+PETSc.Sys.Print("| --- | --- | --- | --- | --- | --- |")
 for task, (predictions, mask) in tasks.items():
-    for name, prediction in predictions.items():
-        scored = prediction.assign(truth=anomalies[held_out]).broadcast_like(anomalies[held_out])
-        mean, variance, truth = (scored[key].values[:, mask] for key in ("mean", "variance", "truth"))
-        rmse = np.sqrt(np.mean((mean - truth) ** 2))
-        crps = fg.scores.gaussian_crps(mean, variance, truth)
-        coverage = fg.scores.coverage(mean, variance, truth)
-        PETSc.Sys.Print(f"| {task} | {name} | {rmse:.3f} | {crps:.3f} | {coverage:.2f} |")
+    found = {name: scores(prediction, mask) for name, prediction in predictions.items()}
+    for name, (rmse, coverage, crps) in found.items():
+        ratio = found["SPDE"][2].mean() / crps.mean()
+        error = stats.sem(found["SPDE"][2] - ratio * crps) / crps.mean()
+        against = "" if name == "SPDE" else f"{ratio:.3f} ± {error:.3f}"
+        PETSc.Sys.Print(f"| {task} | {name} | {rmse:.3f} | {coverage:.2f} | {crps.mean():.3f} | {against} |")
 
 # The picture: a map in the warmest held-out month, and one station while it is down and three months ahead.
 warmest = anomalies[held_out].mean(["latitude", "longitude"]).idxmax().item()
@@ -305,7 +318,7 @@ for ax, (task, rival) in zip(axes[:, 1], rivals.items(), strict=True):
     ax.plot(labels, theirs["mean"], "--", label=rival)
     ax.plot(labels, anomalies[held_out].sel(**station), "k.", label="analysis")
     ax.set(title=f"0°N 140°W: {task}", ylabel="K", xticks=labels[::4])
-    ax.legend(loc="lower left")
+    ax.legend(loc="lower center", fontsize="small", frameon=False)
 if first_rank:
     figure.savefig(options.output / "sea_surface.png", dpi=100)
     dense["SPDE"].to_netcdf(options.output / "sea_surface.nc")

@@ -5,5 +5,6 @@ state in `target.py`, from the first state that `starting.py` finds, and `smooth
 `fields.py` has the Functions among the parameters.
 `adaptation.py` and `random_walks.py` tune the moves during burn-in. `smc.py` is sequential Monte Carlo over
 the whole path, behind the two functions of `particle_smoother.py`.
-`exact_evidence.py` replaces it for linear models, and `fitting/` maximises either.
+`exact_evidence.py` replaces it for linear models, with a short cut in `steady_evidence.py`, and `fitting/`
+maximises either.
 """

@@ -10,6 +10,7 @@ Where nothing changes in time, `steady_evidence` gets the same number with far l
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -109,10 +110,10 @@ def _steady_log_evidence(
         return None
     first, *later = (time for interval in intervals for time in interval.times[:-1].tolist())
     slopes = _slopes(stepper, first)
-    amplitude = stepper.assumed_amplitude(first, {})
+    amplitude: Any = stepper.assumed_amplitude(first, {})
     is_same = True
     for time in later:
-        own = [*_slopes(stepper, time), stepper.assumed_amplitude(time, {})]
+        own: list[Any] = [*_slopes(stepper, time), stepper.assumed_amplitude(time, {})]
         is_same &= all(map(np.array_equal, own, [*slopes, amplitude]))
     if not everywhere(stepper.space.comm, is_same):
         return None
