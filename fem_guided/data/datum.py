@@ -86,6 +86,15 @@ class Datum:
         """By value: whether it has a stand-in only once one is fitted against a prediction."""
         return self.needs_stand_in & (self.variances == NO_STAND_IN)
 
+    def require_stand_in(self, method: str) -> None:
+        """For a method that takes the likelihood's own stand-in for the truth."""
+        if self.has_no_stand_in.any():
+            sensor = self.sensors[self.has_no_stand_in][0]
+            raise ValueError(
+                f"the {method} cannot take censored values or Transformed sensors, such as sensor "
+                f"{sensor} at time {self.time:g}: use particle_filter or smooth"
+            )
+
     @cached_property
     def whitener(self) -> sp.csr_array:
         """`Σ^(−1/2)`, lower triangular."""
@@ -103,6 +112,15 @@ class Datum:
 
     def dense_covariance(self) -> np.ndarray:
         return np.diag(self.covariance) if self.covariance.ndim == 1 else self.covariance
+
+    def offers(self, method: str) -> bool:
+        """Whether it has `replicates`, for "sample", or a `cdf`. A user's likelihood need not."""
+        return self.likelihood is None or self.likelihood._offers(method, self.sensors)
+
+    def log_marginals(self, predicted: np.ndarray) -> np.ndarray:
+        """The log density of each value alone, for a likelihood that is not Gaussian. Shapes as for `cdf`."""
+        assert self.likelihood is not None
+        return self.likelihood._log_marginals(self.values, predicted.T, self.sensors).T
 
     def cdf(self, predicted: np.ndarray) -> np.ndarray:
         """Each sensor's `P(Y ≤ y | L x)`. Like `predicted`, it has the shape (sensor, particle)."""

@@ -99,6 +99,19 @@ class Noise:
         likelihood = self.likelihoods[i]
         return None if likelihood is None else likelihood._gaussian_among(seen)
 
+    def first_values(self, values: Any) -> np.ndarray:
+        """For each value that is not missing, in the order of time and sensor: the number of the first that
+        is the same measurement. That is its own, unless it is a function of several sensors."""
+        firsts = []
+        before = 0
+        for row, likelihood in zip(values, self.likelihoods, strict=True):
+            seen = ~np.isnan(row)
+            numbers = before + np.cumsum(seen) - 1
+            columns = np.arange(len(row)) if likelihood is None else likelihood._first_columns(len(row))
+            firsts.append(numbers[columns[seen]])
+            before += seen.sum()
+        return np.concatenate(firsts)
+
     def law(self, i: int, row: np.ndarray) -> Law:
         """At the present values of the Constants. It has no likelihood if all that is seen is Gaussian."""
         noise = self.covariances()[i]

@@ -10,6 +10,7 @@ fitted as if all those that are correlated with it were its copies: this is powe
 Values with no stand-in of their own, censored or transformed, may have plateaus and several modes. Under each
 other's stand-ins they would agree on one mode by chance, so each is fitted without the others. And `n` copies
 count as `√n` in shaping the fit, or one value that noise has put off a plateau would cut that plateau away.
+They count in full if the sensor is monotone, and that changes little but the width.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,7 +20,7 @@ import numpy as np
 from scipy import linalg
 
 from ..data.datum import Datum
-from ..data.likelihoods import Prediction
+from ..data.likelihoods import Likelihood, Prediction
 from .fit import Fit, StandIn
 
 _MOST_JOINT_VALUES = 400  # observations are fitted together until they hold so many values
@@ -134,6 +135,10 @@ def _fit_jointly(data: Sequence[Datum], predictions: np.ndarray) -> dict[float, 
         prediction = Prediction(centre + scale * marginals.mean, centre, scale, powers)
         log_likelihoods = _profiles(data, centre + scale * u, prediction)
         best = _least_weight_variance(u, cavities.log_values(u) + powers * log_likelihoods, cavities)
+        if np.any(powers < copies):
+            full = _least_weight_variance(u, cavities.log_values(u) + copies * log_likelihoods, cavities)
+            agree = _agree(full / cavities, copies, best / cavities, powers)
+            best = full.where(agree & _is_monotone(data, centre + scale * u), best)
         best = marginals.where(is_gaussian, best)
         fitted = first.where(is_gaussian, (best / cavities).to_the(1 / copies))
         stand_ins = stand_ins.towards(fitted, 1.0 if sweep == 0 else 0.7)
@@ -210,6 +215,14 @@ def _without_each_other(
     return _Gaussians.with_moments(covariance @ others.information, variance), count
 
 
+def _agree(
+    first: _Gaussians, first_power: np.ndarray, second: _Gaussians, second_power: np.ndarray
+) -> np.ndarray:
+    """Whether fits to two powers of a likelihood are much the same Gaussian, as near a single peak."""
+    ratio = first.to_the(1 / first_power).precision / second.to_the(1 / second_power).precision
+    return (abs(np.log(ratio)) < np.log(2)) & ((first.mean - second.mean) ** 2 * second.precision < 1)
+
+
 def _quadrature_nodes(marginals: _Gaussians, cavities: _Gaussians) -> np.ndarray:
     """Of shape (node, value): dense where the posterior is, and reaching as far as the prediction."""
     width = marginals.precision**-0.5
@@ -223,16 +236,28 @@ def _with_both_sides(u: np.ndarray, cavities: _Gaussians, distance: np.ndarray) 
     return np.sort(np.vstack([u, (even[:-1] + even[1:]) / 2]), axis=0)
 
 
+def _spans(data: Sequence[Datum]) -> Iterator[tuple[Datum, Likelihood, np.ndarray]]:
+    """Each observation, with its likelihood and the numbers of its values among all."""
+    first = 0
+    for datum in data:
+        assert datum.likelihood is not None
+        yield datum, datum.likelihood, first + np.arange(len(datum.values))
+        first += len(datum.values)
+
+
 def _profiles(data: Sequence[Datum], nodes: np.ndarray, prediction: Prediction) -> np.ndarray:
     """The log likelihood at each value's nodes."""
-    ends = np.cumsum([len(datum.values) for datum in data])
-    profiles = []
-    for datum, own in zip(data, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
-        assert datum.likelihood is not None
-        profiles.append(
-            datum.likelihood._profiles(datum.values, nodes[:, own], datum.sensors, prediction[own])
-        )
-    return np.hstack(profiles)
+    return np.hstack(
+        [
+            likelihood._profiles(datum.values, nodes[:, own], datum.sensors, prediction[own])
+            for datum, likelihood, own in _spans(data)
+        ]
+    )
+
+
+def _is_monotone(data: Sequence[Datum], nodes: np.ndarray) -> np.ndarray:
+    spans = _spans(data)
+    return np.concatenate([law._is_monotone(nodes[:, own], datum.sensors) for datum, law, own in spans])
 
 
 def _least_weight_variance(u: np.ndarray, log_p: np.ndarray, cavities: _Gaussians) -> _Gaussians:

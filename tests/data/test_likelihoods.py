@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
-from sensor_cases import CASES, NAN, Case, model, start
+from sensor_cases import CASES, NAN, Case, laplace, model, start
 
 import fem_guided as fg
 
@@ -165,6 +165,26 @@ def test_a_likelihood_of_ones_own_gives_replicates_but_no_cdf():
     for refused in (lambda: datum.cdf_below(draws), lambda: fg.Censored(Uniform(), 0)):
         with pytest.raises(TypeError, match="has a cdf method"):
             refused()
+
+
+def test_a_value_alone_has_its_marginal_density():
+    kinds = {(0, 1): fg.Transformed(np.hypot, fg.Normal(0.5), 2), 2: laplace}
+    datum = observed([[1, 1, 0.2, 0.5, -1]], kinds, 0.5 * np.eye(5) + 0.5)._datum(0)
+    speed = stats.norm.logpdf(1, np.hypot(0.3, 0.3), 0.5)
+    expected = [speed, speed, stats.laplace.logpdf(0.2, 0.3, 0.5), *stats.norm.logpdf([0.5, -1], 0.3)]
+    assert_allclose(datum.log_marginals(np.full((5, 1), 0.3))[:, 0], expected)
+    assert not datum.offers("cdf")
+    assert observed([[1, 1, NAN, 0.5, -1]], kinds, 1.0)._datum(0).offers("cdf")
+
+
+def test_the_columns_of_one_measurement_are_known_and_stay_together():
+    data = observed(
+        [[1, NAN, 1, 0], [NAN, 0, NAN, 0]], {(2, 0): fg.Transformed(np.hypot, fg.Normal(1), 2)}, 1
+    )
+    assert_array_equal(data._noise.first_values(data.values), [1, 1, 2, 3, 4])
+    data.values[0, 0] = NAN
+    with pytest.raises(ValueError, match="left out together"):
+        data._datum(0)
 
 
 def test_normal_errors_that_are_not_relative_are_gaussian():

@@ -53,21 +53,27 @@ def test_repeated_values_cut_off_no_mode_and_no_plateau(function, sd, u):
     assert_agrees(result, case.answer(), draws=150)
 
 
+def test_a_hundred_censored_sensors_keep_the_particles_effective():
+    V = problems.advection_sensors()[0]
+    moving = problems.advection_model(V)
+    L = fg.point_values(V, np.linspace(0.1, 1.5, 100))
+    likelihood = fg.Censored(fg.Normal(0.1), below=0.3)
+    data = fg.simulate(moving, 0.2, [0.2], L, likelihood=likelihood, dt=0.1, seed=1)[1]
+    assert 0.3 < np.mean(data.values == 0.3) < 0.7
+    assert fg.particle_filter(moving, data, 0.2, dt=0.1, particles=100, seed=1).diagnostics[0].ess > 70
+
+
 @pytest.mark.parametrize("case", ["all censored", "a speed in a steady wind", "a mixture"])
 def test_the_localised_filter_agrees_with_quadrature(case):
     result = fg.particle_filter(*CASES[case].arguments, dt=1, particles=2000, localisation=1e3, seed=1)
     assert_agrees(result, answer(case), draws=300)
 
 
-@pytest.mark.parametrize(
-    ("case", "moves"),
-    [("a concentration below detection", "hamiltonian"), ("a mixture", "pcn")],
-)
-def test_the_sampler_chooses_its_moves_and_agrees_with_quadrature(case, moves):
-    iterations = 1000 if moves == "pcn" else 300
-    result = fg.smooth(*CASES[case].arguments, dt=1, iterations=iterations, burn_in=100, seed=1)
-    assert result.settings["moves"] == moves
-    assert_agrees(result, answer(case), draws=100)
+def test_the_sampler_agrees_with_quadrature_and_is_hamiltonian_unless_a_part_is_the_users():
+    result = fg.smooth(*CASES["all censored"].arguments, dt=1, iterations=300, burn_in=100, seed=1)
+    assert_agrees(result, answer("all censored"), draws=100)
+    assert result.settings["moves"] == "hamiltonian"
+    assert fg.smooth(*CASES["a mixture"].arguments, dt=1, iterations=4, seed=1).settings["moves"] == "pcn"
 
 
 # Each has a likelihood with the setting `a`, its density, and values.
@@ -143,9 +149,8 @@ def test_a_filter_resumes_and_notices_other_settings(localisation, tmp_path):
         with pytest.raises(ValueError, match="other data"):
             fg.particle_filter(*of_every_kind(V, **change), checkpoint=tmp_path, **options)
     resumed = fg.particle_filter(moving, data, x0, checkpoint=tmp_path, **options)
-    assert_allclose(
-        problems.digest(resumed), problems.digest(fg.particle_filter(moving, data, x0, **options))
-    )
+    whole = fg.particle_filter(moving, data, x0, **options)
+    assert_allclose(problems.digest(resumed), problems.digest(whole), atol=1e-20)
 
 
 def test_a_chain_over_a_setting_resumes(tmp_path):

@@ -169,6 +169,10 @@ class Likelihood(ABC):
         """For which of these sensors the stand-in is the likelihood itself. None if it is so for none."""
         return None
 
+    def _first_columns(self, count: int) -> np.ndarray:
+        """By sensor: the first of those that give one value with it, which is mostly itself."""
+        return np.arange(count)
+
     def _possible_values(self, count: int) -> np.ndarray:
         """Any that pass `check`, with NaN for a sensor that has no settings."""
         return np.zeros(count)
@@ -190,6 +194,18 @@ class Likelihood(ABC):
     def _summed(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         logs = self._terms(values, predicted, sensors)
         return logs if logs.ndim == 1 else logs.sum(axis=1)
+
+    def _log_marginals(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        """The log density of each value alone. If it comes as one sum, it is asked for each in turn."""
+        logs = self._terms(values, predicted, sensors)
+        if logs.ndim == 2:
+            return logs
+        alone = [self._summed(values[[j]], predicted[:, [j]], sensors[[j]]) for j in range(len(sensors))]
+        return np.column_stack(alone)
+
+    def _offers(self, method: str, sensors: np.ndarray) -> bool:
+        """Whether "sample" or "cdf" works for these sensors."""
+        return getattr(type(self), method) is not getattr(Likelihood, method)
 
     def _log_at_most(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         """`log P(Y ≤ y | L x)`."""
@@ -215,6 +231,10 @@ class Likelihood(ABC):
         nudged = predicted + np.vstack([np.diag(nudges), -np.diag(nudges)])
         up, down = np.split(self._summed(values, nudged, sensors), 2)
         return finite_or_zero((up - down) / (2 * nudges))
+
+    def _is_monotone(self, nodes: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        """By sensor: whether what it reads only rises, or only falls, along its `nodes` (node, sensor)."""
+        return np.ones(len(sensors), dtype=bool)
 
     def _profiles(
         self, values: np.ndarray, nodes: np.ndarray, sensors: np.ndarray, prediction: Prediction

@@ -48,7 +48,7 @@ class Censored(Wrapper):
             Setting("below", -np.inf if below is None else below, _LIMIT),
             Setting("above", np.inf if above is None else above, _LIMIT),
         )
-        if type(noise).cdf is Likelihood.cdf:
+        if not noise._offers("cdf", np.arange(1)):
             raise TypeError("to censor it, give a Likelihood that has a cdf method")
 
     def _sides(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

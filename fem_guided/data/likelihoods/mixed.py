@@ -205,6 +205,15 @@ class Mixed(Likelihood):
             raise ValueError(f"this likelihood is for {len(self._owners)} sensors, not {place.count}")
         return self
 
+    def _log_marginals(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        logs = np.empty(predicted.shape)
+        for likelihood, at, own in self._split(sensors):
+            logs[:, at] = likelihood._log_marginals(values[at], predicted[:, at], own)
+        return logs
+
+    def _offers(self, method: str, sensors: np.ndarray) -> bool:
+        return all(likelihood._offers(method, own) for likelihood, _, own in self._split(sensors))
+
     def _live_constants(self) -> set[Any]:
         return {constant for part in self.parts for constant in part.likelihood._live_constants()}
 
@@ -223,6 +232,14 @@ class Mixed(Likelihood):
             if (among := likelihood._gaussian_among(own)) is not None:
                 is_gaussian[at] = among
         return is_gaussian
+
+    def _first_columns(self, count: int) -> np.ndarray:
+        firsts = np.arange(count)
+        for part in self.parts:
+            present = part.columns >= 0
+            own = part.likelihood._first_columns(len(part.columns))
+            firsts[part.columns[present]] = part.columns[own[present]]
+        return firsts
 
     def _possible_values(self, count: int) -> np.ndarray:
         values = np.zeros(count)
@@ -248,6 +265,12 @@ class Mixed(Likelihood):
         for likelihood, at, own in self._split(sensors):
             slopes[at] = likelihood._slopes(values[at], predicted[at], own, widths[at])
         return slopes
+
+    def _is_monotone(self, nodes: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        is_monotone = np.empty(len(sensors), dtype=bool)
+        for likelihood, at, own in self._split(sensors):
+            is_monotone[at] = likelihood._is_monotone(nodes[:, at], own)
+        return is_monotone
 
     def _profiles(
         self, values: np.ndarray, nodes: np.ndarray, sensors: np.ndarray, prediction: Prediction
@@ -287,6 +310,12 @@ class _Gaussian(Likelihood):
 
     def cdf(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         return ndtr((values - predicted) / np.sqrt(self.variances[sensors]))
+
+    def _log_marginals(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        return _Gaussian(self.variances).log_density(values, predicted, sensors)
+
+    def _offers(self, method: str, sensors: np.ndarray) -> bool:
+        return True
 
     def _gaussian_among(self, sensors: np.ndarray) -> np.ndarray:
         return np.ones(len(sensors), dtype=bool)

@@ -95,8 +95,15 @@ class Transformed(Wrapper):
         logs = self._log_noise(*self._for_noise(values, predicted, sensors))
         return np.tile(logs / self._inputs, self._inputs)
 
+    def _log_marginals(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        return self._inputs * self.log_density(values, predicted, sensors)
+
     def stand_in(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """It has none of its own: which `L x` gave a value depends on the prediction."""
+        if self._inputs > 1:
+            starts = np.arange(self._inputs) * (self._width(sensors) // self._inputs)
+            if not np.array_equal(sensors, np.add.outer(starts, self._readings(sensors)).ravel()):
+                raise ValueError("the sensors that give one value together must be left out together")
         return np.zeros(len(values)), np.full(len(values), NO_STAND_IN)
 
     def cdf(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
@@ -150,6 +157,9 @@ class Transformed(Wrapper):
         except ValueError:  # from a look-up table, say
             return marks
 
+    def _first_columns(self, count: int) -> np.ndarray:
+        return np.arange(count) % (count // self._inputs)
+
     def _possible_values(self, count: int) -> np.ndarray:
         return np.tile(self._noise._possible_values(count // self._inputs), self._inputs)
 
@@ -166,6 +176,12 @@ class Transformed(Wrapper):
         widths = self._widths(self._noise, values, read[0], readings)
         outer = self._noise._slopes(values, read[0], readings, widths)
         return finite_or_zero(((up - down) * outer).ravel() / (2 * nudges))
+
+    def _is_monotone(self, nodes: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        if self._inputs > 1:
+            return np.zeros(len(sensors), dtype=bool)
+        rises = np.diff(self._read(nodes, sensors), axis=0)
+        return ~(np.any(rises > 0, axis=0) & np.any(rises < 0, axis=0))
 
     def _profiles(
         self, values: np.ndarray, nodes: np.ndarray, sensors: np.ndarray, prediction: Prediction

@@ -47,6 +47,9 @@ class Wrapper(BuiltIn):
         placed._count = place.count
         return placed
 
+    def _offers(self, method: str, sensors: np.ndarray) -> bool:
+        return self._noise._offers(method, sensors)
+
     def _live_constants(self) -> set[Any]:
         return super()._live_constants() | self._noise._live_constants()
 
