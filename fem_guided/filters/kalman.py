@@ -25,6 +25,7 @@ from ..runs.samples import LastState, Normal, Sample
 from ..runtime import checks, memory
 from ..runtime.parallel import everywhere, total
 from ..runtime.random import Stream
+from ..runtime.team import Team
 from ..stepping.grid import step_sizes
 from ..stepping.scheme import Scheme
 from .innovation import Innovation
@@ -198,25 +199,31 @@ class _Estimator:
 
     def __init__(self, dense: _Dense) -> None:
         self._space = dense.space
-        count = dense.problem.kept
+        self._count = count = dense.problem.kept
         pairs = count // 2
         half = Stream("Kalman draws").generator().standard_normal((dense.size, pairs)).T
-        if 0 < dense.size <= pairs:
+        if dense.size <= pairs:
             half = np.linalg.qr(half)[0] * np.sqrt(count / 2)
-        self._half = half
-        self._labels = np.arange(count)
-        self._weights = np.ones(count)
+        self._labels = np.arange(count)[Team(dense.problem.ranks.members).share(count)]
+        self._normals = np.vstack([half, -half, np.zeros((count % 2, dense.size))])[self._labels]
+        self._weights = np.ones(len(self._labels))
 
     def __call__(self, law: Normal) -> _Estimate:
         at_nodes = self._space.to_nodal @ law.root
         variance = np.einsum("ij,ij->i", at_nodes, at_nodes)
-        if not len(self._labels):
+        if not self._count:
             return _Estimate(law.mean, variance, None)
-        offsets = self._half[:, : law.root.shape[1]] @ law.root.T
-        states = np.tile(law.mean, (len(self._labels), 1))
-        states[0 : 2 * len(offsets) : 2] += offsets
-        states[1::2] -= offsets
-        return _Estimate(law.mean, variance, Sample(states, self._weights, self._labels))
+        draw = partial(_drawn, law, self._normals)
+        is_smaller = self._normals.shape[1] <= len(self._labels)  # the root, than its draws
+        return _Estimate(
+            law.mean, variance, Sample(draw if is_smaller else draw(), self._weights, self._labels)
+        )
+
+
+def _drawn(law: Normal, normals: np.ndarray) -> np.ndarray:
+    states = normals[:, : law.root.shape[1]] @ law.root.T
+    states += law.mean
+    return states
 
 
 def _own(dense: _Dense, law: _Law) -> Normal:

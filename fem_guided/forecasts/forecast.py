@@ -1,6 +1,5 @@
 """Forecasts: the model's own paths, from the law at a result's last time."""
 
-import copy
 import itertools
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,7 +16,6 @@ from ..guides.intervals import Interval
 from ..runs import memory_estimates
 from ..runs.moments import Moments
 from ..runs.problem import Keep, Setup
-from ..runs.ranks import Ranks
 from ..runs.results import Diagnostics, FilterResult, filter_result, filter_step
 from ..runs.samples import Keeper, LastState, in_label_order
 from ..runtime import checks
@@ -91,10 +89,11 @@ def forecast(
     if origin.last.normal is not None and count is None:
         with suppress(kalman.NotLinearError):
             return _exact(setup, origin, intervals, keep)
+    count = count or origin.usual_count()
+    setup.record(method="forecast", particles=count)
+    setup.plan_draws(keep, len(intervals), count)
+    memory_estimates.check_forecast(setup, intervals, count)
     start = origin.particles(setup, count)
-    setup.record(method="forecast", particles=setup.ranks.members.allreduce(len(start.sample.labels)))
-    setup.plan_draws(keep, len(intervals), setup.settings["particles"])
-    memory_estimates.check_forecast(setup, intervals, setup.settings["particles"])
     with setup.stepper.assembler.restoring():
         ahead = _sampled(setup, start, intervals)
     ahead.diagnosis = origin.diagnosis
@@ -127,9 +126,7 @@ def _intervals(setup: Setup, times: np.ndarray) -> list[Interval]:
 
 
 def _exact(setup: Setup, origin: Origin, intervals: list[Interval], keep: Keep) -> FilterResult:
-    """Every member computes it for itself, as with the Kalman filter."""
-    setup = copy.copy(setup)
-    setup.ranks = Ranks(setup.space, None)
+    """Every member computes the laws for itself, and keeps its share of the draws."""
     setup.record(method="Kalman forecast")
     setup.plan_draws(keep, len(intervals), kalman.DRAWS, is_limit=False)
     return kalman.exact_forecast(setup, intervals, origin.normal(setup.space))

@@ -53,11 +53,17 @@ class Origin:
         carried = Carrier(self.ranks.space, space, "the model")(np.vstack([mean, root.T]))
         return Normal(carried[0], carried[1:].T)
 
-    def particles(self, setup: Setup, count: int | None) -> LastState:
-        """So many, or all that there are. They are numbered from 0, shared evenly, and free to be changed."""
+    def usual_count(self) -> int:
+        """Of the particles."""
+        if self.last.normal is not None:
+            return _FROM_A_NORMAL
+        return self.ranks.members.allreduce(len(self.last.sample.labels))
+
+    def particles(self, setup: Setup, count: int) -> LastState:
+        """They are numbered from 0, shared evenly, and free to be changed."""
         members = setup.ranks.members
         if self.last.normal is not None:
-            return LastState(_drawn(setup, self.normal(setup.space), count or _FROM_A_NORMAL))
+            return LastState(_drawn(setup, self.normal(setup.space), count))
         self._check_parameters(setup)
         last = self.last
         rows, labels, shares = self._chosen(setup, count)
@@ -77,15 +83,14 @@ class Origin:
         scalars = {name: dealt(values[:, None])[:, 0] for name, values in last.scalars.items()}
         return LastState(Sample(states, shares[own], own), scalars, fields)
 
-    def _chosen(self, setup: Setup, count: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _chosen(self, setup: Setup, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows of this member's draws that go on, their new labels, and the weights of all."""
         sample = self.last.sample
         holders = self.ranks.members
         old_labels = in_label_order(sample.labels, sample.labels, holders)
         shares = in_label_order(sample.labels, sample.shares(holders), holders)
         ancestors = np.arange(len(shares))
-        if count not in (None, len(shares)):
-            assert count is not None
+        if count != len(shares):
             ancestors = weights.systematic(shares, setup.stream.child("resample").generator(), count)
             shares = np.full(count, 1 / count)
         row_of = np.full(len(old_labels), -1)

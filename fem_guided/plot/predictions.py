@@ -123,7 +123,7 @@ def _as_signal(data: Observations, i: int, column: int) -> float:
     if data.likelihood is None:
         return data.values[i][column]
     datum = data._datum(i)
-    targets = datum.target[(datum.sensors == column) & (datum.variances < 1e30)]
+    targets = datum.target[(datum.sensors == column) & ~datum.has_no_stand_in]
     return targets.item() if len(targets) else np.nan
 
 

@@ -8,7 +8,7 @@ thinning twice, as after a restart, gives what thinning once does.
 
 import heapq
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -27,10 +27,15 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 class Sample:
     """This member's draws at one time. A draw weighs `max(weight, floor)`, in any scale."""
 
-    states: np.ndarray  # one to a row
+    source: np.ndarray | Callable[[], np.ndarray]  # the states, or what makes them when they are needed
     weights: np.ndarray
     labels: np.ndarray  # distinct over all the members
     floor: float = 0.0
+
+    @property
+    def states(self) -> np.ndarray:
+        """One to a row."""
+        return self.source() if callable(self.source) else self.source
 
     @classmethod
     def empty(cls) -> "Sample":

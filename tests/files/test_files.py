@@ -70,8 +70,9 @@ def test_a_mixed_space_on_a_periodic_mesh(tmp_path):
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
 def test_what_earlier_releases_stored_still_opens(tmp_path, folder):
     expected = np.load(folder / "expected.npz")
+    loaded = {name: fg.load(folder / name) for name in expected}
     for name in expected:
-        np.testing.assert_allclose(digest(fg.load(folder / name)), expected[name], atol=1e-12)
+        np.testing.assert_allclose(digest(loaded[name]), expected[name], atol=1e-12)
     for name, run, longer in [
         ("filter", problems.stored_filter, 6),
         ("localised", problems.stored_localised, 6),
@@ -81,7 +82,11 @@ def test_what_earlier_releases_stored_still_opens(tmp_path, folder):
         if name not in expected:  # version 1 had no localised filter, and version 2 no fields
             continue
         copy = shutil.copytree(folder / f"{name}_checkpoint", tmp_path / name)
-        np.testing.assert_allclose(digest(run(checkpoint=copy)), expected[name], atol=1e-12)
+        resumed = run(checkpoint=copy)
+        np.testing.assert_allclose(digest(resumed), expected[name], atol=1e-12)
+        if folder.name >= "version_3":
+            L = fg.point_values(resumed.mean[0].function_space(), [0.3, 1.2])
+            np.testing.assert_allclose(loaded[name].draws(L).values, resumed.draws(L).values)
         assert np.isfinite(digest(run(longer, checkpoint=copy))).all()
 
 

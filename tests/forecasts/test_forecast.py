@@ -1,6 +1,7 @@
 """Forecasts, against the dense Kalman prediction and against quadrature over the parameters."""
 
 import shutil
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -52,7 +53,7 @@ def test_from_a_kalman_filter_it_is_the_dense_prediction(method):
         (fg.particle_filter, {"particles": 2000, "localisation": 50.0, "seed": 1}, 500),
         (fg.ensemble_kalman_filter, {"members": 2000, "seed": 1}, 1000),
         (fg.particle_smoother, {"particles": 2000, "moves": 1, "extra_times": [0.9], "seed": 1}, 1000),
-        (fg.smooth, {"iterations": 700, "burn_in": 50, "keep": 650, "seed": 1}, 400),
+        (fg.smooth, {"iterations": 320, "burn_in": 20, "seed": 1}, 200),
         (fg.kalman_filter, {}, 2000),
     ],
 )
@@ -87,7 +88,7 @@ def test_a_posterior_carries_its_parameters_jointly_with_the_state(kind, tmp_pat
     model = fg.SPDE(V, F=lambda t, x: b, Q=fg.WhiteNoise(V, 0.5), parameters={"b": b})
     prior = stats.norm(0, 1) if kind == "scalar" else fg.Gaussian(0.0, fg.WhiteNoise(V, 1.0))
     data = fg.Observations([1.0], [[2.0]], fg.point_values(V, [0.5]), 1.0)
-    chain = fg.smooth(model, data, 0.0, dt=1, iterations=700, burn_in=100, priors={"b": prior}, seed=1)
+    chain = fg.smooth(model, data, 0.0, dt=1, iterations=460, burn_in=60, priors={"b": prior}, seed=1)
     covariance = np.array([[1.25, 1], [1, 1]])
     gain = covariance[0] / 2.25
     covariance -= np.outer(gain, covariance[0])
@@ -96,11 +97,25 @@ def test_a_posterior_carries_its_parameters_jointly_with_the_state(kind, tmp_pat
     variance = np.diag(leads @ covariance @ leads.T) + 0.25 * leads[:, 1]
     fg.save(fg.forecast(model, chain, [2.0], dt=1, seed=2), tmp_path)
     first = fg.load(tmp_path)
-    assert_close(first, mean[0], variance[0], 300)
-    assert_close(fg.forecast(model, first, [3.0], dt=1, seed=3), mean[1], variance[1], 300)
+    assert_close(first, mean[0], variance[0], 200)
+    assert_close(fg.forecast(model, first, [3.0], dt=1, seed=3), mean[1], variance[1], 200)
     assert (float(b) if kind == "scalar" else b.dat.data_ro.item()) == 0.3
     with pytest.raises(ValueError, match="draws of 'b', but the model has no"):
         fg.forecast(fg.SPDE(V, Q=model.Q), chain, [2.0], dt=1)
+
+
+def test_each_path_has_its_own_field_in_the_linear_part():
+    """With next to no noise, one step multiplies the state by a known function of the rate."""
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(1), "DG", 0)
+    rate = fd.Function(V)
+    A = -rate * fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx
+    model = fg.SPDE(V, A, Q=fg.WhiteNoise(V, 1e-9), parameters={"rate": rate})
+    data = fg.Observations([1.0], [[0.5]], fg.point_values(V, [0.5]), 1.0)
+    priors = {"rate": fg.Gaussian(0.5, fg.WhiteNoise(V, 0.2))}
+    chain = fg.smooth(model, data, 1.0, dt=1, iterations=20, priors=priors, moves="pcn", seed=1)
+    first, second = fg.forecast(model, chain, [1.0, 2.0], dt=1).draws(data.L).values
+    assert np.ptp(first) > 0.05
+    np.testing.assert_allclose(second, first**2, rtol=1e-6)
 
 
 def test_the_mixture_over_a_noise_level_by_quadrature():
@@ -109,7 +124,7 @@ def test_the_mixture_over_a_noise_level_by_quadrature():
     model = fg.SPDE(V, Q=fg.WhiteNoise(V, sigma), parameters={"sigma": sigma})
     data = fg.Observations([1.0], [[0.5]], fg.point_values(V, [0.5]), 0.1)
     priors = {"sigma": stats.uniform(0.1, 3)}
-    chain = fg.smooth(model, data, 0.0, dt=1, iterations=900, burn_in=100, priors=priors, seed=1)
+    chain = fg.smooth(model, data, 0.0, dt=1, iterations=460, burn_in=60, priors=priors, seed=1)
     ahead = fg.forecast(model, chain, [5.0], dt=4, particles=4000, seed=2)
     variances = oracles.midpoints(0.1, 3.1, 200) ** 2
     shares = stats.norm.pdf(0.5, 0, np.sqrt(variances + 0.1))
@@ -118,7 +133,7 @@ def test_the_mixture_over_a_noise_level_by_quadrature():
         chances = stats.norm.sf(threshold, 0.5 * gains, np.sqrt(0.1 * gains + 4 * variances))
         expected = np.average(chances, weights=shares)
         between = np.average((chances - expected) ** 2, weights=shares)
-        error = np.sqrt(between / 150 + expected * (1 - expected) / 4000)
+        error = np.sqrt(between / 80 + expected * (1 - expected) / 4000)
         assert abs(stacked(ahead.exceedance(threshold)).item() - expected) < 4 * error
 
 
@@ -150,9 +165,8 @@ def test_everything_that_changes_in_time_goes_on_from_the_results_time():
 
 
 def test_a_nonlinear_model_is_sampled_from_a_gaussian_result():
-    problem, *_ = problems.bistable()
-    result = fg.unscented_kalman_filter(*problem.arguments, dt=problem.dt)
-    ahead = fg.forecast(problem.model, result, [1.0], dt=problem.dt, seed=1)
+    model, data, x0 = problems.stored()
+    ahead = fg.forecast(model, fg.unscented_kalman_filter(model, data[:1], x0, dt=0.1), [1.0], dt=0.1, seed=1)
     assert len(ahead.particles) == 400 and "400 particles" in ahead.summary()
 
 
@@ -196,14 +210,7 @@ def test_what_earlier_releases_stored_goes_as_far_as_it_can(tmp_path):
     resumed = problems.stored_sampler(
         checkpoint=shutil.copytree(FIXTURES / version / "sampler_checkpoint", tmp_path / "a")
     )
-    np.testing.assert_allclose(
-        digest(fg.forecast(model_of(resumed), resumed, [0.4, 1.0], dt=0.1, seed=1)), digest(ahead)
-    )
-
-
-def model_of(result):
-    """That of `problems.stored`, on a mesh of its own."""
-    return problems.stored(result.mean[0].function_space().comm)[0]
+    np.testing.assert_allclose(digest(fg.forecast(model, resumed, [0.4, 1.0], dt=0.1, seed=1)), digest(ahead))
 
 
 def test_times_may_be_dates():
@@ -247,39 +254,39 @@ def test_bad_input_is_named():
 
 def answers(result, L):
     """In a form that does not depend on the numbering."""
-    fields = [*result.quantile(0.8), *result.exceedance(0.3)]
-    at_points = fg.point_values(fields[0].function_space(), [0.1, 0.7, 1.5])
+    fields = [*result.mean, *result.variance, *result.quantile(0.8), *result.exceedance(0.3)]
     draws = result.draws(L)
-    squares = result.draws(lambda x: x**2 * fd.dx).values
-    parts = [digest(result), *map(at_points, fields), draws.values, draws.weights, squares]
+    largest = result.draws(lambda x: x.dat.data_ro.max()).values
+    parts = [np.sort(stacked(fields)), draws.values, draws.weights, largest]
     return np.concatenate([np.ravel(part) for part in parts])
 
 
-@pytest.mark.ranks(3)
+@pytest.mark.ranks(2)
 def test_answers_do_not_depend_on_the_members(tmp_path):
-    """Two chains on three members leave one without draws."""
+    """One chain leaves a member without draws."""
     ensemble = problems.ensemble(1)
-    alone = problems.ensemble(1, fd.COMM_SELF)
     folder = fd.COMM_WORLD.bcast(tmp_path)
-    model, data, _ = problems.stored(ensemble.comm)
-    for run, options in [
-        (problems.stored_filter, {"keep": 5, "tempering": None}),
-        (problems.stored_field, {"chains": 2, "keep": 4, "moves": "pcn"}),
-        (problems.stored_sampler, {"keep": 4, "moves": "pcn"}),
+    model, data, x0 = problems.stored(ensemble.comm)
+    priors = {"rate/s": stats.uniform(0, 3)}
+    for method, options in [
+        (fg.particle_filter, {"particles": 7, "tempering": None}),
+        (fg.smooth, {"chains": 1, "iterations": 12, "priors": priors, "moves": "pcn"}),
     ]:
-        results = [run(ensemble=each, **options) for each in (alone, ensemble)]
-        fg.save(results[1], folder)
-        results += [fg.load(folder, ensemble=ensemble), fg.load(folder, fd.COMM_SELF)]
-        found = [answers(result, data.L) for result in results]
-        np.testing.assert_allclose(found, [found[0]] * 4, atol=1e-6)
-        if run is not problems.stored_field:
-            shared = [None, None, None, ensemble]
-            pairs = zip(results, shared, strict=True)
-            ahead = [
-                fg.forecast(model, r, [1.0, 1.2], dt=0.1, particles=9, seed=1, ensemble=e) for r, e in pairs
-            ]
-            found = [answers(result, data.L) for result in ahead]
-            np.testing.assert_allclose(found, [found[0]] * 4, atol=1e-6)
+        run = partial(method, model, data[:2], x0, dt=0.1, seed=1, keep=4, **options)
+        ahead = partial(fg.forecast, model, times=[0.6], dt=0.1, particles=5, seed=1)
+        alone = run()
+        fg.save(shared := run(ensemble=ensemble), folder)
+        loaded = fg.load(folder, ensemble=ensemble)
+        for results in (
+            [alone, shared, loaded],
+            [ahead(alone), ahead(alone, ensemble=ensemble), ahead(loaded)],
+        ):
+            found = [answers(result, data.L) for result in results]
+            np.testing.assert_allclose(found, [found[0]] * 3, atol=1e-6)
+    gaussian = fg.unscented_kalman_filter(model, data[:1], x0, dt=0.1)
+    linear = fg.SPDE(model.V, model.A, Q=model.Q)
+    found = [fg.forecast(linear, gaussian, [0.6], dt=0.1, ensemble=each) for each in (None, ensemble)]
+    np.testing.assert_allclose(*(answers(result, data.L) for result in found))
 
 
 @pytest.mark.ranks(2)

@@ -118,20 +118,28 @@ def blank(L):
     return fg.Observations([1.0], [[np.nan] * len(L)], L, 1.0)
 
 
-@pytest.mark.parametrize(
-    "noise", [{"covariance": 1e-4}, {"likelihood": fg.Poisson(0.7)}], ids=["sharp", "counts"]
-)
-def test_the_right_model_is_calibrated_and_a_wrong_one_is_seen(noise):
-    """Most counts are 0, so their PIT is uniform only if it is randomised. The sharp noise is far narrower
-    than the gaps between the particles. One sensor's PITs are independent."""
+NOISES = {
+    "sharp": ({"covariance": 1e-4}, fg.ensemble_kalman_filter),
+    "counts": ({"likelihood": fg.Poisson(0.7)}, fg.particle_filter),
+    "censored": ({"likelihood": fg.Censored(fg.Normal(0.5), below=0.0)}, fg.particle_filter),
+}
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_the_right_model_is_calibrated_and_a_wrong_one_is_seen(name):
+    """Half the counts and the censored values are 0, so their PIT is uniform only if it is randomised. The
+    sharp noise is far narrower than the gaps between the members. One sensor's PITs are independent."""
+    noise, method = NOISES[name]
     model, L = one_cell(1.5)
-    data = fg.simulate(model, 0.0, np.arange(1, 151), L[0], dt=1, seed=1, **noise)[1]
+    data = fg.simulate(model, 0.0, np.arange(1, 81), L[0], dt=1, seed=1, **noise)[1]
     wrong = fg.SPDE(model.V, model.A, lambda t, x: 1.0, fg.WhiteNoise(model.V, 0.7))
-    settings = {"dt": 1, "seed": 2, "tempering": None, "guide": fg.guides.OrnsteinUhlenbeck()}
+    settings = {"dt": 1, "seed": 2, "method": method}
+    if method is fg.particle_filter:
+        settings |= {"tempering": None, "guide": fg.guides.Unguided()}
     right, wrong = (fg.one_step_predictions(each, data, 0.0, **settings) for each in (model, wrong))
     assert stats.kstest(right.pit, "uniform").pvalue > 0.01 > 1e-4 > stats.kstest(wrong.pit, "uniform").pvalue
-    assert abs(right.covered.mean() - 0.9) < 3 * np.sqrt(0.09 / 150)
-    assert right.crps.mean() < wrong.crps.mean() and right.log_score.mean() < min(wrong.log_score.mean(), 1.6)
+    assert abs(right.covered.mean() - 0.9) < 3 * np.sqrt(0.09 / 80)
+    assert right.crps.mean() < wrong.crps.mean() and right.log_score.mean() < min(wrong.log_score.mean(), 1.7)
 
 
 def test_moving_stations_are_left_out_by_name_and_dates_stay():

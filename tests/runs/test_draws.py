@@ -71,7 +71,8 @@ def test_two_modes_show_at_an_earlier_time():
     V = fd.FunctionSpace(fd.UnitIntervalMesh(1), "DG", 0)
     model = fg.SPDE(V, F=lambda t, x: x - x**3, Q=fg.WhiteNoise(V, 0.2))
     data = fg.Observations([8.0, 9.0], [[0.5], [1.0]], fg.point_values(V, [0.5]), [[[2.0]], [[0.01]]])
-    result = fg.particle_filter(model, data, 0.0, dt=0.25, particles=2000, seed=1, guide=fg.guides.Unguided())
+    settings = {"particles": 2000, "seed": 1, "guide": fg.guides.Unguided(), "tempering": None}
+    result = fg.particle_filter(model, data, 0.0, dt=0.25, **settings)
     generator = np.random.default_rng(1)
     x = np.zeros(100_000)
     for _ in range(32):
