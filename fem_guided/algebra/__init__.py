@@ -26,7 +26,7 @@ fields         the numbers in Functions
 kernel_matrix  the matrix of an integral kernel
 nearby         the points of other ranks that lie within its reach
 rational       fractional powers as sums of resolvents
-functionals    point values, averages and linear forms, as rows of a matrix
+functionals    averages and linear forms, as rows of a matrix; `point_rows` has point values
 regions        quadrature over the part of a cell in a box or a disc, exactly, in the line and the plane
 cut_cells      the same in 3D, on surfaces and in curved cells
 simplices      cells as simplices, and simplices cut by planes
