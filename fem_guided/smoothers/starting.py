@@ -15,6 +15,7 @@ from .settings import ChainSettings
 from .smc import PathSmc
 from .target import ONE_LABEL, State, Target
 
+NO_START = "every starting path blew up, or met a likelihood of zero or NaN. F is explicit: try a smaller dt"
 _ATTEMPTS = 50  # at a path from the prior that does not blow up
 _SMC_PARTICLES = 32
 _BURN_IN_FOR_A_SEARCH = 100
@@ -49,9 +50,7 @@ def _from_prior(target: Target, guide: Guide, values: np.ndarray, stream: Stream
         state = target.evaluate(noise, problem.start.noise(own, ONE_LABEL), parameters)
         if state.log_weight > -math.inf:
             return state
-    raise FloatingPointError(
-        "every starting path blew up, or met a likelihood of zero or NaN. F is explicit: try a smaller dt"
-    )
+    raise FloatingPointError(NO_START)
 
 
 @dataclass(frozen=True)

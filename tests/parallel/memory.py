@@ -1,8 +1,9 @@
 """Memory must not grow with the observations or the iterations."""
 
+import ctypes
+import gc
 import sys
 import warnings
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -15,16 +16,22 @@ warnings.simplefilter("ignore", fg.InferenceWarning)
 method, ensemble = sys.argv[1], fd.Ensemble(fd.COMM_WORLD, int(sys.argv[2]))
 model, data, _ = problems.stored(ensemble.comm)
 sizes, calls = [], 0
+gc.freeze()
+mallinfo = ctypes.CDLL(None).mallinfo2
+mallinfo.restype = type("Info", (ctypes.Structure,), {"_fields_": [("counts", ctypes.c_size_t * 10)]})
 
 
 def note(every):
+    """The bytes in use. The resident size would also hold garbage, of which megabytes come and go."""
     global calls
     if (calls := calls + 1) % every == 0:
-        sizes.append(int(Path("/proc/self/statm").read_text().split()[1]) * 4096)
+        gc.collect()
+        counts = mallinfo().counts
+        sizes.append(counts[4] + counts[7] + 64 * sys.getallocatedblocks())
 
 
 def walk(generator, values):
-    note(2000)
+    note(400)
     return {"rate/s": values["rate/s"] + generator.normal()}
 
 
@@ -40,9 +47,9 @@ if method == "filter":
         guide=fg.guides.OrnsteinUhlenbeck(),
         tempering=fg.Tempering(1),
     )
-    for i in range(1, 1001):
+    for i in range(1, 401):
         online.update(0.08 * i + 0.01 * np.sin(i), data.values[i % 40], data.L, 1.0)  # no two steps are alike
-        note(100)
+        note(20)
 else:
     priors = {"rate/s": stats.uniform(0, 3)}
     fg.smooth(
@@ -50,11 +57,11 @@ else:
         data[:1],
         0.1,
         dt=0.2,
-        iterations=20_000,
+        iterations=8000,
         burn_in=0,
         priors=priors,
         proposal=walk,
         seed=1,
         ensemble=ensemble,
     )
-assert len(sizes) == 10 and sizes[-1] - sizes[4] < 2e6, sizes  # the allocator settles in the first half
+assert len(sizes) == 20 and min(sizes[15:]) - min(sizes[2:7]) < 1e6, sizes

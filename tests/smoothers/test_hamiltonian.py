@@ -9,7 +9,9 @@ from oracles import assert_draws_agree, midpoints
 from scipy import stats
 
 import fem_guided as fg
+from fem_guided.smoothers.hamiltonian.bounds import Bounds
 from fem_guided.smoothers.hamiltonian.chains import HamiltonianChains
+from fem_guided.smoothers.priors import Priors
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
 
@@ -63,6 +65,58 @@ def test_the_noises_amplitude_agrees_with_quadrature_under_one_fixed_guide():
         logs.append(p.kalman()[0].log_evidence)
     assert_draws_agree(result.parameters["sigma"], grid, logs)
     assert float(p.model.parameters["sigma"]) == 2
+
+
+def test_a_posterior_that_leans_on_a_wall_agrees_with_quadrature():
+    """The first prior is level at both its bounds, and the second at one."""
+    p, level = problems.advection(True, dt=0.3, forcing=1.0), fd.Constant(0.6)
+    p.model.parameters |= {"level": level}
+    x0, free = fg.Gaussian(level, p.x0.covariance), p.mean0 == 0.2
+    priors = {"level": stats.uniform(0.5, 2), "forcing": stats.beta(1, 3, 0.8, 2)}
+    p.data = p.data[:2]
+    result = fg.smooth(p.model, p.data, x0, dt=p.dt, iterations=500, burn_in=60, priors=priors, seed=1)
+    grids, logs = [midpoints(*law.support(), 24) for law in priors.values()], np.zeros((24, 24))
+    for j, forcing in enumerate(grids[1]):
+        p.twin = problems.advection_twin(p.model.V, forcing=forcing)
+        for i, value in enumerate(grids[0]):
+            p.mean0 = np.where(free, value, 0.4)
+            logs[i, j] = p.kalman()[0].log_evidence + priors["forcing"].logpdf(forcing)
+    for name, grid in zip(priors, np.meshgrid(*grids, indexing="ij"), strict=True):
+        assert_draws_agree(result.parameters[name], grid.ravel(), logs.ravel())
+    assert not result.statistics["diverging"][:, 60:].any()
+
+
+def test_bounces_keep_the_energy_and_can_be_retraced():
+    laws = {"a": stats.uniform(0, 1), "b": stats.expon(), "c": stats.gamma(3), "d": stats.loguniform(1e-3, 1)}
+    bounds = Bounds(Priors(laws, {name: fd.Constant(0.5) for name in laws}))
+    generator = np.random.default_rng(1)
+    start, root = bounds.free(np.full(4, 0.5)), generator.normal(size=(4, 4))
+    np.testing.assert_allclose(start, [0.5, 0.5, np.log(0.5), np.log(0.499 / 0.5)])
+    for momentum in generator.normal(size=(20, 4)):
+        end, arrival = bounds.drift(start, momentum, root, 2.0)
+        assert bounds.log_prior(end)[0] > -np.inf and arrival @ arrival == pytest.approx(momentum @ momentum)
+        np.testing.assert_allclose(bounds.drift(end, -arrival, root, 2.0), [start, -momentum], atol=1e-7)
+
+
+def test_chains_share_a_guide_only_once_they_have_met(monkeypatch):
+    """The data see the square of the parameter, which so has two modes."""
+    V, L = problems.advection_sensors()
+    root = fd.Constant(1.0)
+    model = fg.SPDE(V, F=lambda t, x: root**2 - x**3, Q=fg.Matern(V, 0.3, 2.0), parameters={"root": root})
+    _, data = fg.simulate(model, 0.0, [0.4, 0.8], L, 0.01, dt=0.2, seed=1)
+    seen = []
+
+    def watched(self, iteration, step=HamiltonianChains.step):
+        step(self, iteration)
+        seen.append([chain.group for chain in self.chains])
+
+    monkeypatch.setattr(HamiltonianChains, "step", watched)
+    starts = [{"root": value} for value in (-1.2, 0.8, 1.3)]
+    priors = {"root": stats.uniform(-2, 4)}
+    with pytest.warns(fg.InferenceWarning, match="chains disagree"):
+        fg.smooth(model, data, 0.0, dt=0.2, iterations=50, burn_in=30, priors=priors, start=starts, seed=1)
+    assert [group.numbers for group in seen[0]] == [(0,), (1,), (2,)]
+    assert [group.numbers for group in seen[-1]] == [(0,), (1, 2), (1, 2)] and seen[-1][1] is seen[-1][2]
 
 
 def test_trajectories_that_diverge_are_counted_and_warned_of():

@@ -3,8 +3,9 @@
 Start with `trajectory.py`, the move itself, and then `chains.py`, which makes it again and again.
 
 trajectory      the split integrator, and the Metropolis step at its end
-density         the target and its gradient, with the parameters on the real line
-unconstrained   the map from the real line to each prior's support
+density         the target and its gradient
+bounds          the parameters' coordinates, and the walls that they bounce off
 tuning          the step size, the length and the metric, as burn-in finds them
-chains          a member's chains, which share one guide
+groups          chains that have met, and share a guide and a metric
+chains          a member's chains
 """

@@ -1,7 +1,7 @@
 """A member's chains under Hamiltonian moves.
 
-All the chains of a run share one guide, which is fitted in the middle of their parameters, and one metric.
-So the draws do not depend on how the chains are dealt to the members.
+Chains fall into groups, each with one guide and one metric. All that decides these is known to every member,
+so the draws do not depend on how the chains are dealt to the members.
 """
 
 import math
@@ -12,26 +12,26 @@ from typing import Any
 
 import numpy as np
 
-from ...gradients.weight import Inputs, Noise, PathWeight
-from ...guides.fit import Fit
-from ...guides.proposal import Proposal
-from ...runtime.random import Stream
+from ...gradients.weight import Inputs, Noise
 from ...runtime.store import Arrays, prefixed, section
-from ..chain import Chain
 from ..settings import ChainSettings
-from ..target import ONE_LABEL, State, Target
+from ..starting import NO_START, first_state
+from ..target import ONE_LABEL, Target
 from ..trace import Trace
 from .density import Density, Point, Position
+from .groups import Group, Numbers, overlapping
 from .trajectory import Gaussian, Trajectory, integrate
-from .tuning import Jumps, Shared, StepSize, window_ends
+from .tuning import Jumps, Metric, StepSize, window_ends
 
 STATISTICS = ("diverging", "energy", "energy_error", "acceptance_rate", "step_size", "n_steps")
-_LONGEST_APPROACH = 200  # iterations of pCN
 _CURVATURE_NUDGE = 1e-3  # of a prior's width
+_STRETCHES = (0.5, 1.5)  # of the duration, so that no trajectory closes on itself time after time
+_SHRINKS = (0.4, 1.2)  # of the step size, so that a chain can enter and leave where the posterior is stiff
 
 
 class HamiltonianChain:
     point: Point
+    group: Group
 
     def __init__(self, target: Target, settings: ChainSettings, number: int) -> None:
         self.number = number
@@ -70,7 +70,7 @@ class HamiltonianChains:
         self._gaussian = Gaussian(problem.space, steps_are_white, x0_is_white, target.fields)
         self._steps = range(sum(interval.steps for interval in problem.intervals))
         self._window_ends = window_ends(settings.burn_in)
-        self._shared = Shared(np.zeros((0, 0)))
+        self._step_sizes = np.zeros(0)  # of all the chains
 
     def _everyones(self, own: list[Any]) -> list[Any]:
         """From an entry for each of this member's chains, one for each of all the chains."""
@@ -78,82 +78,53 @@ class HamiltonianChains:
         pairs = [pair for share in self._members.allgather(numbered) for pair in share]
         return [entry for _, entry in sorted(pairs, key=lambda pair: pair[0])]
 
-    def _use(self, proposal: Proposal, fitted_at: np.ndarray, field_noise: np.ndarray) -> None:
-        self._guide = proposal.guide
-        self._fitted_at = fitted_at
-        self._guide_field_noise = field_noise
-        self._weight = PathWeight(proposal)
+    def _by_group(self) -> dict[Group, list[HamiltonianChain]]:
+        groups: dict[Group, list[HamiltonianChain]] = {}
+        for chain in self.chains:
+            groups.setdefault(chain.group, []).append(chain)
+        return groups
 
     def begin(self, starts: np.ndarray) -> None:
-        """The guide is fitted where the middle chain has its parameters."""
-        coordinates = self._density.coordinates
-        positions = []
-        own_guides = []
         for chain in self.chains:
-            state = self._approach(chain, starts[chain.number])
-            noise = Noise(
-                state.noise[0].astype(float), state.x0_noise[0].astype(float), state.parameters.field_noise
-            )
-            positions.append(Position(noise, coordinates.free(state.parameters.values)))
-            own_guides.append(PathWeight(state.parameters.proposal))
-            del state
-        frees = np.array(self._everyones([position.free for position in positions]))
-        distances = np.linalg.norm((frees[:, None] - frees) / coordinates.widths, axis=2).sum(axis=1)
-        middle = int(np.argmax(distances <= distances.min() * (1 + 1e-9)))
-        values = coordinates.values(frees[middle])
-        stream = self.target.problem.stream.child(middle, "pilot", 0)
-        field_noise = self._everyones([position.noise.fields for position in positions])[middle]
-        proposal = self.target.with_fitted_guide(values, self.settings.guide, stream, field_noise).proposal
-        self._use(proposal, values, field_noise)
-        self._move_to([self._translated(*pair) for pair in zip(positions, own_guides, strict=True)])
-        del proposal, own_guides
-        variances = np.median(
-            self._everyones([self._variances(chain.point) for chain in self.chains]), axis=0
-        )
-        self._shared = Shared(np.diag(np.sqrt(variances)))
+            self._begin_alone(chain, starts[chain.number])
+        frees = np.array(self._everyones([chain.point.position.free for chain in self.chains]))
+        groups = [numbers for numbers in overlapping(frees[:, None]) if len(numbers) > 1]
+        metrics = self._everyones([chain.group.metric for chain in self.chains])
+        self._regroup({numbers: metrics[numbers[0]] for numbers in groups}, frees[:, None], 0)
 
-    def _approach(self, chain: HamiltonianChain, values: np.ndarray) -> State:
-        """No one guide serves parameters that are far apart. So each chain first makes pCN moves, under a
-        guide of its own that follows it."""
-        length = min(self.settings.burn_in, _LONGEST_APPROACH) if len(values) else 0
-        scout = Chain(self.target, replace(self.settings, iterations=length, burn_in=length, thin=None), 0)
-        scout.stream = chain.stream.child("approach")
-        scout.begin(values)
-        for _ in range(length):
-            scout.step()
-        return scout.state
+    def _begin_alone(self, chain: HamiltonianChain, values: np.ndarray) -> None:
+        state = first_state(self.target, self.settings, values, chain.stream)
+        parameters = state.parameters
+        noise = Noise(state.noise[0].astype(float), state.x0_noise[0].astype(float), parameters.field_noise)
+        chain.group = Group.under(parameters, (chain.number,), Metric.first(np.zeros(0)))
+        self._place(chain, Position(noise, self._density.coordinates.free(parameters.values)))
+        chain.group.metric = Metric.first(self._variances(chain))
 
-    def _move_to(self, positions: list[Position]) -> None:
-        """A path that blows up under the shared guide starts again from no noise, where that was fitted."""
-        for chain, position, point in zip(
-            self.chains, positions, self._density.at(self._weight, positions), strict=True
-        ):
-            if point is None:
-                silence = Noise(
-                    np.zeros(position.noise.steps.shape),
-                    np.zeros(position.noise.x0.shape),
-                    self._guide_field_noise,
-                )
-                (point,) = self._density.at(
-                    self._weight, [Position(silence, self._density.coordinates.free(self._fitted_at))]
-                )
-            if point is None:
-                raise FloatingPointError(
-                    "every starting path blew up, or met a likelihood of zero or NaN. F is explicit: try a "
-                    "smaller dt"
-                )
-            chain.point = point
+    def _place(self, chain: HamiltonianChain, position: Position) -> None:
+        """A path that blows up under its group's guide starts again from no noise, where that was fitted."""
+        group = chain.group
+        (point,) = self._density.at(group.weight, [position])
+        if point is None:
+            noise = position.noise
+            silence = Noise(np.zeros(noise.steps.shape), np.zeros(noise.x0.shape), group.field_noise)
+            free = self._density.coordinates.free(group.fitted_at)
+            (point,) = self._density.at(group.weight, [Position(silence, free)])
+        if point is None:
+            raise FloatingPointError(NO_START)
+        chain.point = point
 
-    def _variances(self, point: Point) -> np.ndarray:
+    def _variances(self, chain: HamiltonianChain) -> np.ndarray:
         """Of each parameter given all else, from the curvature, and no wider than its prior."""
+        point = chain.point
         widths = self._density.coordinates.widths
+        inwards = np.where(point.position.free < self._density.coordinates.middles, 1, -1)
         curvatures = widths**-2.0
-        for j, nudge in enumerate(np.diag(_CURVATURE_NUDGE * widths)):
+        for j, nudge in enumerate(np.diag(_CURVATURE_NUDGE * widths * inwards)):
             (near,) = self._density.at(
-                self._weight, [replace(point.position, free=point.position.free + nudge)]
+                chain.group.weight, [replace(point.position, free=point.position.free + nudge)]
             )
             if near is not None:
-                curvature = abs(near.gradient.free[j] - point.gradient.free[j]) / nudge[j]
+                curvature = abs((near.gradient.free[j] - point.gradient.free[j]) / nudge[j])
                 curvatures[j] = np.fmax(curvatures[j], curvature)
         return 1 / curvatures
 
@@ -161,96 +132,110 @@ class HamiltonianChains:
         if iteration in self._window_ends:
             self._end_window(iteration)
         adapting = iteration < self.settings.burn_in
-        if iteration <= self.settings.burn_in:
-            sizes = [
-                chain.step_size.present if adapting else chain.step_size.averaged for chain in self.chains
-            ]
-            self._typical_step = float(np.median(self._everyones(sizes)))
-        uniform = self.target.problem.stream.child("length", iteration).generator().random()
-        steps = self._shared.steps(self._typical_step, uniform)
-        trajectories = [
-            self._trajectory(chain, chain.stream.child(iteration), adapting) for chain in self.chains
-        ]
-        integrate(trajectories, steps, partial(self._density.at, self._weight))
-        for chain, trajectory in zip(self.chains, trajectories, strict=True):
-            chance = trajectory.chances[-1]
-            accepted = chain.stream.child(iteration, "accept").generator().random() < chance
-            if accepted:
-                chain.point = trajectory.point
-            if adapting:
-                chain.step_size.adapt(float(np.mean(trajectory.chances)) * len(trajectory.chances) / steps)
-                chain.jumps.add(trajectory.step_size, steps, trajectory.chances, trajectory.jumps)
-            error = trajectory.energy_error if accepted else 0.0
-            chain.trace.add(
-                self._density.coordinates.values(chain.point.position.free),
-                chain.point.log_weight,
-                chain.point.states,
-                chain.point.fields,
-                diverging=trajectory.diverged,
-                energy=trajectory.first_energy + error,
-                energy_error=error,
-                acceptance_rate=chance,
-                step_size=trajectory.step_size,
-                n_steps=len(trajectory.chances),
-            )
+        if iteration <= self.settings.burn_in or not len(self._step_sizes):
+            own = [chain.step_size.used(adapting) for chain in self.chains]
+            self._step_sizes = np.array(self._everyones(own))
+        generator = self.target.problem.stream.child("length", iteration).generator()
+        stretch = generator.uniform(*_STRETCHES)
+        shrink = generator.uniform(*_SHRINKS)
+        for group, chains in self._by_group().items():
+            sizes = shrink * self._step_sizes
+            steps = group.metric.steps(float(np.median(sizes[list(group.numbers)])), stretch)
+            trajectories = [self._trajectory(chain, iteration, sizes[chain.number]) for chain in chains]
+            integrate(trajectories, steps, partial(self._density.at, group.weight))
+            for chain, trajectory in zip(chains, trajectories, strict=True):
+                self._conclude(chain, trajectory, steps, iteration)
         self.target.problem.ranks.collect_garbage()
 
-    def _trajectory(self, chain: HamiltonianChain, stream: Stream, adapting: bool) -> Trajectory:
+    def _trajectory(self, chain: HamiltonianChain, iteration: int, step_size: float) -> Trajectory:
         problem = self.target.problem
+        stream = chain.stream.child(iteration)
         velocity = Noise(
             problem.stepper.source.draw(stream, ONE_LABEL, self._steps)[0].astype(float),
             problem.start.noise(stream, ONE_LABEL)[0].astype(float),
             self.target.fields.draw(stream),
         )
-        generator = stream.generator()
-        momentum = generator.standard_normal(len(self._shared.root))
-        step_size = chain.step_size.present if adapting else chain.step_size.averaged
-        step_size *= generator.uniform(0.85, 1.15)  # so that no path of a fixed length closes on itself
-        return Trajectory(self._gaussian, chain.point, velocity, momentum, self._shared.root, step_size)
+        root = chain.group.metric.root
+        momentum = stream.generator().standard_normal(len(root))
+        return Trajectory(
+            self._gaussian, self._density.coordinates, chain.point, velocity, momentum, root, step_size
+        )
+
+    def _conclude(self, chain: HamiltonianChain, trajectory: Trajectory, steps: int, iteration: int) -> None:
+        """Accept or reject a trajectory that was to have so many steps, learn from it, and record it."""
+        chance = trajectory.chances[-1]
+        accepted = chain.stream.child(iteration, "accept").generator().random() < chance
+        if accepted:
+            chain.point = trajectory.point
+        if iteration < self.settings.burn_in:
+            chain.step_size.adapt(sum(trajectory.chances) / steps)
+            chain.jumps.add(trajectory.step_size, steps, trajectory.chances, trajectory.jumps)
+        error = trajectory.energy_error if accepted else 0.0
+        chain.trace.add(
+            self._density.coordinates.values(chain.point.position.free),
+            chain.point.log_weight,
+            chain.point.states,
+            chain.point.fields,
+            diverging=trajectory.diverged,
+            energy=trajectory.first_energy + error,
+            energy_error=error,
+            acceptance_rate=chance,
+            step_size=trajectory.step_size,
+            n_steps=len(trajectory.chances),
+        )
 
     def _end_window(self, iteration: int) -> None:
-        coordinates = self._density.coordinates
-        if not len(coordinates.widths):
-            if self.target.fields:
-                for chain in self.chains:
-                    chain.step_size.restart()
-                self._refit_guide(self._fitted_at, iteration)
+        if not self.target.priors.names and not self.target.fields:
             return
-        recent = slice(iteration // 4, iteration)  # one window has too few draws for a covariance
-        values = np.array(self._everyones([chain.trace.history[recent] for chain in self.chains]))
-        sums = np.sum(self._everyones([chain.jumps.sums for chain in self.chains]), axis=0)
-        counts = np.sum(self._everyones([chain.jumps.counts for chain in self.chains]), axis=0)
-        self._shared.adapt(coordinates.free(values), sums, counts)
+        histories = self._everyones(
+            [chain.trace.history[iteration // 2 : iteration] for chain in self.chains]
+        )
+        frees = self._density.coordinates.free(np.array(histories))
+        latest = frees[:, frees.shape[1] // 2 :]
+        jumps = self._everyones([chain.jumps for chain in self.chains])
+        old = self._everyones([chain.group.metric for chain in self.chains])
+        metrics = {
+            numbers: old[numbers[0]].adapted(frees[list(numbers)], [jumps[number] for number in numbers])
+            for numbers in overlapping(latest)
+        }
         for chain in self.chains:
             chain.step_size.restart()
-            chain.jumps = Jumps(len(coordinates.widths))
-        self._refit_guide(np.median(values, axis=(0, 1)), iteration)
+            chain.jumps = Jumps(frees.shape[2])
+        self._regroup(metrics, latest, iteration)
 
-    def _refit_guide(self, values: np.ndarray, iteration: int) -> None:
-        """With the fields at the mean of the chains. These keep their paths."""
-        old = self._weight
+    def _regroup(self, metrics: dict[Numbers, Metric], frees: np.ndarray, iteration: int) -> None:
+        """Each of these groups fits a guide in the middle of its draws (chain, iteration, parameter), with
+        the fields at the mean of its chains. If that fails, the chains stay as they were."""
+        field_noises = np.array(self._everyones([chain.point.position.noise.fields for chain in self.chains]))
+        old_numbers = self._everyones([chain.group.numbers for chain in self.chains])
         stream = self.target.problem.stream.child("pilot", iteration)
-        field_noise = np.mean(
-            self._everyones([chain.point.position.noise.fields for chain in self.chains]), axis=0
-        )
-        try:
-            self._use(
-                self.target.with_fitted_guide(values, self._guide, stream, field_noise).proposal,
-                values,
-                field_noise,
-            )
-        except np.linalg.LinAlgError:
-            return
-        self._move_to([self._translated(chain.point.position, old) for chain in self.chains])
+        for numbers, metric in metrics.items():
+            chains = [chain for chain in self.chains if chain.number in numbers]
+            if not chains:
+                continue
+            is_unchanged = all(old_numbers[number] == numbers for number in numbers)
+            guide = chains[0].group.guide if is_unchanged else self.settings.guide
+            values = self._density.coordinates.values(np.median(frees[list(numbers)], axis=(0, 1)))
+            field_noise = field_noises[list(numbers)].mean(axis=0)
+            try:
+                fitted = self.target.with_fitted_guide(values, guide, stream, field_noise)
+            except np.linalg.LinAlgError:
+                continue
+            group = Group.under(fitted, numbers, metric)
+            for chain in chains:
+                self._transfer(chain, group)
 
-    def _translated(self, position: Position, old: PathWeight) -> Position:
-        """The same path, under the present guide."""
+    def _transfer(self, chain: HamiltonianChain, group: Group) -> None:
+        """The chain keeps its path, which other noise drives under the new guide."""
+        position = chain.point.position
         inputs = Inputs(position.noise, self._density.model(position.free, position.noise.fields))
-        return Position(old.translated(inputs, self._weight), position.free)
+        noise = chain.group.weight.translated(inputs, group.weight)
+        chain.group = group
+        self._place(chain, Position(noise, position.free))
 
     def parts(self) -> Iterator[tuple[str, Arrays]]:
         """For a checkpoint, by name."""
-        for chain in self.chains:
+        for name, chain in zip(self.part_names(), self.chains, strict=True):
             position = chain.point.position
             own = {
                 "noise": position.noise.steps,
@@ -261,40 +246,24 @@ class HamiltonianChains:
                 "jump_sums": chain.jumps.sums,
                 "jump_counts": chain.jumps.counts,
             }
-            yield f"chain-{chain.number}", prefixed("hamiltonian", own) | chain.trace.arrays()
-        if self._members.rank == 0:
-            own = self._shared.arrays() | {
-                "fitted_at": self._fitted_at,
-                "field_noise": self._guide_field_noise,
-            }
-            yield "shared", prefixed("hamiltonian", own) | prefixed("fit", self._guide.pilot_fit.arrays())
+            yield name, prefixed("hamiltonian", own) | chain.group.arrays() | chain.trace.arrays()
 
     def part_names(self) -> list[str]:
-        """Those that `restore` needs."""
-        return ["shared", *(f"chain-{chain.number}" for chain in self.chains)]
+        return [f"chain-{chain.number}" for chain in self.chains]
 
     def restore(self, parts: dict[str, Arrays]) -> None:
-        shared = section("hamiltonian", parts["shared"])
-        self._shared = Shared(shared["root"], shared["duration"].item())
-        fitted_at = shared["fitted_at"]
-        field_noise = shared["field_noise"]
-        stepper, _ = self.target.operators(fitted_at, field_noise=field_noise)
-        guide = self.settings.guide.with_pilot_fit(Fit.from_arrays(section("fit", parts["shared"])), stepper)
-        self._use(
-            self.target.with_guide(fitted_at, guide, fitted_at, field_noise, field_noise).proposal,
-            fitted_at,
-            field_noise,
-        )
-        positions = []
-        for chain in self.chains:
-            arrays = parts[f"chain-{chain.number}"]
+        groups: dict[Numbers, Group] = {}
+        for name, chain in zip(self.part_names(), self.chains, strict=True):
+            arrays = parts.pop(name)
+            numbers = Group.numbers_in(arrays)
+            if numbers not in groups:
+                groups[numbers] = Group.from_arrays(arrays, self.target, self.settings.guide)
+            chain.group = groups[numbers]
             own = section("hamiltonian", arrays)
             chain.trace.restore(arrays)
             chain.step_size = StepSize(*own["step_size"].tolist())
             chain.jumps.sums = own["jump_sums"]
             chain.jumps.counts = own["jump_counts"]
-            positions.append(Position(Noise(own["noise"], own["x0_noise"], own["field_noise"]), own["free"]))
-        self._move_to(positions)
-        self._typical_step = float(
-            np.median(self._everyones([chain.step_size.averaged for chain in self.chains]))
-        )
+            self._place(
+                chain, Position(Noise(own["noise"], own["x0_noise"], own["field_noise"]), own["free"])
+            )

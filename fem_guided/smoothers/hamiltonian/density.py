@@ -1,4 +1,5 @@
-"""The target of Hamiltonian moves, `N(noise) × prior(θ) × weight`, with `θ` on the real line."""
+"""The target of Hamiltonian moves, `N(noise) × prior(θ) × weight`, with `θ` in the coordinates of
+`Bounds`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from ...runtime.parallel import total
 from ...stepping.start import Start
 from ..fields import FieldLaw, joined
 from ..target import Target
-from .unconstrained import Unconstrained
+from .bounds import Bounds
 
 _NUDGE = 1e-7  # of a parameter's size
 _FAR = 10  # widths of the prior
@@ -67,7 +68,7 @@ class Density:
     def __init__(self, target: Target) -> None:
         problem = target.problem
         self.target = target
-        self.coordinates = Unconstrained(target.priors)
+        self.coordinates = Bounds(target.priors)
         observed = Observed(problem.data, problem.space.comm)
         self._first = Model({}, problem.stepper, problem.start, observed, {}, target.field_gradients)
 

@@ -15,6 +15,7 @@ from ...algebra.space import Space
 from ...gradients.weight import Noise
 from ...runtime.parallel import total
 from ..fields import Fields
+from .bounds import Bounds
 from .density import Point, Position
 
 _DIVERGENCE = 1000.0  # an error in the energy
@@ -58,6 +59,7 @@ class Trajectory:
     def __init__(
         self,
         gaussian: Gaussian,
+        bounds: Bounds,
         start: Point,
         velocity: Noise,
         momentum: np.ndarray,
@@ -77,6 +79,7 @@ class Trajectory:
             - start.log_density
         )
         self._gaussian = gaussian
+        self._bounds = bounds
         self._velocity = velocity
         self._momentum = momentum
         self._root = root
@@ -101,7 +104,8 @@ class Trajectory:
         cosine, sine = math.cos(self.step_size), math.sin(self.step_size)
         noise = _combined(cosine, position.noise, sine, self._velocity)
         self._velocity = _combined(cosine, self._velocity, -sine, position.noise)
-        return Position(noise, position.free + self.step_size * self._root @ self._momentum)
+        free, self._momentum = self._bounds.drift(position.free, self._momentum, self._root, self.step_size)
+        return Position(noise, free)
 
     def arrive(self, point: Point | None) -> None:
         if point is not None:

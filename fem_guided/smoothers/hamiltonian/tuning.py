@@ -1,22 +1,25 @@
-"""What Hamiltonian moves adapt during burn-in. Each chain has its own step size, and all share the rest.
+"""What Hamiltonian moves adapt during burn-in. Each chain has its own step size, and its group shares the
+rest.
 
 Burn-in is cut into windows. At the end of each, the metric becomes the covariance of the parameters within
 the chains, and the duration becomes the one that moved the slowest parameter furthest for a gradient.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...runtime.store import Arrays
-
-_ACCEPTANCE = 0.8
+_ACCEPTANCE = 0.85
 _LONGEST_STEP = math.pi / 2  # it replaces the noise altogether
 _MOST_STEPS = 64
-_WINDOW_ENDS = (0.1, 0.2, 0.35, 0.55, 0.8)  # as shares of the burn-in
+_WINDOW_ENDS = (0.05, 0.11, 0.2, 0.35, 0.55, 0.8)  # as shares of the burn-in
 _SHORTEST_WINDOW = 8
-_DURATIONS = 1.25 ** np.arange(-6.0, 15.0)  # from 0.26 to 23
+_LONG_DURATION = 2 * math.pi
+_LEAST_GAIN = 1.0  # a squared jump, in variances
+_AMPLE_GAIN = 1.5
+_DURATIONS = math.pi / 2 * 1.2 ** np.arange(15.0)  # up to 20
 
 
 def window_ends(burn_in: int) -> list[int]:
@@ -40,6 +43,9 @@ class StepSize:
         self.present = min(self.present * math.exp((chance - _ACCEPTANCE) / self.count**0.6), _LONGEST_STEP)
         self.averaged *= (self.present / self.averaged) ** self.count**-0.75
 
+    def used(self, adapting: bool) -> float:
+        return self.present if adapting else self.averaged
+
     def restart(self) -> None:
         self.present = self.averaged
         self.count = 1
@@ -56,26 +62,33 @@ class Jumps:
         """A trajectory that diverged has fewer `chances` than `steps`."""
         squares = np.zeros((steps + 1, self.sums.shape[1]))
         squares[1 : len(chances) + 1] = np.nan_to_num(np.array(chances)[:, None] * np.square(jumps))
-        nearest = np.rint(_DURATIONS / step_size).astype(int)
-        reached = (nearest > 0) & (nearest <= steps)
-        self.sums[reached] += squares[nearest[reached]]
+        times = step_size * np.arange(steps + 1)
+        reached = times[-1] >= _DURATIONS
+        for sums, column in zip(self.sums.T, squares.T, strict=True):
+            sums[reached] += np.interp(_DURATIONS[reached], times, column)
         self.counts[reached] += 1
 
 
-@dataclass
-class Shared:
-    """`root rootᵀ` is the inverse of the parameters' mass. Trajectories last between a half and one and a
-    half of `duration`."""
+@dataclass(frozen=True)
+class Metric:
+    """`root rootᵀ` is the inverse of the parameters' mass. Trajectories last about `duration`."""
 
     root: np.ndarray
-    duration: float = math.pi / 2
+    duration: float
 
-    def steps(self, step_size: float, uniform: float) -> int:
-        return min(max(round((0.5 + uniform) * self.duration / step_size), 1), _MOST_STEPS)
+    @classmethod
+    def first(cls, variances: np.ndarray) -> "Metric":
+        """A quarter turn renews the noise. Parameters may have far to go, which takes longer."""
+        return cls(np.diag(np.sqrt(variances)), _LONG_DURATION if len(variances) else math.pi / 2)
 
-    def adapt(self, draws: np.ndarray, sums: np.ndarray, counts: np.ndarray) -> None:
-        """From recent draws (chain, iteration, parameter), and the sums of all the chains' `Jumps`."""
+    def steps(self, step_size: float, stretch: float) -> int:
+        return min(max(round(stretch * self.duration / step_size), 1), _MOST_STEPS)
+
+    def adapted(self, draws: np.ndarray, jumps: Sequence[Jumps]) -> "Metric":
+        """From recent draws (chain, iteration, parameter), and the same chains' jumps."""
         size = draws.shape[2]
+        if not size:
+            return self
         deviations = (draws - draws.mean(axis=1, keepdims=True)).reshape(-1, size)
         count = len(deviations) - len(draws)
         covariance = deviations.T @ deviations / count
@@ -83,13 +96,19 @@ class Shared:
         variances = np.maximum(covariance.diagonal(), old / 10)  # the chains may have stood still
         share = count / (count + 5 * size)
         root = np.linalg.cholesky(share * covariance + np.diag(variances - share * covariance.diagonal()))
-        seen = counts >= max(counts.max() / 5, 1)
-        if seen.any():
-            # Squared jumps of twice the variance are those of independent draws.
-            gains = np.minimum(sums[seen] / counts[seen, None] / variances, 2).min(axis=1)
-            efficiency = gains / (4 - gains) / _DURATIONS[seen]
-            self.duration = max(float(_DURATIONS[seen][efficiency.argmax()]), math.pi / 2)
-        self.root = root
+        return Metric(root, _best_duration(jumps, variances, self.duration))
 
-    def arrays(self) -> Arrays:
-        return {"root": self.root, "duration": np.array(self.duration)}
+
+def _best_duration(jumps: Sequence[Jumps], variances: np.ndarray, present: float) -> float:
+    """Short jumps to and fro look efficient, and get nowhere. So only durations count that make a draw
+    nearly independent of the last. While there is none, trajectories grow."""
+    sums = np.sum([own.sums for own in jumps], axis=0)
+    counts = np.sum([own.counts for own in jumps], axis=0)
+    # Squared jumps of twice the variance are those of independent draws.
+    gains = np.minimum(sums / np.maximum(counts, 1)[:, None] / variances, 2).min(axis=1)
+    gains[counts < counts.max() / 5] = 0
+    if gains.max() < _LEAST_GAIN:
+        return min(2 * present, _LONG_DURATION)
+    serves = gains >= min(_AMPLE_GAIN, 0.9 * gains.max())
+    efficiency = gains / (4 - gains) / _DURATIONS
+    return float(_DURATIONS[serves][efficiency[serves].argmax()])

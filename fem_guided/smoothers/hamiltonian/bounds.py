@@ -1,0 +1,105 @@
+"""The coordinates in which parameters with bounded priors move.
+
+A bound at which the prior is level, as a uniform one is, becomes a wall that trajectories bounce off. Sending
+it to infinity would bend the posterior's ridges and force short steps. Any other bound is sent to infinity:
+by the logit if there are two, and by the logarithm if there is one.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from ..priors import Priors
+
+_INSIDE = 1e-3  # of the prior's interquartile range: how far from a bound a chain starts at least
+_NUDGE = 1e-5
+_LEVEL = 5.0  # the most by which the prior's densities at a wall and in its middle differ, as a factor
+_MOST_BOUNCES = 100  # in one step
+
+
+class Bounds:
+    """`free` coordinates and `values` are arrays with an entry for each parameter."""
+
+    def __init__(self, priors: Priors) -> None:
+        self._priors = priors
+        laws = priors.laws.values()
+        bounds = np.array([_support(law) for law in laws], dtype=float).reshape(-1, 2)
+        self.lower, self.upper = bounds.T
+        is_wall = np.array(list(map(_are_walls, laws, bounds, priors.quartiles)), dtype=bool).reshape(-1, 2)
+        has_lower, has_upper = (np.isfinite(bounds) & ~is_wall).T
+        self._kinds = [has_lower & has_upper, has_lower, has_upper]
+        self._walls = np.where(is_wall.T, self._coordinates(bounds.T), [[-np.inf], [np.inf]])
+        first, third = self.free(priors.quartiles.T)
+        self.widths = third - first
+        self.middles = (first + third) / 2
+
+    @np.errstate(all="ignore")
+    def _coordinates(self, values: np.ndarray) -> np.ndarray:
+        between = logit((values - self.lower) / (self.upper - self.lower))
+        return np.select(
+            self._kinds, [between, np.log(values - self.lower), -np.log(self.upper - values)], values
+        )
+
+    def free(self, values: np.ndarray) -> np.ndarray:
+        margin = _INSIDE * self._priors.widths
+        values = np.where(values <= self.lower, self.lower + margin, values)
+        values = np.where(values >= self.upper, self.upper - margin, values)
+        return self._coordinates(values)
+
+    @np.errstate(all="ignore")
+    def drift(
+        self, free: np.ndarray, momentum: np.ndarray, root: np.ndarray, duration: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates and the momentum after moving with the velocity `root @ momentum`. A bounce keeps
+        the kinetic energy. After too many the coordinates are NaN, where the density is zero."""
+        for _ in range(_MOST_BOUNCES):
+            velocity = root @ momentum
+            ahead = np.where(velocity > 0, self._walls[1], self._walls[0])
+            arrivals = abs((ahead - free) / velocity)
+            if not np.any(arrivals < duration):
+                return free + duration * velocity, momentum
+            j = np.nanargmin(arrivals)
+            free = free + arrivals[j] * velocity
+            duration -= arrivals[j]
+            normal = root[j]
+            momentum = momentum - 2 * (normal @ momentum) / (normal @ normal) * normal
+        return np.full(len(free), np.nan), momentum
+
+    @np.errstate(all="ignore")
+    def values(self, free: np.ndarray) -> np.ndarray:
+        between = self.lower + (self.upper - self.lower) * expit(free)
+        return np.select(self._kinds, [between, self.lower + np.exp(free), self.upper - np.exp(-free)], free)
+
+    @np.errstate(all="ignore")
+    def slopes(self, free: np.ndarray) -> np.ndarray:
+        """The derivative of each value by its coordinate."""
+        between = (self.upper - self.lower) * expit(free) * expit(-free)
+        return np.select(self._kinds, [between, np.exp(free), np.exp(-free)], 1.0)
+
+    @np.errstate(all="ignore")
+    def log_prior(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        """The density of the coordinates, and its gradient by central differences."""
+        nudges = _NUDGE * self.widths
+        near = free + np.outer([0, 1, -1], nudges)
+        laws = self._priors.laws.values()
+        logs = np.log(self.slopes(near))
+        for column, (law, values) in enumerate(zip(laws, self.values(near).T, strict=True)):
+            logs[:, column] += law.logpdf(values)
+        gradient = (logs[1] - logs[2]) / (2 * nudges)
+        log_density = logs[0].sum()
+        return float(log_density) if np.isfinite(log_density) else -np.inf, np.where(
+            np.isfinite(gradient), gradient, 0
+        )
+
+
+def _support(law: Any) -> Any:
+    if hasattr(law, "support"):
+        return law.support()
+    return (getattr(law, "ppf", None) or law.icdf)(np.array([0.0, 1.0]))
+
+
+@np.errstate(all="ignore")
+def _are_walls(law: Any, bounds: np.ndarray, quartiles: np.ndarray) -> np.ndarray:
+    just_inside = bounds + 1e-9 * (quartiles - bounds)
+    return abs(law.logpdf(just_inside) - law.logpdf(quartiles.mean())) < np.log(_LEVEL)
