@@ -12,6 +12,8 @@ from problems import SIGMA, TIMES, VALUES
 from scipy import stats
 
 import fem_guided as fg
+from fem_guided.smoothers.hamiltonian.bounds import Bounds
+from fem_guided.smoothers.hamiltonian.density import Density
 from fem_guided.guides.pilot import Pilot
 from fem_guided.guides.stand_ins import followed
 from fem_guided.runs.problem import Problem
@@ -137,6 +139,27 @@ def test_the_posterior_of_the_noise_is_that_of_quadrature(moves, law, iterations
     error = np.sqrt((square - mean**2) / chain.ess()["noise"])
     assert abs(chain.parameters["noise"].mean() - mean) < 3.5 * error < abs(PRIOR.mean() - mean) / 2
     assert float(noise) == 2.0
+
+
+def test_the_further_step_in_the_noise_keeps_the_posterior_and_the_path_in_step(monkeypatch):
+    """Trajectories carry the path alone here, so that only that step moves the noise."""
+    monkeypatch.setattr(Bounds, "drift", lambda self, free, momentum, root, duration: (free, momentum))
+    monkeypatch.setattr(Density, "at", _without_force(Density.at))
+    p, _ = with_noise("gaussian")
+    chain = fg.smooth(*p.arguments, dt=p.dt, iterations=300, burn_in=60, priors={"noise": PRIOR}, seed=1)
+    mean, square = by_quadrature("gaussian")
+    error = np.sqrt((square - mean**2) / chain.ess()["noise"])
+    assert abs(chain.parameters["noise"].mean() - mean) < 3.5 * error < abs(PRIOR.mean() - mean) / 2
+
+
+def _without_force(at):
+    def wrapped(*arguments):
+        points = at(*arguments)
+        for point in filter(None, points):
+            point.gradient.free[:] = 0
+        return points
+
+    return wrapped
 
 
 @pytest.mark.parametrize(

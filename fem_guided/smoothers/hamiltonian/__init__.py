@@ -6,6 +6,7 @@ trajectory      the split integrator, and the Metropolis step at its end
 density         the target and its gradient
 bounds          the parameters' coordinates, and the walls that they bounce off
 tuning          the step size, the length and the metric, as burn-in finds them
+likelihood_move a further step in parameters such as the sensors' noise
 groups          chains that have met, and share a guide and a metric
 chains          a member's chains
 """

@@ -20,6 +20,7 @@ from ..target import ONE_LABEL, Target
 from ..trace import Trace
 from .density import Density, Point, Position
 from .groups import Group, Numbers, overlapping
+from .likelihood_move import in_likelihood, step_in_likelihood
 from .trajectory import Gaussian, Trajectory, integrate
 from .tuning import Jumps, Metric, StepSize, window_ends
 
@@ -71,6 +72,7 @@ class HamiltonianChains:
         self._steps = range(sum(interval.steps for interval in problem.intervals))
         self._window_ends = window_ends(settings.burn_in)
         self._step_sizes = np.zeros(0)  # of all the chains
+        self._in_likelihood = in_likelihood(target)
 
     def _everyones(self, own: list[Any]) -> list[Any]:
         """From an entry for each of this member's chains, one for each of all the chains."""
@@ -170,6 +172,8 @@ class HamiltonianChains:
         if iteration < self.settings.burn_in:
             chain.step_size.adapt(sum(trajectory.chances) / steps)
             chain.jumps.add(trajectory.step_size, steps, trajectory.chances, trajectory.jumps)
+        if self._in_likelihood.any():
+            self._move_likelihood(chain, iteration)
         error = trajectory.energy_error if accepted else 0.0
         chain.trace.add(
             self._density.coordinates.values(chain.point.position.free),
@@ -184,6 +188,15 @@ class HamiltonianChains:
             n_steps=len(trajectory.chances),
         )
 
+    def _move_likelihood(self, chain: HamiltonianChain, iteration: int) -> None:
+        group = chain.group
+        generator = chain.stream.child(iteration, "likelihood").generator()
+        position = step_in_likelihood(
+            self._density, group, chain.point.position, self._in_likelihood, generator
+        )
+        if position is not None:
+            chain.point = self._density.at(group.weight, [position])[0] or chain.point
+
     def _end_window(self, iteration: int) -> None:
         if not self.target.priors.names and not self.target.fields:
             return
@@ -195,7 +208,9 @@ class HamiltonianChains:
         jumps = self._everyones([chain.jumps for chain in self.chains])
         old = self._everyones([chain.group.metric for chain in self.chains])
         metrics = {
-            numbers: old[numbers[0]].adapted(frees[list(numbers)], [jumps[number] for number in numbers])
+            numbers: old[numbers[0]].adapted(
+                frees[list(numbers)], [jumps[number] for number in numbers], ~self._in_likelihood
+            )
             for numbers in overlapping(latest)
         }
         for chain in self.chains:

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 _ACCEPTANCE = 0.85
-_LONGEST_STEP = math.pi / 2  # it replaces the noise altogether
+_QUARTER_TURN = math.pi / 2  # it replaces the noise altogether
 _MOST_STEPS = 64
 _WINDOW_ENDS = (0.05, 0.11, 0.2, 0.35, 0.55, 0.8)  # as shares of the burn-in
 _SHORTEST_WINDOW = 8
 _LONG_DURATION = 2 * math.pi
 _LEAST_GAIN = 1.0  # a squared jump, in variances
 _AMPLE_GAIN = 1.5
-_DURATIONS = math.pi / 2 * 1.2 ** np.arange(15.0)  # up to 20
+_DURATIONS = _QUARTER_TURN * 1.2 ** np.arange(15.0)  # up to 20
 
 
 def window_ends(burn_in: int) -> list[int]:
@@ -40,7 +40,7 @@ class StepSize:
 
     def adapt(self, chance: float) -> None:
         self.count += 1
-        self.present = min(self.present * math.exp((chance - _ACCEPTANCE) / self.count**0.6), _LONGEST_STEP)
+        self.present = min(self.present * math.exp((chance - _ACCEPTANCE) / self.count**0.6), _QUARTER_TURN)
         self.averaged *= (self.present / self.averaged) ** self.count**-0.75
 
     def used(self, adapting: bool) -> float:
@@ -78,14 +78,15 @@ class Metric:
 
     @classmethod
     def first(cls, variances: np.ndarray) -> "Metric":
-        """A quarter turn renews the noise. Parameters may have far to go, which takes longer."""
-        return cls(np.diag(np.sqrt(variances)), _LONG_DURATION if len(variances) else math.pi / 2)
+        """Parameters may have far to go."""
+        return cls(np.diag(np.sqrt(variances)), _LONG_DURATION if len(variances) else _QUARTER_TURN)
 
     def steps(self, step_size: float, stretch: float) -> int:
         return min(max(round(stretch * self.duration / step_size), 1), _MOST_STEPS)
 
-    def adapted(self, draws: np.ndarray, jumps: Sequence[Jumps]) -> "Metric":
-        """From recent draws (chain, iteration, parameter), and the same chains' jumps."""
+    def adapted(self, draws: np.ndarray, jumps: Sequence[Jumps], carried: np.ndarray) -> "Metric":
+        """From recent draws (chain, iteration, parameter), and the same chains' jumps. `carried` marks the
+        parameters that have no other move."""
         size = draws.shape[2]
         if not size:
             return self
@@ -96,16 +97,18 @@ class Metric:
         variances = np.maximum(covariance.diagonal(), old / 10)  # the chains may have stood still
         share = count / (count + 5 * size)
         root = np.linalg.cholesky(share * covariance + np.diag(variances - share * covariance.diagonal()))
-        return Metric(root, _best_duration(jumps, variances, self.duration))
+        if not carried.any():
+            return Metric(root, _QUARTER_TURN)
+        sums = np.sum([own.sums for own in jumps], axis=0)
+        counts = np.sum([own.counts for own in jumps], axis=0)
+        return Metric(root, _best_duration((sums / variances)[:, carried], counts, self.duration))
 
 
-def _best_duration(jumps: Sequence[Jumps], variances: np.ndarray, present: float) -> float:
+def _best_duration(sums: np.ndarray, counts: np.ndarray, present: float) -> float:
     """Short jumps to and fro look efficient, and get nowhere. So only durations count that make a draw
     nearly independent of the last. While there is none, trajectories grow."""
-    sums = np.sum([own.sums for own in jumps], axis=0)
-    counts = np.sum([own.counts for own in jumps], axis=0)
     # Squared jumps of twice the variance are those of independent draws.
-    gains = np.minimum(sums / np.maximum(counts, 1)[:, None] / variances, 2).min(axis=1)
+    gains = np.minimum(sums / np.maximum(counts, 1)[:, None], 2).min(axis=1)
     gains[counts < counts.max() / 5] = 0
     if gains.max() < _LEAST_GAIN:
         return min(2 * present, _LONG_DURATION)

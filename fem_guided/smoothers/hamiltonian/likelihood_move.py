@@ -1,0 +1,73 @@
+"""A further move for the parameters of the likelihood, such as the sensors' noise.
+
+Under a fixed guide the residuals of `n` values hold their noise to a share `1/√n`, and a trajectory of any
+length frees it by no more. So these parameters also take a random step with the noise of a guide that follows
+them held, and the residuals then scale with them.
+"""
+
+import math
+
+import numpy as np
+
+from ...data.datum import Datum
+from ...gradients.weight import Inputs, Noise, PathWeight
+from ..target import Target
+from .density import Density, Position
+from .groups import Group
+
+_SCALE = 2.4  # of a random walk in one dimension, in standard deviations
+_NUDGE = 1e-6  # of a prior's width
+
+
+def in_likelihood(target: Target) -> np.ndarray:
+    """For each parameter, whether it changes the observations' laws."""
+    problem = target.problem
+    middles = target.priors.quartiles.mean(axis=1)
+
+    def laws(values: np.ndarray) -> list[Datum | None]:
+        target.assign(values)
+        return [interval.datum for interval in problem.intervals]
+
+    with problem.stepper.assembler.restoring():
+        nudges = np.diag(_NUDGE * target.priors.widths)
+        return np.array([laws(middles) != laws(middles + nudge) for nudge in nudges], dtype=bool)
+
+
+def step_in_likelihood(
+    density: Density, group: Group, position: Position, moved: np.ndarray, generator: np.random.Generator
+) -> Position | None:
+    """A Metropolis step in the parameters that `moved` marks, which the others follow as they are
+    correlated. It is None if it is rejected."""
+    root = group.metric.root
+    directions, _ = np.linalg.qr(root[moved].T)
+    normals = generator.standard_normal(moved.sum())
+    free = position.free + _SCALE / math.sqrt(moved.sum()) * root @ directions @ normals
+    log_prior, _ = density.coordinates.log_prior(free)
+    if log_prior == -math.inf:
+        return None
+    try:
+        noise, old_log_weight = _under_own_guide(density, group, position)
+        weight, inputs = _own_guide(density, group, Position(noise, free))
+    except (np.linalg.LinAlgError, OverflowError):
+        return None
+    (new,) = weight.weigh([inputs], gradient=False)
+    log_ratio = new.log_weight + log_prior - old_log_weight - density.coordinates.log_prior(position.free)[0]
+    if not math.log1p(-generator.random()) < log_ratio < math.inf:
+        return None
+    return Position(weight.translated(inputs, group.weight), free)
+
+
+def _own_guide(density: Density, group: Group, position: Position) -> tuple[PathWeight, Inputs]:
+    """The group's fit, solved for the position's parameters."""
+    values = density.coordinates.values(position.free)
+    fields = position.noise.fields
+    parameters = density.target.with_guide(values, group.guide, group.fitted_at, fields, group.field_noise)
+    return PathWeight(parameters.proposal), Inputs(position.noise, density.model(position.free, fields))
+
+
+def _under_own_guide(density: Density, group: Group, position: Position) -> tuple[Noise, float]:
+    """The noise that gives the same path under it, and the log weight there."""
+    weight, inputs = _own_guide(density, group, position)
+    noise = group.weight.translated(inputs, weight)
+    (weighed,) = weight.weigh([Inputs(noise, inputs.model)], gradient=False)
+    return noise, weighed.log_weight
