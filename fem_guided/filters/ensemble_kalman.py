@@ -88,6 +88,8 @@ def ensemble_kalman_filter(
     )
     if problem.start.log_density is not None:
         raise ValueError("an x0 with a log_density cannot be drawn from; give the ensemble a sampler")
+    for datum in problem.data:
+        datum.require_stand_in("ensemble Kalman filter")
     radius = checked_localisation(localisation)
     problem.record(
         members=checks.count("members", members, 2),

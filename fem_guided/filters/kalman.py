@@ -335,7 +335,7 @@ def _problem(
 
 
 def _exact(problem: Problem) -> _Dense:
-    if problem.data[0].likelihood is not None:
+    if any(datum.likelihood is not None for datum in problem.data):
         raise ValueError("the exact Kalman filter needs Gaussian observations: use particle_filter or smooth")
     if problem.stepper.noise_reads_state:
         raise ValueError(
@@ -460,6 +460,8 @@ def unscented_kalman_filter(
     array([0.3, 0.3])
     """
     problem = _problem("unscented Kalman filter", model, data, x0, dt, t0, extra_times, keep)
+    for datum in problem.data:
+        datum.require_stand_in("unscented Kalman filter")
     size = model.V.dim()
     alpha = min(1.0, (3 / size) ** 0.5) if alpha is None else checks.positive("alpha", alpha)
     if checks.number("beta", beta) < 0:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
 from ..data.datum import Datum
-from ..data.likelihoods import Likelihood
 from ..runs.ranks import Ranks
 from ..runs.row_shares import row_groups
 from ..runs.samples import Normal, Sample, in_label_order
@@ -110,10 +109,10 @@ def _by_quadrature(
     and is NaN if it cannot be drawn from."""
     values = datum.values[:, None]
     replicates = np.full((len(values), _REPLICATES), np.nan)
-    if _has(datum, "sample") or _has(datum, "_replicates"):
+    if datum.offers("sample"):
         chosen = systematic(weights, generator, _REPLICATES)
         replicates = np.sort(datum.replicates(generator, points[:, chosen]), axis=1)
-    if _has(datum, "cdf"):
+    if datum.offers("cdf"):
         below = datum.cdf_below(points) @ weights
         at_most = datum.cdf(points) @ weights
     else:  # the value's rank among the replicates
@@ -133,17 +132,8 @@ def _by_quadrature(
     )
 
 
-def _has(datum: Datum, method: str) -> bool:
-    return getattr(type(datum.likelihood), method) is not getattr(Likelihood, method)
-
-
 @np.errstate(all="ignore")
 def _log_densities(datum: Datum, points: np.ndarray) -> np.ndarray:
-    """With the axes (sensor, node). A likelihood that comes as one sum is asked for one sensor at a time."""
-    logs = datum.log_density_terms(points).T
-    if logs.ndim == 1:
-        alone = [
-            replace(datum, values=datum.values[[j]], sensors=datum.sensors[[j]]) for j in range(len(points))
-        ]
-        logs = np.array([one.true_log_density(row[None]) for one, row in zip(alone, points, strict=True)])
+    """With the axes (sensor, node)."""
+    logs = datum.log_marginals(points)
     return np.where(np.isnan(logs), -np.inf, logs)

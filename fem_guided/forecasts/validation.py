@@ -122,7 +122,8 @@ def cross_validate(
     0  middle    0.3   0.3
     """
     table, run = _prepared(model, data, x0, dt, method, seed, settings)
-    fold = _folds(_stations(table), folds)
+    stations = _stations(table).iloc[data._noise.first_values(data.values)]  # a speed's sensors go as one
+    fold = _folds(stations, folds)
     parts = []
     for number in range(fold.max() + 1):
         is_out = fold == number

@@ -153,6 +153,26 @@ def test_a_filter_resumes_and_notices_other_settings(localisation, tmp_path):
     assert_allclose(problems.digest(resumed), problems.digest(whole), atol=1e-20)
 
 
+def test_the_kalman_family_follows_a_stand_in_or_refuses_by_name():
+    arguments = of_every_kind(problems.advection_sensors()[0])
+    with pytest.raises(ValueError, match="exact Kalman filter needs Gaussian"):
+        fg.kalman_filter(*arguments, dt=0.1)
+    for method in (fg.ensemble_kalman_filter, fg.unscented_kalman_filter):
+        with pytest.raises(ValueError, match="Kalman filter cannot take censored values or Transformed"):
+            method(*arguments, dt=0.1)
+    result = fg.unscented_kalman_filter(*CASES["many trials"].arguments, dt=1)
+    mean, variance, _, _ = answer("many trials")
+    assert abs(u_of(result.mean[-1]) - mean) < np.sqrt(variance)
+
+
+def test_a_speed_is_scored_and_left_out_as_one_value():
+    table = fg.one_step_predictions(*CASES["a speed"].arguments, dt=1, particles=10_000, seed=1)
+    assert_allclose(table["log_score"], -answer("a speed")[3], atol=0.15)
+    arguments = of_every_kind(problems.advection_sensors()[0])
+    folds = fg.cross_validate(*arguments, dt=0.1, particles=16, folds=2, seed=1).set_index("station")["fold"]
+    assert folds[5] == folds[6]
+
+
 def test_a_chain_over_a_setting_resumes(tmp_path):
     arguments = with_setting("gain")[0]
     options = {"dt": 1, "burn_in": 4, "priors": {"a": stats.uniform(0.1, 3.9)}, "seed": 1}
