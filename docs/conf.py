@@ -1,6 +1,10 @@
 """The manual as a site: `./run sphinx-build docs build/manual`."""
 
+from firedrake.petsc import PETSc
+
 from fem_guided import __version__
+
+PETSc.Options()["options_left"] = 0  # PETSc takes the arguments of Sphinx for its own
 
 project = "fem_guided"
 release = __version__
@@ -17,3 +21,13 @@ autodoc_typehints = "none"  # the docstrings give them in words
 napoleon_google_docstring = False
 napoleon_use_ivar = True
 napoleon_use_rtype = False
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", _first_line_of_a_module)
+
+
+def _first_line_of_a_module(app, what, name, documented, options, lines):
+    """The rest is a map of its files, for those who work on them."""
+    if what == "module":
+        del lines[1:]

@@ -31,16 +31,24 @@ class FieldEstimate:
 class Posterior(Estimates):
     """Estimates at the observation times, pooled over the chains. Every ensemble member has them.
 
-    history, log_weights: each parameter and the path's log weight, as arrays (chain, iteration) with the
-        burn-in.
-    acceptance: after burn-in, for each chain; of "path", of "x0" if it is unknown, and of each parameter.
-    betas: the pCN step sizes of "path" and "x0", for each chain; or the sine of the Hamiltonian one.
-    paths: with `thin`, the sample paths of this member's chains.
-    extra: estimates at `extra_times`.
-    statistics: of Hamiltonian moves, as arrays like `history`: "diverging", "energy", "energy_error",
+    Attributes
+    ----------
+    history, log_weights : dict, ndarray
+        Each parameter and the path's log weight, as arrays (chain, iteration) with the burn-in.
+    acceptance : dict
+        After burn-in, for each chain; of "path", of "x0" if it is unknown, and of each parameter.
+    betas : dict
+        The pCN step sizes of "path" and "x0", for each chain; or the sine of the Hamiltonian one.
+    paths : list
+        With `thin`, the sample paths of this member's chains.
+    extra : Estimates
+        Estimates at `extra_times`.
+    statistics : dict
+        Of Hamiltonian moves, as arrays like `history`: "diverging", "energy", "energy_error",
         "acceptance_rate", "step_size" and "n_steps".
-    fields: a `FieldEstimate` for each Function with a prior. R-hat, ESS and ArviZ have its summaries, under
-        names such as "source.average".
+    fields : dict
+        A `FieldEstimate` for each Function with a prior. R-hat, ESS and ArviZ have its summaries, under names
+        such as "source.average".
     """
 
     history: dict[str, np.ndarray]

@@ -280,13 +280,18 @@ def _localised(radii: list[float], kalman_shares: list[float]) -> str:
 class FilterResult(Estimates):
     """Estimates at the observation times, which every ensemble member has.
 
-    particles, weights, labels: this member's particles at the last time, their share of the total weight of
-        1, and their numbers among all the particles.
-    extra: estimates at `extra_times`, each given the data up to the next observation.
-    mean_error, log_evidence_error: the Monte Carlo standard errors of an exact particle filter. The first is
-        a list like `variance`, with None for a time that has no estimate. The second, if above 1, is only a
-        lower bound.
-    diagnosis: None, or why the result is not to be trusted and what to do. The errors are then lower bounds.
+    Attributes
+    ----------
+    particles, weights, labels : list of Function, ndarray, ndarray
+        This member's particles at the last time, their share of the total weight of 1, and their numbers
+        among all the particles.
+    extra : Estimates
+        Estimates at `extra_times`, each given the data up to the next observation.
+    mean_error, log_evidence_error : list of Function, float
+        The Monte Carlo standard errors of an exact particle filter. The first is a list like `variance`, with
+        None for a time that has no estimate. The second, if above 1, is only a lower bound.
+    diagnosis : str or None
+        None, or why the result is not to be trusted and what to do. The errors are then lower bounds.
     """
 
     log_evidence: float
@@ -358,10 +363,14 @@ class FilterResult(Estimates):
 class SmootherResult(Estimates):
     """Estimates at the observation times given all the data, and in `extra` at the extra times.
 
-    log_weight_sd: of whole paths drawn from the guide, with no resampling: the smaller, the better the guide.
-    ancestors: the starting particles that have descendants; when there are few, early times rest on the
-        moves.
-    acceptance: of the moves.
+    Attributes
+    ----------
+    log_weight_sd : float
+        Of whole paths drawn from the guide, with no resampling: the smaller, the better the guide.
+    ancestors : int
+        The starting particles that have descendants; when there are few, early times rest on the moves.
+    acceptance : float
+        Of the moves.
     """
 
     log_evidence: float

@@ -1,17 +1,19 @@
 """The set-up script, the packaging and the manual's code."""
 
-import os
 import re
 import shutil
 import subprocess
 import sys
 import zipfile
 
+import matplotlib.pyplot as plt
 import pytest
 from launch import environment
 from problems import ROOT
 
 import fem_guided as fg
+
+PAGES = sorted((ROOT / "docs").glob("*.md"))
 
 
 def code_of(page):
@@ -57,15 +59,19 @@ def test_an_installed_package_runs_the_readmes_example(copy, tmp_path, source):
     call(*pip, "install", *offline, package, "--target", site := tmp_path / "site")
     script = code_of("README.md") + "\nprint(fg.__file__)"
     output = call(sys.executable, "-c", script, cwd=tmp_path, env=environment() | {"PYTHONPATH": str(site)})
-    assert "log evidence" in output and str(site) in output
+    assert "log evidence" in output and str(site) in output and (tmp_path / "forecast.png").exists()
 
 
-@pytest.mark.filterwarnings("ignore:the chains disagree")
-def test_the_tutorial(tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
+@pytest.mark.parametrize("page", [page.name for page in PAGES if code_of(page)])
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(code_of("docs/tutorial.md"), names := {})
-    draws = names["chain"].parameters["rate"]
-    assert abs(draws.mean() - float(names["rate"])) < 3 * draws.std() and os.listdir()
+    shutil.copy(ROOT / "docs" / "channel.csv", tmp_path)
+    exec(code_of(f"docs/{page}"), names := {})
+    plt.close("all")
+    if page == "tutorial.md":
+        draws = names["chain"].parameters["rate"]
+        assert abs(draws.mean() - 0.5) < 3 * draws.std() and (tmp_path / "forecast.png").exists()
 
 
 def test_the_interface_page_names_everything_public():
@@ -75,7 +81,7 @@ def test_the_interface_page_names_everything_public():
 
 
 def test_links_in_the_manual_lead_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    pages = [ROOT / "README.md", *PAGES]
     links = [
         page.parent / link for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     ]

@@ -11,13 +11,20 @@ import numpy as np
 class Estimate(Mapping[str, float]):
     """The best values of the parameters. It reads as a dictionary of them, and so serves as a chain's start.
 
-    parameters, standard_errors: by name. The error is infinite for a parameter that is not identified, and
-        NaN for one at a bound.
-    covariance: of the parameters in their order, from the curvature at the peak.
-    log_evidence: at these values, without the priors.
-    monte_carlo_errors, log_evidence_error: of `parameters` and `log_evidence`; 0 if the evidence is exact.
-    evaluations: of the evidence.
-    diagnosis: None, or the trouble and its remedy.
+    Attributes
+    ----------
+    parameters, standard_errors : dict
+        By name. The error is infinite for a parameter that is not identified, and NaN for one at a bound.
+    covariance : ndarray
+        Of the parameters in their order, from the curvature at the peak.
+    log_evidence : float
+        At these values, without the priors.
+    monte_carlo_errors, log_evidence_error : dict, float
+        Of `parameters` and `log_evidence`; 0 if the evidence is exact.
+    evaluations : int
+        Of the evidence.
+    diagnosis : str or None
+        None, or the trouble and its remedy.
     """
 
     parameters: dict[str, float]
