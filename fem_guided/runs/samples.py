@@ -51,7 +51,7 @@ class Sample:
 
     def thinned(self, count: int, members: MPI.Comm) -> "Sample":
         stays, floor = _chosen(self.labels, self.weights, count, members)
-        return self if stays.all() else replace(self.rows(stays), floor=floor)
+        return replace(self if stays.all() else self.rows(stays), floor=max(floor, self.floor))
 
 
 class Normal(NamedTuple):

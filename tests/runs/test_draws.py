@@ -37,6 +37,15 @@ def test_thinning_keeps_the_law_of_uneven_weights_and_may_be_done_twice():
     assert twice.labels.tolist() == thinned.labels.tolist() and twice.floor == thinned.floor
 
 
+@pytest.mark.ranks(2)
+def test_a_member_that_loses_no_draw_in_thinning_weighs_as_the_others_do():
+    world = MPI.COMM_WORLD
+    labels = np.array([4]) if world.rank else np.array([0, 1, 2, 3])
+    thinned = samples.Sample(np.zeros((len(labels), 1)), np.ones(len(labels)), labels).thinned(3, world)
+    assert world.allgather(len(thinned.labels)) == [2, 1]
+    np.testing.assert_allclose(thinned.shares(world), 1 / 3)
+
+
 @pytest.mark.parametrize(
     "method, options, draws",
     [
