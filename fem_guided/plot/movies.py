@@ -73,7 +73,7 @@ def animate(
         functions = parts
         variances = []
         times = getattr(fields, "times", None)
-        clock = getattr(fields, "clock", None)
+        clock = Clock.of(getattr(fields, "settings", {}))
         ensemble = ensemble or getattr(fields, "_ensemble", None)
     for function in functions or [None]:
         checks.instance("fields", function, fd.Function, "a result, or a list of results or of Functions")

@@ -5,4 +5,7 @@ Start with `problem.py`, which checks and discretises what the user gave. `ranks
 takes a run's steps and stores them, `identity.py` says what a checkpoint was made for, and
 `memory_estimates.py` refuses a run that cannot fit. `results.py` and `posterior.py` are what users get back.
 `simulation.py` is the simplest run of all. `row_shares.py` gives each member all the particles at some rows.
+
+`samples.py` chooses the weighted draws that a result keeps, and `answers.py` takes quantiles and functionals
+of them. `same_mesh.py` carries them from a loaded mesh to the model's. A `watcher.py` sees a filter's laws.
 """

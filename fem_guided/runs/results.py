@@ -2,7 +2,7 @@
 
 import operator
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,6 @@ import numpy as np
 from scipy import special
 
 from ..algebra.space import Space, coefficients, filled
-from ..data.clock import Clock
 from ..runtime import checks
 from . import answers
 from .ranks import Ranks
@@ -24,7 +23,7 @@ _NORMAL_METHODS = ("Kalman filter", "Kalman smoother", "unscented Kalman filter"
 class Path(list):
     """A list of Functions, one for each of `times`. `extra` is the same path at the extra times asked for."""
 
-    clock: Clock | None = None  # that of the result which it was made from, and likewise its ensemble
+    settings: Mapping[str, Any] = {}  # of the result that it was made from, with its clock; and its ensemble
     _ensemble: Any = None
 
     def __init__(self, times: np.ndarray, states: Iterable[Any], extra: "Path | None" = None) -> None:
@@ -194,7 +193,7 @@ class Estimates:
         if at is not None:
             return functions[0]
         path = Path(self.times, functions)
-        path.clock = Clock.of(getattr(self, "settings", {}))
+        path.settings = getattr(self, "settings", {})
         path._ensemble = self._ensemble
         return path
 

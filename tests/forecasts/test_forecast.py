@@ -221,6 +221,7 @@ def test_times_may_be_dates():
     result = fg.kalman_filter(problem.model, data, 0.2, dt=0.5)
     ahead = fg.forecast(problem.model, result, ["2024-03-01", "2024-03-02"], dt=0.5)
     assert ahead.times.tolist() == [4, 5]
+    assert fg.to_xarray(ahead.quantile(0.9), points=[0.5]).time.dt.day.values.tolist() == [1, 2]
     assert fg.forecast(problem.model, ahead, pd.Timestamp("2024-03-03"), dt=0.5).times.tolist() == [6]
 
 

@@ -133,6 +133,8 @@ def test_the_budget_bounds_what_is_kept_and_the_memory_check_counts_it(monkeypat
     assert stacked(none.mean).tolist() == stacked(every.mean).tolist()
     with pytest.raises(MemoryError, match="GB for the kept draws.*keep=0"):
         fg.smooth(*problem.arguments, dt=0.5, iterations=10**9, keep=10**9, extra_times=np.arange(1, 200))
+    with pytest.raises(MemoryError, match="GB for the unknown fields"):
+        problems.stored_field(10**11, keep=10**11, moves="pcn")
 
 
 def test_draws_survive_a_restart_with_a_smaller_keep(tmp_path):
