@@ -230,7 +230,7 @@ class HamiltonianChains:
                 continue
             is_unchanged = all(old_numbers[number] == numbers for number in numbers)
             guide = chains[0].group.guide if is_unchanged else self.settings.guide
-            values = self._density.coordinates.values(np.median(frees[list(numbers)], axis=(0, 1)))
+            values = self._density.coordinates.values(np.median(np.concatenate(frees[list(numbers)]), axis=0))
             field_noise = field_noises[list(numbers)].mean(axis=0)
             try:
                 fitted = self.target.with_fitted_guide(values, guide, stream, field_noise)
