@@ -52,6 +52,7 @@ def details_of(result: Any, members: MPI.Comm) -> Details:
         "parameters": list(result.history),
         "fields": [{"name": name, "summaries": list(own.history)} for name, own in result.fields.items()],
         "statistics": list(result.statistics),
+        "path_rhat": result.path_rhat,
         "paths": members.allreduce(len(result.paths)),
         "acceptance": {move: rates.tolist() for move, rates in result.acceptance.items()},
         "betas": {move: betas.tolist() for move, betas in result.betas.items()},
@@ -173,5 +174,6 @@ class Loaded:
             betas={move: np.array(betas) for move, betas in self.content["betas"].items()},
             paths=paths,
             statistics=self.draws.statistics,
+            path_rhat=self.content.get("path_rhat"),
             fields={name: FieldEstimate(*moments, history) for (name, history), moments in pairs},
         )

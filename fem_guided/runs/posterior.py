@@ -10,6 +10,8 @@ from ..runtime.optional import arviz
 from .results import Estimates, Path
 
 RHAT_LIMIT = 1.05
+_PATH_RHAT_LIMIT = 1.1
+_FEWEST_DRAWS = 8  # of a chain, for any statistic
 _MOST_DIVERGENCES = 0.01  # as a share of the trajectories
 
 
@@ -49,6 +51,8 @@ class Posterior(Estimates):
     fields : dict
         A `FieldEstimate` for each Function with a prior. R-hat, ESS and ArviZ have its summaries, under names
         such as "source.average".
+    path_rhat : float or None
+        With several chains, the R-hat of the state: averaged over the nodes, at the worst time.
     """
 
     history: dict[str, np.ndarray]
@@ -60,6 +64,7 @@ class Posterior(Estimates):
     settings: dict[str, Any]
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
     fields: dict[str, FieldEstimate] = field(default_factory=dict)
+    path_rhat: float | None = None
 
     @property
     def parameters(self) -> dict[str, np.ndarray]:
@@ -138,7 +143,7 @@ class Posterior(Estimates):
                 f"Hamiltonian moves: {after['n_steps'].mean():.3g} steps of {after['step_size'].mean():.3g}, "
                 f"{after['diverging'].sum():.0f} divergences"
             )
-        lines += filter(None, (disagreement(self), divergences(self)))
+        lines += troubles(self)
         return "\n".join(lines)
 
     def __repr__(self) -> str:
@@ -146,7 +151,7 @@ class Posterior(Estimates):
 
 
 def _statistic(name: str, draws: np.ndarray) -> float:
-    if draws.shape[1] < 8:
+    if draws.shape[1] < _FEWEST_DRAWS:
         return np.nan
     if len(draws) == 1 and name == "rhat":
         draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
@@ -154,7 +159,24 @@ def _statistic(name: str, draws: np.ndarray) -> float:
         return float(getattr(arviz(), name)(draws))
 
 
-def disagreement(posterior: Posterior) -> str | None:
+def troubles(posterior: Posterior) -> list[str]:
+    """Why it is not to be trusted."""
+    return list(filter(None, (_disagreement(posterior), _parted_paths(posterior), _divergences(posterior))))
+
+
+def _parted_paths(posterior: Posterior) -> str | None:
+    """Chains can agree on the parameters, and yet hold different patterns."""
+    draws = posterior.log_weights.shape[1] - posterior.settings["burn_in"]
+    if posterior.path_rhat is None or posterior.path_rhat <= _PATH_RHAT_LIMIT or draws < _FEWEST_DRAWS:
+        return None
+    return (
+        f"the chains disagree on the path: its R-hat is {posterior.path_rhat:.3g}, above {_PATH_RHAT_LIMIT}. "
+        "If longer chains do not lower it they are in separate modes, which the estimates weigh by their "
+        "numbers of chains and not by their probabilities"
+    )
+
+
+def _disagreement(posterior: Posterior) -> str | None:
     """Each chain fits a linearised guide for itself, and an exact guide leaves only rounding in the log
     weight: in both cases that says nothing."""
     rhat = posterior.rhat()
@@ -167,7 +189,7 @@ def disagreement(posterior: Posterior) -> str | None:
     return f"the chains disagree: R-hat is {high}, above {RHAT_LIMIT}. Run them for longer" if high else None
 
 
-def divergences(posterior: Posterior) -> str | None:
+def _divergences(posterior: Posterior) -> str | None:
     """After burn-in. Where trajectories diverge, the chains seldom go."""
     diverged = posterior.statistics.get("diverging", np.zeros((1, 0)))[:, posterior.settings["burn_in"] :]
     if diverged.sum() <= _MOST_DIVERGENCES * diverged.size:

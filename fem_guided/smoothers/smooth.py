@@ -15,7 +15,7 @@ from ..runs import memory_estimates
 from ..runs.checkpoints import Checkpoints, Location
 from ..runs.identity import identity
 from ..runs.moments import Moments
-from ..runs.posterior import FieldEstimate, Posterior, disagreement, divergences
+from ..runs.posterior import FieldEstimate, Posterior, troubles
 from ..runs.problem import Keep, Problem
 from ..runs.results import split_path
 from ..runtime import checks
@@ -163,7 +163,7 @@ def smooth(
     with problem.stepper.assembler.restoring():
         checkpoints.complete(run, progress)
     posterior = _posterior(target, run.sampler.chains)
-    for warning in filter(None, (disagreement(posterior), divergences(posterior))):
+    for warning in troubles(posterior):
         problem.ranks.warn(warning)
     return posterior
 
@@ -333,6 +333,9 @@ def _posterior(target: Target, own: Sequence[Chain | HamiltonianChain]) -> Poste
             name: np.array([chain.statistics[name] for chain in draws]) for name in draws[0].statistics
         },
         fields=_fields(target, own, draws),
+        path_rhat=moments.largest_rhat([chain.trace.moments for chain in own], members)
+        if len(draws) > 1
+        else None,
         _ensemble=problem.ranks.ensemble,
         _kept=observed._kept,
         _last=last_state(target, traces),

@@ -12,11 +12,11 @@ from problems import SIGMA, TIMES, VALUES
 from scipy import stats
 
 import fem_guided as fg
-from fem_guided.smoothers.hamiltonian.bounds import Bounds
-from fem_guided.smoothers.hamiltonian.density import Density
 from fem_guided.guides.pilot import Pilot
 from fem_guided.guides.stand_ins import followed
 from fem_guided.runs.problem import Problem
+from fem_guided.smoothers.hamiltonian.bounds import Bounds
+from fem_guided.smoothers.hamiltonian.density import Density
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
 

@@ -98,6 +98,23 @@ def test_bounces_keep_the_energy_and_can_be_retraced():
         np.testing.assert_allclose(bounds.drift(end, -arrival, root, 2.0), [start, -momentum], atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*trajectories diverged")
+def test_chains_whose_paths_are_in_separate_modes_say_so(tmp_path):
+    """A sensor sees the size of a state that is all but constant in space, and not its sign."""
+    V, L = problems.advection_sensors()
+    model = fg.SPDE(V, Q=fg.Matern.from_range(V, 1.0, 20.0))
+
+    def sampled(function):
+        data = fg.Observations([1.0], [[1.0]], L[[0]], likelihood=fg.Transformed(function, fg.Normal(0.1)))
+        return fg.smooth(model, data, 0.0, dt=1.0, iterations=60, chains=4, seed=1)
+
+    assert sampled(lambda x: x).path_rhat < 1.05
+    with pytest.warns(fg.InferenceWarning, match="separate modes"):
+        parted = sampled(np.square)
+    fg.save(parted, tmp_path / "parted")
+    assert fg.load(tmp_path / "parted").path_rhat == parted.path_rhat > 1.3
+
+
 def test_chains_share_a_guide_only_once_they_have_met(monkeypatch):
     """The data see the square of the parameter, which so has two modes."""
     V, L = problems.advection_sensors()
