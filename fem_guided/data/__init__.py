@@ -8,6 +8,7 @@ noise           the law of each time's values, from `covariances` and `likelihoo
 covariances     the many ways to give a covariance, and their checks
 likelihoods/    `Likelihood`, those that come with the package, and mixtures by sensor
 merging         several data sets as one
+stations        the station of each sensor, which merging keeps
 live            numbers that are expressions of Constants, such as a noise that is to be estimated
 tables          times and values, from a text file or a pandas object
 labelled        times and values, from an xarray object

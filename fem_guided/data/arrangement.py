@@ -94,12 +94,15 @@ class TableSensors(Sensors):
     def different_names(self, mask: np.ndarray) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self._names_of(np.flatnonzero(mask))))
 
+    def stations_of(self, chosen: np.ndarray) -> list[str]:
+        """If the table has none, places stand for them."""
+        if self._stations is None:
+            return [f"({', '.join(map(repr, point))})" for point in self._coordinates[chosen].tolist()]
+        return self._stations[chosen].tolist()
+
     def _names_of(self, chosen: np.ndarray) -> list[str]:
         """Such as "Kiel", "Kiel: salinity", "Kiel #2" or, with no station, "(0.5, 0.25)"."""
-        if self._stations is None:
-            names = [f"({', '.join(map(repr, point))})" for point in self._coordinates[chosen].tolist()]
-        else:
-            names = self._stations[chosen].tolist()
+        names = self.stations_of(chosen)
         if self._variables is not None and self._has_several_variables:
             names = [
                 f"{name}: {variable}" for name, variable in zip(names, self._variables[chosen], strict=True)

@@ -117,6 +117,26 @@ class Datum:
         """Whether it has `replicates`, for "sample", or a `cdf`. A user's likelihood need not."""
         return self.likelihood is None or self.likelihood._offers(method, self.sensors)
 
+    def resolution(self, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+        """Each sensor's noise as a variance of `L x`, where that has this mean and standard deviation."""
+        if self.likelihood is None or not self.has_no_stand_in.any():
+            return self.variances
+        own = self.likelihood._resolution(self.values, mean, deviation, self.sensors)
+        return np.where(self.has_no_stand_in, own, self.variances)
+
+    def is_defined(self, predicted: np.ndarray) -> np.ndarray:
+        """For each entry of `predicted` (sensor, particle): whether the sensor has a reading there."""
+        assert self.likelihood is not None
+        return self.likelihood._is_defined(predicted.T, self.sensors).T
+
+    def joint_sensors(self) -> list[np.ndarray]:
+        """For each value that several sensors give together, their positions."""
+        if self.likelihood is None:
+            return []
+        firsts = self.likelihood._first_columns(self.width)[self.sensors]
+        different, counts = np.unique(firsts, return_counts=True)
+        return [np.flatnonzero(firsts == first) for first in different[counts > 1]]
+
     def log_marginals(self, predicted: np.ndarray) -> np.ndarray:
         """The log density of each value alone, for a likelihood that is not Gaussian. Shapes as for `cdf`."""
         assert self.likelihood is not None

@@ -8,6 +8,7 @@ import pandas as pd
 from ..equation.sensors import Sensors, Subset
 from .arrangement import TableSensors
 from .live import Live
+from .stations import stations_of
 
 
 def to_pandas(data: Any, long: bool | None, dates: bool | None) -> pd.DataFrame:
@@ -32,7 +33,7 @@ def _long_table(data: Any, when: pd.Index) -> pd.DataFrame:
     whole = _of_one_table(sensors)
     columns: dict[str, Any] = {"time": when.repeat([len(row) for row in data.values])}
     if whole is None:
-        columns["station"] = [name for L in sensors for name in L.names or range(len(L))] * copies
+        columns |= {name: labels * copies for name, labels in _labels(sensors).items()}
     else:
         columns |= whole.labels(np.tile(np.concatenate([L.chosen for L in sensors]), copies))
     columns["value"] = np.concatenate(data.values)
@@ -41,6 +42,17 @@ def _long_table(data: Any, when: pd.Index) -> pd.DataFrame:
         if isinstance(variances, list) and list(map(np.shape, variances)) == list(map(np.shape, data.values)):
             columns["error"] = np.sqrt(np.concatenate(variances))
     return pd.DataFrame(columns).dropna(subset="value").reset_index(drop=True)
+
+
+def _labels(sensors: list[Sensors]) -> dict[str, list[Any]]:
+    """The stations, and the sensors' own names if they say more."""
+    stations = [station for L in sensors for station in stations_of(L)]
+    if all(isinstance(station, int) for station in stations):
+        return {"station": stations}
+    stations = [station if isinstance(station, str) else f"sensor {station}" for station in stations]
+    names = [name for L in sensors for name in L.names or [None] * len(L)]
+    says_more = any(name not in (None, station) for name, station in zip(names, stations, strict=True))
+    return {"station": stations, "sensor": names} if says_more else {"station": stations}
 
 
 def _of_one_table(sensors: list[Sensors]) -> TableSensors | None:

@@ -14,6 +14,7 @@ from .covariances import ByTime
 from .likelihoods import Likelihood
 from .likelihoods.mixed import EachTime, Mixed, Part
 from .live import Live
+from .stations import MergedSensors, Station, stations_of
 
 _ROUNDING = 1e-13  # of the largest time: times that differ by less are one
 
@@ -50,15 +51,33 @@ class Merged:
 
     def sensors(self) -> Sensors | list[Sensors]:
         new_names = self._new_names()
+        stations = self._stations()
         joined: dict[tuple[Any, ...], Sensors] = {}
         by_time = []
         for members in self._members[:1] if self._is_fixed else self._members:
             own = [(k, self._sets[k]._sensors[i]) for k, i in members]
             key = tuple((k, id(sensors)) for k, sensors in own)
             if key not in joined:
-                joined[key] = reduce(Sensors.join, (_renamed(sensors, new_names[k]) for k, sensors in own))
+                joined[key] = MergedSensors(
+                    reduce(Sensors.join, (_renamed(sensors, new_names[k]) for k, sensors in own)),
+                    [station for part in key for station in stations[part]],
+                )
             by_time.append(joined[key])
         return by_time[0] if self._is_fixed else by_time
+
+    def _stations(self) -> dict[tuple[int, int], list[Station]]:
+        """By a set's number and the identity of its sensors. A name means one station in all the sets.
+        Stations without names are numbered on from those of the earlier sets."""
+        stations = {}
+        first = 0
+        for k, data in enumerate(self._sets):
+            distinct = {id(sensors): sensors for sensors in data._sensors}
+            own = {key: stations_of(sensors) for key, sensors in distinct.items()}
+            for key, labels in own.items():
+                stations[k, key] = [label if isinstance(label, str) else first + label for label in labels]
+            numbers = (label for labels in own.values() for label in labels if isinstance(label, int))
+            first += 1 + max(numbers, default=-1)
+        return stations
 
     def _new_names(self) -> list[dict[str, str]]:
         """For each set, from old names to new. If only some have names, the others' numbers serve."""

@@ -19,6 +19,8 @@ from . import sampling
 from .arrangement import REPEATS, Arrangement, TableSensors, arrange, with_repeats_settled
 from .clock import Clock
 from .layout import count_named
+from .likelihoods import Likelihood
+from .likelihoods.mixed import lacks_stand_in
 from .live import Live
 from .measurements import Measurements, Request, header_merit, read_sheet
 from .observations import AnyLikelihood, ByTime, Observations
@@ -254,6 +256,22 @@ def _check_same(space: Space, table: Measurements) -> None:
             raise ValueError("every rank must read the same table, but they differ")
 
 
+def _check_use_of_errors(likelihood: Any, table: Measurements, has_error: np.ndarray) -> None:
+    """A likelihood gives the noise itself. Errors can serve it only as the stand-in that it lacks."""
+
+    def ignores_errors(own: Any) -> bool:
+        return isinstance(own, Likelihood) and not lacks_stand_in(own)
+
+    if ignores_errors(likelihood):
+        raise ValueError(f"{type(likelihood).__name__} has no use for the column of errors: give error=False")
+    for key, own in likelihood.items() if isinstance(likelihood, Mapping) else ():
+        if ignores_errors(own) and (unused := has_error & named_by(key, table)).any():
+            raise ValueError(
+                f"{table.place(unused.argmax())}: {type(own).__name__} has no use for the column of errors: "
+                f"give error=False, or leave the errors of {key!r} empty"
+            )
+
+
 def _covariance(covariance: Any, likelihood: Any, table: Measurements, arrangement: Arrangement) -> Any:
     """As `Observations` takes it. Measurements with a likelihood of their own need none."""
     needed = np.ones(len(table.value), dtype=bool)
@@ -265,8 +283,8 @@ def _covariance(covariance: Any, likelihood: Any, table: Measurements, arrangeme
         raise ValueError(
             "there is no column of errors: give covariance=, the variance of the noise, or error="
         )
-    if errors is not None and not getattr(likelihood, "_takes_covariance", True):
-        raise ValueError(f"{type(likelihood).__name__} has no use for the column of errors: give error=False")
+    if errors is not None:
+        _check_use_of_errors(likelihood, table, ~np.isnan(errors))
     if errors is not None and (lacks := np.isnan(errors) & needed).any():
         raise ValueError(
             f"{table.place(lacks.argmax())}: the error is missing. To do without errors, give error=False"

@@ -6,4 +6,5 @@ forecast        `forecast`, from any result
 origin          a result's last law, as particles on the model's mesh
 validation      `one_step_predictions` and `cross_validate`
 predictive      the predictive law of each value, with its PIT and its scores
+sharp           nodes for a likelihood with very narrow peaks
 """

@@ -22,7 +22,7 @@ from ..runtime import checks
 from ..runtime.parallel import chunks, together
 from ..stepping.grid import slack
 from ..stepping.stepper import Stepper
-from .origin import Origin
+from .origin import ForecastOrigin
 
 
 def forecast(
@@ -78,10 +78,11 @@ def forecast(
     array([[2.],
            [3.]])
     """
-    origin = Origin.of(result)
+    origin = ForecastOrigin.of(result)
     count = None if particles is None else checks.count("particles", particles)
     ensemble = origin.ranks.ensemble if ensemble is None else ensemble
     setup = Setup("forecast", model, 0.0, dt=dt, t0=origin.time, seed=seed, ensemble=ensemble)
+    setup.stream = setup.stream.child(repr(setup.t0))  # a forecast of this forecast needs new noise
     intervals = _intervals(setup, _model_times(times, origin))
     setup.record(origin=origin.settings["method"], particles=count)
     if "clock" in origin.settings:
@@ -100,7 +101,7 @@ def forecast(
     return ahead
 
 
-def _model_times(times: Any, origin: Origin) -> np.ndarray:
+def _model_times(times: Any, origin: ForecastOrigin) -> np.ndarray:
     clock = Clock.of(origin.settings)
     if clock is not None:
         times = clock.times(times)
@@ -125,7 +126,7 @@ def _intervals(setup: Setup, times: np.ndarray) -> list[Interval]:
     return [Interval.between(start, end, None, setup.dt, np.zeros(0)) for start, end in pairs]
 
 
-def _exact(setup: Setup, origin: Origin, intervals: list[Interval], keep: Keep) -> FilterResult:
+def _exact(setup: Setup, origin: ForecastOrigin, intervals: list[Interval], keep: Keep) -> FilterResult:
     """Every member computes the laws for itself, and keeps its share of the draws."""
     setup.record(method="Kalman forecast")
     setup.plan_draws(keep, len(intervals), kalman.DRAWS, is_limit=False)

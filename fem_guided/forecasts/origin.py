@@ -20,7 +20,7 @@ _FROM_A_NORMAL = 400  # particles, by default
 
 
 @dataclass(frozen=True)
-class Origin:
+class ForecastOrigin:
     """What a forecast needs of a result."""
 
     time: float
@@ -30,7 +30,7 @@ class Origin:
     diagnosis: str | None
 
     @classmethod
-    def of(cls, result: Any) -> "Origin":
+    def of(cls, result: Any) -> "ForecastOrigin":
         if isinstance(result, ParticleFilter):
             last = result._last_state()
             return cls(result.time, last, result._setup.ranks, result.settings, result._diagnosis)

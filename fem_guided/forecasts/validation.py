@@ -3,12 +3,15 @@
 import copy
 import numbers
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from ..data.datum import Datum
+from ..data.likelihoods.mixed import Mixed
 from ..data.observations import Observations
 from ..equation.spde import SPDE
 from ..filters.ensemble_kalman import ensemble_kalman_filter
@@ -69,7 +72,7 @@ def one_step_predictions(
     3   2.0   right    3.0
     """
     table, run = _prepared(model, data, x0, dt, method, seed, settings)
-    scorer = _Scorer(data, seed, wants_predictions=True)
+    scorer = _Scorer(data, seed)
     run(data, scorer)
     return _joined(table, scorer.scores)
 
@@ -88,8 +91,8 @@ def cross_validate(
     """Leave out some stations at a time, and score their values against what a filter makes of the others.
 
     A station is left out at all times, wherever it moves and whatever it measures. It is known by its name,
-    or else by its place in a table, or else by its sensor's number. Each fold is one run of the filter. Call
-    it on every rank; each gets the whole table.
+    or else by its place in a table, or else by its sensor's number. In merged data, one name means one
+    station. Each fold is one run of the filter. Call it on every rank; each gets the whole table.
 
     Parameters
     ----------
@@ -127,27 +130,59 @@ def cross_validate(
     parts = []
     for number in range(fold.max() + 1):
         is_out = fold == number
-        scorer = _Scorer(_only(data, is_out), seed, wants_predictions=False)
+        scorer = _Scorer(_only(data, is_out), seed, whole=data)
         run(_only(data, ~is_out), scorer)
         parts.append(_joined(table[is_out].assign(fold=number), scorer.scores))
     return pd.concat(parts).sort_index().reset_index(drop=True)
 
 
 class _Scorer:
-    """A `Watcher` that scores these data, whichever the filter takes in."""
+    """A `Watcher` that scores these data before the filter takes them in. Or else they were left out of a
+    `whole`, and are scored once it has taken in the rest."""
 
-    def __init__(self, data: Observations, seed: int | None, wants_predictions: bool) -> None:
-        self.wants_predictions = wants_predictions
+    def __init__(self, data: Observations, seed: int | None, whole: Observations | None = None) -> None:
+        self.wants_predictions = whole is None
         self.scores: dict[int, Scores] = {}  # by the number of the time
         self._data = data
+        self._whole = whole
         self._stream = Stream(f"{seed}/scores")
 
     def see(self, ranks: Ranks, datum: Datum, law: Sample | Normal) -> None:
         i = int(np.searchsorted(self._data.times, datum.time))
         scored = self._data._datum(i)
-        if len(scored.values):
-            generator = self._stream.child(i, scored.sensors[0]).generator()
-            self.scores[i] = scores_of(scored, Mixture.of_signal(ranks, scored, law), generator)
+        if not len(scored.values):
+            return
+        shift = np.zeros(len(scored.values))
+        if self._whole is not None:
+            scored, shift = _given_the_rest(scored, self._whole._datum(i))
+        signal = Mixture.of_signal(ranks, scored, law)
+        generator = self._stream.child(i, scored.sensors[0]).generator()
+        self.scores[i] = scores_of(
+            scored, replace(signal, centres=signal.centres + shift[:, None]), generator
+        )
+
+
+def _given_the_rest(out: Datum, whole: Datum) -> tuple[Datum, np.ndarray]:
+    """The law of the values left `out`, given the state and the values kept, and a shift of its `L x`.
+
+    The kept sensors show part of any Gaussian noise that they share. With `B = Σₒₖ Σₖₖ⁻¹`, the mean is
+    `(Lₒ − B Lₖ) x + B yₖ`, and the covariance `Σₒₒ − B Σₖₒ`.
+    """
+    is_out = np.isin(whole.sensors, out.sensors)
+    noise = whole.covariance
+    is_only_a_stand_in = whole.likelihood is not None and not isinstance(whole.likelihood, Mixed)
+    if noise.ndim == 1 or is_only_a_stand_in or not noise[is_out][:, ~is_out].any():
+        return out, np.zeros(len(out.values))
+    shared = noise[~is_out][:, is_out]
+    B = np.linalg.solve(noise[~is_out][:, ~is_out], shared).T
+    rows = out.rows - sp.csr_array(B) @ whole.rows[np.flatnonzero(~is_out)]
+    covariance = noise[is_out][:, is_out] - B @ shared
+    likelihood = out.likelihood
+    if isinstance(likelihood, Mixed):
+        by_column = np.full((out.width, out.width), np.nan)
+        by_column[np.ix_(out.sensors, out.sensors)] = covariance
+        likelihood = likelihood.with_covariance(by_column)
+    return replace(out, rows=rows, covariance=covariance, likelihood=likelihood), B @ whole.values[~is_out]
 
 
 def _prepared(

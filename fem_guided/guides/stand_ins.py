@@ -20,7 +20,7 @@ import numpy as np
 from scipy import linalg
 
 from ..data.datum import Datum
-from ..data.likelihoods import Likelihood, Prediction
+from ..data.likelihoods import Likelihood, SensorPrediction
 from .fit import Fit, StandIn
 
 _MOST_JOINT_VALUES = 400  # observations are fitted together until they hold so many values
@@ -132,7 +132,7 @@ def _fit_jointly(data: Sequence[Datum], predictions: np.ndarray) -> dict[float, 
         u = _quadrature_nodes(marginals, cavities)
         if is_unknown.any():
             u = _with_both_sides(u, cavities, farthest)
-        prediction = Prediction(centre + scale * marginals.mean, centre, scale, powers)
+        prediction = SensorPrediction(centre + scale * marginals.mean, centre, scale, powers)
         log_likelihoods = _profiles(data, centre + scale * u, prediction)
         best = _least_weight_variance(u, cavities.log_values(u) + powers * log_likelihoods, cavities)
         if np.any(powers < copies):
@@ -245,7 +245,7 @@ def _spans(data: Sequence[Datum]) -> Iterator[tuple[Datum, Likelihood, np.ndarra
         first += len(datum.values)
 
 
-def _profiles(data: Sequence[Datum], nodes: np.ndarray, prediction: Prediction) -> np.ndarray:
+def _profiles(data: Sequence[Datum], nodes: np.ndarray, prediction: SensorPrediction) -> np.ndarray:
     """The log likelihood at each value's nodes."""
     return np.hstack(
         [

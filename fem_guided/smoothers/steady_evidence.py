@@ -26,8 +26,8 @@ Duals = np.ndarray  # a block with a column for each sensor
 class SteadyData:
     """The observations with any values, `steps` from the start. All their sensors are among `rows`.
 
-    They are `stride` steps apart, or multiples of that. Their `places` count strides, and the first of the
-    `length` places is at most one stride from the start.
+    They are `stride` steps apart, or multiples of that. With `unused` steps put before the start, each
+    ends a whole stride. Their `places` number these strides from 0, and there are `length` places.
     """
 
     def __init__(self, data: list[Datum], steps: np.ndarray, rows: sp.csr_array, dt: float) -> None:
@@ -36,7 +36,8 @@ class SteadyData:
         self.rows = rows
         self.dt = dt
         self.stride = int(np.gcd.reduce(steps - steps[0]))
-        self.places = steps // self.stride + (steps[0] % self.stride > 0) - (steps[0] > 0)
+        self.unused = int(-steps[0] % self.stride if steps[0] else self.stride)
+        self.places = (self.unused + steps) // self.stride - 1
         self.length = int(self.places[-1]) + 1
 
     @classmethod
@@ -74,11 +75,9 @@ class SteadyData:
         seen = np.zeros((size, self.length * self.stride, count))
         at_start = {0: duals}
         wanted = set(self.steps.tolist())
-        # The steps are numbered so that each place ends a stride. Any left over at the front see nothing.
-        unused = -self.steps[0] % self.stride if self.steps[0] else self.stride
         for lag in range(self.steps[-1]):
             basis = scheme.solve.T @ duals
-            seen[:, unused + lag] = scheme.seen_by_noise(amplitude, basis)
+            seen[:, self.unused + lag] = scheme.seen_by_noise(amplitude, basis)
             duals = back(basis)
             if lag + 1 in wanted:
                 at_start[lag + 1] = duals

@@ -245,3 +245,37 @@ def test_bad_input_is_refused(message):
 def test_a_limit_in_single_precision_is_the_limit():
     found = terms(observed([[np.float32(0.1)]], fg.Censored(NOISE, below=0.1)))
     assert_allclose(found, stats.norm.logcdf(0.1, 0.3, 0.1))
+
+
+class ZeroInflated(fg.Poisson):
+    def log_density(self, values, predicted, sensors):
+        return np.log(0.3 * (values == 0) + 0.7 * np.exp(super().log_density(values, predicted, sensors)))
+
+
+class ZeroInflatedWithCdf(ZeroInflated):
+    def cdf(self, values, predicted, sensors):
+        return 0.3 * (values >= 0) + 0.7 * super().cdf(values, predicted, sensors)
+
+
+def test_a_subclass_with_its_own_density_does_not_pass_for_its_parent():
+    for likelihood in (ZeroInflated(), {0: ZeroInflated()}, fg.Transformed(np.sin, ZeroInflated())):
+        datum = observed([[0]], likelihood)._datum(0)
+        assert not (datum.offers("cdf") or datum.offers("sample") or datum.likelihood._is_smooth)
+    with pytest.raises(TypeError, match="has a cdf method"):
+        fg.Censored(ZeroInflated(), above=3)
+
+
+def test_the_cdf_of_a_subclass_gives_its_tails():
+    datum = observed([[1, 3]], fg.Censored(ZeroInflatedWithCdf(), 1, 3))._datum(0)
+    expected = [0.3 + 0.7 * stats.poisson(1).cdf(1), 0.7 * stats.poisson(1).sf(2)]
+    assert_allclose(np.exp(datum.log_density_terms(np.zeros((2, 1))))[0], expected)
+
+
+def test_the_slopes_of_a_subclass_are_those_of_its_own_density():
+    class Tempered(fg.Transformed):
+        def log_density(self, values, predicted, sensors):
+            return super().log_density(values, predicted, sensors) / 2
+
+    datum = observed([[3.0]], Tempered(np.square, fg.Normal(1)))._datum(0)
+    slopes = datum.likelihood._slopes(datum.values, np.ones(1), datum.sensors, np.sqrt(datum.variances))
+    assert_allclose(slopes, [2.0], rtol=1e-6)

@@ -235,6 +235,16 @@ def test_likelihoods_go_by_variable(read):
         read(text, likelihood={"larvae": fg.Poisson()}, **options)
 
 
+@pytest.mark.parametrize("likelihood", [fg.StudentT(3), fg.Normal(1), {"b": fg.StudentT(3)}])
+def test_errors_that_a_likelihood_would_ignore_are_refused(read, likelihood):
+    text = "time,id,x,y,value,sd\n1,a,0,0,3,0.1\n1,b,1,0,0.5,2\n"
+    options = {"likelihood": likelihood, "origin": None, "unit": None}
+    covariance = 1.0 if isinstance(likelihood, dict) else None
+    with pytest.raises(ValueError, match="has no use for the column of errors.*error=False"):
+        read(text, covariance, **options)
+    assert read(text, covariance, error=False, **options).values.tolist() == [[3, 0.5]]
+
+
 def test_repeats(read):
     text = PLAIN + "2024-03-13,Süd,0.25,0.125,0.5\n2024-03-13,Süd,0.25,0.125,2\n"
     with pytest.raises(ValueError, match="line 7, station 'Süd': line 4 has the same time.*the same value"):

@@ -310,3 +310,13 @@ def test_a_result_moves_between_a_split_mesh_and_a_whole_one(tmp_path):
     np.testing.assert_allclose(found["split"], found["whole"])
     with pytest.raises(ValueError, match="same comm="):
         fg.forecast(model, result, [1.0], dt=0.1)
+
+
+def test_a_forecast_of_a_forecast_has_new_noise_under_the_same_seed():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(1), "DG", 0)
+    model = fg.SPDE(V, Q=fg.WhiteNoise(V, 1.0))
+    data = fg.Observations([1.0], [[np.nan]], fg.point_values(V, [0.5]), 1.0)
+    ahead = fg.kalman_filter(model, data, 0.0, dt=1)
+    for time in (2.0, 3.0):
+        ahead = fg.forecast(model, ahead, [time], dt=1, particles=2000, seed=1)
+    assert_close(ahead, 0.0, 3.0, 2000)

@@ -12,7 +12,7 @@ transformed     `Transformed`, whose function `formulas` evaluates
 mixed           likelihoods that differ between sensors, or between times
 """
 
-from .base import NO_STAND_IN, Likelihood, Place, Prediction
+from .base import NO_STAND_IN, Likelihood, Place, SensorPrediction
 from .censored import Censored
 from .counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from .errors import Normal, StudentT
@@ -30,7 +30,7 @@ __all__ = [
     "Normal",
     "Place",
     "Poisson",
-    "Prediction",
+    "SensorPrediction",
     "StudentT",
     "Transformed",
     "as_likelihood",

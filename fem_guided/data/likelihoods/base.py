@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 NO_STAND_IN = 1e30  # the variance of a stand-in for a value that alone suggests no Gaussian
+TINY = 1e-290  # a smaller probability is near to underflow
 NUDGE = 1e-5  # of a stand-in's standard deviation, for central differences
 
 
@@ -22,7 +23,7 @@ class Place:
 
 
 @dataclass(frozen=True)
-class Prediction:
+class SensorPrediction:
     """What the fit of the stand-ins knows of each sensor's `L x`."""
 
     best: np.ndarray  # with the data taken in
@@ -30,8 +31,8 @@ class Prediction:
     deviation: np.ndarray
     power: np.ndarray  # to which the fit will raise its likelihood
 
-    def __getitem__(self, which: np.ndarray) -> "Prediction":
-        return Prediction(self.best[which], self.mean[which], self.deviation[which], self.power[which])
+    def __getitem__(self, which: np.ndarray) -> "SensorPrediction":
+        return SensorPrediction(self.best[which], self.mean[which], self.deviation[which], self.power[which])
 
 
 class Likelihood(ABC):
@@ -181,6 +182,17 @@ class Likelihood(ABC):
         """Near which `L x` the density peaks or falls away, and the square of the width in which it does."""
         return self.stand_in(values, sensors)
 
+    def _resolution(
+        self, values: np.ndarray, mean: np.ndarray, deviation: np.ndarray, sensors: np.ndarray
+    ) -> np.ndarray:
+        """The noise as a variance of `L x`, where that has this `mean` and `deviation`; 0 if unknown."""
+        variances = self._location(values, sensors)[1]
+        return np.zeros(len(sensors)) if variances is None else variances
+
+    def _is_defined(self, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        """For each entry of `predicted` (particle, sensor): whether the sensor has a reading there."""
+        return np.ones(predicted.shape, dtype=bool)
+
     def _terms(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         """`log_density`, once its shape is checked."""
         logs = np.asarray(self.log_density(values, predicted, sensors), dtype=float)
@@ -215,6 +227,10 @@ class Likelihood(ABC):
         """`log P(Y ≥ y | L x)`."""
         return np.log1p(-self.cdf_below(values, predicted, sensors))
 
+    def _log_tails(self) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
+        """`_log_at_most` and `_log_at_least`, as they agree with `cdf`."""
+        return self._log_at_most, self._log_at_least
+
     def _replicates(
         self, generator: np.random.Generator, predicted: np.ndarray, sensors: np.ndarray, count: int
     ) -> np.ndarray:
@@ -237,7 +253,7 @@ class Likelihood(ABC):
         return np.ones(len(sensors), dtype=bool)
 
     def _profiles(
-        self, values: np.ndarray, nodes: np.ndarray, sensors: np.ndarray, prediction: Prediction
+        self, values: np.ndarray, nodes: np.ndarray, sensors: np.ndarray, prediction: SensorPrediction
     ) -> np.ndarray:
         """The log density as a function of each sensor's `L x` alone, at increasing `nodes` (node, sensor).
 

@@ -49,7 +49,7 @@ class Censored(Wrapper):
             Setting("above", np.inf if above is None else above, _LIMIT),
         )
         if not noise._offers("cdf", np.arange(1)):
-            raise TypeError("to censor it, give a Likelihood that has a cdf method")
+            raise TypeError("to censor it, give a Likelihood that has a cdf method for its own log_density")
 
     def _sides(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Which values are at the lower limit, which at the upper, and the values for `noise` to see."""
@@ -70,9 +70,10 @@ class Censored(Wrapper):
     def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         is_low, is_high, values = self._sides(values, sensors)
         logs = np.empty(predicted.shape)
+        log_at_most, log_at_least = self._noise._log_tails()
         for which, log_of in (
-            (is_low, self._noise._log_at_most),
-            (is_high, self._noise._log_at_least),
+            (is_low, log_at_most),
+            (is_high, log_at_least),
             (~is_low & ~is_high, self._noise_terms),
         ):
             if which.any():

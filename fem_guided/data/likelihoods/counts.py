@@ -9,10 +9,9 @@ import numpy as np
 from scipy import special
 
 from ...runtime import checks
-from .base import refuse
+from .base import TINY, refuse
 from .settings import POSITIVE, BuiltIn, Rule, Setting, name_mark
 
-_TINY = 1e-290  # a smaller probability is near to underflow
 _MOST_MEAN = 1e18  # that NumPy draws a Poisson count for
 _NO_TRIALS = 1e8  # the variance of the stand-in then
 _WHOLE = Rule("a whole number, and not negative", lambda a: (a >= 0) & (a % 1 == 0), is_estimable=False)
@@ -53,11 +52,11 @@ class Counts(BuiltIn):
         self, tail: np.ndarray, values: np.ndarray, step: int, predicted: np.ndarray, sensors: np.ndarray
     ) -> np.ndarray:
         """Where a tail underflows, it is the geometric series that starts with its first two terms."""
-        if np.all(tail > _TINY):
+        if np.all(tail > TINY):
             return np.log(tail)
         first = self.log_density(values, predicted, sensors)
         ratio = np.nan_to_num(np.exp(self.log_density(values + step, predicted, sensors) - first))
-        return np.where(tail > _TINY, np.log(tail), first - np.log1p(-np.minimum(ratio, 0.999)))
+        return np.where(tail > TINY, np.log(tail), first - np.log1p(-np.minimum(ratio, 0.999)))
 
 
 class Poisson(Counts):

@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, log_ndtr, ndtr, stdtr
 
-from .base import refuse
+from .base import TINY, refuse
 from .settings import NOT_NEGATIVE, POSITIVE, BuiltIn, Setting
-
-_TINY = 1e-290  # a smaller probability is near to underflow
 
 
 class Normal(BuiltIn):
@@ -38,7 +36,7 @@ class Normal(BuiltIn):
     def _deviations(self, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         relative = self._by_sensor("relative", sensors)
         scale = self._by_sensor("scale", sensors)
-        return np.maximum(np.hypot(scale, relative * predicted) if relative.any() else scale, _TINY)
+        return np.maximum(np.hypot(scale, relative * predicted) if relative.any() else scale, TINY)
 
     @np.errstate(over="ignore")
     def _standard(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
@@ -58,7 +56,7 @@ class Normal(BuiltIn):
 
     def check(self, values: np.ndarray) -> None:
         super().check(values)
-        is_exact = self._deviations(values, np.arange(len(values))) <= _TINY
+        is_exact = self._deviations(values, np.arange(len(values))) <= TINY
         refuse(
             is_exact & ~np.isnan(values), values, "a value without a relative error needs a positive scale"
         )
@@ -145,4 +143,4 @@ def _log_t_density(df: np.ndarray, t: np.ndarray) -> np.ndarray:
 def _log_t_cdf(df: np.ndarray, t: np.ndarray) -> np.ndarray:
     """Where the cdf underflows, it is the leading term of its expansion."""
     cdf = stdtr(df, t)
-    return np.where(cdf > _TINY, np.log(cdf), _log_t_density(df, t) + np.log(1 / abs(t) + abs(t) / df))
+    return np.where(cdf > TINY, np.log(cdf), _log_t_density(df, t) + np.log(1 / abs(t) + abs(t) / df))

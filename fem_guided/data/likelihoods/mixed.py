@@ -11,7 +11,7 @@ from scipy import linalg
 from scipy.special import ndtr
 
 from ...runtime import checks
-from .base import FromFunction, ImpossibleValue, Likelihood, Place, Prediction
+from .base import FromFunction, ImpossibleValue, Likelihood, Place, SensorPrediction
 from .wrappers import every_mark
 
 AnyLikelihood = Likelihood | Callable[[np.ndarray, np.ndarray], np.ndarray] | Mapping[Any, Any] | None
@@ -30,6 +30,11 @@ def as_likelihood(given: AnyLikelihood) -> Likelihood | None:
     if not callable(given) or isinstance(given, type):
         raise TypeError(f"likelihood must be a function, or an object such as fg.Poisson(), not {given!r}")
     return FromFunction(given)
+
+
+def lacks_stand_in(likelihood: Likelihood) -> bool:
+    """Whether it has to take its stand-in's variances from a covariance."""
+    return type(likelihood).stand_in is Likelihood.stand_in
 
 
 class _Unplaced(Likelihood):
@@ -132,7 +137,7 @@ class Mixed(Likelihood):
             self._numbers[part.columns[present]] = present
         self._is_smooth = all(part.likelihood._is_smooth for part in parts)
         self._is_plain = self._owners < 0
-        lacks_variances = [type(part.likelihood).stand_in is Likelihood.stand_in for part in parts]
+        lacks_variances = [lacks_stand_in(part.likelihood) for part in parts]
         self.needs_covariance = np.array([*lacks_variances, True])[self._owners]
         self._splits: dict[bytes, list[tuple[int, np.ndarray, np.ndarray]]] = {}
 
@@ -266,6 +271,20 @@ class Mixed(Likelihood):
             slopes[at] = likelihood._slopes(values[at], predicted[at], own, widths[at])
         return slopes
 
+    def _resolution(
+        self, values: np.ndarray, mean: np.ndarray, deviation: np.ndarray, sensors: np.ndarray
+    ) -> np.ndarray:
+        variances = np.empty(len(sensors))
+        for likelihood, at, own in self._split(sensors):
+            variances[at] = likelihood._resolution(values[at], mean[at], deviation[at], own)
+        return variances
+
+    def _is_defined(self, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        is_defined = np.empty(predicted.shape, dtype=bool)
+        for likelihood, at, own in self._split(sensors):
+            is_defined[:, at] = likelihood._is_defined(predicted[:, at], own)
+        return is_defined
+
     def _is_monotone(self, nodes: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         is_monotone = np.empty(len(sensors), dtype=bool)
         for likelihood, at, own in self._split(sensors):
@@ -273,7 +292,7 @@ class Mixed(Likelihood):
         return is_monotone
 
     def _profiles(
-        self, values: np.ndarray, nodes: np.ndarray, sensors: np.ndarray, prediction: Prediction
+        self, values: np.ndarray, nodes: np.ndarray, sensors: np.ndarray, prediction: SensorPrediction
     ) -> np.ndarray:
         profiles = np.empty(nodes.shape)
         for likelihood, at, own in self._split(sensors):

@@ -4,6 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -126,14 +127,39 @@ def _padded(value: Any) -> Any:
 
 
 class BuiltIn(Likelihood):
-    """One of the package's own: it has `Setting`s, and independent sensors unless it says otherwise."""
+    """One of the package's own: it has `Setting`s, and independent sensors unless it says otherwise.
 
-    _is_smooth = True
+    A user's subclass may rewrite a public method. Nothing is then used that was derived for the old one.
+    """
+
     _takes_covariance = False
 
     def __init__(self, *settings: Setting) -> None:
         self._settings = {setting.name: setting for setting in settings}
         self._varies_in_time = any(setting.is_table for setting in settings)
+        self._is_smooth = not self._is_rewritten("log_density")
+
+    @classmethod
+    def _author(cls, method: str) -> type:
+        return next(parent for parent in cls.__mro__ if method in vars(parent))
+
+    @classmethod
+    @cache
+    def _is_rewritten(cls, method: str) -> bool:
+        """By a user's subclass."""
+        return cls._author(method).__module__.rpartition(".")[0] != __package__
+
+    def _offers(self, method: str, sensors: np.ndarray) -> bool:
+        """Not if it was inherited from a law with another density."""
+        if not self._is_rewritten("log_density"):
+            return True
+        order = type(self).__mro__
+        return order.index(self._author(method)) <= order.index(self._author("log_density"))
+
+    def _log_tails(self) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
+        if self._is_rewritten("cdf") or self._is_rewritten("cdf_below"):
+            return partial(Likelihood._log_at_most, self), partial(Likelihood._log_at_least, self)
+        return super()._log_tails()
 
     @abstractmethod
     def _draw(self, generator: np.random.Generator, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
@@ -179,17 +205,17 @@ class BuiltIn(Likelihood):
     def _replicates(
         self, generator: np.random.Generator, predicted: np.ndarray, sensors: np.ndarray, count: int
     ) -> np.ndarray:
-        if type(self).sample is not BuiltIn.sample:  # a user's subclass
+        if self._is_rewritten("sample"):
             return super()._replicates(generator, predicted, sensors, count)
         return self._draw(generator, predicted, sensors)
 
     def _slopes(
         self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray, widths: np.ndarray
     ) -> np.ndarray:
+        if self._is_rewritten("log_density"):
+            return super()._slopes(values, predicted, sensors, widths)
         nudges = NUDGE * widths
         terms = self._terms(values, np.array([predicted + nudges, predicted - nudges]), sensors)
-        if terms.ndim == 1:  # a user's subclass
-            return super()._slopes(values, predicted, sensors, widths)
         return finite_or_zero((terms[0] - terms[1]) / (2 * nudges))
 
 

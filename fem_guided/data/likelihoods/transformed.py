@@ -9,14 +9,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...runtime import checks
-from .base import NO_STAND_IN, NUDGE, Likelihood, Place, Prediction, finite_or_zero, refuse
+from .base import NO_STAND_IN, NUDGE, Likelihood, Place, SensorPrediction, finite_or_zero, refuse
 from .formulas import Formula, formula
 from .wrappers import Wrapper, every_mark, sizes
 
 _LARGEST = 1e150  # infinite readings are cut to this, so that a density can tell their sign
 _PROBES = np.outer([1, -1], 1.1 * 3.0 ** np.arange(-7, 10)).ravel()  # for telling functions apart
 _POINTS = 16  # over which the other inputs of a function are integrated
-_SPREAD = 2.0  # of those points, in predictive standard deviations
+_SECANT = 0.25  # predictive standard deviations, over which a function's slope is taken
+_SPREAD = 2.0  # of the `_POINTS`, in predictive standard deviations
 
 
 class Transformed(Wrapper):
@@ -167,6 +168,8 @@ class Transformed(Wrapper):
         self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray, widths: np.ndarray
     ) -> np.ndarray:
         """By the chain rule. One nudge of an input serves all the readings."""
+        if self._is_rewritten("log_density"):
+            return super()._slopes(values, predicted, sensors, sizes(predicted) / 10)
         readings = self._readings(sensors)
         values = values[: len(readings)]
         nudges = NUDGE * sizes(predicted) / 10
@@ -177,6 +180,24 @@ class Transformed(Wrapper):
         outer = self._noise._slopes(values, read[0], readings, widths)
         return finite_or_zero(((up - down) * outer).ravel() / (2 * nudges))
 
+    @np.errstate(all="ignore")
+    def _resolution(
+        self, values: np.ndarray, mean: np.ndarray, deviation: np.ndarray, sensors: np.ndarray
+    ) -> np.ndarray:
+        """Each input's variance, times the ratio of the noise's to that which they all give the reading."""
+        readings = self._readings(sensors)
+        points = mean + deviation * np.repeat(_normal_points(self._inputs), len(readings), axis=1)
+        spread = np.zeros(len(readings))
+        for step in np.repeat(np.eye(self._inputs), len(readings), axis=1) * deviation * _SECANT / 2:
+            rises = self._read(points + step, sensors) - self._read(points - step, sensors)
+            spread += np.square(finite_or_zero(rises) / _SECANT).mean(axis=0)
+        noise = self._noise._location(values[: len(readings)], readings)[1]
+        ratios = np.tile((0.0 if noise is None else noise) / spread, self._inputs)
+        return np.fmin(ratios * deviation**2, NO_STAND_IN)
+
+    def _is_defined(self, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        return np.tile(~np.isnan(self._read(predicted, sensors)), self._inputs)
+
     def _is_monotone(self, nodes: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         if self._inputs > 1:
             return np.zeros(len(sensors), dtype=bool)
@@ -184,7 +205,7 @@ class Transformed(Wrapper):
         return ~(np.any(rises > 0, axis=0) & np.any(rises < 0, axis=0))
 
     def _profiles(
-        self, values: np.ndarray, nodes: np.ndarray, sensors: np.ndarray, prediction: Prediction
+        self, values: np.ndarray, nodes: np.ndarray, sensors: np.ndarray, prediction: SensorPrediction
     ) -> np.ndarray:
         """A reading's other inputs are integrated out under their predictions. Were they held, a ridge
         would look far narrower than it is. The points of that integral lie around their best values."""

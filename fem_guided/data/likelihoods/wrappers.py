@@ -15,7 +15,7 @@ class Wrapper(BuiltIn):
         super().__init__(*settings)
         self._noise = noise
         self._count: int | None = None  # of the sensors, once it is placed
-        self._is_smooth = noise._is_smooth
+        self._is_smooth &= noise._is_smooth
         self._varies_in_time |= noise._varies_in_time
 
     def _width(self, sensors: np.ndarray) -> int:
@@ -48,7 +48,8 @@ class Wrapper(BuiltIn):
         return placed
 
     def _offers(self, method: str, sensors: np.ndarray) -> bool:
-        return self._noise._offers(method, sensors)
+        has_source = self._is_rewritten(method) or self._noise._offers(method, sensors)
+        return has_source and super()._offers(method, sensors)
 
     def _live_constants(self) -> set[Any]:
         return super()._live_constants() | self._noise._live_constants()
