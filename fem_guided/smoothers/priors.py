@@ -32,7 +32,7 @@ class Priors:
         self.fields = {name: law for name, law in priors.items() if name not in self.laws}
         for name, law in self.fields.items():
             _check_field_prior(name, law, constants)
-        self._present_values = np.array([float(constants[name]) for name in self.names])
+        self.present_values = np.array([float(constants[name]) for name in self.names])
         self.quartiles = np.array([_quartiles(name, law) for name, law in self.laws.items()]).reshape(-1, 2)
         self.widths = self.quartiles[:, 1] - self.quartiles[:, 0]
 
@@ -50,7 +50,7 @@ class Priors:
         given = [start or {}] * chains if start is None or isinstance(start, Mapping) else list(start)
         if len(given) != chains:
             raise ValueError(f"start has {len(given)} entries, but there are {chains} chains")
-        values = np.array([self.updated(self._present_values, entry, "start") for entry in given])
+        values = np.array([self.updated(self.present_values, entry, "start") for entry in given])
         for chain, j in np.ndindex(values.shape):
             if self.log_density(j, values.item(chain, j)) == -math.inf:
                 raise ValueError(

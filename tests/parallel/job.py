@@ -21,12 +21,14 @@ signal.set_wakeup_fd(notify)
 
 def faulty(descriptor):
     """Faults come in the middle of writing a checkpoint, which is the worst moment."""
+    global fault
     count = next(calls)
     if fault.startswith("kill") and count == int(fault[4:]):
         os.kill(os.getpid(), signal.SIGKILL)
     if fault == "full" and count == 10:
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
-    if fault == "wait" and count == 5 and fd.COMM_WORLD.rank == 0:
+    if fault == "wait" and fd.COMM_WORLD.rank == 0 and os.path.exists(f"{checkpoint}/checkpoint.json"):
+        fault = "waited"
         os.read(signals, 1)  # with the first checkpoint in place, until a signal comes
     fsync(descriptor)
 

@@ -53,7 +53,12 @@ def test_a_signal_to_mpiexec_and_a_resumption_on_other_members(tmp_path, method,
     folder = tmp_path / "checkpoint"
     line = command(JOB, method, size, 1, folder, "-", "wait", ranks=2)
     with subprocess.Popen(line, env=environment(), stderr=subprocess.PIPE, text=True) as process:
-        while not (folder / "checkpoint.json").exists() and process.poll() is None:
+        deadline = time.monotonic() + SECONDS
+        while (
+            not (folder / "checkpoint.json").exists()
+            and process.poll() is None
+            and time.monotonic() < deadline
+        ):
             time.sleep(0.02)
         process.send_signal(cause)
         assert f"stopped by {cause.name}; run it again to resume" in process.communicate(timeout=SECONDS)[1]

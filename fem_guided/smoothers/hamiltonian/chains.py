@@ -98,9 +98,9 @@ class HamiltonianChains:
         state = first_state(self.target, self.settings, values, chain.stream)
         parameters = state.parameters
         noise = Noise(state.noise[0].astype(float), state.x0_noise[0].astype(float), parameters.field_noise)
-        chain.group = Group.under(parameters, (chain.number,), Metric.first(np.zeros(0)))
+        chain.group = Group.under(parameters, (chain.number,), Metric(np.zeros((0, 0)), 0.0))
         self._place(chain, Position(noise, self._density.coordinates.free(parameters.values)))
-        chain.group.metric = Metric.first(self._variances(chain))
+        chain.group.metric = Metric.first(self._variances(chain), bool(self._window_ends))
 
     def _place(self, chain: HamiltonianChain, position: Position) -> None:
         """A path that blows up under its group's guide starts again from no noise, where that was fitted."""

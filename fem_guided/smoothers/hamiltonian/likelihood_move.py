@@ -22,7 +22,7 @@ _NUDGE = 1e-6  # of a prior's width
 def in_likelihood(target: Target) -> np.ndarray:
     """For each parameter, whether it changes the observations' laws."""
     problem = target.problem
-    middles = target.priors.quartiles.mean(axis=1)
+    present = target.priors.present_values
 
     def laws(values: np.ndarray) -> list[Datum | None]:
         target.assign(values)
@@ -30,7 +30,7 @@ def in_likelihood(target: Target) -> np.ndarray:
 
     with problem.stepper.assembler.restoring():
         nudges = np.diag(_NUDGE * target.priors.widths)
-        return np.array([laws(middles) != laws(middles + nudge) for nudge in nudges], dtype=bool)
+        return np.array([laws(present) != laws(present + nudge) for nudge in nudges], dtype=bool)
 
 
 def step_in_likelihood(

@@ -77,9 +77,10 @@ class Metric:
     duration: float
 
     @classmethod
-    def first(cls, variances: np.ndarray) -> "Metric":
+    def first(cls, variances: np.ndarray, will_adapt: bool) -> "Metric":
         """Parameters may have far to go."""
-        return cls(np.diag(np.sqrt(variances)), _LONG_DURATION if len(variances) else _QUARTER_TURN)
+        is_long = will_adapt and len(variances) > 0
+        return cls(np.diag(np.sqrt(variances)), _LONG_DURATION if is_long else _QUARTER_TURN)
 
     def steps(self, step_size: float, stretch: float) -> int:
         return min(max(round(stretch * self.duration / step_size), 1), _MOST_STEPS)
