@@ -26,7 +26,7 @@ from fem_guided.smoothers.target import Target
 parser = common.parser(__doc__)
 parser.add_argument("--parts", nargs="+", default=["table", "cost", "refinement"])
 parser.add_argument("--case", choices=list(cases.DELTAS), default="waves")
-parser.add_argument("--iterations", type=int, nargs=2, default=[650, 450], metavar=("HAMILTONIAN", "PCN"))
+parser.add_argument("--iterations", type=int, nargs=2, default=[480, 450], metavar=("HAMILTONIAN", "PCN"))
 options = common.arguments(parser)
 warnings.simplefilter("ignore", fg.InferenceWarning)  # the tables hold R-hat and the divergences
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
@@ -40,7 +40,7 @@ def table(moves: str, iterations: int) -> float:
     ends = [dict.fromkeys(cases.UPPER, 0.0), cases.UPPER]
     began = time.perf_counter()
     settings: dict[str, Any] = {
-        "burn_in": min(iterations // 2, 150),
+        "burn_in": min(iterations // 2, 100),
         "priors": cases.PRIORS,
         "start": 2 * ends,
         "seed": options.seed,

@@ -31,11 +31,12 @@ def note(every):
 
 
 def walk(generator, values):
-    note(400)
+    note(100)
     return {"rate/s": values["rate/s"] + generator.normal()}
 
 
 if method == "filter":
+    allowed = 1e6  # over 260 observations
     online = fg.ParticleFilter(
         model,
         0.1,
@@ -51,17 +52,18 @@ if method == "filter":
         online.update(0.08 * i + 0.01 * np.sin(i), data.values[i % 40], data.L, 1.0)  # no two steps are alike
         note(20)
 else:
+    allowed = 2.5e5  # over 1,300 iterations
     priors = {"rate/s": stats.uniform(0, 3)}
     fg.smooth(
         model,
         data[:1],
         0.1,
         dt=0.2,
-        iterations=8000,
+        iterations=2000,
         burn_in=0,
         priors=priors,
         proposal=walk,
         seed=1,
         ensemble=ensemble,
     )
-assert len(sizes) == 20 and min(sizes[15:]) - min(sizes[2:7]) < 1e6, sizes
+assert len(sizes) == 20 and min(sizes[15:]) - min(sizes[2:7]) < allowed, sizes

@@ -308,7 +308,8 @@ def test_a_kernel_reaches_across_ranks_and_the_seam(width, factors):
 
 
 @pytest.mark.parametrize("mesh_ranks", [1, 2])
-def test_an_exception_on_one_rank_ends_the_job_with_its_traceback(mesh_ranks):
+def test_an_exception_on_one_rank_ends_the_job_with_its_traceback(mesh_ranks, monkeypatch):
+    monkeypatch.setenv("OMPI_MCA_odls_base_sigkill_timeout", "0")
     done = launch("tests/parallel/faults.py", mesh_ranks, ranks=2, check=False)
     assert done.returncode and "in broken_likelihood" in done.stderr and "no such sensor" in done.stderr
 
