@@ -73,7 +73,11 @@ class Clock:
                 [origins.in_calendar(date, self.calendar, zero) for date in when]
             )
         else:
-            times = Clock(None if when.dtype.kind == "m" else self.origin, self.unit).read(when)[0]
+            try:
+                times = Clock(None if when.dtype.kind == "m" else self.origin, self.unit).read(when)[0]
+            except ValueError as error:
+                cause, has_option, _ = str(error).partition("give date_format=")  # which only readers take
+                raise ValueError(cause + 'write dates as "2024-01-31"' if has_option else cause) from None
         return float(times[0]) if is_one else times
 
     def dates(self, times: Any) -> Any:

@@ -83,7 +83,8 @@ def forecast(
     ensemble = origin.ranks.ensemble if ensemble is None else ensemble
     setup = Setup("forecast", model, 0.0, dt=dt, t0=origin.time, seed=seed, ensemble=ensemble)
     setup.stream = setup.stream.child(repr(setup.t0))  # a forecast of this forecast needs new noise
-    intervals = _intervals(setup, _model_times(times, origin))
+    clock = Clock.of(origin.settings)
+    intervals = _intervals(setup, _model_times(times, clock), clock)
     setup.record(origin=origin.settings["method"], particles=count)
     if "clock" in origin.settings:
         setup.record(clock=origin.settings["clock"])
@@ -101,8 +102,7 @@ def forecast(
     return ahead
 
 
-def _model_times(times: Any, origin: ForecastOrigin) -> np.ndarray:
-    clock = Clock.of(origin.settings)
+def _model_times(times: Any, clock: Clock | None) -> np.ndarray:
     if clock is not None:
         times = clock.times(times)
     elif any(isinstance(time, str) or hasattr(time, "year") for time in np.ravel(times)[:1]):
@@ -113,13 +113,12 @@ def _model_times(times: Any, origin: ForecastOrigin) -> np.ndarray:
     return times
 
 
-def _intervals(setup: Setup, times: np.ndarray) -> list[Interval]:
+def _intervals(setup: Setup, times: np.ndarray, clock: Clock | None) -> list[Interval]:
     setup.ranks.agree("times", times.tolist())
     begin = setup.t0
     if times[0] < begin - slack(begin, setup.dt):
-        raise ValueError(
-            f"a forecast starts at the result's last time, {begin:g}, but times begins at {times[0]:g}"
-        )
+        last, first = (f"{time:g}" if clock is None else clock.dates(time) for time in (begin, times[0]))
+        raise ValueError(f"a forecast starts at the result's last time, {last}, but times begins at {first}")
     setup.stepper.check_times([times[-1].item()])
     is_now = times[0] <= begin + slack(begin, setup.dt)
     pairs = itertools.pairwise([times[0].item() if is_now else begin, *times.tolist()])

@@ -97,7 +97,7 @@ def to_xarray(
     if isinstance(result, Estimates):
         return xarray.Dataset(writer.estimates(result, ""))
     if not isinstance(result, Mapping):
-        return writer.functions(result)
+        return writer.functions(result).rename(_first_function(result).name())
     variables: dict[str, Any] = {}
     for name, entry in result.items():
         is_result = isinstance(entry, Estimates)

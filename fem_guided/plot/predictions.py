@@ -103,7 +103,7 @@ def _sensor(data: Any, sensor: Any) -> tuple[Sensors, str, np.ndarray, np.ndarra
     columns = {i: j for i, L in enumerate(by_time) if (j := _column(L, sensor)) is not None}
     if not columns:
         names = by_time[0].names
-        known = f"0 to {len(by_time[0]) - 1}" if names is None else ", ".join(map(repr, names[:5])) + ", …"
+        known = f"0 to {len(by_time[0]) - 1}" if names is None else _listed(names)
         raise ValueError(f"sensor must be the name or the number of one sensor ({known}), not {sensor!r}")
     first, column = next(iter(columns.items()))
     L = by_time[first][column]
@@ -200,3 +200,7 @@ def calibration(table: pd.DataFrame) -> Any:
         f"{count} values: {100 * table['covered'].mean():.0f} % covered, CRPS {table['crps'].mean():.3g}"
     )
     return figure
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:5])) + (", …" if len(names) > 5 else "")

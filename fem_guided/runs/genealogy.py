@@ -20,7 +20,8 @@ class Genealogy:
 
     The variance of the log evidence is that of Lee and Whiteley: it grows with the chance that two
     particles are of one family, beyond what the resampler causes by itself. Each generation's part in it is
-    settled before its families die out, as with the fixed lag of Olsson and Douc.
+    settled before its families die out, as with the fixed lag of Olsson and Douc. That estimate is noisy, and
+    may be negative. So it is never put below what the weights would cause if all particles were independent.
     """
 
     def __init__(self, size: int) -> None:
@@ -29,10 +30,12 @@ class Genealogy:
         self._parted = np.zeros(size - 1, dtype=int)  # the first generation with an ancestor for each of two
         self._oldest_open = 0
         self._settled_variance = 0.0
+        self._least_variance = 0.0
 
     def add(self, ancestors: np.ndarray, weights: np.ndarray) -> None:
         """A resampling of particles that had these weights."""
         self._settle(weights)
+        self._least_variance += self._if_independent(weights)
         self.generation += 1
         parted = np.full(self.size - 1, self.generation)
         differ = np.flatnonzero(np.diff(ancestors))
@@ -56,7 +59,11 @@ class Genealogy:
     def log_evidence_variance(self, weights: np.ndarray) -> float:
         at_first = self._log_apart(np.full(self.size, 1 / self.size))
         now = self._log_apart(self.family_weights(self._oldest_open, weights))
-        return max(self._settled_variance + at_first - now, 0.0)
+        least = self._least_variance + self._if_independent(weights)
+        return max(self._settled_variance + at_first - now, least)
+
+    def _if_independent(self, weights: np.ndarray) -> float:
+        return float(np.square(weights - 1 / self.size).sum())
 
     def _settle(self, weights: np.ndarray) -> None:
         while self._oldest_open < self.generation:
@@ -79,6 +86,7 @@ class Genealogy:
             "parted": self._parted,
             "oldest_open": np.array(self._oldest_open),
             "settled_variance": np.array(self._settled_variance),
+            "least_variance": np.array(self._least_variance),
         }
 
     def restore(self, arrays: Arrays) -> None:
@@ -86,3 +94,4 @@ class Genealogy:
         self._parted = arrays["parted"]
         self._oldest_open = arrays["oldest_open"].item()
         self._settled_variance = arrays["settled_variance"].item()
+        self._least_variance = float(arrays.get("least_variance", 0.0))  # since version 3

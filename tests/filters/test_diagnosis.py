@@ -121,3 +121,13 @@ def test_the_diagnosis_starts_afresh_from_a_checkpoint_without_one(tmp_path):
     assert not diagnosed[0]
     assert diagnosed[-2:] == [True, True]
     assert result.log_evidence_error is None
+
+
+def test_the_variance_of_the_evidence_is_at_least_that_of_independent_weights():
+    """The family of two gets less than its share, which makes the estimate from the families negative."""
+    genealogy = Genealogy(8)
+    weights = np.array([2, 0, 1, 1, 1, 1, 1, 1]) / 8
+    genealogy.add(np.array([0, 0, 2, 3, 4, 5, 6, 7]), weights)
+    later = np.array([1, 1, 2, 2, 2, 2, 2, 2]) / 14
+    expected = sum(own @ own - 1 / 8 for own in (weights, later))
+    assert genealogy.log_evidence_variance(later) == pytest.approx(expected)
