@@ -82,8 +82,8 @@ def test_a_distributed_mesh_resumes_and_its_result_loads_on_one_rank(tmp_path):
 
 
 def test_kill_9_in_the_middle_of_a_write_leaves_a_whole_checkpoint(tmp_path):
-    """A write reaches the disk in five steps. These runs die in the second, the fourth and the last."""
-    for moment in (7, 9, 10):
+    """A write reaches the disk in six steps. These runs die in the second, the fifth and the last."""
+    for moment in (8, 11, 12):
         assert (
             launch(JOB, "filter", 8, 1, tmp_path, "-", f"kill{moment}", check=False).returncode
             == -signal.SIGKILL
