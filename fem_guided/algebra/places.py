@@ -17,6 +17,7 @@ from .space import Space
 
 _POINTS_AT_ONCE = 4096
 _SENSORS_AT_ONCE = 32
+_FAINT_ENTRIES = 0.05  # of the mean size of the entries in a row
 
 
 def gaspari_cohn(r: np.ndarray) -> np.ndarray:
@@ -104,6 +105,15 @@ class Places:
         lower, upper = self.space.geometry.bounds
         return float(np.linalg.norm(np.where(self._periods > 0, self._periods / np.pi, upper - lower)))
 
+    @property
+    def dimension(self) -> int:
+        return self.space.mesh.topological_dimension
+
+    @property
+    def spacing(self) -> float:
+        """Roughly, between neighbouring dofs of one species."""
+        return self.diameter * (len(self.space.species) / self.space.V.dim()) ** (1 / self.dimension)
+
     def of(self, rows: sp.csr_array) -> np.ndarray:
         """The centre of each sensor's weights on the nodes."""
         if self.space.is_nodal:
@@ -123,6 +133,18 @@ class Places:
         entries = rows.tocoo()
         distances = np.linalg.norm(self.dofs[entries.col] - centres[entries.row], axis=1)
         return self.comm.allreduce(distances.max(initial=0), op=MPI.MAX)
+
+    def extents(self, rows: sp.csr_array, centres: np.ndarray) -> np.ndarray:
+        """How far from its centre each row has entries that matter: all but the smallest, which together make
+        a few per cent of its weight."""
+        entries = abs(rows).tocoo()
+        masses, counts = total(self.comm, np.array([entries.sum(axis=1), np.diff(rows.indptr)], dtype=float))
+        matters = entries.data * counts[entries.row] > _FAINT_ENTRIES * masses[entries.row]
+        sensors, dofs = entries.row[matters], entries.col[matters]
+        extents = np.zeros(len(centres))
+        np.maximum.at(extents, sensors, np.linalg.norm(self.dofs[dofs] - centres[sensors], axis=1))
+        self.comm.Allreduce(MPI.IN_PLACE, extents, op=MPI.MAX)
+        return extents
 
     def reach(self, block: np.ndarray, centres: np.ndarray, tolerance: float) -> float:
         """The distance from its centre beyond which each column is below `tolerance` times its peak."""

@@ -10,8 +10,10 @@ from mpi4py import MPI
 from scipy.linalg import solve_triangular
 from scipy.special import ndtr
 
+from ..equation.sensors import Sensors
 from ..runtime.parallel import total
 from .likelihoods import NO_STAND_IN, Likelihood
+from .stations import Station, stations_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,14 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False)
+class Source:
+    """What a `Datum` was made from: all the sensors of its time, and a way to make it from other values."""
+
+    sensors: Sensors
+    datum_from: Callable[[np.ndarray], "Datum"]
+
+
+@dataclass(frozen=True, eq=False)
 class Datum:
     """`values` are what the `sensors` that are not missing saw at `time`.
 
@@ -55,6 +65,29 @@ class Datum:
     origin: Origin | None = None
     width: int = 0  # the number of sensors, the missing ones included
     is_gaussian: np.ndarray | None = None  # by value: whether its stand-in is exact. None if none is
+    source: Source | None = None
+
+    def without(self, sensors: Sequence[int]) -> "Datum":
+        """The same observation, as if the sensors with these numbers had been missing."""
+        assert self.source is not None
+        row = np.full(self.width, np.nan)
+        row[self.sensors] = self.values
+        row[list(sensors)] = np.nan
+        return self.source.datum_from(row)
+
+    @property
+    def stations(self) -> list[Station]:
+        """The station of each value."""
+        assert self.source is not None
+        stations = stations_of(self.source.sensors)
+        return [stations[j] for j in self.sensors.tolist()]
+
+    @property
+    def sensor_labels(self) -> list[str]:
+        """What each value's sensor is known by from one time to the next, when its number may change."""
+        assert self.source is not None
+        names = self.source.sensors.names
+        return [str(label) for label in (self.stations if names is None else np.take(names, self.sensors))]
 
     def now(self) -> "Datum":
         """Itself, if nothing has changed."""

@@ -15,7 +15,7 @@ from ..runtime.parallel import digest, together
 from . import export, labelled, merging, tables
 from .clock import Clock
 from .covariances import ByTime
-from .datum import Datum, Origin
+from .datum import Datum, Origin, Source
 from .layout import Layout
 from .likelihoods import AnyLikelihood, as_likelihood
 from .live import Live
@@ -356,7 +356,9 @@ class Observations:
         return f"<Observations: {len(self)} times from {span}, {size} values, {missing} missing>"
 
     def _datum(self, i: int) -> Datum:
-        row = self.values[i].copy()
+        return self._datum_from(i, self.values[i].copy())
+
+    def _datum_from(self, i: int, row: np.ndarray) -> Datum:
         seen = np.flatnonzero(~np.isnan(row))
         read = Live(partial(self._noise.law, i, row), self._noise.constants(i))
         law = read()
@@ -377,6 +379,7 @@ class Observations:
             origin,
             len(row),
             is_gaussian,
+            Source(self._sensors[i], partial(self._datum_from, i)),
         )
 
 

@@ -23,7 +23,7 @@ _HEAD = "result.json"
 _FIELDS = "fields.h5"
 _DRAWS = "draws.nc"
 _FORMAT = "fem_guided result"
-_VERSION = 3
+_VERSION = 4
 
 
 def _sha256(path: Path) -> str:

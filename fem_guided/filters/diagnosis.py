@@ -18,7 +18,7 @@ from ..runs.results import FilterStep
 from ..runs.weights import normalised
 from ..runtime.store import Arrays, prefixed, section
 from .guided import GuidedFilter
-from .predictions import Prediction, is_due
+from .predictions import Prediction, is_due, pilot_predictions
 from .standard_errors import mean_error
 from .verdict import Verdict
 
@@ -49,8 +49,9 @@ class Diagnosis:
         sweeps = max(len(method.window.intervals), 1) * (1 if method.moves is None else _SWEEPS_OF_TEMPERING)
         if not interval.sensors or not is_due(number, sweeps * self._particles.size):
             return None
-        stream = self._setup.stream.child(number, "prediction")
-        return Prediction(self._setup, self._particles, method.sample().states, interval, stream)
+        assert interval.datum is not None
+        predicted = pilot_predictions(self._setup, self._particles, number, interval, method.sample().states)
+        return Prediction(self._setup, number, interval.datum, predicted)
 
     def examine(self, step: FilterStep, prediction: Prediction | None) -> FilterStep:
         """The step with its diagnosis, once the filter has taken in the observation."""

@@ -1,5 +1,6 @@
 """The ensemble Kalman filters: with perturbed observations, and the LETKF."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,21 +8,24 @@ import numpy as np
 from ..data.datum import Datum
 from ..data.observations import Observations
 from ..equation.spde import SPDE
-from ..guides.free import FreePath
 from ..runs import memory_estimates
+from ..runs.blow_ups import explaining_blow_ups
 from ..runs.moments import Moments
 from ..runs.particles import Particles
 from ..runs.problem import Keep, Problem
-from ..runs.results import Diagnostics, FilterResult, filter_result, filter_step
+from ..runs.ranks import BlowUp
+from ..runs.results import Diagnostics, FilterResult, FilterStep, filter_result, filter_step
 from ..runs.samples import LastState, Sample, kept_of
 from ..runtime import checks
 from ..runtime.parallel import total
 from ..runtime.progress import track
-from ..runtime.random import Stream
 from .ensemble_updates import innovation_of, perturbed_update, transform_update
-from .localisation import KALMAN_REACH, Localisation, checked_localisation
+from .free_forecast import free_forecast
+from .localisation import Localisation, Neighbourhoods, checked_localisation
+from .safeguards import Safeguards, checked_inflation, checked_outliers
+from .tuner import Tuner
 
-_RUNAWAY = 1e4  # times the lower quartile of the members' norms
+_EVERYWHERE = 1e6  # diameters of the domain: a radius within which nothing is tapered
 
 
 def ensemble_kalman_filter(
@@ -33,7 +37,8 @@ def ensemble_kalman_filter(
     members: int = 100,
     seed: int | None = None,
     ensemble: Any = None,
-    inflation: float = 1.0,
+    inflation: float | str | None = 1.0,
+    outliers: str | None = None,
     localisation: float | str | None = None,
     analysis: str = "perturbed",
     t0: float = 0.0,
@@ -51,14 +56,19 @@ def ensemble_kalman_filter(
     model, data, x0, dt, seed, ensemble, t0, extra_times, keep, progress
         As for `particle_filter`.
     members : int
-    inflation : float
-        It multiplies the forecast's deviations from its mean before each update.
+    inflation : float or "auto"
+        A number multiplies the forecast's deviations from its mean before each update. "auto" widens them
+        only where the state seems lost, adds noise for as long as the model seems to lack it, and says in
+        `diagnosis` by what factor.
+    outliers : "auto", optional
+        As for `particle_filter`.
     localisation : float or "auto", optional
-        The distance at which a Gaspari–Cohn taper cuts a sensor's influence to zero. "auto" takes it from the
-        sensors' spacing and the noise's range.
+        The distance at which a Gaspari–Cohn taper cuts a sensor's influence to zero. "auto" takes the one
+        that best predicts values that are held out.
     analysis : str
         "perturbed" is the update above, with `P` tapered. "transform" is the deterministic update of the
-        LETKF, with `Σ⁻¹` tapered.
+        LETKF, with `Σ⁻¹` tapered. An observation with a sensor that sees a region about as wide as the
+        radius always takes the second.
 
     Returns
     -------
@@ -93,96 +103,127 @@ def ensemble_kalman_filter(
     radius = checked_localisation(localisation)
     problem.record(
         members=checks.count("members", members, 2),
-        inflation=checks.positive("inflation", inflation),
+        inflation=checked_inflation(inflation),
+        outliers=checked_outliers(outliers),
         localisation=radius,
         analysis=checks.choice("analysis", analysis, ("perturbed", "transform")),
     )
     problem.plan_draws(keep, problem.estimates_shape[0], members)
     memory_estimates.check_ensemble(problem, members)
     ranks = problem.ranks
-    particles = Particles(ranks.members, problem.space.comm, members)
-    local = None if radius is None else Localisation(problem, radius, members, KALMAN_REACH)
-    x = problem.base_states(problem.stream, particles.labels).T
-    steps = []
-    for i in track(range(len(problem.data)), "ensemble Kalman filter", progress and ranks.is_root):
-        datum = problem.data[i]
-        states = _forecast(problem, particles, i, x)
-        del x  # so that the update has its memory
-        log_evidence = 0.0
-        if len(datum.values):
-            log_evidence = _update(problem, particles, states, datum, local, problem.stream.child(i))
-            states = problem.constrained(problem.intervals[i], states)
-        x = states[-1]
-        mean, variance = _moments(problem, particles, states)
-        _show(problem, particles, datum, x, is_prediction=False)
-        kept = kept_of(states, particles.labels, particles.own_weights, problem.kept, ranks.members)
-        diagnostics = Diagnostics(datum.time, log_evidence)
-        steps.append(filter_step(ranks, problem.intervals[i].extra_times, mean, variance, diagnostics, kept))
-        ranks.collect_garbage()
-    last = LastState(Sample(x.T, particles.own_weights, particles.labels))
-    return filter_result(ranks, steps, problem.settings, last)
+    method = _EnsembleFilter(problem)
+    numbers = track(range(len(problem.data)), "ensemble Kalman filter", progress and ranks.is_root)
+    with explaining_blow_ups(problem, problem.data):
+        steps = [method.assimilate(i) for i in numbers]
+    return filter_result(ranks, steps, problem.settings, LastState(method.sample()))
 
 
-def _show(problem: Problem, particles: Particles, datum: Datum, x: np.ndarray, is_prediction: bool) -> None:
-    """To the watcher, if there is one and it wants this law."""
-    if problem.watcher is not None and problem.watcher.wants_predictions == is_prediction:
-        problem.watcher.see(problem.ranks, datum, Sample(x.T, particles.own_weights, particles.labels))
+class _EnsembleFilter:
+    """Members that blow up lose their weight, and take no further part."""
 
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.particles = Particles(problem.ranks.members, problem.space.comm, problem.settings["members"])
+        self.localisation = Localisation(problem, self.particles.size)
+        self.safeguards = Safeguards(problem, self.localisation.places)
+        self.tuner = Tuner(self.localisation, self.particles)
+        self.x = problem.base_states(problem.stream, self.particles.labels).T  # (row, member)
 
-def _forecast(problem: Problem, particles: Particles, i: int, x: np.ndarray) -> np.ndarray:
-    """This rank's states (time, row, member) at the extra times and the end of interval `i`. Members that
-    blow up lose their weight, and so do those that have begun to: one would swamp the covariance."""
-    interval = problem.intervals[i]
-    path = FreePath(problem.stepper, problem.start if i == 0 else None, interval)
-    states = np.empty((len(interval.extra_steps) + 1, *x.shape))
-    own_logs = np.empty(x.shape[1])
-    for rows in particles.chunks(path.noise_bytes + 8 * len(x) * (1 + 3 * len(states))):
-        states[..., rows], own_logs[rows] = path.run(
-            x[:, rows], problem.stream.child(i), particles.labels[rows]
+    def sample(self) -> Sample:
+        return Sample(self.x.T, self.particles.own_weights, self.particles.labels)
+
+    def assimilate(self, i: int) -> FilterStep:
+        problem, particles = self.problem, self.particles
+        interval = problem.intervals[i]
+        datum = interval.datum
+        assert datum is not None
+        diagnostics = Diagnostics(datum.time, 0.0, noise_factor=self.safeguards.noise.overall)
+        states = self._forecast(i)
+        if interval.sensors:
+            self._inflate_by_the_given_factor(states)
+            self._show(datum, is_prediction=True)
+            seen = self._predicted(datum)[:, np.isfinite(particles.log_weights)]
+            interval, seen, rejected = self.safeguards.screened(interval, seen)
+            diagnostics = replace(diagnostics, rejected=rejected)
+            if interval.datum is not None and interval.sensors:
+                diagnostics = self._update(i, states, interval.datum, seen, diagnostics)
+            states = problem.constrained(interval, states)
+            self.x = states[-1]
+        self.safeguards.warn_if_wrong(is_last=i + 1 == len(problem.intervals))
+        self._show(datum, is_prediction=False)
+        kept = kept_of(states, particles.labels, particles.own_weights, problem.kept, particles.members)
+        step = filter_step(problem.ranks, interval.extra_times, *self._moments(states), diagnostics, kept)
+        problem.ranks.collect_garbage()
+        return replace(step, diagnosis=self.safeguards.diagnosis)
+
+    def _show(self, datum: Datum, is_prediction: bool) -> None:
+        """To the watcher, if there is one and it wants this law."""
+        watcher = self.problem.watcher
+        if watcher is not None and watcher.wants_predictions == is_prediction:
+            watcher.see(self.problem.ranks, datum, self.sample())
+
+    def _forecast(self, i: int) -> np.ndarray:
+        """This rank's states (time, row, member) at the extra times and the end of interval `i`."""
+        interval = self.problem.intervals[i]
+        states, logs = free_forecast(
+            self.problem, self.particles, i, interval, self.x, self.safeguards.noise, centred=False
         )
-    logs = particles.gather(own_logs)
-    sizes = particles.gather(total(problem.space.comm, np.einsum("ip,ip->p", states[-1], states[-1])))
-    alive = np.isfinite(particles.log_weights + logs)
-    typical = np.quantile(sizes[alive], 0.25) if alive.any() else 0
-    if typical > 0:
-        logs[sizes > _RUNAWAY**2 * typical] = -np.inf
-        states[..., np.isinf(logs[particles.labels])] = 0
-    problem.ranks.check_survivors(particles.log_weights, particles.log_weights + logs, interval.end)
-    particles.reweigh(logs)
-    if np.isfinite(particles.log_weights).sum() < 2:
-        raise FloatingPointError(f"one member alone is left at time {interval.end:g}: try a smaller dt")
-    return states
+        self.x = states[-1]
+        self.particles.reweigh(logs)
+        if np.isfinite(self.particles.log_weights).sum() < 2:
+            raise BlowUp(f"all the members but one blew up by time {interval.end:g}", interval.end)
+        return states
 
+    def _inflate_by_the_given_factor(self, states: np.ndarray) -> None:
+        particles = self.particles
+        factor = 1.0 if self.safeguards.adapts else self.problem.settings["inflation"]
+        mean = total(particles.members, states @ particles.own_weights)[..., None]
+        states -= mean
+        states *= factor * np.isfinite(particles.log_weights)[particles.labels]
+        states += mean
 
-def _update(
-    problem: Problem,
-    particles: Particles,
-    states: np.ndarray,
-    datum: Datum,
-    local: Localisation | None,
-    stream: Stream,
-) -> float:
-    """In place, for the earlier states too. It returns the observation's log evidence."""
-    alive = np.isfinite(particles.log_weights)
-    mean = total(particles.members, states @ particles.own_weights)[..., None]
-    states -= mean
-    states *= problem.settings["inflation"] * alive[particles.labels]
-    states += mean
-    _show(problem, particles, datum, states[-1], is_prediction=True)
-    predicted = particles.gather_columns(total(problem.space.comm, datum.rows @ states[-1]))
-    near = None if local is None else local.around(datum)
-    innovation = innovation_of(predicted[:, alive], datum, near)
-    if problem.settings["analysis"] == "perturbed":
-        perturbed_update(states, predicted, datum, innovation, near, particles, stream)
-    else:
-        transform_update(states, predicted, datum, None if near is None else near.fine, particles)
-    return innovation.log_evidence(stream.child("evidence"))
+    def _predicted(self, datum: Datum) -> np.ndarray:
+        return self.particles.gather_columns(total(self.problem.space.comm, datum.rows @ self.x))
 
+    def _neighbourhoods(self, i: int, datum: Datum) -> Neighbourhoods | None:
+        radius = self.problem.settings["localisation"]
+        if radius == "auto":
+            stream, trusts = self.problem.stream.child(i), self.safeguards.noise.is_as_given
+            self.tuner.observe(datum, self.x, stream, tries_weights=False, trusts_the_model=trusts)
+            radius = self.tuner.radius
+        return None if radius is None else self.localisation.around(datum, radius)
 
-def _moments(problem: Problem, particles: Particles, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the unbiased variance."""
-    moments = Moments(problem.space, len(states))
-    moments.add(states, particles.own_weights)
-    mean, variance = moments.pooled(particles.members)
-    count = np.isfinite(particles.log_weights).sum()
-    return mean, variance * count / (count - 1)
+    def _update(
+        self, i: int, states: np.ndarray, datum: Datum, seen: np.ndarray, diagnostics: Diagnostics
+    ) -> Diagnostics:
+        """In place, for the earlier states too. `seen` are the predictions of the members that are left."""
+        particles, safeguards = self.particles, self.safeguards
+        stream = self.problem.stream.child(i)
+        near = self._neighbourhoods(i, datum)
+        innovation = innovation_of(seen, datum, near)
+        diagnostics = replace(diagnostics, log_evidence=innovation.log_evidence(stream.child("evidence")))
+        if near is not None:
+            diagnostics = replace(diagnostics, radius=near.radius, kalman_share=1.0)
+        predicted = self._predicted(datum)
+        if safeguards.adapts:
+            around = near or self.localisation.around(datum, _EVERYWHERE * self.localisation.places.diameter)
+            safeguards.learn(datum, seen, around, stream)
+            factor = safeguards.inflation.widen(states, predicted, datum, around, particles)
+            diagnostics = replace(diagnostics, inflation=factor)
+            if factor > 1:
+                predicted = self._predicted(datum)
+                innovation = innovation_of(predicted[:, np.isfinite(particles.log_weights)], datum, near)
+        # No taper of `P` both reaches all that a wide sensor sees and keeps `P` positive definite.
+        if self.problem.settings["analysis"] == "perturbed" and not (near and near.has_wide_sensors):
+            perturbed_update(states, predicted, datum, innovation, near, particles, stream)
+        else:
+            transform_update(states, predicted, datum, None if near is None else near.fine, particles)
+        return diagnostics
+
+    def _moments(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the unbiased variance."""
+        moments = Moments(self.problem.space, len(states))
+        moments.add(states, self.particles.own_weights)
+        mean, variance = moments.pooled(self.particles.members)
+        count = np.isfinite(self.particles.log_weights).sum()
+        return mean, variance * count / (count - 1)

@@ -5,11 +5,14 @@ the predictions (sensor, member) of all, and leave out members that have no weig
 they are global.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+import scipy.sparse as sp
 from mpi4py import MPI
 from scipy import linalg
 
-from ..algebra.patches import entries
+from ..algebra.patches import Patches, entries
 from ..data.datum import Datum
 from ..runs.particles import Particles
 from ..runs.row_shares import RowShare, row_groups
@@ -20,6 +23,8 @@ from .localisation import Neighbourhoods
 from .roots import root_of
 
 _MOST_SQUARED = 1e8  # up to this, singular values are found faster, and well enough, from their squares
+# `directions` and `changes`: the members change by `deviations directionsᵀ changes`.
+Transform = tuple[np.ndarray, np.ndarray]
 
 
 def innovation_of(predicted: np.ndarray, datum: Datum, near: Neighbourhoods | None) -> Innovation:
@@ -76,52 +81,100 @@ def _add_global(
 
 
 def transform_update(
-    states: np.ndarray, predicted: np.ndarray, datum: Datum, near: Neighbourhoods | None, particles: Particles
+    states: np.ndarray,
+    predicted: np.ndarray,
+    datum: Datum,
+    near: Neighbourhoods | None,
+    particles: Particles,
+    powers: sp.csr_array | None = None,
 ) -> None:
     """The local ensemble transform of Hunt, Kostelich and Szunyogh (2007).
 
-    It is made at each patch's centre, with a sensor's precision tapered by its distance from there. The
-    patches' changes are joined through the partition of unity. Each member does that for its share of the
-    rows.
+    It is made at each patch's centre, with a sensor's precision tapered by its distance from there, or else
+    multiplied by the given `powers` (patch, sensor).
+
+    Wide sensors come in a second step. In the same one, each patch would weigh them as if the far parts of
+    what they see had no sensors of their own.
     """
+    alive = np.isfinite(particles.log_weights)
+    if near is None:
+        everywhere = np.arange(len(predicted))
+        whole = _transform(predicted[:, alive], datum, everywhere, np.ones(len(predicted)))
+        transform_by_patch(states, None, lambda patch: whole, particles)
+        return
+    tapers = near.patches_to_sensors if powers is None else sp.csr_array(powers)
+    is_wide = near.sensors.margins(near.radius) > 0
+    if is_wide.any() and not is_wide.all() and _are_independent(datum, is_wide):
+        _transform_locally(
+            states, predicted[:, alive], datum, near, tapers @ sp.diags_array(1.0 - is_wide), particles
+        )
+        predicted = particles.gather_columns(total(near.places.comm, datum.rows @ states[-1]))
+        tapers = tapers @ sp.diags_array(1.0 * is_wide)
+    _transform_locally(states, predicted[:, alive], datum, near, tapers, particles)
+
+
+def _are_independent(datum: Datum, chosen: np.ndarray) -> bool:
+    """Whether the noise of these sensors is independent of the others'."""
+    return datum.covariance.ndim == 1 or not datum.covariance[np.ix_(chosen, ~chosen)].any()
+
+
+def _transform_locally(
+    states: np.ndarray,
+    predicted: np.ndarray,
+    datum: Datum,
+    near: Neighbourhoods,
+    tapers: sp.csr_array,
+    particles: Particles,
+) -> None:
+    def update(patch: int) -> Transform | None:
+        sensors, taper = entries(tapers, patch)
+        counts = taper > 0
+        return _transform(predicted, datum, sensors[counts], taper[counts]) if counts.any() else None
+
+    transform_by_patch(states, near.patches, update, particles)
+
+
+def transform_by_patch(
+    states: np.ndarray,
+    patches: Patches | None,
+    transform_of: Callable[[int], Transform | None],
+    particles: Particles,
+) -> None:
+    """The patches' changes are joined through the partition of unity. Each member does that for its share of
+    the rows. Without patches, the transform of number 0 acts everywhere."""
     alive = np.isfinite(particles.log_weights)
     share = RowShare(particles, states.shape[1])
     shared = share.of(states)
     if alive.all():
-        _transform_share(shared, predicted, datum, near, share)
+        _transform_share(shared, patches, transform_of, share)
     else:
         survivors = np.ascontiguousarray(shared[..., alive])
-        _transform_share(survivors, predicted[:, alive], datum, near, share)
+        _transform_share(survivors, patches, transform_of, share)
         shared[..., alive] = survivors
     share.put_back(shared, states)
 
 
 def _transform_share(
-    states: np.ndarray, predicted: np.ndarray, datum: Datum, near: Neighbourhoods | None, share: RowShare
+    states: np.ndarray,
+    patches: Patches | None,
+    transform_of: Callable[[int], Transform | None],
+    share: RowShare,
 ) -> None:
     deviations = states - states.mean(axis=2, keepdims=True)
     numbers_in_row = len(states) * states.shape[2]
-    if near is None:
-        everywhere = np.arange(len(predicted))
-        directions, changes = _transform(predicted, datum, everywhere, np.ones(len(predicted)))
-        for group in row_groups(states.shape[1], numbers_in_row):
-            states[:, group] += deviations[:, group] @ directions.T @ changes
-        return
-    unity = share.columns_of(near.patches.unity)
+    unity = (
+        sp.csr_array(np.ones((1, states.shape[1]))) if patches is None else share.columns_of(patches.unity)
+    )
     for patch in np.flatnonzero(np.diff(unity.indptr)).tolist():
-        sensors, taper = entries(near.patches_to_sensors, patch)
-        if len(sensors):
-            directions, changes = _transform(predicted, datum, sensors, taper)
+        if (transform := transform_of(patch)) is not None:
+            directions, changes = transform
             rows, shares = entries(unity, patch)
             for group in row_groups(len(rows), numbers_in_row):
-                own = rows[group]
+                own = group if patches is None else rows[group]
                 states[:, own] += shares[group, None] * (deviations[:, own] @ directions.T) @ changes
 
 
-def _transform(
-    predicted: np.ndarray, datum: Datum, sensors: np.ndarray, taper: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The members change by `deviations directionsᵀ changes`."""
+def _transform(predicted: np.ndarray, datum: Datum, sensors: np.ndarray, taper: np.ndarray) -> Transform:
     centre = predicted[sensors].mean(axis=1)
     block = np.column_stack([datum.target[sensors] - centre, predicted[sensors] - centre[:, None]])
     block *= np.sqrt(taper / (predicted.shape[1] - 1))[:, None]

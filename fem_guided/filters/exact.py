@@ -1,19 +1,24 @@
 """The exact filter as a `Method`: Algorithm 1 with its defaults, its memory check and its diagnosis."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
+from ..algebra.places import Places
 from ..guides.base import Guide, Unguided
 from ..guides.intervals import Interval
 from ..runs import memory_estimates
 from ..runs.particles import Particles
 from ..runs.problem import Setup
-from ..runs.results import FilterStep, filter_step
+from ..runs.results import FilterStep, Rejection, filter_step
 from ..runs.samples import Sample
 from ..runtime.store import Arrays
 from .diagnosis import Diagnosis
 from .guided import GuidedFilter
+from .local_choices import PILOT_PATHS
+from .predictions import pilot_predictions
+from .safeguards import Safeguards, without
 from .tempering import Tempering
 from .window import LONGEST_AT_X0
 
@@ -56,6 +61,7 @@ class ExactFilter:
             tuned=tuned,
         )
         self._diagnosis = Diagnosis(setup, self._filter)
+        self.safeguards = Safeguards(setup, Places(setup.space))
 
     def prepare(self, intervals: list[Interval], is_first: bool) -> None:
         if is_first:
@@ -95,12 +101,22 @@ class ExactFilter:
         self._checked_steps = intervals[-1].steps
 
     def assimilate(self, number: int, interval: Interval) -> FilterStep:
+        interval, rejected = self._screened(number, interval)
         guide = self._setup.choose_guide(self._guide, [interval])
         prediction = self._diagnosis.predict(number, interval)
-        diagnostics = self._filter.assimilate(number, interval, guide)
+        diagnostics = replace(self._filter.assimilate(number, interval, guide), rejected=rejected)
         mean, variance, kept = self._filter.window.estimates(self._setup.kept)
         step = filter_step(self._setup.ranks, interval.extra_times, mean, variance, diagnostics, kept)
         return self._diagnosis.examine(step, prediction)
+
+    def _screened(self, number: int, interval: Interval) -> tuple[Interval, tuple[Rejection, ...]]:
+        if not self.safeguards.screens or not interval.sensors:
+            return interval, ()
+        setup, particles = self._setup, self.particles
+        states = self.sample().states if number else setup.base_states(setup.stream, particles.labels)
+        predicted = pilot_predictions(setup, particles, number, interval, states, PILOT_PATHS)
+        interval, _, rejected = self.safeguards.screened(interval, predicted)
+        return interval, rejected
 
     def sample(self) -> Sample:
         return self._filter.sample()
@@ -109,8 +125,10 @@ class ExactFilter:
         return self._filter.own_arrays()
 
     def shared_arrays(self, steps: list[FilterStep]) -> Arrays:
-        return self._filter.shared_arrays() | self._diagnosis.arrays(steps)
+        return self._filter.shared_arrays() | self._diagnosis.arrays(steps) | self.safeguards.arrays()
 
     def restore(self, done: list[Interval], steps: list[FilterStep], own: Arrays, shared: Arrays) -> None:
+        done = [without(each, step.diagnostics.rejected) for each, step in zip(done, steps, strict=True)]
+        self.safeguards.restore(shared)
         self._filter.restore(done, self._setup.choose_guide(self._guide, done[-1:]), own, shared)
         self._diagnosis.restore(steps, shared)

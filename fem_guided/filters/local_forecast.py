@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data.datum import Datum
 from ..guides import Guide, OrnsteinUhlenbeck
 from ..guides.base import free_proposal
 from ..guides.fit import Fit
@@ -21,6 +22,7 @@ from ..stepping.start import Start
 from . import local_choices, patch_weights
 from .local_choices import MIXED_SHARE, PILOT_PATHS, Choice
 from .localisation import Neighbourhoods
+from .noise_factor import NoiseFactor
 from .patch_weights import LocalTerms
 
 PAPER = OrnsteinUhlenbeck()
@@ -41,6 +43,7 @@ class LocalForecast:
         stream: Stream,
         memory: float,
         near: Neighbourhoods | None,
+        noise: NoiseFactor,
     ) -> None:
         assert interval.datum is not None
         self.local = local
@@ -52,13 +55,18 @@ class LocalForecast:
         self.stream = stream
         self.memory = memory
         self.near = near
+        self._scale = noise.scale
+        # More noise is steered as sharper sensors are. Few values are used, so that the guide can be kept.
+        self._sharpening = 2.0 ** round(2 * np.log2(noise.overall))
         self._pilot = Pilot(self._pilot_starts, stream.child("pilot"), particles.members)
         self._proposals: dict[tuple[Guide, float], LocalProposal] = {}
         self._drift_fits: dict[int, Fit] = {}
 
     def draw(self, guide: Guide, share: float) -> LocalTerms:
         """Of all this member's particles, for the likelihood to the power `share`."""
-        paths = self._proposal(guide, share).draw(self.states, self.stream, self.particles.labels)
+        paths = self._proposal(guide, share).draw(
+            self.states, self.stream, self.particles.labels, self._scale
+        )
         return self._terms(paths, share)
 
     def choose(self, guide: Guide | None, may_split: bool, last: Choice) -> Choice:
@@ -104,15 +112,16 @@ class LocalForecast:
         """The spread of a patch's log weights along the pilot's paths."""
         assert self.near is not None
         labels, starts = self._pilot_starts(PILOT_PATHS)
-        paths = self._proposal(guide, share).draw(starts.T, self.stream.child("trial"), labels)
+        paths = self._proposal(guide, share).draw(starts.T, self.stream.child("trial"), labels, self._scale)
         own = self._terms(paths, share).tapered(self.near)
         return patch_weights.spread(np.hstack(self.particles.members.allgather(own)))
 
     def _proposal(self, guide: Guide, share: float) -> LocalProposal:
         if (guide, share) not in self._proposals:
             stepper = self.local.stepper
-            seen = self._stand_ins.stand_in(self.datum)
-            gaussian = replace(seen, covariance=seen.covariance / share, likelihood=None)
+            gaussian = replace(
+                self.stand_in, covariance=self.stand_in.covariance / (share * self._sharpening)
+            )
             interval = replace(self.interval, datum=gaussian)
             fitted = guide.with_pilot_fit(self._drift_fit(guide.pilot_paths), stepper)
             exact = self.near is None or len(self.near.patches) == 1
@@ -124,6 +133,11 @@ class LocalForecast:
                 proposal = self._proposal(PAPER, share)  # the fit is too unstable to follow
             self._proposals[guide, share] = proposal
         return self._proposals[guide, share]
+
+    @cached_property
+    def stand_in(self) -> Datum:
+        """The observation, or a Gaussian one in its place."""
+        return replace(self._stand_ins.stand_in(self.datum), likelihood=None)
 
     @cached_property
     def _mean(self) -> np.ndarray:

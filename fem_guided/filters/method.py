@@ -7,10 +7,12 @@ from ..runs.particles import Particles
 from ..runs.results import FilterStep
 from ..runs.samples import Sample
 from ..runtime.store import Arrays
+from .safeguards import Safeguards
 
 
 class Method(Protocol):
     particles: Particles
+    safeguards: Safeguards
 
     def prepare(self, intervals: list[Interval], is_first: bool) -> None:
         """Settle what depends on the observations to come, and refuse them if they cannot fit in memory."""

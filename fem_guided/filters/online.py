@@ -1,9 +1,11 @@
 """The particle filter as users hold it: exact or localised, and fed as the data arrive."""
 
+from collections import deque
 from typing import Any, Literal
 
 import numpy as np
 
+from ..data.datum import Datum
 from ..data.observations import AnyLikelihood, Observations
 from ..equation.sensors import Sensors
 from ..equation.spde import SPDE
@@ -11,6 +13,7 @@ from ..guides.base import Guide
 from ..guides.intervals import Interval
 from ..guides.proposal import GUIDE_MEMORY
 from ..runs import weights
+from ..runs.blow_ups import explaining_blow_ups
 from ..runs.problem import Keep, Setup
 from ..runs.results import FilterResult, FilterStep, filter_result
 from ..runs.samples import LastState
@@ -22,7 +25,10 @@ from .localisation import checked_localisation
 from .localised import LocalisedFilter
 from .method import Method
 from .predictions import predicted_sample
+from .safeguards import DEFAULT, checked_inflation, checked_outliers, is_default
 from .tempering import Tempering
+
+_SUSPECTS = 10  # the latest observations, among which the cause of a blow-up is sought
 
 
 class ParticleFilter:
@@ -32,7 +38,7 @@ class ParticleFilter:
     ----------
     model, x0, dt, particles, seed, ensemble, guide, tempering, resampling, ess_threshold, lag, t0
         As for `particle_filter`.
-    guide_memory, localisation
+    guide_memory, localisation, inflation, outliers
         Likewise.
 
     Attributes
@@ -72,6 +78,8 @@ class ParticleFilter:
         t0: float = 0.0,
         guide_memory: float = GUIDE_MEMORY,
         localisation: float | str | None = None,
+        inflation: float | str | None = DEFAULT,
+        outliers: str | None = DEFAULT,
     ) -> None:
         setup = Setup(
             "particle filter", model, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble, purpose="filter"
@@ -84,6 +92,13 @@ class ParticleFilter:
             ess_threshold=checks.fraction("ess_threshold", ess_threshold),
             localisation=checked_localisation(localisation),
         )
+        usual = "auto" if localisation == "auto" else None
+        setup.record(
+            inflation=checked_inflation(usual if is_default(inflation) else inflation),
+            outliers=checked_outliers(usual if is_default(outliers) else outliers),
+        )
+        if localisation is None and setup.settings["inflation"] != 1:
+            raise ValueError('the exact filter takes no inflation: leave it out, or give localisation="auto"')
         self.settings = setup.settings
         self.time = setup.t0
         self.log_evidence = 0.0
@@ -91,6 +106,7 @@ class ParticleFilter:
         self._count = 0  # of the observations taken in
         self._broken = False
         self._diagnosis: str | None = None
+        self._latest_data: deque[Datum] = deque(maxlen=_SUSPECTS)
         memory = checks.positive("guide_memory", guide_memory)
         lag = None if lag is None else checks.count("lag", lag)
         self._method: Method
@@ -137,7 +153,7 @@ class ParticleFilter:
         Returns
         -------
         FilterStep
-            With `time`, `mean`, `variance`, `diagnostics`, `extra`, `mean_error` and `diagnosis`.
+            With `time`, `mean`, `variance`, `diagnostics`, `extra`, `mean_error`, `diagnosis` and `rejected`.
         """
         data = Observations([time], [values], L, covariance, likelihood=likelihood)
         (interval,) = self._prepare(data, extra_times, keep=0)
@@ -168,8 +184,11 @@ class ParticleFilter:
 
     def _assimilate(self, interval: Interval) -> FilterStep:
         self._broken = True
-        self._show(interval, is_prediction=True)
-        step = self._method.assimilate(self._count, interval)
+        assert interval.datum is not None
+        self._latest_data.append(interval.datum)
+        with explaining_blow_ups(self._setup, self._latest_data):
+            self._show(interval, is_prediction=True)
+            step = self._method.assimilate(self._count, interval)
         self._show(interval, is_prediction=False)
         self._diagnosis = step.diagnosis
         self.time = interval.end
@@ -186,9 +205,8 @@ class ParticleFilter:
             return
         assert interval.datum is not None
         if is_prediction:
-            law = predicted_sample(
-                setup, self._method.sample() if self._count else None, interval, self._count
-            )
+            before = self._method.sample() if self._count else None
+            law = predicted_sample(setup, before, interval, self._count, self._method.safeguards.noise.scale)
         else:
             law = self._method.sample()
         setup.watcher.see(setup.ranks, interval.datum, law)
@@ -205,6 +223,7 @@ class ParticleFilter:
 
     def _restore(self, done: list[Interval], steps: list[FilterStep], own: Arrays, shared: Arrays) -> None:
         self._count = len(done)
+        self._latest_data.extend(interval.datum for interval in done if interval.datum is not None)
         self.time = done[-1].end
         self.log_evidence = sum(step.diagnostics.log_evidence for step in steps)
         self._method.restore(done, steps, own, shared)

@@ -21,6 +21,7 @@ from ..runtime.parallel import together
 from ..runtime.store import Arrays, Store
 from .exact import ADAPTIVE
 from .online import ParticleFilter
+from .safeguards import DEFAULT, is_default
 from .tempering import Tempering
 
 
@@ -42,6 +43,8 @@ def particle_filter(
     extra_times: Any = None,
     guide_memory: float = GUIDE_MEMORY,
     localisation: float | str | None = None,
+    inflation: float | str | None = DEFAULT,
+    outliers: str | None = DEFAULT,
     keep: Keep = "auto",
     progress: bool = False,
     checkpoint: Location = None,
@@ -86,9 +89,17 @@ def particle_filter(
         Bytes on each rank; the guide's factors beyond it are recomputed each time.
     localisation : float or "auto", optional
         With a radius, each patch of the mesh weighs and resamples by what lies within it. That is an
-        approximation, which works on domains too large for the exact filter. "auto" chooses the radius,
-        flattens uneven weights, and may leave part of the likelihood to a Kalman step. There is then no lag
-        and no tempering.
+        approximation, which works on domains too large for the exact filter. There is then no lag and no
+        tempering. "auto" shares the data between the weights and a Kalman step, and chooses the radius and
+        the shares by how well they predict values that are held out.
+    inflation : "auto", float or None
+        For a localised filter. "auto" widens the spread where the state seems lost, adds noise for as long as
+        the model seems to lack it, and says by what factor. A number multiplies the particles' deviations
+        from their mean after each observation. The default is "auto" under `localisation="auto"`, and
+        otherwise None.
+    outliers : "auto" or None
+        "auto" sets aside a value that neither its prediction nor its neighbours can explain, warns, and lists
+        it in `result.rejected`. The default is as for `inflation`.
     keep : int or "auto"
         The most draws to keep at each time, for the result's `quantile`, `exceedance` and `draws`. "auto"
         keeps as many as fit in 400 MB over all the ranks, but none if that is under 25 or if the mesh has
@@ -121,6 +132,9 @@ def particle_filter(
     checkpoints = Checkpoints(checkpoint, checkpoint_every, model, ensemble, "particle filter")
     if tempering == "auto" and checkpoints.setting("tempering", None) == repr(ADAPTIVE):
         tempering = ADAPTIVE  # the default of format 1, under which such a run goes on
+    if checkpoints.stored("localisation", None) == localisation:  # a run goes on under its own defaults
+        inflation = checkpoints.stored("inflation", inflation) if is_default(inflation) else inflation
+        outliers = checkpoints.stored("outliers", outliers) if is_default(outliers) else outliers
     online = ParticleFilter(
         model,
         x0,
@@ -136,6 +150,8 @@ def particle_filter(
         t0=t0,
         guide_memory=guide_memory,
         localisation=localisation,
+        inflation=inflation,
+        outliers=outliers,
     )
     run = _FilterRun(online, online._prepare(data, extra_times, keep))
     checkpoints.complete(run, progress)

@@ -63,8 +63,8 @@ def spread(log_weights: np.ndarray) -> float:
     return float(np.mean(high - median) / 1.28)
 
 
-def flattened(log_weights: np.ndarray, least_ess: float) -> np.ndarray:
-    """Each patch's weights to the largest power, up to 1, that leaves them this ESS."""
+def flattening_powers(log_weights: np.ndarray, least_ess: float) -> np.ndarray:
+    """For each patch, the largest power of its weights, up to 1, that leaves them this ESS."""
     uneven = ess_by_row(log_weights) < least_ess
     low = np.full((uneven.sum(), 1), -24.0)  # of the power's logarithm
     high = np.zeros_like(low)
@@ -73,9 +73,9 @@ def flattened(log_weights: np.ndarray, least_ess: float) -> np.ndarray:
         enough = ess_by_row(np.exp(middle) * log_weights[uneven])[:, None] >= least_ess
         low = np.where(enough, middle, low)
         high = np.where(enough, high, middle)
-    result = log_weights.copy()
-    result[uneven] *= np.exp(low)
-    return result
+    powers = np.ones(len(log_weights))
+    powers[uneven] = np.exp(low[:, 0])
+    return powers
 
 
 @np.errstate(all="ignore")

@@ -8,13 +8,13 @@ from ..data.datum import Datum
 from ..guides.base import Unguided
 from ..guides.free import FreePath
 from ..guides.intervals import Interval
-from ..guides.proposal import Proposal
+from ..guides.proposal import NoiseScale, Proposal
 from ..runs.particles import Particles
 from ..runs.problem import Setup
+from ..runs.ranks import BlowUp
 from ..runs.samples import Sample
 from ..runs.weights import normalised
 from ..runtime.parallel import chunks, total
-from ..runtime.random import Stream
 from ..runtime.team import Team
 
 PATHS = 19  # a further draw falls within their range with probability 0.9
@@ -26,7 +26,9 @@ def is_due(number: int, paths_per_observation: int) -> bool:
     return number > 0 and number % math.ceil(_LEAST_WORK / paths_per_observation) == 0
 
 
-def predicted_sample(setup: Setup, before: Sample | None, interval: Interval, number: int) -> Sample:
+def predicted_sample(
+    setup: Setup, before: Sample | None, interval: Interval, number: int, scale: NoiseScale
+) -> Sample:
     """The model's own paths to the end of an interval, from all the particles, or else from `X₀`."""
     members = setup.ranks.members
     stream = setup.stream.child(number, "one step")
@@ -38,38 +40,54 @@ def predicted_sample(setup: Setup, before: Sample | None, interval: Interval, nu
     states = np.empty(before.states.shape)
     logs = np.empty(len(states))
     for rows in chunks(len(states), path.noise_bytes + 24 * setup.space.size, setup.space.comm):
-        recorded, logs[rows] = path.run(before.states[rows].T, stream, before.labels[rows])
+        recorded, logs[rows] = path.run(before.states[rows].T, stream, before.labels[rows], scale)
         states[rows] = recorded[-1].T
     top = max(members.allgather(logs.max(initial=-np.inf)))
     if top == -np.inf:
-        raise FloatingPointError(f"every prediction blew up by time {interval.end:g}: try a smaller dt")
+        raise BlowUp(f"every prediction blew up by time {interval.end:g}", interval.end)
     return Sample(states, before.weights * np.exp(logs - top), before.labels)
 
 
-class Prediction:
-    """What the sensors would see at the end of an interval, along unguided paths from some of the particles.
+def pilot_predictions(
+    setup: Setup,
+    particles: Particles,
+    number: int,
+    interval: Interval,
+    states: np.ndarray,
+    count: int = PATHS,
+    scale: NoiseScale = 1.0,
+) -> np.ndarray:
+    """What the sensors would see at the observation with this number, along unguided paths from some of the
+    particles. It has a column for each of the `count` paths that did not blow up.
 
     `states` are this member's particles at the interval's start, one to a row.
     """
+    assert interval.datum is not None
+    comm = setup.space.comm
+    stream = setup.stream.child(number, "prediction")
+    generator = stream.child("starts").generator()
+    starts = generator.choice(particles.size, count, p=normalised(particles.log_weights))
+    paths, rows = np.nonzero(starts[:, None] == particles.labels)
+    paths, states = Team(particles.members).dealt(paths, states[rows])
+    start = setup.start if number == 0 else None
+    free = Proposal(setup.stepper, start, [Interval(interval.times, None)], Unguided())
+    seen = np.zeros((interval.sensors, count))
+    for chunk in chunks(len(paths), 4 * interval.steps * setup.stepper.source.size, comm):
+        run = free.draw(0, states[chunk].T, stream, paths[chunk], scale=scale)
+        blown_up = np.isinf(run.log_weights[0])
+        seen[:, paths[chunk]] = np.where(blown_up, np.nan, total(comm, interval.datum.rows @ run.ends[0]))
+    seen = total(particles.members, seen)
+    return seen[:, ~np.isnan(seen).any(axis=0)]
 
-    def __init__(
-        self, setup: Setup, particles: Particles, states: np.ndarray, interval: Interval, stream: Stream
-    ) -> None:
-        assert interval.datum is not None
-        self._datum: Datum = interval.datum
+
+class Prediction:
+    """Of the observation with this number, from predictions (sensor, path) along unguided paths."""
+
+    def __init__(self, setup: Setup, number: int, datum: Datum, predicted: np.ndarray) -> None:
+        self._datum = datum
         self._comm = setup.space.comm
-        self._stream = stream
-        generator = stream.child("starts").generator()
-        starts = generator.choice(particles.size, PATHS, p=normalised(particles.log_weights))
-        paths, rows = np.nonzero(starts[:, None] == particles.labels)
-        paths, states = Team(particles.members).dealt(paths, states[rows])
-        free = Proposal(setup.stepper, None, [Interval(interval.times, None)], Unguided())
-        seen = np.zeros((interval.sensors, PATHS))
-        for chunk in chunks(len(paths), 4 * interval.steps * setup.stepper.source.size, self._comm):
-            run = free.draw(0, states[chunk].T, stream, paths[chunk])
-            blown_up = np.isinf(run.log_weights[0])
-            seen[:, paths[chunk]] = np.where(blown_up, np.nan, self._seen(run.ends[0]))
-        self._predicted = total(particles.members, seen)
+        self._stream = setup.stream.child(number, "prediction")
+        self._predicted = predicted[:, :PATHS]
 
     def _seen(self, block: np.ndarray) -> np.ndarray:
         return total(self._comm, self._datum.rows @ block)
@@ -81,7 +99,7 @@ class Prediction:
         average over the data, the posterior is the prediction. It is None if there is nothing to compare.
         """
         datum = self._datum
-        if not self._predicted.size or np.isnan(self._predicted).any():
+        if not self._predicted.size or self._predicted.shape[1] < PATHS:
             return None
         if datum.likelihood is None:
             deviations = np.sqrt(

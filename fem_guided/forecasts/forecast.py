@@ -16,6 +16,7 @@ from ..guides.intervals import Interval
 from ..runs import memory_estimates
 from ..runs.moments import Moments
 from ..runs.problem import Keep, Setup
+from ..runs.ranks import SMALLER_DT, BlowUp
 from ..runs.results import Diagnostics, FilterResult, filter_result, filter_step
 from ..runs.samples import Keeper, LastState, in_label_order
 from ..runtime import checks
@@ -186,4 +187,7 @@ def _check_survivors(setup: Setup, intervals: list[Interval], alive: np.ndarray)
     losses = np.flatnonzero((alive[1:] != alive[:-1]).any(axis=1))
     if len(losses):
         before, after = np.where(alive[[0, -1]], 0.0, -np.inf)
-        setup.ranks.check_survivors(before, after, intervals[losses[-1]].end)
+        try:
+            setup.ranks.check_survivors(before, after, intervals[losses[-1]].end)
+        except BlowUp as error:  # these are free runs
+            raise FloatingPointError(f"{error}. {SMALLER_DT}") from None

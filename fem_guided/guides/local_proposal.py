@@ -16,7 +16,7 @@ from .base import Guide
 from .factors import Factors
 from .intervals import Interval
 from .local import LocalGuide
-from .proposal import Proposal
+from .proposal import NoiseScale, Proposal
 
 _RUNAWAY = 1e3  # times the lower quartile of the paths' sums of absolute terms
 _NUMBERS_AT_ONCE = 2**17
@@ -97,8 +97,14 @@ class LocalProposal:
             steps = [_with_local_terms(step) for step in dense.guided_steps(0)]
         self.proposal = _SparseProposal(local, start, replace(interval, datum=None), guide, steps)
 
-    def draw(self, states: np.ndarray, stream: Stream, labels: np.ndarray) -> LocalPaths:
-        """From a block of states, with the noise that the stream holds for these labels."""
+    def draw(
+        self, states: np.ndarray, stream: Stream, labels: np.ndarray, scale: NoiseScale = 1.0
+    ) -> LocalPaths:
+        """From a block of states, with the noise that the stream holds for these labels.
+
+        With the noise times `scale`, each shift of it is so many times smaller against its spread. So the
+        terms of the log weight are divided by the square.
+        """
         stepper = self.proposal.stepper
         comm = stepper.space.comm
         (interval,) = self.proposal.intervals
@@ -108,14 +114,16 @@ class LocalProposal:
         bytes_each = 4 * interval.steps * stepper.source.size + 8 * len(states) * (3 + 2 * len(recorded))
         for rows in chunks(len(labels), bytes_each, comm):
             terms = np.zeros((len(states), len(labels[rows])))
-            paths = self.proposal.draw(0, states[:, rows], stream, labels[rows], "extra", terms)
+            paths = self.proposal.draw(0, states[:, rows], stream, labels[rows], "extra", terms, scale)
             recorded[:-1, :, rows] = paths.recorded
             recorded[-1, :, rows] = paths.ends[0]
             log_weights[rows] = paths.log_weights[0]
             terms[:, ~np.isfinite(paths.log_weights[0])] = 0
             by_dof[:, rows] = terms
         predicted = total(comm, self.datum.rows @ recorded[-1])
-        return LocalPaths(recorded, predicted, by_dof, log_weights - total(comm, by_dof.sum(axis=0)))
+        shared = log_weights - total(comm, by_dof.sum(axis=0))
+        by_dof /= np.square(scale).reshape(-1, 1)
+        return LocalPaths(recorded, predicted, by_dof, shared)
 
 
 def _with_local_terms(step: Step) -> Step:

@@ -31,6 +31,9 @@ if TYPE_CHECKING:
 
 GUIDE_MEMORY = 2e9  # bytes on each rank
 Record = Literal["ends", "extra", "all"]  # the times at which states are wanted, beside the intervals' ends
+NoiseScale = (
+    np.ndarray | float
+)  # a factor of the noise: one, or one for each dof if the noise lies at the dofs
 
 
 @dataclass(frozen=True)
@@ -174,12 +177,22 @@ class Proposal:
         labels: np.ndarray,
         record: Record = "ends",
         by_dof: np.ndarray | None = None,
+        scale: NoiseScale = 1.0,
+        offset: np.ndarray | None = None,
     ) -> Paths:
-        """Over one interval, with the noise that the stream holds for the particles with these labels."""
+        """Over one interval, with the noise that the stream holds for the particles with these labels.
+
+        The steps' noise is taken less `offset` (step, row), and times `scale`. The log weights allow for
+        neither.
+        """
         x0_noise = None
         if interval == 0 and self.start is not None:
             x0_noise = self.start.noise(stream, labels)
         noise = self.stepper.source.draw(stream, labels, self.steps_of(interval))
+        if offset is not None:
+            noise -= offset
+        if np.any(scale != 1):
+            noise *= np.asarray(scale, dtype=noise.dtype)
         return self.run(states, x0_noise, noise, range(interval, interval + 1), record, by_dof)
 
     def run(

@@ -8,4 +8,6 @@ takes a run's steps and stores them, `identity.py` says what a checkpoint was ma
 
 `samples.py` chooses the weighted draws that a result keeps, and `answers.py` takes quantiles and functionals
 of them. `same_mesh.py` carries them from a loaded mesh to the model's. A `watcher.py` sees a filter's laws.
+
+`outliers.py` finds the values that are nonsense, and `blow_ups.py` the cause of a run that blew up.
 """

@@ -23,6 +23,10 @@ from .ranks import Ranks
 Location = str | os.PathLike[str] | None
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 _SECONDS_BETWEEN_POLLS = 0.2  # chains on different members wait for each other only so often
+_BEFORE_THEY_WERE_STORED: dict[str, dict[str, Any]] = {  # settings that older formats lack, by method
+    "smooth": {"moves": "pcn"},
+    "particle filter": {"localisation": None, "inflation": 1.0, "outliers": None},
+}
 
 
 class Run(Protocol):
@@ -72,14 +76,17 @@ class Checkpoints:
         stored = self.setting("method", None)
         if stored not in (None, method):
             raise ValueError(f"the checkpoint in {path} is that of another method: {stored}")
-        if self._record is not None and method == "smooth":
-            self._record["identity"]["settings"].setdefault("moves", "pcn")  # before version 3, the only kind
+        if self._record is not None:
+            identity = self._record["identity"]
+            identity["settings"] = _BEFORE_THEY_WERE_STORED.get(method, {}) | identity["settings"]
 
     def setting(self, name: str, given: Any) -> Any:
         """One that was left to its default is as it was stored."""
-        if given is not None or self._record is None:
-            return given
-        return self._record["identity"]["settings"][name]
+        return self.stored(name, None) if given is None else given
+
+    def stored(self, name: str, otherwise: Any) -> Any:
+        """The setting of the run that is to be resumed, if there is one."""
+        return otherwise if self._record is None else self._record["identity"]["settings"][name]
 
     def complete(self, run: Run, progress: bool) -> None:
         """Begin or resume the run, and take its remaining steps."""

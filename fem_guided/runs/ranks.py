@@ -12,6 +12,16 @@ from ..algebra.space import Space
 from ..runtime import checks
 from ..runtime.parallel import everywhere
 
+SMALLER_DT = "F is explicit: try a smaller dt"
+
+
+class BlowUp(FloatingPointError):
+    """No path is left by this time. The message says what was seen, and `blow_ups.py` adds the cause."""
+
+    def __init__(self, message: str, time: float = np.inf) -> None:
+        super().__init__(message)
+        self.time = time
+
 
 class InferenceWarning(UserWarning):
     """A run went on, but its result may be poor. The message names the trouble and the remedy.
@@ -76,7 +86,7 @@ class Ranks:
         """Given the log weights of all the particles."""
         causes = f"blew up, or met a likelihood of zero or NaN, by time {time:g}"
         if not np.isfinite(after).any():
-            raise FloatingPointError(f"every particle {causes}. F is explicit: try a smaller dt")
+            raise BlowUp(f"every particle {causes}", time)
         lost = np.isfinite(before).sum() - np.isfinite(after).sum()
         if lost:
             self.warn(f"{lost} of {len(after)} particles {causes}; they get zero weight")

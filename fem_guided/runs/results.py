@@ -9,9 +9,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ..algebra.space import Space, coefficients, filled
+from ..data.clock import Clock
 from ..runtime import checks
 from . import answers
 from .ranks import Ranks
@@ -219,8 +221,43 @@ def estimates(
 
 
 @dataclass(frozen=True)
+class Rejection:
+    """A value that a filter set aside."""
+
+    sensor: int  # its column among the values of its time
+    station: str | int
+    value: float
+    predicted: float  # the mean of `L x`
+    distance: float  # from the prediction, in standard deviations
+    in_a_row: int  # the readings of this sensor that have now said about the same
+
+    @property
+    def reason(self) -> str:
+        again = f", nor its {self.in_a_row - 1} such readings before" if self.in_a_row > 1 else ""
+        return (
+            f"{self.distance:.0f} standard deviations from its prediction, and its neighbours do not explain "
+            f"it{again}"
+        )
+
+    def describe(self, time: float) -> str:
+        return f"the value {self.value:g} of station {self.station!r} at time {time:g} is {self.reason}"
+
+
+def rejected_table(diagnostics: Sequence["Diagnostics"], clock: Clock | None) -> pd.DataFrame:
+    rows = [
+        (entry.time, each.station, each.sensor, each.value, each.predicted, each.distance, each.reason)
+        for entry in diagnostics
+        for each in entry.rejected
+    ]
+    table = pd.DataFrame(
+        rows, columns=["time", "station", "sensor", "value", "predicted", "distance", "reason"]
+    )
+    return table if clock is None or not rows else table.assign(time=clock.dates(table["time"].to_numpy()))
+
+
+@dataclass(frozen=True)
 class Diagnostics:
-    """How one observation went. The Kalman filters have no weights, and give the first two alone."""
+    """How one observation went. What a filter does not have or estimate keeps its default."""
 
     time: float
     log_evidence: float  # of this observation, given the earlier ones
@@ -235,12 +272,16 @@ class Diagnostics:
     log_evidence_error: float | None = None  # the standard error for all the observations so far
     radius: float | None = None  # of a localised filter, whose `ess` and `ancestors` are a typical patch's
     kalman_share: float = 0.0  # the power of the likelihood that a Kalman step took
+    inflation: float = 1.0  # the factor of the deviations from the mean, averaged over the patches
+    noise_factor: float = 1.0  # that of the model's noise, likewise
+    rejected: tuple[Rejection, ...] = ()
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "Diagnostics":
         tuples: dict[str, Any] = {
             name: tuple(value) for name, value in entry.items() if isinstance(value, list)
         }
+        tuples["rejected"] = tuple(Rejection(**each) for each in entry.get("rejected", ()))
         return cls(**entry | tuples)
 
 
@@ -256,6 +297,11 @@ class FilterStep:
     mean_error: Any = None
     diagnosis: str | None = None
     _kept: Sample | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def rejected(self) -> pd.DataFrame:
+        """The values of this observation that were set aside, as in `FilterResult`."""
+        return rejected_table([self.diagnostics], None)
 
 
 def _headline(settings: dict[str, Any], log_evidence: float) -> str:
@@ -291,6 +337,10 @@ class FilterResult(Estimates):
         None for a time that has no estimate. The second, if above 1, is only a lower bound.
     diagnosis : str or None
         None, or why the result is not to be trusted and what to do. The errors are then lower bounds.
+    rejected : pandas.DataFrame
+        The values that `outliers="auto"` set aside, with their `time`, `station`, `sensor` (the column),
+        `value`, the `predicted` mean of `L x`, their `distance` from it in standard deviations, and the
+        `reason`. The times are dates if the data have dates.
     """
 
     log_evidence: float
@@ -312,6 +362,10 @@ class FilterResult(Estimates):
     @property
     def log_evidence_error(self) -> float | None:
         return self.diagnostics[-1].log_evidence_error
+
+    @property
+    def rejected(self) -> pd.DataFrame:
+        return rejected_table(self.diagnostics, Clock.of(self.settings))
 
     def summary(self) -> str:
         if "origin" in self.settings:
@@ -339,10 +393,14 @@ class FilterResult(Estimates):
             lines[22:-10] = [f"{'...':>10}"]
         if self.diagnosis:
             lines.append(textwrap.fill(f"Warning: {self.diagnosis}.", 100))
+        if count := sum(len(entry.rejected) for entry in self.diagnostics):
+            lines.append(f"Values set aside as outliers: {count}. `rejected` lists them.")
         radii = [entry.radius for entry in self.diagnostics if entry.radius is not None]
-        if radii:
+        if radii and weighted:
             shares = [entry.kalman_share for entry in self.diagnostics]
             lines.append(textwrap.fill(_localised(radii, shares), 100))
+        elif radii:
+            lines.append(f"Localised with radius {np.median(radii):.3g}.")
         return "\n".join(lines)
 
     def _forecast_summary(self) -> str:

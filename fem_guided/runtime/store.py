@@ -24,7 +24,7 @@ from .parallel import together
 Arrays = dict[str, np.ndarray]
 _NAME = "checkpoint.json"
 _FORMAT = "fem_guided checkpoint"
-_VERSION = 3
+_VERSION = 4
 _STATE = re.compile(r"state-[0-9a-f]{12}")
 
 

@@ -10,6 +10,7 @@ from ..guides.base import Guide
 from ..guides.pilot import Pilot
 from ..guides.proposal import GUIDE_MEMORY
 from ..runs import memory_estimates
+from ..runs.blow_ups import explaining_blow_ups
 from ..runs.problem import Keep, Problem
 from ..runs.results import SmootherResult
 from ..runs.samples import Keeper, LastState, Sample
@@ -26,7 +27,8 @@ def _run_smc(problem: Problem, particles: int, guide: Guide | None, memory: floa
     memory_estimates.check_smc(problem, guide, pieces, memory, particles=particles, paths=paths)
     pilot = Pilot.shared(problem.start, problem.stream.child("pilot"), problem.ranks.members)
     proposal = guide.make_proposal(problem.stepper, problem.start, pieces, pilot, memory)
-    return PathSmc(problem, proposal, problem.stream, particles, problem.ranks.members)
+    with explaining_blow_ups(problem, problem.data):
+        return PathSmc(problem, proposal, problem.stream, particles, problem.ranks.members)
 
 
 def log_evidence(

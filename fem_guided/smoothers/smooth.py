@@ -12,6 +12,7 @@ from ..equation.spde import SPDE
 from ..guides.base import Guide
 from ..guides.proposal import GUIDE_MEMORY
 from ..runs import memory_estimates
+from ..runs.blow_ups import explaining_blow_ups
 from ..runs.checkpoints import Checkpoints, Location
 from ..runs.identity import identity
 from ..runs.moments import Moments
@@ -160,7 +161,7 @@ def smooth(
     _record(target, settings, starts)
     warn_of_unused_parameters(target, starts[0])
     run = _SamplerRun(target, settings, starts, stored=checkpoint is not None)
-    with problem.stepper.assembler.restoring():
+    with problem.stepper.assembler.restoring(), explaining_blow_ups(problem, problem.data):
         checkpoints.complete(run, progress)
     posterior = _posterior(target, run.sampler.chains)
     for warning in troubles(posterior):

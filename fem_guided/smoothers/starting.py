@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from ..guides import Guide, OrnsteinUhlenbeck
 from ..runs import weights
+from ..runs.ranks import BlowUp
 from ..runtime.random import Stream
 from .moves.parameters import update_parameters
 from .random_walks import OneAtATime
@@ -15,7 +16,7 @@ from .settings import ChainSettings
 from .smc import PathSmc
 from .target import ONE_LABEL, State, Target
 
-NO_START = "every starting path blew up, or met a likelihood of zero or NaN. F is explicit: try a smaller dt"
+NO_START = "every starting path blew up, or met a likelihood of zero or NaN"
 _ATTEMPTS = 50  # at a path from the prior that does not blow up
 _SMC_PARTICLES = 32
 _BURN_IN_FOR_A_SEARCH = 100
@@ -50,7 +51,7 @@ def _from_prior(target: Target, guide: Guide, values: np.ndarray, stream: Stream
         state = target.evaluate(noise, problem.start.noise(own, ONE_LABEL), parameters)
         if state.log_weight > -math.inf:
             return state
-    raise FloatingPointError(NO_START)
+    raise BlowUp(NO_START)
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ def test_a_filters_result_comes_back_whole(tmp_path, result):
     assert loaded.settings == result.settings and loaded.diagnostics == result.diagnostics
     assert loaded.weights.tolist() == result.weights.tolist() and loaded.summary() == result.summary()
     head = json.loads((tmp_path / "run" / "result.json").read_text())
-    assert head["version"] == 3 and head["packages"]["numpy"] == np.__version__
+    assert head["version"] == 4 and head["packages"]["numpy"] == np.__version__
 
 
 @pytest.mark.parametrize("burn_in", [0, 40])
@@ -123,7 +123,7 @@ def test_what_cannot_be_loaded_is_named(tmp_path, result):
     with pytest.raises(ValueError, match="fields.h5 is missing or damaged"):
         fg.load(tmp_path)
     head = tmp_path / "result.json"
-    head.write_text(head.read_text().replace('"version": 3', '"version": 99'))
+    head.write_text(head.read_text().replace('"version": 4', '"version": 99'))
     with pytest.raises(ValueError, match="version 99.*upgrade"):
         fg.load(tmp_path)
 

@@ -11,7 +11,7 @@ import fem_guided as fg
 from fem_guided.algebra.patches import Patches
 from fem_guided.algebra.places import Places
 from fem_guided.filters.local_choices import shape_of
-from fem_guided.filters.localisation import Neighbourhoods
+from fem_guided.filters.localisation import Neighbourhoods, SensorPlaces
 from fem_guided.filters.patch_matching import matched
 from fem_guided.guides import Brownian, Factors, Linearised, OrnsteinUhlenbeck, Unguided, local
 from fem_guided.guides.local_proposal import LocalProposal
@@ -207,7 +207,7 @@ def test_the_partition_of_unity_covers_the_mesh_and_crosses_the_seam():
 def test_matching_keeps_survivors_in_their_slots_and_puts_like_with_like():
     model, _, data = long_ring(3)
     places = Places(Problem("test", model, data, 0.0, dt=0.1, t0=0.0, seed=1, ensemble=None).space)
-    near = Neighbourhoods(places, places.of(data.L.rows), 1.0)
+    near = Neighbourhoods(SensorPlaces(places, places.of(data.L.rows), np.zeros(6)), 1.0)
     states = np.tile([5.0, -5.0, -4.0, 4.0], (model.V.dim(), 1))
     ancestors = np.tile([0, 0, 1, 1], (len(near.patches), 1))
     share = RowShare(Particles(fd.COMM_SELF, fd.COMM_SELF, 4), len(states))

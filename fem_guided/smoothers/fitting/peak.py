@@ -23,7 +23,10 @@ _EXACT_ROUNDS = 25
 _NOISY_ROUNDS = 6
 _CUBIC = 0.03  # how far a quadratic is taken to be wrong at one standard deviation
 _REPLICATES = 5
-_BLOWN_UP = "the particles blow up near the best values. F is explicit: try a smaller dt"
+_BLOWN_UP = (
+    "the particles blow up near the best values. Run particle_filter with those values: it tells whether the "
+    "time step or the data are to blame"
+)
 _DRAWS = 400  # of a quadratic from its own error
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...gradients.weight import Inputs, Noise
+from ...runs.ranks import BlowUp
 from ...runtime.store import Arrays, prefixed, section
 from ..settings import ChainSettings
 from ..starting import NO_START, first_state
@@ -112,7 +113,7 @@ class HamiltonianChains:
             free = self._density.coordinates.free(group.fitted_at)
             (point,) = self._density.at(group.weight, [Position(silence, free)])
         if point is None:
-            raise FloatingPointError(NO_START)
+            raise BlowUp(NO_START)
         chain.point = point
 
     def _variances(self, chain: HamiltonianChain) -> np.ndarray:

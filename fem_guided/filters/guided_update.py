@@ -1,0 +1,160 @@
+"""How the localised filter takes in an observation with particles that are guided towards it."""
+
+from collections.abc import Callable
+from dataclasses import astuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..guides import Guide, Unguided
+from ..guides.intervals import Interval
+from ..guides.local import LocalGuide
+from ..runs.particles import Particles
+from ..runs.problem import Setup
+from ..runs.ranks import BlowUp
+from ..runs.results import Diagnostics
+from ..runs.weights import ess_by_row, normalised
+from ..runtime.store import Arrays
+from . import patch_weights
+from .local_analysis import LocalAnalysis
+from .local_choices import Choice
+from .local_forecast import LINEARISED, PAPER, LocalForecast
+from .localisation import KALMAN_REACH, Neighbourhoods
+from .noise_factor import NoiseFactor
+
+_LEAST_ESS = 20  # of 100 particles or more, for weights that "auto" flattens
+_COLLAPSED = 0.05  # of the particles, for the ESS of a typical patch
+_HOPELESS = 30.0  # a spread of the log weights at which flattening leaves little of the data
+
+
+class GuidedUpdate:
+    """It keeps the choice of a guide from one observation to the next. `report` is told of any trouble."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        particles: Particles,
+        local: LocalGuide,
+        guide: Guide | None,
+        memory: float,
+        noise: NoiseFactor,
+        report: Callable[[str], None],
+    ) -> None:
+        self.guide = guide
+        self.choice = Choice()
+        self._setup = setup
+        self._particles = particles
+        self._local = local
+        self._memory = memory
+        self._noise = noise
+        self._report = report
+        self._is_auto = setup.settings["localisation"] == "auto"
+        self._spread = np.inf  # of a patch's log weights at the last observation
+
+    def update(
+        self, number: int, interval: Interval, states: np.ndarray, near: Neighbourhoods, *, is_tuned: bool
+    ) -> tuple[LocalAnalysis, Diagnostics]:
+        """From this member's `states` (row, particle). `is_tuned` says that a tuner chose the radius."""
+        particles = self._particles
+        forecast = self._forecast(number, interval, states, near)
+        datum = forecast.datum
+        guide, share = self._choose(number, forecast, is_tuned)
+
+        # 1. Evolve the particles under the guide, and keep the log weight's terms where they arise.
+        terms = forecast.draw(guide, share)
+        self._check_survivors(terms.paths.shared, datum.time)
+        analysis = LocalAnalysis(self._setup, particles, interval, terms.paths.states, forecast.stream)
+
+        # 2. Each patch weighs by the terms near it.
+        log_weights = particles.gather_columns(terms.tapered(near))
+        _check_patches(log_weights, datum.time)
+        ess = float(np.median(ess_by_row(log_weights)))
+        self._spread = patch_weights.spread(log_weights)
+        self._report_if_uneven(ess, datum.time)
+        log_evidence = patch_weights.log_evidence(log_weights, particles.gather_columns(terms.divided(near)))
+        least_ess = min(_LEAST_ESS, particles.size / 5) if self._is_auto else 0
+        powers = patch_weights.flattening_powers(log_weights, least_ess)
+        stand_in = forecast.stand_in
+        del terms, forecast  # what follows has their memory
+
+        # 3. Each patch resamples.
+        left_by_flattening = share * (1 - powers) * is_tuned
+        is_final = share == 1 and not left_by_flattening.any()
+        analysis.resample(normalised(powers[:, None] * log_weights), near, is_final=is_final)
+
+        # 4. A Kalman step takes the rest of the likelihood.
+        if not is_final:
+            for_kalman = near if is_tuned else near.with_radius(KALMAN_REACH * near.radius)
+            if share < 1:
+                log_evidence += analysis.log_evidence_of_a_share(datum, 1 - share, for_kalman)
+            left = sp.diags_array(1 - share + left_by_flattening) @ for_kalman.patches_to_sensors
+            analysis.kalman_step(stand_in, for_kalman, left)
+        kalman_share = round(1 - share + float(left_by_flattening.mean()), 6)
+        return analysis, Diagnostics(
+            datum.time, log_evidence, ess, analysis.survivors, radius=near.radius, kalman_share=kalman_share
+        )
+
+    def pass_by(
+        self, number: int, interval: Interval, states: np.ndarray
+    ) -> tuple[LocalAnalysis, Diagnostics]:
+        """Nothing was seen. Only a blow-up, or the density of `X₀`, can make the weights unequal."""
+        forecast = self._forecast(number, interval, states, None)
+        paths = forecast.draw(Unguided(), 1.0).paths
+        log_weights = self._check_survivors(paths.shared, interval.end)
+        analysis = LocalAnalysis(self._setup, self._particles, interval, paths.states, forecast.stream)
+        log_evidence, ess = analysis.resample_whole(log_weights)
+        return analysis, Diagnostics(forecast.datum.time, log_evidence, ess, analysis.survivors)
+
+    def _forecast(
+        self, number: int, interval: Interval, states: np.ndarray, near: Neighbourhoods | None
+    ) -> LocalForecast:
+        start = self._setup.start if number == 0 else None
+        stream = self._setup.stream.child(number)
+        return LocalForecast(
+            self._local, self._particles, states, start, interval, stream, self._memory, near, self._noise
+        )
+
+    def _choose(self, number: int, forecast: LocalForecast, is_tuned: bool) -> tuple[Guide, float]:
+        """The guide, and the power of the likelihood that the particles take."""
+        is_gaussian = forecast.datum.likelihood is None
+        if is_tuned and is_gaussian and self.choice.two_modes:
+            return self.guide or PAPER, 1.0
+        may_split = self._is_auto and is_gaussian and self._particles.size > 2
+        if self._spread == np.inf or self.choice.is_due(number, self._spread):
+            self.choice = forecast.choose(self.guide, may_split, self.choice)
+        guide = self.guide or (LINEARISED if self.choice.linearises else PAPER)
+        return guide, self.choice.share if may_split else 1.0
+
+    def _check_survivors(self, own_log_weights: np.ndarray, time: float) -> np.ndarray:
+        log_weights = self._particles.gather_columns(own_log_weights)
+        self._setup.ranks.check_survivors(self._particles.log_weights, log_weights, time)
+        self._noise.back_off_after(log_weights)
+        return log_weights
+
+    def _report_if_uneven(self, ess: float, time: float) -> None:
+        weights = f"at time {time:g} the weights of a typical patch"
+        if self._is_auto and self._spread > _HOPELESS:
+            self._report(
+                f"{weights} were so uneven that flattening left little of the data to them. Check x0, Q and "
+                "the sensors' noise"
+            )
+        elif not self._is_auto and ess < _COLLAPSED * min(self._particles.size, 100):
+            self._report(
+                f"{weights} left an ESS of {ess:.1f}, so the variances are too small. Use a smaller radius, "
+                'localisation="auto" or more particles'
+            )
+
+    def arrays(self) -> Arrays:
+        """For a checkpoint."""
+        return {"choice": np.array(astuple(self.choice), dtype=float), "spread": np.array(self._spread)}
+
+    def restore(self, arrays: Arrays) -> None:
+        linearises, share, spread, shape, two_modes, *bimodality = arrays["choice"].tolist()
+        self.choice = Choice(bool(linearises), share, spread, shape, bool(two_modes), *bimodality)
+        self._spread = arrays["spread"].item()
+
+
+def _check_patches(log_weights: np.ndarray, time: float) -> None:
+    if not np.isfinite(log_weights).any(axis=1).all():
+        seen = f"around some sensor, every particle met a likelihood of zero or NaN at time {time:g}"
+        raise BlowUp(seen, time)
