@@ -26,6 +26,7 @@ DEMOS = {
     "kuramoto_sivashinsky": ("localised", "kuramoto_sivashinsky.png"),
     "navier_stokes": ("EnKF", "navier_stokes.pvd"),
     "sphere": ("localised", "sphere.pvd"),
+    "flume": ("this is a twin", "flume.png"),
     "hidden_source": ("source.average", "hidden_source.pvd"),
 }
 STUDIES = {
@@ -44,6 +45,8 @@ BENCHMARKS = {
     "reading": "read_csv",
     "shares": "undivided",
     "localised": "four times",
+    "wrong_models": "adaptive LETKF",
+    "published": "sparse",
     "diagnosis": "standard error",
     "exact_default": "coverage",
     "hamiltonian": "ESS for a CPU second",

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import firedrake as fd
@@ -21,10 +22,14 @@ class Twin:
     gap: float  # the time between observations
     noise_variance: float  # of each sensor
     observations: int
+    # The model with its noise and its growth rate multiplied by two factors, for those twins that offer it.
+    with_factors: Any = None
 
-    def simulate(self, seed: int) -> tuple[list[fd.Function], fg.Observations]:
-        """A truth at the observation times, and its data."""
-        times = self.gap * np.arange(1, self.observations + 1)
+    def simulate(
+        self, seed: int, observations: int | None = None
+    ) -> tuple[list[fd.Function], fg.Observations]:
+        """A truth at the observation times, or at the first few, and its data."""
+        times = self.gap * np.arange(1, (observations or self.observations) + 1)
         return fg.simulate(
             self.model, self.x0, times, self.sensors, covariance=self.noise_variance, dt=self.dt, seed=seed
         )
@@ -35,15 +40,28 @@ def fronts(length: int = 1, comm: Any = fd.COMM_WORLD) -> Twin:
     V = fd.FunctionSpace(fd.PeriodicIntervalMesh(64 * length, float(length), comm=comm), "CG", 1)
     u = fd.TrialFunction(V)
     v = fd.TestFunction(V)
-    model = fg.SPDE(
-        V,
-        A=-0.002 * u.dx(0) * v.dx(0) * fd.dx,
-        F=lambda t, x: 8 * (x - x**3),
-        Q=fg.Matern.from_range(V, 1.2, 0.4, 1.5, lumped=True),
-        lumped=True,
-    )
+
+    @cache
+    def model(noise: float, growth: float) -> fg.SPDE:
+        return fg.SPDE(
+            V,
+            A=-0.002 * u.dx(0) * v.dx(0) * fd.dx,
+            F=lambda t, x: 8 * growth * (x - x**3),
+            Q=fg.Matern.from_range(V, 1.2 * noise, 0.4, 1.5, lumped=True),
+            lumped=True,
+        )
+
     sensors = fg.point_values(V, np.arange(12 * length) / 12)
-    return Twin(model, 0.0, sensors, dt=0.02, gap=1.0, noise_variance=0.03**2, observations=12)
+    return Twin(
+        model(1, 1),
+        0.0,
+        sensors,
+        dt=0.02,
+        gap=1.0,
+        noise_variance=0.03**2,
+        observations=12,
+        with_factors=model,
+    )
 
 
 def pulses(comm: Any = fd.COMM_WORLD) -> Twin:
@@ -66,27 +84,44 @@ def pulses(comm: Any = fd.COMM_WORLD) -> Twin:
     return Twin(model, 0.0, sensors, dt=0.02, gap=1.0, noise_variance=0.02**2, observations=12)
 
 
-def kuramoto_sivashinsky(comm: Any = fd.COMM_WORLD) -> Twin:
-    """Chaos, on quadratic elements with an interior penalty."""
-    mesh = fd.PeriodicIntervalMesh(100, 50.0, comm=comm)
-    V = fd.FunctionSpace(mesh, "CG", 2)
+def kuramoto_sivashinsky_model(V: Any, Q: Any, penalty: float = 20, growth: float = 1) -> fg.SPDE:
+    """The fourth derivative is by an interior penalty."""
     u = fd.TrialFunction(V)
     v = fd.TestFunction(V)
-    normal = fd.FacetNormal(mesh)
+    normal = fd.FacetNormal(V.mesh())
     u_jump = fd.jump(fd.grad(u), normal)
     v_jump = fd.jump(fd.grad(v), normal)
-    on_facets = 20 * u_jump * v_jump - fd.avg(u.dx(0, 0)) * v_jump - u_jump * fd.avg(v.dx(0, 0))
+    on_facets = penalty * u_jump * v_jump - fd.avg(u.dx(0, 0)) * v_jump - u_jump * fd.avg(v.dx(0, 0))
     fourth_derivative = u.dx(0, 0) * v.dx(0, 0) * fd.dx + on_facets * fd.dS
-    model = fg.SPDE(
-        V,
-        A=u.dx(0) * v.dx(0) * fd.dx - fourth_derivative,
-        F=lambda t, x: -x * x.dx(0),
-        Q=fg.Matern.from_range(V, 0.1, 4.0, 1.5),
-    )
+    A = growth * u.dx(0) * v.dx(0) * fd.dx - fourth_derivative
+    return fg.SPDE(V, A=A, F=lambda t, x: -x * x.dx(0), Q=Q)
+
+
+def kuramoto_sivashinsky(comm: Any = fd.COMM_WORLD) -> Twin:
+    """Chaos, on quadratic elements."""
+    mesh = fd.PeriodicIntervalMesh(100, 50.0, comm=comm)
+    V = fd.FunctionSpace(mesh, "CG", 2)
+    model = kuramoto_sivashinsky_model(V, fg.Matern.from_range(V, 0.1, 4.0, 1.5))
     angle = 2 * np.pi * fd.SpatialCoordinate(mesh)[0] / 50
     x0 = fd.cos(5 * angle) * (1 + fd.sin(angle))
     sensors = fg.point_values(V, np.linspace(1, 49, 16))
     return Twin(model, x0, sensors, dt=0.05, gap=3.0, noise_variance=0.01, observations=12)
+
+
+def long_kuramoto_sivashinsky(length: int, sensors: int, comm: Any = fd.COMM_WORLD) -> Twin:
+    """The same on a ring of any length, with sensors at uneven distances."""
+    mesh = fd.PeriodicIntervalMesh(2 * length, float(length), comm=comm)
+    V = fd.FunctionSpace(mesh, "CG", 2)
+
+    @cache
+    def model(noise: float, growth: float) -> fg.SPDE:
+        return kuramoto_sivashinsky_model(V, fg.Matern.from_range(V, 0.1 * noise, 4.0, 1.5), growth=growth)
+
+    x0 = fd.cos(2 * np.pi * (length // 10) * fd.SpatialCoordinate(mesh)[0] / length)
+    L = fg.point_values(V, np.linspace(1.5, length - 1.5, sensors) + 0.5 * np.sin(2.0 * np.arange(sensors)))
+    return Twin(
+        model(1, 1), x0, L, dt=0.05, gap=3.0, noise_variance=0.01, observations=20, with_factors=model
+    )
 
 
 def gray_scott(comm: Any = fd.COMM_WORLD) -> Twin:

@@ -21,7 +21,7 @@ from .localisation import Neighbourhoods
 # below zero by its slack, so that chance alone seldom adds noise to a model that is right.
 _SLACK = 0.5
 _LOCAL_SLACK = 1.0
-_CHANGE = 0.15  # the variance of a level's change from one observation to the next
+_CHANGE = 0.25  # the variance of a level's change from one observation to the next
 _LOCAL_CHANGE = 0.2
 _FADING = 0.99  # of a level's height above its rest, at each observation
 _LOCAL_FADING = 0.9
@@ -36,7 +36,7 @@ _NAMED_STATIONS = 5
 
 
 def excess_squares(values: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-    """For each value, the mean of `z² − 1` over the normal scores `z` that have its rank among its replicates.
+    """For each value, the mean of `z² − 1` over the normal scores `z` of its rank among its replicates.
 
     That is zero on average if the replicates (value, path) have the right law, whatever that is.
     """
