@@ -196,7 +196,7 @@ def kriged() -> tuple[np.ndarray, np.ndarray]:
 size = 16 if options.quick else 100
 enkf = partial(filtered, fg.ensemble_kalman_filter, members=size)
 radii = [12.0] if options.quick else [6.0, 12.0, 20.0]
-methods = {
+methods: dict[str, Any] = {
     "localised guided filter": partial(
         filtered, fg.particle_filter, model, particles=size, localisation="auto"
     ),

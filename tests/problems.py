@@ -209,6 +209,33 @@ def stored_localised(count=4, **options):
     return stored_filter(count, particles=16, localisation="auto", **options)
 
 
+def stored_guarded(count=4, **options):
+    """With a spike at the second time. It must never change."""
+    model, data, x0 = stored()
+    values = data.values[:count].copy()
+    values[1, 0] = -99
+    L = fg.point_values(model.V, [0.3, 1.2], names=["=west", "east"])
+    spiked = fg.Observations(data.times[:count], values, L, 0.1)
+    return fg.particle_filter(model, spiked, x0, dt=0.1, particles=16, seed=1, localisation="auto", **options)
+
+
+class Ring:
+    """A long ring with linear transport, and two sensors to a unit of length."""
+
+    def __init__(self, length=20, comm=fd.COMM_WORLD):
+        self.V = V = fd.FunctionSpace(fd.PeriodicIntervalMesh(8 * length, float(length), comm=comm), "CG", 1)
+        u, v = fd.TrialFunction(V), fd.TestFunction(V)
+        self.A = -(0.02 * u.dx(0) * v.dx(0) + 0.3 * u.dx(0) * v + 0.1 * u * v) * fd.dx
+        self.x = fd.SpatialCoordinate(V.mesh())[0]
+        self.L = fg.point_values(V, np.arange(2 * length) / 2, names=[f"S{j}" for j in range(2 * length)])
+
+    def model(self, std=0.5, range=0.6, F=None, **options):
+        return fg.SPDE(self.V, self.A, F, fg.Matern.from_range(self.V, std, range, 1.5), **options)
+
+    def twin(self, model, count, x0=0.0, L=None):
+        return fg.simulate(model, x0, np.arange(1, count + 1) / 2, L or self.L, 0.02, dt=0.25, seed=1)
+
+
 def stored_sampler(iterations=60, ensemble=None, **options):
     model, data, x0 = stored(ensemble.comm if ensemble else fd.COMM_WORLD)
     options = {"dt": 0.1, "burn_in": 40, "seed": 1, "chains": 2, "thin": 10, "extra_times": [0.1], **options}

@@ -85,7 +85,7 @@ def work(name: str, seed: int) -> dict[str, Any]:
         "ours": partial(fg.particle_filter, localisation="auto"),
         "LETKF": partial(letkf, localisation=case.radius),
     }
-    record = {}
+    record: dict[str, Any] = {}
     for method, run in methods.items():
         result, seconds = jobs.cpu_timed(run, model, data, x0, dt=case.dt, seed=seed, keep=0)
         errors = np.sqrt(np.mean((np.array(list(map(everywhere, result.mean))) - truth[1:]) ** 2, axis=1))

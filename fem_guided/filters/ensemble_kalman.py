@@ -113,8 +113,12 @@ def ensemble_kalman_filter(
     ranks = problem.ranks
     method = _EnsembleFilter(problem)
     numbers = track(range(len(problem.data)), "ensemble Kalman filter", progress and ranks.is_root)
-    with explaining_blow_ups(problem, problem.data):
-        steps = [method.assimilate(i) for i in numbers]
+    steps: list[FilterStep] = []
+    met: list[Datum] = []
+    with explaining_blow_ups(problem, met):
+        for i, datum in zip(numbers, problem.data, strict=True):
+            met.append(datum)
+            steps.append(method.assimilate(i))
     return filter_result(ranks, steps, problem.settings, LastState(method.sample()))
 
 
@@ -171,7 +175,7 @@ class _EnsembleFilter:
         self.x = states[-1]
         self.particles.reweigh(logs)
         if np.isfinite(self.particles.log_weights).sum() < 2:
-            raise BlowUp(f"all the members but one blew up by time {interval.end:g}", interval.end)
+            raise BlowUp(f"all the members but one blew up by time {interval.end:g}")
         return states
 
     def _inflate_by_the_given_factor(self, states: np.ndarray) -> None:
@@ -207,9 +211,9 @@ class _EnsembleFilter:
         predicted = self._predicted(datum)
         if safeguards.adapts:
             around = near or self.localisation.around(datum, _EVERYWHERE * self.localisation.places.diameter)
-            safeguards.learn(datum, seen, around, stream)
             factor = safeguards.inflation.widen(states, predicted, datum, around, particles)
             diagnostics = replace(diagnostics, inflation=factor)
+            safeguards.learn(datum, seen, around, stream)
             if factor > 1:
                 predicted = self._predicted(datum)
                 innovation = innovation_of(predicted[:, np.isfinite(particles.log_weights)], datum, near)

@@ -1,7 +1,7 @@
 """How the localised filter takes in an observation with particles that are guided towards it."""
 
 from collections.abc import Callable
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,12 +19,22 @@ from . import patch_weights
 from .local_analysis import LocalAnalysis
 from .local_choices import Choice
 from .local_forecast import LINEARISED, PAPER, LocalForecast
-from .localisation import KALMAN_REACH, Neighbourhoods
+from .localisation import Neighbourhoods
 from .noise_factor import NoiseFactor
 
 _LEAST_ESS = 20  # of 100 particles or more, for weights that "auto" flattens
 _COLLAPSED = 0.05  # of the particles, for the ESS of a typical patch
 _HOPELESS = 30.0  # a spread of the log weights at which flattening leaves little of the data
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Both neighbourhoods have the same patches."""
+
+    for_weights: Neighbourhoods
+    for_kalman: Neighbourhoods
+    is_tuned: bool  # whether a tuner made it; otherwise the update chooses its own share
+    share: float = 1.0  # the power of the likelihood that the particles are to take
 
 
 class GuidedUpdate:
@@ -52,13 +62,14 @@ class GuidedUpdate:
         self._spread = np.inf  # of a patch's log weights at the last observation
 
     def update(
-        self, number: int, interval: Interval, states: np.ndarray, near: Neighbourhoods, *, is_tuned: bool
+        self, number: int, interval: Interval, states: np.ndarray, plan: Plan
     ) -> tuple[LocalAnalysis, Diagnostics]:
-        """From this member's `states` (row, particle). `is_tuned` says that a tuner chose the radius."""
+        """From this member's `states` (row, particle)."""
         particles = self._particles
+        near, for_kalman = plan.for_weights, plan.for_kalman
         forecast = self._forecast(number, interval, states, near)
         datum = forecast.datum
-        guide, share = self._choose(number, forecast, is_tuned)
+        guide, share = self._choose(number, forecast, plan)
 
         # 1. Evolve the particles under the guide, and keep the log weight's terms where they arise.
         terms = forecast.draw(guide, share)
@@ -78,20 +89,20 @@ class GuidedUpdate:
         del terms, forecast  # what follows has their memory
 
         # 3. Each patch resamples.
-        left_by_flattening = share * (1 - powers) * is_tuned
+        left_by_flattening = share * (1 - powers) * plan.is_tuned
         is_final = share == 1 and not left_by_flattening.any()
         analysis.resample(normalised(powers[:, None] * log_weights), near, is_final=is_final)
 
         # 4. A Kalman step takes the rest of the likelihood.
         if not is_final:
-            for_kalman = near if is_tuned else near.with_radius(KALMAN_REACH * near.radius)
             if share < 1:
                 log_evidence += analysis.log_evidence_of_a_share(datum, 1 - share, for_kalman)
             left = sp.diags_array(1 - share + left_by_flattening) @ for_kalman.patches_to_sensors
             analysis.kalman_step(stand_in, for_kalman, left)
+        radius = for_kalman.radius if plan.is_tuned else near.radius
         kalman_share = round(1 - share + float(left_by_flattening.mean()), 6)
         return analysis, Diagnostics(
-            datum.time, log_evidence, ess, analysis.survivors, radius=near.radius, kalman_share=kalman_share
+            datum.time, log_evidence, ess, analysis.survivors, radius=radius, kalman_share=kalman_share
         )
 
     def pass_by(
@@ -102,8 +113,8 @@ class GuidedUpdate:
         paths = forecast.draw(Unguided(), 1.0).paths
         log_weights = self._check_survivors(paths.shared, interval.end)
         analysis = LocalAnalysis(self._setup, self._particles, interval, paths.states, forecast.stream)
-        log_evidence, ess = analysis.resample_whole(log_weights)
-        return analysis, Diagnostics(forecast.datum.time, log_evidence, ess, analysis.survivors)
+        ess = analysis.resample_whole(log_weights)
+        return analysis, Diagnostics(forecast.datum.time, analysis.log_mean_weight, ess, analysis.survivors)
 
     def _forecast(
         self, number: int, interval: Interval, states: np.ndarray, near: Neighbourhoods | None
@@ -114,11 +125,11 @@ class GuidedUpdate:
             self._local, self._particles, states, start, interval, stream, self._memory, near, self._noise
         )
 
-    def _choose(self, number: int, forecast: LocalForecast, is_tuned: bool) -> tuple[Guide, float]:
+    def _choose(self, number: int, forecast: LocalForecast, plan: Plan) -> tuple[Guide, float]:
         """The guide, and the power of the likelihood that the particles take."""
         is_gaussian = forecast.datum.likelihood is None
-        if is_tuned and is_gaussian and self.choice.two_modes:
-            return self.guide or PAPER, 1.0
+        if plan.is_tuned and is_gaussian:  # without a given guide there are two modes, which no fit serves
+            return self.guide or PAPER, plan.share
         may_split = self._is_auto and is_gaussian and self._particles.size > 2
         if self._spread == np.inf or self.choice.is_due(number, self._spread):
             self.choice = forecast.choose(self.guide, may_split, self.choice)
@@ -156,5 +167,4 @@ class GuidedUpdate:
 
 def _check_patches(log_weights: np.ndarray, time: float) -> None:
     if not np.isfinite(log_weights).any(axis=1).all():
-        seen = f"around some sensor, every particle met a likelihood of zero or NaN at time {time:g}"
-        raise BlowUp(seen, time)
+        raise BlowUp(f"around some sensor, every particle met a likelihood of zero or NaN at time {time:g}")

@@ -6,7 +6,8 @@ forecast's variance `v` there, `t = v + Σ`, and a patch's taper `w`, the varian
     λ = 1 + (Σ w h (d² / t − 1) − 10 standard errors of that sum) / (1 + Σ w h²),      h = v / t,
 
 kept within [1, 9]. The threshold is high because forecast errors have heavy tails, and because a spread that
-is only somewhat too small is better mended by `noise_factor.py`.
+is only somewhat too small is mostly mended by `noise_factor.py`. But an error in the drift lies along the
+ensemble's own directions, which added noise does not favour. So `λ` is also at least a power of that factor.
 
 Only the part of the spread that the patch's sensors see is widened. The data could never narrow the rest
 again, so it would grow with every inflation until the model blew up.
@@ -20,8 +21,10 @@ from ..runs.particles import Particles
 from ..runtime.parallel import total
 from .ensemble_updates import Transform, transform_by_patch
 from .localisation import Neighbourhoods
+from .noise_factor import NoiseFactor
 
 _LARGEST = 9.0
+_POWER_OF_THE_NOISE_FACTOR = 0.7
 _REACH = 0.5  # of the radius: a lost stretch may be narrower than a patch
 _SIGNIFICANCE = 10.0  # standard errors
 _MEMORY = 0.6  # the share of λ − 1 that is left at the next observation; without it, lost stretches stay lost
@@ -32,7 +35,8 @@ _FAINT = 0.05  # a direction is half seen if it has this share of the variance o
 class Inflation:
     """It remembers `λ − 1` at this rank's dofs, since the patches change with the sensors and the radius."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, noise: NoiseFactor) -> None:
+        self._noise = noise
         self.excess = np.zeros(size)
 
     def widen(
@@ -46,8 +50,9 @@ class Inflation:
         """In place, with arguments as for `transform_update`. It returns the patches' mean `√λ`."""
         seen = predicted[:, np.isfinite(particles.log_weights)]
         factors = np.maximum(_factors(seen, datum, near), 1 + _MEMORY * self._remembered(near))
-        factors[factors < 1 + _NEGLIGIBLE] = 1
         self.excess = near.patches.unity_by_dof @ (factors - 1)
+        factors = np.maximum(factors, self._noise.overall**_POWER_OF_THE_NOISE_FACTOR)
+        factors[factors < 1 + _NEGLIGIBLE] = 1
         if (factors == 1).all():
             return 1.0
         deviations = seen - seen.mean(axis=1, keepdims=True)

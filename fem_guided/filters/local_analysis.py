@@ -37,23 +37,24 @@ class LocalAnalysis:
         self._share = RowShare(particles, setup.space.size)
         self._moments: tuple[np.ndarray, np.ndarray] | None = None
         self.survivors = particles.size  # of the last resampling, in a typical patch
+        self.log_mean_weight = 0.0  # of `resample_whole`; it is part of the evidence
 
     def predicted(self, datum: Datum) -> np.ndarray:
         """What the sensors see of all the particles, as (sensor, particle)."""
         return self.particles.gather_columns(total(self._setup.space.comm, datum.rows @ self.states[-1]))
 
-    def resample_whole(self, log_weights: np.ndarray) -> tuple[float, float]:
-        """By weights that have no place: those of a blow-up, or of the density of `X₀`. It returns the
-        logarithm of their mean, and their ESS."""
+    def resample_whole(self, log_weights: np.ndarray) -> float:
+        """By weights that have no place: those of a blow-up, or of the density of `X₀`.
+        It returns their ESS."""
         particles = self.particles
-        log_mean = particles.reweigh(log_weights)
+        self.log_mean_weight = particles.reweigh(log_weights)
         ess = particles.ess
         ancestors = particles.draw_ancestors(self.stream.child("resample"))
         particles.equalise()
         if (ancestors != np.arange(particles.size)).any():
             self._share.put_back(self._share.of(self.states)[..., ancestors], self.states)
         self.survivors = len(set(ancestors))
-        return log_mean, ess
+        return ess
 
     def resample(self, weights: np.ndarray, near: Neighbourhoods, *, is_final: bool) -> None:
         """Each patch resamples by its `weights`, like is put with like, and the patches are joined.

@@ -6,18 +6,20 @@ approximation, which tends to Algorithm 1 as the radius grows.
 
 With a given radius that is all. With "auto" a patch's weights take only as much of the data as they can bear,
 and a Kalman step takes the rest. The particles are then guided only where that step would do harm. Elsewhere
-unguided paths are cheaper, and safer than a guide that misjudges the drift.
+a guide gains little on average, costs half as much again, and now and then loses a stretch of the domain.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from ..data.datum import Datum
 from ..guides import Guide
 from ..guides.intervals import Interval
 from ..guides.local import LocalGuide
 from ..runs import memory_estimates
+from ..runs.outliers import Surprise
 from ..runs.particles import Particles
 from ..runs.problem import Setup
 from ..runs.results import Diagnostics, FilterStep, Rejection, filter_step
@@ -26,17 +28,21 @@ from ..runtime.parallel import total
 from ..runtime.store import Arrays, prefixed, section
 from ..stepping.grid import step_sizes
 from .free_forecast import free_forecast
-from .guided_update import GuidedUpdate
+from .guided_update import GuidedUpdate, Plan
 from .local_analysis import LocalAnalysis
 from .local_choices import PILOT_PATHS, with_modes_of
-from .localisation import Localisation, Neighbourhoods
+from .localisation import KALMAN_REACH, Localisation
 from .predictions import PATHS, Prediction, is_due, pilot_predictions
 from .safeguards import Safeguards
-from .tuner import Tuner
+from .tuner import Tuner, typical_share
 from .unguided_update import update_unguided
 from .verdict import Verdict
 
-_BETWEEN_GUIDED_TRIALS = 16  # observations; guided particles need a second forecast for a trial
+_BETWEEN_GUIDED_TRIALS = (
+    16  # observations, if the particles must be guided: a trial then costs a second forecast
+)
+_SURPRISING = 0.15  # the chance of so large an error at any of the sensors, were the forecast Gaussian
+_GUIDED_SHARE = 0.6  # of what a typical patch can bear, since guided patches must all take the same
 
 
 class LocalisedFilter:
@@ -75,7 +81,7 @@ class LocalisedFilter:
         noise_factor = self.safeguards.noise.overall
 
         # 1. Predict the data along unguided paths, and set aside the values that nothing explains.
-        free, log_survival = self._free_forecast(number, interval)
+        free = self._free_forecast(number, interval) if self._starts_with_a_free_forecast(interval) else None
         predicted = self._predictions(number, interval, free)
         rejected: tuple[Rejection, ...] = ()
         if predicted is not None:
@@ -88,18 +94,17 @@ class LocalisedFilter:
             analysis, diagnostics = self.guided.pass_by(number, interval, self.states)
         else:
             self._tune(number, datum, free, predicted)
-            if free is not None and self.tuner is not None and not self._is_guided(datum):
-                analysis = free
+            plan = self._plan_for_a_guide(datum, predicted)
+            if plan is None:
+                assert self.tuner is not None
+                analysis = free or self._free_forecast(number, interval)
                 diagnostics, near = update_unguided(
-                    free, datum, self.localisation, self.tuner, self.safeguards
+                    analysis, datum, self.localisation, self.tuner, self.safeguards
                 )
-                diagnostics = replace(diagnostics, log_evidence=diagnostics.log_evidence + log_survival)
             else:
                 del free  # the guided particles have its memory
-                near = self._neighbourhoods(datum)
-                analysis, diagnostics = self.guided.update(
-                    number, interval, self.states, near, is_tuned=self.tuner is not None
-                )
+                analysis, diagnostics = self.guided.update(number, interval, self.states, plan)
+                near = plan.for_kalman if plan.is_tuned else plan.for_weights
 
             # 3. Judge the model by the predictions.
             if predicted is not None:
@@ -119,25 +124,55 @@ class LocalisedFilter:
             mean = total(self.particles.members, self.states @ self.particles.own_weights)[:, None]
             self.states = mean + factor * (self.states - mean)
 
-    def _is_guided(self, datum: Datum) -> bool:
+    def _must_guide(self, datum: Datum) -> bool:
         """A Kalman step suits neither a field with two modes nor a likelihood that is not Gaussian."""
-        if self.tuner is None or datum.likelihood is not None or self.guided.choice.two_modes:
-            return True
-        return self.guided.guide is not None and self.tuner.weighs
+        return self.tuner is None or datum.likelihood is not None or self.guided.choice.two_modes
 
-    def _free_forecast(self, number: int, interval: Interval) -> tuple[LocalAnalysis | None, float]:
-        """Of all the particles, if the update or a trial needs it. They have equal weights again, and the
-        number is the logarithm of the weight that was left."""
+    @property
+    def _may_guide(self) -> bool:
+        """Only by a guide that the user gave. Steering needs weights, and does harm if the model is wrong."""
+        weighs = self.tuner is not None and self.tuner.weighs
+        return self.guided.guide is not None and weighs and self.safeguards.noise.is_as_given
+
+    def _plan_for_a_guide(self, datum: Datum, predicted: np.ndarray | None) -> Plan | None:
+        """None if the particles are to follow the model alone."""
+        tuner, localisation = self.tuner, self.localisation
+        if tuner is None:
+            radius = self.setup.settings["localisation"]
+            near = localisation.around(datum, localisation.guess(datum) if radius == "auto" else radius)
+            return Plan(near, near.with_radius(KALMAN_REACH * near.radius), is_tuned=False)
+        if self._must_guide(datum):
+            near = localisation.around(datum, tuner.radius)
+            return Plan(near, near, is_tuned=True)
+        if not self._may_guide or predicted is None or predicted.shape[1] < PATHS:
+            return None
+        # A surprising value may mean that a few particles are right and the rest wrong. The guide is fitted
+        # to the rest, and would make them all look right at the sensors.
+        if abs(Surprise.of(datum, predicted).distance).max() > -special.ndtri(
+            _SURPRISING / len(predicted) / 2
+        ):
+            return None
+        near = tuner.neighbourhoods_for_weights(datum, predicted)
+        share = _GUIDED_SHARE * typical_share(datum, predicted, near)
+        return Plan(near, near.with_radius(tuner.radius), is_tuned=True, share=share)
+
+    def _starts_with_a_free_forecast(self, interval: Interval) -> bool:
+        """Of all the particles: for a trial, or because the update will need it."""
         if self.tuner is None or interval.datum is None or not interval.sensors:
-            return None, 0.0
-        if self._is_guided(interval.datum) and self.tuner.observations % _BETWEEN_GUIDED_TRIALS:
-            return None, 0.0
+            return False
+        if self._must_guide(interval.datum):
+            return self.tuner.observations % _BETWEEN_GUIDED_TRIALS == 0
+        return self.tuner.is_due or not self._may_guide
+
+    def _free_forecast(self, number: int, interval: Interval) -> LocalAnalysis:
         setup, noise = self.setup, self.safeguards.noise
         states, log_weights = free_forecast(
             setup, self.particles, number, interval, self.states, noise, centred=True
         )
         analysis = LocalAnalysis(setup, self.particles, interval, states, setup.stream.child(number))
-        return analysis, analysis.resample_whole(log_weights)[0] if log_weights.any() else 0.0
+        if log_weights.any():
+            analysis.resample_whole(log_weights)
+        return analysis
 
     def _predictions(self, number: int, interval: Interval, free: LocalAnalysis | None) -> np.ndarray | None:
         """Of the sensors, as (sensor, path), if anything has a use for them."""
@@ -146,7 +181,8 @@ class LocalisedFilter:
         if free is not None:
             return free.predicted(interval.datum)
         safeguards = self.safeguards
-        is_needed = safeguards.screens or safeguards.adapts or (self.tuner is not None and self.tuner.is_due)
+        is_needed = safeguards.screens or safeguards.adapts or self._may_guide
+        is_needed |= self.tuner is not None and self.tuner.is_due
         if not is_needed and not is_due(number, self.particles.size):
             return None
         paths = PILOT_PATHS if is_needed else PATHS
@@ -168,12 +204,6 @@ class LocalisedFilter:
             tries_weights=is_gaussian and not self.guided.choice.two_modes,
             trusts_the_model=self.safeguards.noise.is_as_given,
         )
-
-    def _neighbourhoods(self, datum: Datum) -> Neighbourhoods:
-        radius = self.setup.settings["localisation"]
-        if radius == "auto":
-            radius = self.localisation.guess(datum) if self.tuner is None else self.tuner.radius
-        return self.localisation.around(datum, radius)
 
     def _with_coverage(
         self, diagnostics: Diagnostics, number: int, datum: Datum, predicted: np.ndarray, states: np.ndarray

@@ -20,6 +20,7 @@ from .localisation import Neighbourhoods
 # These are in logarithms of the factor of the variance. A level takes effect once it is above zero. It rests
 # below zero by its slack, so that chance alone seldom adds noise to a model that is right.
 _SLACK = 0.5
+_IN_FULL = 0.7  # the overall level from which it has all its effect
 _LOCAL_SLACK = 1.0
 _CHANGE = 0.25  # the variance of a level's change from one observation to the next
 _LOCAL_CHANGE = 0.2
@@ -29,8 +30,9 @@ _HIGHEST = 2 * np.log(10.0)
 
 _SMOOTHING = 0.25  # the newest observation's share in the running means that are reported
 _INFORMATION = 20.0  # the overall mean spans at least so much, which is that of 40 sharp values
-_WRONG = 1.3  # the factor of the noise from which the model is said to be wrong
+_WRONG = 1.4  # the factor of the noise from which the model is said to be wrong
 _LOCALLY_WRONG = 1.6  # the same for a part of the domain, over the overall factor
+_RECOVERED = 1.15
 _STILL_WRONG = 0.7  # of the logarithm of the worst factor so far
 _NAMED_STATIONS = 5
 
@@ -87,8 +89,13 @@ class NoiseFactor:
         self.is_rising = False
 
     @property
+    def _effect(self) -> float:
+        """Of the overall level. A low one is more likely chance than not, and takes less than its effect."""
+        return float(np.clip(2 * self._overall - _IN_FULL, 0, max(self._overall, 0)))
+
+    @property
     def overall(self) -> float:
-        return float(np.exp(max(self._overall, 0) / 2))
+        return float(np.exp(self._effect / 2))
 
     @property
     def is_as_given(self) -> bool:
@@ -96,11 +103,17 @@ class NoiseFactor:
         return bool(np.exp(self._usual / 2) <= _WRONG)
 
     @property
+    def has_recovered(self) -> bool:
+        """Whether hardly any noise has lately been added, anywhere. Collective."""
+        highest = self._comm.allreduce(self._usual_local.max(initial=0), op=MPI.MAX)
+        return bool(np.exp((self._usual + highest) / 2) < _RECOVERED)
+
+    @property
     def scale(self) -> np.ndarray | float:
         """What multiplies the noise: a number, or one for each of this rank's dofs."""
         if not self._has_places or not (self._local > 0).any():
             return self.overall
-        return np.exp(np.minimum(max(self._overall, 0) + np.maximum(self._local, 0), _HIGHEST) / 2)
+        return np.exp(np.minimum(self._effect + np.maximum(self._local, 0), _HIGHEST) / 2)
 
     def learn(
         self, datum: Datum, predicted: np.ndarray, near: Neighbourhoods, generator: np.random.Generator
@@ -121,9 +134,7 @@ class NoiseFactor:
         heights = np.clip(_LOCAL_FADING * (self._local + _LOCAL_SLACK) + steps, 0, _HIGHEST + _LOCAL_SLACK)
         self._local = heights - _LOCAL_SLACK
 
-        self._usual += min(_SMOOTHING, float(information.sum()) / _INFORMATION) * (
-            max(self._overall, 0) - self._usual
-        )
+        self._usual += min(_SMOOTHING, float(information.sum()) / _INFORMATION) * (self._effect - self._usual)
         self._usual_local += _SMOOTHING * (np.maximum(self._local, 0) - self._usual_local)
 
     def back_off_after(self, log_weights: np.ndarray) -> None:

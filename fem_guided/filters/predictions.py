@@ -44,7 +44,7 @@ def predicted_sample(
         states[rows] = recorded[-1].T
     top = max(members.allgather(logs.max(initial=-np.inf)))
     if top == -np.inf:
-        raise BlowUp(f"every prediction blew up by time {interval.end:g}", interval.end)
+        raise BlowUp(f"every prediction blew up by time {interval.end:g}")
     return Sample(states, before.weights * np.exp(logs - top), before.labels)
 
 

@@ -63,9 +63,9 @@ class Safeguards:
         self.adapts = setup.settings["inflation"] == "auto"
         size = setup.space.size if self.adapts else 0
         self._screen = Screen(places, setup.stepper.is_nonlinear)
-        self.inflation = Inflation(size)
         self.noise = NoiseFactor(size, setup.space.comm, setup.stepper.schemes.root.at_dofs)
-        self.diagnosis: str | None = None  # the latest finding that the model is wrong
+        self.inflation = Inflation(size, self.noise)
+        self._finding: str | None = None  # that the model is wrong
         self._has_warned = False
         self._rejected = 0
 
@@ -91,7 +91,13 @@ class Safeguards:
         """Adapt the noise of the intervals to come."""
         if self.adapts:
             self.noise.learn(datum, predicted, near, stream.child("ranks").generator())
-            self.diagnosis = self.noise.message(datum) or self.diagnosis
+            self._finding = self.noise.message(datum) or self._finding
+
+    @property
+    def diagnosis(self) -> str | None:
+        if self._finding and self.noise.has_recovered:
+            return f"{self._finding}. The predictions have held since, which points to x0 or a passing event"
+        return self._finding
 
     def warn_if_wrong(self, is_last: bool) -> None:
         """Once in a run. While more data are to come, it waits for the factor to settle."""
@@ -103,7 +109,7 @@ class Safeguards:
         """For a checkpoint."""
         own = {
             "inflation": self.inflation.excess,
-            "diagnosis": self.diagnosis or "",
+            "diagnosis": self._finding or "",
             "rejected": self._rejected,
         }
         parts = prefixed("screen", self._screen.arrays()) | prefixed("noise", self.noise.arrays())
@@ -115,5 +121,5 @@ class Safeguards:
             self._screen.restore(section("screen", stored))
             self.noise.restore(section("noise", stored))
             self.inflation.excess = stored["inflation"]
-            self.diagnosis = stored["diagnosis"].item() or None
+            self._finding = stored["diagnosis"].item() or None
             self._rejected = stored["rejected"].item()

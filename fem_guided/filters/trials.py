@@ -121,6 +121,11 @@ class ParticleStep:
     least_ess: float  # as a share of the particles; the power is lowered until so much is left
     reach: float  # the weights' radius over the Kalman step's
 
+    def shares(self, log_weights: np.ndarray) -> np.ndarray:
+        """The power that each row can bear of its log weights (row, particle), which are for all the data."""
+        least_ess = self.least_ess * np.isfinite(log_weights[0]).sum()
+        return self.share * patch_weights.flattening_powers(self.share * log_weights, least_ess)
+
     def means(
         self,
         seen: np.ndarray,
@@ -134,11 +139,11 @@ class ParticleStep:
         Each case has its own `readings` (case, sensor) and members (case, member). `seen` are the members'
         predictions (sensor, member), and `tapers` those of the Kalman step and of the weights.
         """
-        log_weights = self.share * ((readings * tapers[1]) @ seen - tapers[1] @ seen**2 / 2)
+        log_weights = (readings * tapers[1]) @ seen - tapers[1] @ seen**2 / 2
         log_weights[~is_used] = -np.inf
-        powers = patch_weights.flattening_powers(log_weights, self.least_ess * is_used[0].sum())
-        weights = np.stack([is_used / is_used[0].sum(), normalised(powers[:, None] * log_weights)])
-        taken = np.stack([0 * powers, self.share * powers])
+        shares = self.shares(log_weights)
+        weights = np.stack([is_used / is_used[0].sum(), normalised(shares[:, None] * log_weights)])
+        taken = np.stack([0 * shares, shares])
         roots = np.sqrt(np.maximum(tapers[0] - taken[..., None] * tapers[1], 0))
         centres = weights @ seen.T
         deviations = (seen - centres[..., None]) * roots[..., None]

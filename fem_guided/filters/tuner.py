@@ -13,7 +13,7 @@ from ..data.datum import Datum
 from ..runs.particles import Particles
 from ..runtime.random import Stream
 from ..runtime.store import Arrays
-from .localisation import KALMAN_REACH, Localisation
+from .localisation import KALMAN_REACH, Localisation, Neighbourhoods
 from .trials import Forecast, Losses, ParticleStep, Trial
 
 PARTICLE_STEP = ParticleStep(share=0.5, least_ess=0.3, reach=0.7)
@@ -60,6 +60,13 @@ class Comparison:
 
     def data_refuse(self, standard_errors: float) -> bool:
         return bool(self.of_data > standard_errors * np.sqrt(self.variance_of_data))
+
+
+def typical_share(datum: Datum, predicted: np.ndarray, near: Neighbourhoods) -> float:
+    """The power of the likelihood that a typical patch could bear, were these predictions its particles."""
+    return float(
+        np.median(PARTICLE_STEP.shares(near.patches_to_sensors @ datum.log_density_by_sensor(predicted)))
+    )
 
 
 class Tuner:
@@ -109,6 +116,16 @@ class Tuner:
             self._make_trials(forecast, stream.child("trials").generator(), tries_weights)
         self.observations += 1
         self.radius = self.members_radius * _RUNG ** (self._further_rungs() if trusts_the_model else 0)
+
+    def neighbourhoods_for_weights(self, datum: Datum, predicted: np.ndarray) -> Neighbourhoods:
+        """Around the radius in use if a typical patch can bear the particles' largest share there, and
+        otherwise around the members' best. `predicted` (sensor, path) are along unguided paths."""
+        localisation = self._localisation
+        for radius in (self.radius, self.members_radius):
+            near = localisation.around(datum, min(PARTICLE_STEP.reach * radius, localisation.widest))
+            if typical_share(datum, predicted, near) == PARTICLE_STEP.share:
+                break
+        return near
 
     def _further_rungs(self) -> int:
         """Beyond the members' best, for as long as the held-out data do not object.

@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from ..data.datum import Datum
 from ..runs.results import Diagnostics
 from ..runs.weights import ess_by_row, normalised
-from . import patch_weights
 from .ensemble_updates import innovation_of
 from .local_analysis import LocalAnalysis
 from .localisation import Localisation, Neighbourhoods
@@ -27,11 +26,11 @@ def update_unguided(
     size = analysis.particles.size
     predicted = analysis.predicted(datum)
     innovation = innovation_of(predicted, datum, localisation.around(datum, tuner.radius))
-    log_evidence = innovation.log_evidence(analysis.stream)
+    log_evidence = analysis.log_mean_weight + innovation.log_evidence(analysis.stream)
     diagnostics = Diagnostics(datum.time, log_evidence, size, size, radius=tuner.radius, kalman_share=1.0)
 
     if tuner.weighs:
-        for_weights = _for_weights(predicted, datum, localisation, tuner)
+        for_weights = tuner.neighbourhoods_for_weights(datum, predicted)
         for_kalman = for_weights.with_radius(tuner.radius)
     else:
         for_kalman = localisation.around(datum, tuner.radius).fine
@@ -42,32 +41,13 @@ def update_unguided(
         analysis.kalman_step(datum, for_kalman)
         return diagnostics, for_kalman
 
-    log_weights = _log_weights(analysis.predicted(datum), datum, for_weights)
-    powers = patch_weights.flattening_powers(log_weights, PARTICLE_STEP.least_ess * size)
-    log_weights *= powers[:, None]
+    log_weights = for_weights.patches_to_sensors @ datum.log_density_by_sensor(analysis.predicted(datum))
+    shares = PARTICLE_STEP.shares(log_weights)
+    log_weights *= shares[:, None]
     analysis.resample(normalised(log_weights), for_weights, is_final=False)
 
-    shares = PARTICLE_STEP.share * powers
     left = for_kalman.patches_to_sensors - sp.diags_array(shares) @ for_weights.patches_to_sensors
     analysis.kalman_step(datum, for_kalman, left)
     ess = float(np.median(ess_by_row(log_weights)))
     kalman_share = round(1 - float(shares.mean()), 6)
     return replace(diagnostics, ess=ess, ancestors=analysis.survivors, kalman_share=kalman_share), for_kalman
-
-
-def _log_weights(predicted: np.ndarray, datum: Datum, near: Neighbourhoods) -> np.ndarray:
-    """Of shape (patch, particle), for the particles' largest share."""
-    return PARTICLE_STEP.share * (near.patches_to_sensors @ datum.log_density_by_sensor(predicted))
-
-
-def _for_weights(
-    predicted: np.ndarray, datum: Datum, localisation: Localisation, tuner: Tuner
-) -> Neighbourhoods:
-    """The wider neighbourhoods if a typical patch can bear the particles' whole share there."""
-
-    def around(radius: float) -> Neighbourhoods:
-        return localisation.around(datum, min(PARTICLE_STEP.reach * radius, localisation.widest))
-
-    wide = around(tuner.radius)
-    ess = np.median(ess_by_row(_log_weights(predicted, datum, wide)))
-    return wide if ess >= PARTICLE_STEP.least_ess * predicted.shape[1] else around(tuner.members_radius)

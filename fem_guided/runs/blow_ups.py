@@ -24,12 +24,12 @@ _FREE_RUNS = 24
 
 @contextmanager
 def explaining_blow_ups(setup: Setup, data: Sequence[Datum]) -> Iterator[None]:
-    """Adds the cause to a `BlowUp`. `data` are the latest observations that the run has used, or all."""
+    """Adds the cause to a `BlowUp`. `data` are the observations that may be to blame: the latest
+    that a filter has met, or all those that a whole path is guided towards."""
     try:
         yield
     except BlowUp as error:
-        used = [datum for datum in data if datum.time <= error.time or np.isclose(datum.time, error.time)]
-        raise FloatingPointError(f"{error}. {_cause(setup, used or data[:1])}") from None
+        raise FloatingPointError(f"{error}. {_cause(setup, data)}") from None
 
 
 def _cause(setup: Setup, data: Sequence[Datum]) -> str:

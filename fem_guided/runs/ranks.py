@@ -16,11 +16,7 @@ SMALLER_DT = "F is explicit: try a smaller dt"
 
 
 class BlowUp(FloatingPointError):
-    """No path is left by this time. The message says what was seen, and `blow_ups.py` adds the cause."""
-
-    def __init__(self, message: str, time: float = np.inf) -> None:
-        super().__init__(message)
-        self.time = time
+    """No path is left. The message says what was seen, and `blow_ups.py` adds the cause."""
 
 
 class InferenceWarning(UserWarning):
@@ -86,7 +82,7 @@ class Ranks:
         """Given the log weights of all the particles."""
         causes = f"blew up, or met a likelihood of zero or NaN, by time {time:g}"
         if not np.isfinite(after).any():
-            raise BlowUp(f"every particle {causes}", time)
+            raise BlowUp(f"every particle {causes}")
         lost = np.isfinite(before).sum() - np.isfinite(after).sum()
         if lost:
             self.warn(f"{lost} of {len(after)} particles {causes}; they get zero weight")

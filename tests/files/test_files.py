@@ -76,10 +76,11 @@ def test_what_earlier_releases_stored_still_opens(tmp_path, folder):
     for name, run, longer in [
         ("filter", problems.stored_filter, 6),
         ("localised", problems.stored_localised, 6),
+        ("guarded", problems.stored_guarded, 6),
         ("sampler", problems.stored_sampler, 70),
         ("field", problems.stored_field, 22),
     ]:
-        if name not in expected:  # version 1 had no localised filter, and version 2 no fields
+        if name not in expected:  # it came with a later version
             continue
         copy = shutil.copytree(folder / f"{name}_checkpoint", tmp_path / name)
         resumed = run(checkpoint=copy)
@@ -87,7 +88,21 @@ def test_what_earlier_releases_stored_still_opens(tmp_path, folder):
         if folder.name >= "version_3":
             L = fg.point_values(resumed.mean[0].function_space(), [0.3, 1.2])
             np.testing.assert_allclose(loaded[name].draws(L).values, resumed.draws(L).values)
+        if name == "guarded":
+            assert (
+                loaded[name].rejected["station"].tolist() == resumed.rejected["station"].tolist() == ["=west"]
+            )
         assert np.isfinite(digest(run(longer, checkpoint=copy))).all()
+
+
+def test_a_localised_run_of_format_3_goes_on_under_the_rules_that_it_began_with(tmp_path):
+    """The expected numbers are from the release that wrote it. The run is stored again on the way."""
+    fixtures = VERSIONS[0].parent
+    copy = shutil.copytree(fixtures / "version_3" / "localised_checkpoint", tmp_path / "run")
+    problems.stored_localised(7, checkpoint=copy)
+    resumed = problems.stored_localised(22, checkpoint=copy)
+    np.testing.assert_allclose(digest(resumed), np.load(fixtures / "localised_3_continued.npy"), atol=1e-5)
+    assert resumed.settings["inflation"] == 1 and resumed.settings["outliers"] is None
 
 
 @pytest.mark.ranks(3)
