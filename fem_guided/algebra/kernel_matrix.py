@@ -17,6 +17,7 @@ from ..runtime.parallel import everywhere
 from .compiled import Circulant
 from .linear import Diagonal, Linear, Sparse, product
 from .nearby import nearby
+from .search_tree import search_tree
 from .space import Space
 
 _GRID_POINTS = 8  # along each axis, in one interpolation stencil
@@ -149,10 +150,10 @@ class KernelMatrix:
         """A search tree that knows the mesh's periods. The other axes get one too long to matter."""
         periods = self.geometry.periods
         if not periods.any():
-            return KDTree(points)
+            return search_tree(points)
         box = np.where(periods > 0, periods, 100 * np.ptp(self.geometry.bounds))
         in_box = np.minimum((points - self.geometry.bounds[0]) % box, np.nextafter(box, 0))
-        return KDTree(in_box, boxsize=box)
+        return search_tree(in_box, boxsize=box)
 
     def _neighbours(self, points: np.ndarray, radius: float) -> float:
         """Among all the ranks' points, the mean number within reach of one of them."""

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from .places import Places, tapers, thinned
+from .search_tree import search_tree
 
 _OVERLAP = 2.5  # a patch's share of the unity reaches so many times as far as any dof is from a centre
 
@@ -22,7 +22,7 @@ class Patches:
         self.places = places
         comm = places.comm
         centres = thinned(sensors, spacing)
-        uncovered = places.dofs[KDTree(centres).query(places.dofs)[0] > gap]
+        uncovered = places.dofs[search_tree(centres).query(places.dofs)[0] > gap]
         self.centres = np.vstack([centres, *_covering(uncovered, gap, comm)])
         self._width = max(_OVERLAP * self._furthest(places.dofs), spacing)
 
@@ -31,7 +31,9 @@ class Patches:
 
     def _furthest(self, points: np.ndarray) -> float:
         """From its nearest centre, over all the ranks' points."""
-        return self.places.comm.allreduce(KDTree(self.centres).query(points)[0].max(initial=0), op=MPI.MAX)
+        return self.places.comm.allreduce(
+            search_tree(self.centres).query(points)[0].max(initial=0), op=MPI.MAX
+        )
 
     def unity_at(self, points: np.ndarray) -> sp.csr_array:
         """Each patch's share of each point."""
@@ -60,7 +62,7 @@ def _covering(points: np.ndarray, gap: float, comm: MPI.Comm) -> list[np.ndarray
     is the first that is not yet covered, in the order of the coordinates."""
     keys = np.round(points / gap, 6)
     order = np.lexsort(keys.T)
-    tree = KDTree(points[order])
+    tree = search_tree(points[order])
     covered = np.zeros(len(points) + 1, dtype=bool)  # the last stands for no point
     chosen: list[np.ndarray] = []
     first = 0

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from ..runtime.parallel import total
 from .geometry import cell_nodes
+from .search_tree import search_tree
 from .space import Space
 
 _POINTS_AT_ONCE = 4096
@@ -30,10 +30,10 @@ def gaspari_cohn(r: np.ndarray) -> np.ndarray:
 
 def tapers(points: np.ndarray, others: np.ndarray, radius: float) -> sp.csr_array:
     """The matrix (point, other) of the Gaspari–Cohn function of their distance, which is 0 from `radius`."""
-    tree = KDTree(points)
+    tree = search_tree(points)
     blocks = []
     for group in np.array_split(others, len(others) // _POINTS_AT_ONCE + 1):
-        pairs = tree.sparse_distance_matrix(KDTree(group), radius, output_type="ndarray")
+        pairs = tree.sparse_distance_matrix(search_tree(group), radius, output_type="ndarray")
         values = np.maximum(gaspari_cohn(2 * pairs["v"] / radius), 0)
         indices = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32)
         blocks.append(sp.csr_array((values, indices), shape=(len(points), len(group))))
@@ -44,7 +44,7 @@ def tapers(points: np.ndarray, others: np.ndarray, radius: float) -> sp.csr_arra
 
 def thinned(points: np.ndarray, spacing: float) -> np.ndarray:
     """Points no closer than `spacing`, with every other within `spacing` of one. Earlier ones come first."""
-    tree = KDTree(points)
+    tree = search_tree(points)
     covered = np.zeros(len(points), dtype=bool)
     kept = []
     for index in range(len(points)):

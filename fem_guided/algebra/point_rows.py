@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from .functionals import _check_contained_in_nodal, _located, _outside, _rows_of_cells
 from .geometry import Geometry, basis_values
 from .linear import Sparse
+from .search_tree import search_tree
 from .space import Space
 
 _AT_ONCE = 2**15
@@ -49,7 +49,7 @@ def _place_over_cells(geometry: Geometry, points: np.ndarray, found: Located) ->
     vertices = geometry.vertices
     centres = vertices.mean(axis=1)
     reach = 2 * np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1, initial=0)
-    tree = KDTree(centres)
+    tree = search_tree(centres)
     for first in range(0, len(points), _AT_ONCE):
         left = np.arange(first, min(first + _AT_ONCE, len(points)))
         for nearness in range(1, min(_CELLS_TRIED, len(centres)) + 1):

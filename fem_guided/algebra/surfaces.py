@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .geometry import Geometry
+from .search_tree import search_tree
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def locate_on_surface(
 def _feet(geometry: Geometry, points: np.ndarray, tolerance: float) -> _Feet:
     vertices = geometry.vertices
     diameters = np.linalg.norm(vertices[:, :, None] - vertices[:, None], axis=3).max(axis=(1, 2))
-    near = KDTree(points).query_ball_point(vertices.mean(axis=1), (2 + tolerance) * diameters)
+    near = search_tree(points).query_ball_point(vertices.mean(axis=1), (2 + tolerance) * diameters)
     cells = np.repeat(np.arange(len(near)), [len(found) for found in near])
     numbers = np.array([number for found in near for number in found], dtype=int)
     if not len(cells):

@@ -9,6 +9,10 @@ from mpi4py import MPI
 
 from ..algebra.space import coefficients, filled
 
+# With each entry, Firedrake writes the list of a series' indices anew, and HDF5 does not reuse the old list's
+# space. So a series is stored in parts, or its size would grow with the square of its length.
+PART_LENGTH = 100
+
 
 def pooled(functions: Sequence[fd.Function], V: Any, members: MPI.Comm) -> Iterator[fd.Function]:
     """On the first member, the Functions of all, one at a time. Every member must exhaust it."""
@@ -26,21 +30,28 @@ def pooled(functions: Sequence[fd.Function], V: Any, members: MPI.Comm) -> Itera
             yield filled(function, values)
 
 
+def _place(name: str, index: int, length: int | None) -> tuple[str, int]:
+    """The name of the part that holds this entry of a series, and its index there."""
+    part, index = (0, index) if length is None else divmod(index, length)
+    return f"{name}_part_{part}" if part else name, index
+
+
 def write(path: Path, mesh: Any, series: Mapping[str, Iterable[fd.Function]]) -> None:
     with fd.CheckpointFile(str(path), "w", comm=mesh.comm) as file:
         file.save_mesh(mesh)
         for name, functions in series.items():
             for index, function in enumerate(functions):
-                file.save_function(function, idx=index, name=name)
+                part, index_there = _place(name, index, PART_LENGTH)
+                file.save_function(function, idx=index_there, name=part)
 
 
 def read(
-    path: Path, mesh_name: str, wanted: Mapping[str, Iterable[int]], comm: MPI.Comm
+    path: Path, mesh_name: str, wanted: Mapping[str, Iterable[int]], part_length: int | None, comm: MPI.Comm
 ) -> dict[str, list[fd.Function]]:
-    """These entries of each series, on a new mesh."""
+    """These entries of each series, on a new mesh. Before format 4 a series has one part of any length."""
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
         mesh = file.load_mesh(mesh_name)
         return {
-            name: [file.load_function(mesh, name, idx=int(index)) for index in indices]
+            name: [file.load_function(mesh, *_place(name, int(index), part_length)) for index in indices]
             for name, indices in wanted.items()
         }

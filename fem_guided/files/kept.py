@@ -79,6 +79,11 @@ class Writer:
             "ranks": result._ranks.space.comm.size,
         }
 
+    @property
+    def bytes(self) -> int:
+        """Of this rank's draws."""
+        return sum(block.nbytes for group in self._groups.values() for block in group.blocks)
+
     def series(self) -> dict[str, list[fd.Function]]:
         """For each space, a Function in it, and the numbers of its nodes."""
         series = {}

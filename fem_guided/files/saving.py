@@ -1,7 +1,9 @@
 """A result as a folder: `result.json`, `fields.h5`, the kept draws and, for a sampler's, `draws.nc`."""
 
+import errno
 import hashlib
 import os
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,8 @@ _FIELDS = "fields.h5"
 _DRAWS = "draws.nc"
 _FORMAT = "fem_guided result"
 _VERSION = 4
+_FOR_THE_MESH = 16  # bytes for each dof, at the least
+_FOR_HDF5 = 100_000  # bytes of its own records, likewise
 
 
 def _sha256(path: Path) -> str:
@@ -38,6 +42,25 @@ def _contents(folder: Path) -> list[str]:
         raise FileExistsError(
             f"{folder} exists and is not a saved result; give a folder of its own"
         ) from None
+
+
+def _check_room(
+    folder: Path, result: Any, samples: int, kept_bytes: int, sharing: MPI.Comm, world: MPI.Comm
+) -> None:
+    """HDF5 reports a full disk obscurely, and on some ranks only. So what the numbers alone take is checked
+    beforehand. `samples` and `kept_bytes` are this member's and this rank's."""
+    V = result.mean[0].function_space()
+    functions = 2 * (len(result.times) + len(result.extra.times)) + sharing.allreduce(samples)
+    needed = (
+        8 * V.dim() * functions
+        + sharing.allreduce(V.comm.allreduce(kept_bytes))
+        + _FOR_THE_MESH * V.dim()
+        + _FOR_HDF5
+    )
+    with together(world):
+        if world.rank == 0 and (free := shutil.disk_usage(folder).free) < needed:
+            sizes = f"the result needs {needed / 1e6:.1f} MB or more, and {free / 1e6:.1f} MB are free"
+            raise OSError(errno.ENOSPC, f"the disk is full: {sizes}", str(folder.parent))
 
 
 def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> None:
@@ -93,9 +116,11 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
         "times": result.times.tolist(),
         "extra_times": result.extra.times.tolist(),
         "kept": kept_draws.entries,
+        "part_length": fields.PART_LENGTH,
         **details.entries,
     }
     with replacing(Path(path), _contents, world) as folder:
+        _check_room(folder, result, len(details.samples), kept_draws.bytes, sharing, world)
         with writing(V.comm, world):
             try:
                 if members.rank == 0:
@@ -183,7 +208,7 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD, *, ensemb
     wanted |= {name: np.arange(1) for pair in field_series for name in pair}
     if "kept" in content:
         wanted |= {name: np.arange(1) for name in kept.series_names(content["kept"])}
-    found = fields.read(folder / _FIELDS, content["mesh"], wanted, comm)
+    found = fields.read(folder / _FIELDS, content["mesh"], wanted, content.get("part_length"), comm)
     estimates = Estimates(times, found["mean"], found["variance"], _ensemble=ensemble)
     extra = Estimates(extra_times, found["extra_mean"], found["extra_variance"], _ensemble=ensemble)
     moments = [(found[mean][0], found[variance][0]) for mean, variance in field_series]

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ..algebra.patches import Patches
 from ..algebra.places import Places, gaspari_cohn, tapers
+from ..algebra.search_tree import search_tree
 from ..data.datum import Datum
 from ..runs.problem import Setup
 from ..runtime import checks
@@ -57,7 +57,7 @@ class SensorPlaces:
         own = np.arange(len(self.centres))
         if len(own) == 1:
             return own
-        pairs = KDTree(self.centres).query(self.centres, 2)[1]
+        pairs = search_tree(self.centres).query(self.centres, 2)[1]
         return np.where(pairs[:, 0] == own, pairs[:, 1], pairs[:, 0])
 
     def margins(self, radius: float) -> np.ndarray:
@@ -211,7 +211,7 @@ class Localisation:
         dimension = self.places.dimension
         wanted = _NEIGHBOURS[dimension]
         found = min(wanted, len(distinct) - 1)
-        distances = KDTree(distinct).query(distinct, [found + 1])[0]
+        distances = search_tree(distinct).query(distinct, [found + 1])[0]
         return float(np.median(distances)) * (wanted / found) ** (1 / dimension)
 
     def _noise_reach(self, datum: Datum, sensors: np.ndarray) -> float:

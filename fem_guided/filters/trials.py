@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from ..algebra.search_tree import search_tree
 from ..data.datum import Datum
 from ..runs.particles import Particles
 from ..runs.weights import normalised
@@ -185,7 +185,7 @@ def _probes(
     stands for. Dofs near a sensor are drawn more often, since the rest may not feel the data at all."""
     places = forecast.sensors.places
     comm = places.comm
-    distances = KDTree(forecast.sensors.centres).query(places.dofs)[0]
+    distances = search_tree(forecast.sensors.centres).query(places.dofs)[0]
     chances = (1 + 4 * distances / radius) ** -(places.dimension + 1.0)
     bounds = np.cumsum([0.0, *comm.allgather(chances.sum())])
     draws = bounds[-1] * (np.arange(_DOF_PROBES) + generator.random(_DOF_PROBES)) / _DOF_PROBES

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from ..algebra.places import Places
+from ..algebra.search_tree import search_tree
 from ..algebra.shared_rows import SharedRows
 
 _NEGLIGIBLE = 5e-4  # of a field's peak in the same species
@@ -60,7 +60,7 @@ class Colouring:
             if len(members) == 1:
                 columns.append(np.full(len(points), members[0]))
             else:
-                columns.append(members[KDTree(self.sensors[members]).query(points)[1]])
+                columns.append(members[search_tree(self.sensors[members]).query(points)[1]])
         return np.column_stack(columns)
 
     @cached_property
@@ -101,7 +101,7 @@ def _greedy_colours(points: np.ndarray, separation: float) -> np.ndarray:
     if not np.isfinite(separation):
         return np.arange(len(points))
     colours = np.full(len(points), -1)
-    for index, neighbours in enumerate(KDTree(points).query_ball_point(points, separation)):
+    for index, neighbours in enumerate(search_tree(points).query_ball_point(points, separation)):
         taken = np.zeros(len(neighbours) + 2, dtype=bool)
         taken[np.minimum(colours[neighbours], len(neighbours))] = True
         colours[index] = taken.argmin()

@@ -7,8 +7,8 @@ Cells and triangles are arrays (cell, vertex, entry), whose entries are the coor
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from ..algebra.search_tree import search_tree
 from ..algebra.simplices import clipped, triangulation
 
 _LEAST_LIGHT = 0.7  # of a triangle that is seen edge on
@@ -28,7 +28,7 @@ def of_boundary(cells: np.ndarray, reference: Any) -> np.ndarray:
         for corners in entities.values()
     ]
     centres = np.concatenate([face[..., :3].mean(axis=1) for face in faces])
-    gaps = KDTree(centres).query(centres, [2])[0]
+    gaps = search_tree(centres).query(centres, [2])[0]
     alone = gaps.reshape(len(faces), len(cells)) > 1e-12 * abs(centres).max()
     return np.concatenate([of_faces(face[mask]) for face, mask in zip(faces, alone, strict=True)])
 

@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, Protocol
 
 import numpy as np
@@ -91,7 +91,7 @@ class Checkpoints:
     def complete(self, run: Run, progress: bool) -> None:
         """Begin or resume the run, and take its remaining steps."""
         writer = None if self._store is None else _Writer(run, self._store, self._every)
-        with _noting_signals(writer):
+        with nullcontext() if self._store is None else self._store.locked(), _noting_signals(writer):
             self._begin_or_resume(run)
             for _ in track(range(run.done, run.total), run.description, progress and run.ranks.is_root):
                 run.advance()

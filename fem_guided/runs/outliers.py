@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.spatial import KDTree
 
 from ..algebra.places import Places
+from ..algebra.search_tree import search_tree
 from ..data.datum import Datum
 from ..runtime.parallel import total
 from ..runtime.store import Arrays
@@ -128,7 +128,7 @@ class Screen:
     ) -> list[int]:
         places = self._places.of(datum.rows)
         count = min(_NEIGHBOURS + 1, len(places))
-        nearest = KDTree(places).query(places[list(suspects)], np.arange(1, count + 1))[1]
+        nearest = search_tree(places).query(places[list(suspects)], np.arange(1, count + 1))[1]
         distances = abs(surprise.distance)
         errors = abs(datum.target - surprise.mean)
         is_code = self._codes(datum.values, distances)

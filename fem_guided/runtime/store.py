@@ -4,6 +4,7 @@ Each state is a folder of NumPy archives, which any rank may write and read. It 
 which is replaced atomically, names it. Whenever a write stops, that file names a whole state.
 """
 
+import fcntl
 import json
 import os
 import re
@@ -11,7 +12,7 @@ import secrets
 import shutil
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -34,6 +35,15 @@ def _durable(path: Path) -> Iterator[IO[bytes]]:
         yield file
         file.flush()
         os.fsync(file.fileno())
+
+
+def _is_held_by_another(descriptor: int) -> bool:
+    """If it is not, this process takes its lock."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 class Store:
@@ -59,6 +69,22 @@ class Store:
         if not all(_STATE.fullmatch(entry.name) for entry in self.path.iterdir()):
             raise FileExistsError(f"{self.path} holds other files and no {_NAME}; give a folder of its own")
         return None, None
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps other jobs out, since each would remove the other's states. The lock ends with its process,
+        however that ends. A file system without locks gives no protection."""
+        with ExitStack() as stack:
+            with together(self._comm):
+                if self._comm.rank == 0:
+                    folder = os.open(self.path, os.O_RDONLY)
+                    stack.callback(os.close, folder)
+                    if _is_held_by_another(folder) or self._open()[0] != self._state:
+                        raise BlockingIOError(
+                            f"another job is using the checkpoint folder {self.path}. Wait for it to end, or "
+                            "give this one a folder of its own"
+                        )
+            yield
 
     def read(self, part: str) -> Arrays:
         """Not collective. The archive's own checksums show damage."""

@@ -11,6 +11,7 @@ from problems import digest
 
 import fem_guided as fg
 from fem_guided.runtime.optional import arviz
+from fem_guided.runtime.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
 VERSIONS = sorted((problems.ROOT / "tests" / "fixtures").glob("version_*"))
@@ -128,6 +129,40 @@ def test_saving_loses_nothing(tmp_path, result, monkeypatch):
     assert len(fg.load(folder).times) == 2 and (folder / "notes.txt").read_text() == "mine"
     assert (folder / "draws.nc").read_text() == "mine"
     assert list(tmp_path.iterdir()) == [folder]
+
+
+def test_a_long_result_is_stored_in_parts_and_comes_back_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr("fem_guided.files.fields.PART_LENGTH", 4)
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(2), "CG", 1)
+    L = fg.point_values(V, [0.5])
+    data = fg.Observations(np.arange(1.0, 11), np.arange(10.0), L, 0.01)
+    result = fg.kalman_filter(fg.SPDE(V, Q=fg.Matern(V, 1, 2)), data, 0.0, dt=1)
+    fg.save(result, tmp_path)
+    np.testing.assert_allclose(integrals(fg.load(tmp_path).mean), integrals(result.mean))
+    with fd.CheckpointFile(str(tmp_path / "fields.h5"), "r") as file:
+        mesh = file.load_mesh(V.mesh().name)
+        assert list(file.get_timestepping_history(mesh, "mean_part_2")["index"]) == [0, 1]
+
+
+def test_a_full_disk_is_named_and_the_old_result_stays(tmp_path, result, monkeypatch):
+    fg.save(result, tmp_path / "run")
+    usage = shutil.disk_usage(tmp_path)._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    with pytest.raises(OSError, match="the disk is full: the result needs"):
+        fg.save(result, tmp_path / "run")
+    assert [entry.name for entry in tmp_path.iterdir()] == ["run"] and len(
+        fg.load(tmp_path / "run").times
+    ) == 4
+
+
+def test_two_jobs_cannot_share_a_checkpoint_folder(tmp_path):
+    problems.stored_filter(2, checkpoint=tmp_path)
+    late = Store(tmp_path, fd.COMM_SELF)
+    with Store(tmp_path, fd.COMM_SELF).locked(), pytest.raises(BlockingIOError, match="another job is using"):
+        problems.stored_filter(3, checkpoint=tmp_path)
+    assert len(problems.stored_filter(3, checkpoint=tmp_path).times) == 3
+    with pytest.raises(BlockingIOError), late.locked():  # what it had read is gone
+        pass
 
 
 def test_what_cannot_be_loaded_is_named(tmp_path, result):

@@ -204,6 +204,20 @@ def test_the_partition_of_unity_covers_the_mesh_and_crosses_the_seam():
     assert unity[0, np.isclose(x, 2.875)] > 0.5 and abs(np.diff(unity[:, np.argsort(x)])).max() < 0.5
 
 
+@pytest.mark.parametrize("method", [fg.particle_filter, fg.ensemble_kalman_filter])
+def test_gauges_along_a_straight_coast(method):
+    """Many points with a coordinate of zero can send SciPy's search tree into endless recursion."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(16, 16), "CG", 1)
+    points = [(0, y) for y in np.linspace(0.3, 0.7, 12)] + [(x, 0.5) for x in np.linspace(0.1, 0.9, 8)]
+    data = fg.Observations([1.0], np.full((1, 20), 0.5), fg.point_values(V, points), 0.04)
+    model = fg.SPDE(V, Q=fg.Matern.from_range(V, 0.5, 0.2))
+    result, exact = (
+        method(model, data, 0.0, dt=1.0, seed=1, localisation="auto"),
+        fg.kalman_filter(model, data, 0.0, dt=1.0),
+    )
+    assert np.mean((stacked(result.mean) - stacked(exact.mean)) ** 2 / stacked(exact.variance)) < 1 / 15
+
+
 def test_matching_keeps_survivors_in_their_slots_and_puts_like_with_like():
     model, _, data = long_ring(3)
     places = Places(Problem("test", model, data, 0.0, dt=0.1, t0=0.0, seed=1, ensemble=None).space)
