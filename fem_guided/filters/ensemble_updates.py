@@ -6,6 +6,7 @@ they are global.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +24,8 @@ from .localisation import Neighbourhoods
 from .roots import root_of
 
 _MOST_SQUARED = 1e8  # up to this, singular values are found faster, and well enough, from their squares
+_FEW_SENSORS = 16  # in a patch: up to so many, its transform is cheaper made together with others
+_PATCHES_AT_ONCE = 64
 # `directions` and `changes`: the members change by `deviations directionsᵀ changes`.
 Transform = tuple[np.ndarray, np.ndarray]
 
@@ -126,10 +129,28 @@ def _transform_locally(
     tapers: sp.csr_array,
     particles: Particles,
 ) -> None:
+    tapers = sp.csr_array(tapers.maximum(0))
+    tapers.eliminate_zeros()
+    counts = np.diff(tapers.indptr)
+    are_batched = datum.covariance.ndim == 1 and counts.max() <= _FEW_SENSORS
+
+    @lru_cache(maxsize=1)
+    def batch(number: int) -> Transform:
+        first, last = number * _PATCHES_AT_ONCE, min((number + 1) * _PATCHES_AT_ONCE, len(counts))
+        is_entry = np.arange(counts[first:last].max()) < counts[first:last, None]
+        sensors, taper = np.zeros(is_entry.shape, dtype=int), np.zeros(is_entry.shape)
+        span = slice(tapers.indptr[first], tapers.indptr[last])
+        sensors[is_entry], taper[is_entry] = tapers.indices[span], tapers.data[span]
+        return _transform(predicted, datum, sensors, taper)
+
     def update(patch: int) -> Transform | None:
-        sensors, taper = entries(tapers, patch)
-        counts = taper > 0
-        return _transform(predicted, datum, sensors[counts], taper[counts]) if counts.any() else None
+        if not counts[patch]:
+            return None
+        if not are_batched:
+            return _transform(predicted, datum, *entries(tapers, patch))
+        number, index = divmod(patch, _PATCHES_AT_ONCE)
+        directions, changes = batch(number)
+        return directions[index], changes[index]
 
     transform_by_patch(states, near.patches, update, particles)
 
@@ -175,22 +196,23 @@ def _transform_share(
 
 
 def _transform(predicted: np.ndarray, datum: Datum, sensors: np.ndarray, taper: np.ndarray) -> Transform:
-    centre = predicted[sensors].mean(axis=1)
-    block = np.column_stack([datum.target[sensors] - centre, predicted[sensors] - centre[:, None]])
-    block *= np.sqrt(taper / (predicted.shape[1] - 1))[:, None]
+    """For one patch. With independent noise, `sensors` and `taper` may have a row for each of several."""
+    seen = predicted[sensors]
+    centre = seen.mean(axis=-1, keepdims=True)
+    block = np.concatenate([datum.target[sensors][..., None] - centre, seen - centre], axis=-1)
+    block *= np.sqrt(taper / (predicted.shape[1] - 1))[..., None]
     if datum.covariance.ndim == 1:
-        block /= np.sqrt(datum.covariance[sensors])[:, None]
+        block /= np.sqrt(datum.covariance[sensors])[..., None]
     else:
         root = np.linalg.cholesky(datum.covariance[np.ix_(sensors, sensors)])
         block = linalg.solve_triangular(root, block, lower=True)
-    gap = block[:, 0]
-    spread = block[:, 1:]
-    if len(sensors) <= spread.shape[1] and np.square(spread).sum() < _MOST_SQUARED:
-        squares, axes = np.linalg.eigh(spread @ spread.T)
+    gap = block[..., :1]
+    spread = block[..., 1:]
+    if spread.shape[-2] <= spread.shape[-1] and np.square(spread).sum(axis=(-2, -1)).max() < _MOST_SQUARED:
+        squares, axes = np.linalg.eigh(spread @ spread.mT)
     else:
         axes, singular, _ = np.linalg.svd(spread, full_matrices=False)
         squares = singular**2
-    directions = axes.T @ spread
-    growth = np.sqrt(1 + squares)
-    changes = (gap @ axes / growth**2)[:, None] - directions / (growth * (1 + growth))[:, None]
-    return directions, changes
+    directions = axes.mT @ spread
+    growth = np.sqrt(1 + squares)[..., None]
+    return directions, axes.mT @ gap / growth**2 - directions / (growth * (1 + growth))

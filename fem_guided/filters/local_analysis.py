@@ -63,8 +63,7 @@ class LocalAnalysis:
         are given the moments that those had.
         """
         particles = self.particles
-        stream = self.stream.child("resample")
-        ancestors = np.array([particles.ancestors_for(row, stream) for row in weights])
+        ancestors = particles.ancestors_by_row(weights, self.stream.child("resample"))
         self.survivors = int(np.median([len(set(row)) for row in ancestors.tolist()]))
         states = self.states
         is_final &= self._setup.stepper.schemes.constraints is None

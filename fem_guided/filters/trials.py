@@ -77,8 +77,9 @@ class Trial:
         of_data = []
         tapers = np.stack([self._tapers_of_the_others(radius) for radius in radii], axis=1)
         for j, own_tapers in zip(self._held_out, tapers, strict=True):
-            gains, _ = _regression(self._seen, self._seen[j], own_tapers)
-            errors = self._innovations[j] - gains @ self._innovations
+            errors = self._innovations[j] - _mean_shifts(
+                self._seen, self._seen[j], own_tapers, self._innovations
+            )
             of_data.append(errors**2 / (1 + self._seen[j].var()))
         return Losses(of_members, np.array(of_data))
 
@@ -156,6 +157,20 @@ class ParticleStep:
 def _nearest(tapers: np.ndarray) -> np.ndarray:
     sensors = np.argsort(-tapers, kind="stable")[:_MOST_SENSORS]
     return sensors[tapers[sensors] > 0]
+
+
+def _mean_shifts(
+    seen: np.ndarray, values: np.ndarray, tapers: np.ndarray, innovations: np.ndarray
+) -> np.ndarray:
+    """How far the LETKF moves the mean of one value, for each row of `tapers` (radius, sensor)."""
+    size = len(values)
+    near = np.flatnonzero(tapers.any(axis=0))
+    if len(near) > size:
+        return _regression(seen, values, tapers)[0] @ innovations
+    seen, roots = seen[near], np.sqrt(tapers[:, near])
+    matrices = roots[:, :, None] * (seen @ seen.T) * roots[:, None] + (size - 1) * np.eye(len(near))
+    pulls = np.linalg.solve(matrices, (roots * innovations[near])[..., None])[..., 0]
+    return (roots * pulls) @ (seen @ values)
 
 
 def _regression(seen: np.ndarray, values: np.ndarray, tapers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,10 @@ from .localisation import Localisation, Neighbourhoods
 from .safeguards import Safeguards
 from .tuner import PARTICLE_STEP, Tuner
 
+# Times the radius. A taper of the covariance acts more strongly than one of the precision. It also makes the
+# forecast rougher, so a narrow one would favour models with too little noise in the sensors.
+_FOR_THE_EVIDENCE = 2.0
+
 
 def update_unguided(
     analysis: LocalAnalysis, datum: Datum, localisation: Localisation, tuner: Tuner, safeguards: Safeguards
@@ -25,7 +29,7 @@ def update_unguided(
     """It also returns the neighbourhoods of the Kalman step."""
     size = analysis.particles.size
     predicted = analysis.predicted(datum)
-    innovation = innovation_of(predicted, datum, localisation.around(datum, tuner.radius))
+    innovation = innovation_of(predicted, datum, localisation.around(datum, _FOR_THE_EVIDENCE * tuner.radius))
     log_evidence = analysis.log_mean_weight + innovation.log_evidence(analysis.stream)
     diagnostics = Diagnostics(datum.time, log_evidence, size, size, radius=tuner.radius, kalman_share=1.0)
 

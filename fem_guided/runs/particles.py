@@ -84,10 +84,17 @@ class Particles:
         return log_mean
 
     def draw_ancestors(self, stream: Stream) -> np.ndarray:
-        return self.ancestors_for(weights.normalised(self.log_weights), stream)
+        return self._resampler(weights.normalised(self.log_weights), stream.generator())
 
-    def ancestors_for(self, normalised_weights: np.ndarray, stream: Stream) -> np.ndarray:
-        return self._resampler(normalised_weights, stream.generator())
+    def ancestors_by_row(self, normalised_weights: np.ndarray, stream: Stream) -> np.ndarray:
+        """For each row of weights, with the same random numbers."""
+        generator = stream.generator()
+        start = generator.bit_generator.state
+        ancestors = np.empty(normalised_weights.shape, dtype=int)
+        for row, row_weights in zip(ancestors, normalised_weights, strict=True):
+            generator.bit_generator.state = start
+            row[:] = self._resampler(row_weights, generator)
+        return ancestors
 
     def equalise(self) -> None:
         self.log_weights = np.full(self.size, -math.log(self.size))

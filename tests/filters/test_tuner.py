@@ -10,7 +10,7 @@ from oracles import stacked
 from scipy import special
 
 import fem_guided as fg
-from fem_guided.filters.trials import ParticleStep, _regression
+from fem_guided.filters.trials import ParticleStep, _mean_shifts, _regression
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
 FILTERS = {
@@ -30,7 +30,9 @@ def test_a_held_out_members_error_is_that_of_a_kalman_update_without_it(sensors)
     draws = generator.normal(size=(sensors + 1, sensors + 1)) @ generator.normal(size=(sensors + 1, 12))
     draws -= draws.mean(axis=1, keepdims=True)
     tapers = generator.random((1, sensors))
-    _, (errors,) = _regression(draws[1:], draws[0], tapers)
+    gains, (errors,) = _regression(draws[1:], draws[0], tapers)
+    innovations = generator.normal(size=sensors)
+    assert _mean_shifts(draws[1:], draws[0], tapers, innovations) == pytest.approx(gains @ innovations)
     for member in range(12):
         others = np.delete(draws, member, axis=1)
         covariance = np.cov(others) * 10 / 11  # over the same number as the whole ensemble's
@@ -163,3 +165,17 @@ def test_a_given_guide_steers_for_the_weights_share_without_bias():
     assert free.diagnostics[-1].kalman_share < guided.diagnostics[-1].kalman_share < 1
     gaps = (stacked(guided.mean) - stacked(free.mean))[-1] ** 2 / stacked(free.variance)[-1]
     assert gaps.mean() < 2 / 100  # each is as good as 100 independent draws
+
+
+def test_the_evidence_ranks_the_sensors_noise_as_the_exact_one_does():
+    """The log Bayes factors are 19 and −6. The sampling error of 300 values leaves about 2 in each."""
+    ring = problems.Ring(15)
+    model = ring.model(range=2.0)
+    twin = ring.twin(model, 10)[1]
+    levels = [fg.Observations(twin.times, twin.values, twin.L, factor * 0.02) for factor in (0.5, 1, 2)]
+    ours = [
+        fg.particle_filter(model, data, 0.0, dt=0.25, seed=1, localisation="auto").log_evidence
+        for data in levels
+    ]
+    exact = [fg.kalman_filter(model, data, 0.0, dt=0.25).log_evidence for data in levels]
+    np.testing.assert_allclose(np.diff(ours), np.diff(exact), atol=5)
