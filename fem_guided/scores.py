@@ -3,6 +3,9 @@
 Each takes Functions or arrays. For Functions a score is an average over the domain, and is collective over
 the mesh; for arrays it is the mean over the entries. `samples` is a sequence of either, such as
 `result.particles`; with an ensemble, those are one member's.
+
+Lists of Functions, such as `result.mean` and a simulated path, are scored over all their times together.
+The labelled arrays of xarray and pandas are matched by their dimensions and labels, in whatever order.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,6 +14,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import pandas as pd
 from mpi4py import MPI
 from scipy import special
 
@@ -35,20 +39,131 @@ class _Entries:
         return float(self.comm.allreduce(self.weights @ scores))
 
 
+def _functions(entry: Any) -> list[Any]:
+    """The entries of a list, or of lists in a list, in order."""
+    if isinstance(entry, (list, tuple)):
+        return [inner for own in entry for inner in _functions(own)]
+    return [entry]
+
+
+def _holds_functions(entry: Any) -> bool:
+    while isinstance(entry, (list, tuple)) and entry:
+        entry = entry[0]
+    return isinstance(entry, fd.Function)
+
+
+def _paired(truth: Any, other: Any) -> list[Any]:
+    """The Functions of an estimate, one for each of the truth's."""
+    functions, count = _functions(other), len(_functions(truth))
+    if len(functions) != count:
+        raise ValueError(
+            f"the truth has {count} Functions, but an estimate has {len(functions)}: give both at the same "
+            "times, as in result.mean[-1] and truth[-1]"
+        )
+    if hasattr(truth, "times") and hasattr(other, "times") and not np.allclose(truth.times, other.times):
+        raise ValueError("the truth and an estimate are at different times")
+    return functions
+
+
+def _is_labelled(entry: Any) -> bool:
+    return isinstance(entry, (pd.Series, pd.DataFrame)) or hasattr(entry, "dims")
+
+
+def _axes(entry: Any) -> dict[Any, pd.Index | None]:
+    """The labels along each dimension of a labelled array, or None where it has none."""
+    if hasattr(entry, "dims"):
+        return {dim: getattr(entry, "indexes", {}).get(dim) for dim in entry.dims}
+    return {
+        axis if labels.name is None else labels.name: None if _counts_rows(labels) else labels
+        for axis, labels in enumerate(entry.axes)
+    }
+
+
+def _counts_rows(labels: pd.Index) -> bool:
+    return labels.name is None and labels.equals(pd.RangeIndex(len(labels)))
+
+
+def _places(dim: Any, labels: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """Where each wanted label is. Numbers may differ by single precision, and longitudes by whole turns."""
+    if labels.equals(wanted):
+        return np.arange(len(labels))
+    places = labels.get_indexer(wanted) if labels.is_unique else np.full(len(wanted), -1)
+    if (places < 0).any() and labels.is_unique and {labels.dtype.kind, wanted.dtype.kind} <= set("iuf"):
+        own, numbers = labels.to_numpy(float), wanted.to_numpy(float)
+        tolerance = min(2e-7 * abs(numbers).max(), np.diff(np.sort(own)).min(initial=np.inf) / 10)
+        turns = (0, 360, -360) if str(dim).casefold() in ("lon", "longitude") else (0,)
+        order = own.argsort()
+        for turn in turns:
+            found = pd.Index(own[order]).get_indexer(numbers + turn, "nearest", tolerance=tolerance)
+            places = np.where((places < 0) & (found >= 0), order[found], places)
+    if (places < 0).any():
+        raise ValueError(
+            f"along {dim!r}, an estimate lacks the label {wanted[places.argmin()]}, or has labels twice. "
+            "Select the same labels from all the arrays, or give their .values to match them by position"
+        )
+    return places
+
+
+def _aligned(entry: Any, reference: Any) -> Any:
+    """The values of a labelled array in the order of another's. Anything else is matched by position."""
+    is_list = isinstance(entry, (list, tuple))
+    if is_list and isinstance(reference, (list, tuple)) and len(entry) == len(reference):
+        if entry and _is_labelled(entry[0]):
+            return [_aligned(*pair) for pair in zip(entry, reference, strict=True)]
+    if not (_is_labelled(entry) and _is_labelled(reference)):
+        return entry
+    own, wanted = _axes(entry), _axes(reference)
+    if len(own) != len(wanted):
+        return entry
+    # Dimensions whose names differ, such as "lat" and "latitude", are paired by their beginnings or in turn.
+    rest = [dim for dim in own if dim not in wanted]
+    pairs = {dim: dim for dim in wanted if dim in own}
+    for by_beginning in (True, False):
+        for dim in [dim for dim in wanted if dim not in pairs]:
+            alike = [name for name in rest if not by_beginning or str(name)[:3] == str(dim)[:3]]
+            if alike:
+                pairs[dim] = alike[0]
+                rest.remove(alike[0])
+    values = checks.array("the estimates", entry).transpose([list(own).index(pairs[dim]) for dim in wanted])
+    for axis, (dim, labels) in enumerate(wanted.items()):
+        if labels is not None and own[pairs[dim]] is not None:
+            values = values.take(_places(dim, own[pairs[dim]], labels), axis)
+    return values
+
+
+def _samples(samples: Any, truth: Any) -> list[Any]:
+    """As a list. In a labelled array they run along the dimension that the truth lacks, or else the first."""
+    if isinstance(samples, pd.DataFrame):
+        is_by_column = isinstance(truth, pd.Series) and set(truth.index) == set(samples.index)
+        is_by_column = is_by_column and set(truth.index) != set(samples.columns)
+        return [row for _, row in (samples.items() if is_by_column else samples.iterrows())]
+    if hasattr(samples, "dims") and hasattr(truth, "dims"):
+        extra = [dim for dim in samples.dims if dim not in truth.dims]
+        if len(extra) == 1:
+            samples = samples.transpose(*extra, ...)
+    return list(samples)
+
+
 def _entries(truth: Any, others: Iterable[Any]) -> _Entries:
     others = list(others)
-    if isinstance(truth, fd.Function):
-        truth = nodal_function(truth)
-        others = [nodal_function(other) if isinstance(other, fd.Function) else other for other in others]
-        V = truth.function_space()
-        if not all(isinstance(other, fd.Function) and other.function_space() == V for other in others):
+    if _holds_functions(truth):
+        paths = [
+            [nodal_function(own) if isinstance(own, fd.Function) else own for own in _paired(truth, path)]
+            for path in (truth, *others)
+        ]
+        V = paths[0][0].function_space()
+        if not all(isinstance(own, fd.Function) and own.function_space() == V for own in _functions(paths)):
             raise ValueError("estimates must be Functions in the same space as the truth")
         mass = fd.assemble(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx, diagonal=True)
-        values = coefficients(truth)
-        rows = np.array([coefficients(other) for other in others])
-        weights = coefficients(mass)
+        stacked = np.array([np.concatenate([coefficients(own) for own in path]) for path in paths])
+        values, rows = stacked[0], stacked[1:]
+        weights = np.tile(coefficients(mass), len(paths[0]))
         comm = V.comm
     else:
+        if any(map(_holds_functions, others)):
+            raise ValueError("the estimates are Functions, but the truth is not: use to_xarray or from_grid")
+        reference = next(filter(_is_labelled, (truth, *others)), truth)
+        others = [_aligned(other, reference) for other in others]
         values = checks.array("truth", truth)
         rows = checks.array("the estimates", others)
         if rows.shape[1:] != values.shape:
@@ -89,9 +204,10 @@ def relative_error(estimate: Any, truth: Any) -> float:
     0.2
     """
     entries = _entries(truth, [estimate])
-    if isinstance(truth, fd.Function):
-        error = fd.norm(estimate - truth)
-        size = fd.norm(truth)
+    if _holds_functions(truth):
+        pairs = list(zip(_functions(estimate), _functions(truth), strict=True))
+        error = np.linalg.norm([fd.norm(own - true) for own, true in pairs])
+        size = np.linalg.norm([fd.norm(true) for _, true in pairs])
     else:
         error = np.linalg.norm(entries.others[0] - entries.truth)
         size = np.linalg.norm(entries.truth)
@@ -122,6 +238,7 @@ def crps(samples: Sequence[Any], truth: Any, weights: Any = None) -> float:
     >>> fg.scores.crps([[0.0], [2.0]], [1.0])
     0.5
     """
+    samples = _samples(samples, truth)
     shares = _shares(weights, len(samples))
     entries = _entries(truth, samples)
     rows = entries.others
@@ -211,7 +328,7 @@ def rank_histogram(samples: Sequence[Any], truth: Any, weights: Any = None, bins
     >>> fg.scores.rank_histogram([[0.0], [1.0], [2.0]], [5.0], bins=4).round(2)
     array([0., 0., 0., 1.])
     """
-    entries = _entries(truth, samples)
+    entries = _entries(truth, _samples(samples, truth))
     shares = _shares(weights, len(entries.others))
     ess = 1 / (shares**2).sum()
     truth_share = 1 / (ess + 1)  # as one more sample

@@ -1,7 +1,9 @@
 import firedrake as fd
 import numpy as np
+import pandas as pd
 import problems
 import pytest
+import xarray as xr
 from scipy import integrate, stats
 
 import fem_guided as fg
@@ -48,3 +50,35 @@ def test_the_evidence_spread_and_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_labelled_arrays_are_matched_by_their_labels():
+    field = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], {"lat": [0.1, 0.7], "lon": [-10.0, 10.0]})
+    turned = field.sortby("lat", ascending=False).T
+    for truth in (
+        turned,
+        turned.rename(lat="latitude", lon="longitude"),
+        turned.assign_coords(lat=turned.lat.astype("f4"), lon=turned.lon % 360),
+        turned.isel(lon=[1]),
+        turned.to_pandas(),
+    ):
+        assert scores.relative_error(field, truth) == 0
+        assert scores.gaussian_crps(field, 0 * field, truth) == pytest.approx(0)
+    samples = xr.concat([field - 1, field + 1], "member").transpose("lat", "member", "lon")
+    assert scores.crps(samples, turned) == scores.crps([field - 1, field + 1], turned) == 0.5
+    assert scores.rank_histogram(samples, turned, bins=3) == pytest.approx([0, 1, 0])
+    assert scores.relative_error([field, 2 * field], [turned, 2 * turned]) == 0
+    assert scores.relative_error(pd.Series({"a": 1, "b": 2}), pd.Series({"b": 2, "a": 1})) == 0
+    with pytest.raises(ValueError, match="along 'lat', an estimate lacks the label 1.1"):
+        scores.relative_error(field, field.assign_coords(lat=field.lat + 1))
+
+
+def test_lists_of_functions_are_scored_over_all_their_times():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
+    zero, one, three = (fd.Function(V).assign(value) for value in (0, 1, 3))
+    assert scores.coverage([zero, zero], [one, one], [one, three]) == pytest.approx(0.5)
+    assert scores.gaussian_crps([zero, zero], [zero, zero], [one, three]) == pytest.approx(2)
+    assert scores.crps([[zero, zero]], [one, three]) == pytest.approx(2)
+    assert scores.relative_error([one, one], [one, three]) == pytest.approx(2 / np.sqrt(10))
+    with pytest.raises(ValueError, match="the truth has 1 Functions, but an estimate has 2"):
+        scores.relative_error([one, one], one)

@@ -7,6 +7,17 @@ import numpy as np
 from ..runtime import checks
 
 _NEVER_WRITTEN = 9.969209968386869e36  # what netCDF fills floats with, unless told otherwise
+# The same for integers. Bytes have no such number, since all of theirs are in use.
+_NEVER_WRITTEN_INTEGERS = {
+    "int16": -(2**15) + 1,
+    "uint16": 2**16 - 1,
+    "int32": -(2**31) + 1,
+    "uint32": 2**32 - 1,
+    "int64": -(2**63) + 2,
+    "uint64": 2**64 - 2,
+}
+_LIMITS = ("valid_range", "valid_min", "valid_max")
+_MOST_FLAGS = 8  # a file marks its gaps by no more different numbers than this
 
 
 def as_floats(name: str, value: Any) -> np.ndarray:
@@ -14,7 +25,7 @@ def as_floats(name: str, value: Any) -> np.ndarray:
     if type(value) is np.ndarray and value.dtype == float:
         return value.copy()
     is_labelled = hasattr(value, "attrs") and hasattr(value, "encoding") and hasattr(value, "dims")
-    return checks.array(name, unpacked(value) if is_labelled else value)
+    return checks.array(name, unpacked(with_limits_settled(value)) if is_labelled else value)
 
 
 def unpacked(variable: Any) -> np.ndarray:
@@ -22,6 +33,8 @@ def unpacked(variable: Any) -> np.ndarray:
     stored = np.asarray(variable.values)
     if stored.dtype.kind not in "iuf":
         return stored
+    variable = with_limits_settled(variable)
+    stored = np.asarray(variable.values)
     attributes = variable.attrs
     numbers = _with_sign(stored, stored.dtype, attributes).astype(float)
     missing = numbers == _NEVER_WRITTEN
@@ -31,6 +44,94 @@ def unpacked(variable: Any) -> np.ndarray:
     scale, offset = _packing(attributes)
     values = numbers * scale + offset
     return np.where(missing | _invalid(variable, numbers, values), np.nan, values)
+
+
+def without_limits(variable: Any) -> Any:
+    """A Variable or DataArray with the same values, and no valid range."""
+    plain = (
+        variable.to_base_variable() if hasattr(variable, "to_base_variable") else variable.copy(deep=False)
+    )
+    plain.attrs = {key: value for key, value in variable.attrs.items() if key not in _LIMITS}
+    return plain
+
+
+def with_limits_settled(variable: Any) -> Any:
+    """A Variable or DataArray without a valid range that may no longer hold, and with NaN for its flags.
+
+    A computation in xarray keeps a file's attributes and drops its encoding. After it, the valid range may be
+    that of other numbers: of the packed ones, of another unit, or of the field that these are anomalies of.
+    The decision needs all the values, so call this before a variable is read in parts.
+    """
+    attributes = variable.attrs
+    limits = [attributes[key] for key in _LIMITS if attributes.get(key) is not None]
+    is_as_stored = "dtype" in variable.encoding or _packing({**variable.encoding, **attributes}) != (1.0, 0.0)
+    if not limits or is_as_stored or variable.dtype.kind != "f":
+        return variable
+
+    plain = without_limits(variable)
+    values = unpacked(plain)
+    known = values[np.isfinite(values)]
+    # The readers of netCDF give attributes as NumPy's types, and coordinates keep their encoding.
+    is_from_a_file = any(isinstance(limit, (np.ndarray, np.generic)) for limit in limits) or any(
+        "dtype" in coordinate.encoding for coordinate in getattr(variable, "coords", {}).values()
+    )
+    if not known.size or not (is_from_a_file or abs(known.mean()) < 1e-6 * known.std()):
+        return variable
+
+    least, most = _limits(attributes)
+    are_integers = all(own.dtype.kind in "iu" and own.itemsize < 8 for own in (least, most) if len(own))
+    if are_integers and (known != known.round()).any():  # they bound the packed numbers
+        return plain
+    lower = float(least.astype(variable.dtype)[0]) if len(least) else -np.inf
+    upper = float(most.astype(variable.dtype)[0]) if len(most) else np.inf
+    is_flag = np.isin(values, _flags(known, lower, upper))
+    return plain.copy(deep=False, data=np.where(is_flag, np.nan, variable.values))
+
+
+def _flags(values: np.ndarray, lower: float, upper: float) -> np.ndarray:
+    """Those of a computed variable's values outside its old limits that still mark gaps."""
+    distinct = np.unique(values)
+    within = distinct[(lower <= distinct) & (distinct <= upper)]
+    if not len(within):  # the unit has changed, and a flag has moved with the values
+        if len(distinct) < 4:
+            return distinct[:0]
+        gaps = np.diff(distinct)[[0, -1]]
+        return distinct[[0, -1]][gaps > 20 * (np.ptp(distinct) - gaps)]
+
+    width = upper - lower if np.isfinite(upper - lower) else 10 * abs(within).max()
+    flags = [distinct[:0]]
+    for beyond, limit in ((distinct[distinct < lower], lower), (distinct[distinct > upper], upper)):
+        if not 0 < len(beyond) <= _MOST_FLAGS:
+            continue
+        is_far = abs(beyond - limit).min() > max(width, np.ptp(beyond))
+        is_apart = abs(beyond[:, None] - within[[0, -1]]).min() > 1.5 * np.ptp(within)
+        is_varied = 2 * len(beyond) >= len(within)
+        if not is_far and is_varied and (not is_apart or abs(values.mean()) < values.std()):
+            continue
+        if not (is_far or is_apart or (len(beyond) == 1 and beyond[0] == beyond[0].round())):
+            raise ValueError(
+                f"the value {beyond[0]:g} is outside the valid range from {lower:g} to {upper:g}, but the "
+                "array was computed from a file's, so that range may no longer hold. Remove the attributes "
+                "valid_range, valid_min and valid_max, after masking any invalid values by where()"
+            )
+        flags.append(beyond)
+    return np.concatenate(flags)
+
+
+def without_rounding(numbers: np.ndarray) -> np.ndarray:
+    """The times that an array in single precision stands for, such as 0.7 for 0.69999999, or 7/24."""
+    exact = numbers.astype(float)
+    finite = np.isfinite(exact)
+    known = exact[finite]
+    rounding = 2 * np.spacing(abs(numbers[finite])).astype(float)
+    for parts in (*range(1, 101), 120, 144, 240, 288, 360, 365, 366, 1000, 1440, 3600, 8760, 86400):
+        meant = np.round(known * parts) / parts
+        is_clear = parts * rounding.max(initial=0) < 0.5 or np.array_equal(meant, known)
+        if is_clear and (abs(meant - known) <= rounding).all():
+            exact[finite] = meant
+            return exact
+    # A number with few binary places is exact, and any other is the shortest decimal that rounds to it.
+    return np.where(exact * 16 == np.round(exact * 16), exact, numbers.astype(str).astype(float))
 
 
 def _attribute(attributes: Any, key: str) -> np.ndarray:
@@ -70,15 +171,23 @@ def _equal(numbers: np.ndarray, fill: np.ndarray, stored: np.dtype) -> np.ndarra
         return (numbers == fill) | (numbers == fill.astype(np.float32))
 
 
-def _invalid(variable: Any, numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Where the valid range is left. It bounds the packed numbers, even after xarray has unpacked them."""
-    attributes = variable.attrs
+def _limits(attributes: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest valid number, each as an array that is empty if there is none."""
     valid_range = _attribute(attributes, "valid_range")
     if len(valid_range) not in (0, 2):
         raise ValueError(f"the attribute valid_range must have two numbers, not {valid_range}")
-    least = valid_range[:1] if len(valid_range) else _attribute(attributes, "valid_min")
-    most = valid_range[1:] if len(valid_range) else _attribute(attributes, "valid_max")
+    if len(valid_range):
+        return valid_range[:1], valid_range[1:]
+    return _attribute(attributes, "valid_min"), _attribute(attributes, "valid_max")
 
+
+def _invalid(variable: Any, numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Where the valid range is left, or nothing was written.
+
+    Both are told by the packed numbers, even after xarray has unpacked them.
+    """
+    attributes = variable.attrs
+    least, most = _limits(attributes)
     stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
     storage = {**variable.encoding, **attributes}
     scale, offset = _packing(storage)
@@ -90,6 +199,13 @@ def _invalid(variable: Any, numbers: np.ndarray, values: np.ndarray) -> np.ndarr
             numbers = numbers.round()
 
     invalid = np.zeros(values.shape, dtype=bool)
+    if stored.kind == "f" and was_unpacked:
+        invalid |= abs(numbers / _NEVER_WRITTEN - 1) < 1e-6
+    elif stored.name in _NEVER_WRITTEN_INTEGERS and storage.get("_FillValue") is None:
+        default = float(_NEVER_WRITTEN_INTEGERS[stored.name])
+        has_own_limit = len(least if stored.kind == "i" else most) > 0
+        if not has_own_limit and "_Unsigned" not in storage:
+            invalid |= abs(numbers - default) <= 1e-7 * abs(default) * was_unpacked
     for limits, outward in ((least, -1), (most, 1)):
         for limit in limits:
             if is_packed and stored.kind in "iu" and limits.dtype.kind == "f":

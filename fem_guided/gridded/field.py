@@ -3,33 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..algebra.geometry import Geometry
-from ..data.clock import Axis, Clock
-from ..data.layout import is_time_name
-from ..data.packing import unpacked
-from ..runtime import checks
+from ..data.clock import Clock
+from ..data.packing import unpacked, with_limits_settled
 from .grid import Grid, Names
-
-
-def time_name(source: Any) -> Any:
-    """That of the coordinate of time, or None."""
-    variables = source.coords.variables
-    if "time" in variables:
-        return "time"
-    if "time" in source.dims:
-        raise ValueError('the dimension "time" has no coordinate')
-    found = []
-    for name, variable in variables.items():
-        is_marked = variable.attrs.get("axis") == "T" or variable.attrs.get("standard_name") == "time"
-        is_own = name in source.dims
-        if is_marked or is_time_name(str(name), is_own) or (is_own and variable.dtype.kind == "M"):
-            found.append(name)
-    found = [name for name in found if name in source.dims] or found
-    if len(found) > 1:
-        raise ValueError(f'any of {found} could be the time: rename one to "time", and select from the rest')
-    return found[0] if found else None
+from .times import Times
 
 
 def _one_variable(name: str, array: Any, geometry: Geometry, coordinates: Names) -> Any:
@@ -38,7 +17,7 @@ def _one_variable(name: str, array: Any, geometry: Geometry, coordinates: Names)
         raise TypeError(f"{name} must be an xarray DataArray or Dataset, not {type(array).__name__}")
     if not hasattr(array, "data_vars"):
         return array
-    grid = Grid(array, geometry, coordinates, time_name(array))
+    grid = Grid(array, geometry, coordinates)
     array = array.set_coords(grid.names)
     found = [key for key, variable in array.data_vars.items() if set(grid.dims) <= set(variable.dims)]
     attributes = [{**variable.encoding, **variable.attrs} for variable in array.variables.values()]
@@ -57,36 +36,25 @@ class Field:
         self.name = name if array.name is None else repr(array.name)
         if array.dtype.kind not in "biuf":
             raise ValueError(f"{self.name} must hold numbers, not {array.dtype}")
-        self._time_name = time_name(array)
-        self.grid = Grid(array, geometry, coordinates, self._time_name)
-        self._time = None if self._time_name is None else array[self._time_name].variable
-        along = () if self._time is None else self._time.dims
-        if len(along) > 1:
-            raise ValueError(f"the time of {self.name} has the dimensions {along}: select all but one")
-        others = [dim for dim in array.dims if dim not in (*along, *self.grid.dims)]
+        self._times = Times(array)
+        self.grid = Grid(array, geometry, coordinates)
+        others = [dim for dim in array.dims if dim not in (*self._times.sizes, *self.grid.dims)]
         for dim in others:
             if array.sizes[dim] != 1:
                 raise ValueError(
                     f"{self.name} has the dimension {dim!r}, beside the time and the mesh's axes "
                     f"{self.grid.names}: select one of its entries, or average over it"
                 )
-        self.array = array.isel(dict.fromkeys(others, 0))
-        self._along = along
-        self.count = array.sizes[along[0]] if along else 1
+        self.array = with_limits_settled(array.isel(dict.fromkeys(others, 0)))
+        self.count = self._times.count
         if not self.count:
             raise ValueError(f"{self.name} has no times")
 
     def times(self, clock: Clock) -> tuple[np.ndarray, Clock | None]:
         """The model's times in the order of storage, and the clock to keep if they are dates."""
-        if self._time is None:
+        if not self._times.names:
             raise ValueError(f'{self.name} needs a coordinate "time"')
-        time = self._time if self._time.ndim else self._time.set_dims("time")
-        axis = Axis(
-            units=checks.text(time.attrs.get("units", Axis.from_name(str(self._time_name)).units)),
-            calendar=checks.text(time.attrs.get("calendar", "standard")).lower(),
-        )
-        when = pd.Index(unpacked(time)) if time.dtype.kind in "iuf" else time.to_index()
-        return clock.read(when, axis)
+        return self._times.read(clock)
 
     def values(self, index: int) -> np.ndarray:
         """Of every cell at one time, with NaN for gaps. Only that time is read from a file."""
@@ -97,7 +65,8 @@ class Field:
 
     def values_of(self, array: Any, index: int) -> np.ndarray:
         """The same of another array, over some or all of these dimensions."""
-        variable = array.variable.isel(dict.fromkeys(self._along, index), missing_dims="ignore")
+        variable = array.variable.isel(self._times.place(index), missing_dims="ignore")
         numbers = unpacked(variable).astype(float, copy=False)
         sizes = dict(zip(self.grid.dims, self.grid.shape, strict=True))
-        return type(variable)(variable.dims, numbers).set_dims(sizes).values.ravel()
+        values = type(variable)(variable.dims, numbers).set_dims(sizes).values.ravel()
+        return values if self.grid.is_placed.all() else np.where(self.grid.is_placed, values, np.nan)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..algebra.geometry import Geometry
-from ..data.packing import unpacked
+from ..data.packing import unpacked, without_limits
 from ..runtime import checks
+from .times import Times
 
 Names = str | Sequence[str] | None
 
@@ -17,6 +18,7 @@ _NAMES = {
     "latitude": r"(nav_|x)?(lat|latitude)s?",
 }
 _UNITS = {"longitude": r"degrees?_?e(ast)?", "latitude": r"degrees?_?n(orth)?"}
+_STATIONS = r"(station|stn|site|sensor|buoy|gauge|well|probe|point|location)s?_?(id|no|number)?|index|id|name"
 _DIGITS = 4  # longitudes that agree to so many decimals are the same: single precision has no more
 
 
@@ -54,7 +56,22 @@ def is_globe(geometry: Geometry) -> bool:
     return geometry.dimension == 3 and geometry.sphere is not None
 
 
-def _names(source: Any, geometry: Geometry, given: Names, time: Any) -> list[Any]:
+def _along_a_line(dim: Any, variables: Mapping[Any, Any]) -> Any:
+    """The positions along a dimension: its own coordinate, unless that only names or numbers stations."""
+    own = variables[dim]
+    others = {
+        name: variable
+        for name, variable in variables.items()
+        if name != dim and variable.dims == (dim,) and variable.dtype.kind in "iuf"
+    }
+    is_numbered = own.dtype.kind in "iu" and any(str(name).casefold() == "x" for name in others)
+    are_labels = own.dtype.kind not in "iuf" or is_numbered or re.fullmatch(_STATIONS, str(dim).casefold())
+    if _is("x", dim, own) or not are_labels or not others:
+        return dim
+    return next(iter(others)) if len(others) == 1 else _the_one("x", others)
+
+
+def _names(source: Any, geometry: Geometry, given: Names, times: Times) -> list[Any]:
     """Of the coordinates, in the order of the mesh's axes. On a sphere there may be two."""
     variables = dict(source.variables if hasattr(source, "data_vars") else source.coords.variables)
     if given is not None:
@@ -68,13 +85,16 @@ def _names(source: Any, geometry: Geometry, given: Names, time: Any) -> list[Any
         return names
 
     bounds = {{**variable.encoding, **variable.attrs}.get("bounds") for variable in variables.values()}
-    variables = {name: variable for name, variable in variables.items() if name not in (time, *bounds)}
+    left_out = {*times.names, *times.sizes, *bounds}
+    variables = {name: variable for name, variable in variables.items() if name not in left_out}
     if is_globe(geometry) and not {"x", "y", "z"} <= set(variables):
         return [_the_one("longitude", variables), _the_one("latitude", variables)]
     if geometry.dimension == 1:
         varying = [name for name, variable in variables.items() if name in source.dims and variable.size > 1]
         if len(varying) == 1:
-            return varying
+            return [_along_a_line(varying[0], variables)]
+        if not varying and len(source.dims) == 1 and (dim := next(iter(source.dims))) in variables:
+            return [_along_a_line(dim, variables)]
     return [_the_one(role, variables) for role in "xyz"[: geometry.dimension]]
 
 
@@ -82,9 +102,32 @@ def _numbers(name: Any, variable: Any) -> np.ndarray:
     if variable.dtype.kind not in "iuf":
         raise ValueError(f"the coordinate {name!r} must hold numbers, not {variable.dtype}")
     numbers = unpacked(variable)
-    if not np.isfinite(numbers).all() or not numbers.size:
-        raise ValueError(f"the coordinate {name!r} is empty, or has missing values")
+    if np.isnan(numbers).any() and _is("longitude", name, variable):  # another turn is as valid as the file's
+        unlimited = unpacked(without_limits(variable))
+        numbers = np.where(abs(unlimited) <= 360, unlimited, numbers)
+    if np.isinf(numbers).any() or np.isnan(numbers).all():
+        raise ValueError(f"the coordinate {name!r} has no values, or has infinite ones")
     return numbers
+
+
+def _is_constant(numbers: np.ndarray, axis: int) -> bool:
+    first = np.broadcast_to(numbers.take([0], axis), numbers.shape)
+    return np.array_equal(numbers, first, equal_nan=True)
+
+
+def _without_repetition(names: list[Any], variables: list[Any], times: Times) -> list[Any]:
+    """The coordinates without the dimensions, such as the time, along which they are only repeated."""
+    spanned = list(dict.fromkeys(dim for variable in variables for dim in variable.dims))
+    for dim in sorted(spanned, key=lambda dim: dim not in times.sizes):
+        if dim not in times.sizes and len(spanned) <= len(names):
+            break
+        pairs = [(name, own) for name, own in zip(names, variables, strict=True) if dim in own.dims]
+        if all(_is_constant(_numbers(name, own), own.get_axis_num(dim)) for name, own in pairs):
+            variables = [own.isel({dim: 0}, missing_dims="ignore") for own in variables]
+            spanned.remove(dim)
+        elif dim in times.sizes:
+            raise ValueError(f"the coordinates {names} change in time: read the data as a long table")
+    return variables
 
 
 class Grid:
@@ -92,35 +135,43 @@ class Grid:
 
     `values` has the coordinates of `names`, each as an array that broadcasts to `shape`. If `on_sphere` they
     are the longitude and the latitude. `periods` has 360 for a longitude, and otherwise the mesh's, or 0.
+    `is_placed` is false for a cell whose coordinates are missing, as they are on land in some ocean models.
     """
 
-    def __init__(self, source: Any, geometry: Geometry, coordinates: Names, time: Any = None) -> None:
+    def __init__(self, source: Any, geometry: Geometry, coordinates: Names) -> None:
         self._geometry = geometry
-        self.names = _names(source, geometry, coordinates, time)
+        times = Times(source)
+        self.names = _names(source, geometry, coordinates, times)
         self.on_sphere = len(self.names) < geometry.dimension
-        self._variables = [source[name].variable for name in self.names]
-        spanned = {dim for variable in self._variables for dim in variable.dims}
-        order = max(self._variables, key=lambda variable: variable.ndim).dims
+        self.variables = _without_repetition(
+            self.names, [source[name].variable for name in self.names], times
+        )
+        spanned = {dim for variable in self.variables for dim in variable.dims}
+        order = max(self.variables, key=lambda variable: variable.ndim).dims
         order = order if set(order) == spanned else source.dims
         self.dims = [dim for dim in order if dim in spanned]
         self.shape = tuple(source.sizes[dim] for dim in self.dims)
         self.size = int(np.prod(self.shape))
-        if time is not None and spanned & set(source[time].dims):
-            raise ValueError(f"the coordinates {self.names} change in time: read the data as a long table")
 
         self.values = []
         self.periods = []
-        for axis, (name, variable) in enumerate(zip(self.names, self._variables, strict=True)):
+        self.is_placed = np.ones(self.size, dtype=bool)
+        for axis, (name, variable) in enumerate(zip(self.names, self.variables, strict=True)):
             is_longitude = axis == 0 if self.on_sphere else _is("longitude", name, variable)
             numbers = _numbers(name, variable.set_dims(self.dims))
             if self.on_sphere and _attribute(variable, "units").startswith("rad"):
                 numbers = np.degrees(numbers)
+            for dimension in range(numbers.ndim):  # a rectilinear grid may be written out in full
+                if _is_constant(numbers, dimension):
+                    numbers = numbers.take([0], dimension)
             self.values.append(numbers)
+            self.is_placed &= ~np.broadcast_to(np.isnan(numbers), self.shape).ravel()
             own_period = 0.0 if self.on_sphere else geometry.periods[axis]
             self.periods.append(360.0 if is_longitude else own_period)
-        if self.on_sphere and abs(self.values[1]).max() > 90 + 10.0**-_DIGITS:
+        if self.on_sphere and np.nanmax(abs(self.values[1])) > 90 + 10.0**-_DIGITS:
             raise ValueError(
-                f"the latitude {self.names[1]!r} reaches {abs(self.values[1]).max():g}, beyond 90 degrees"
+                f"the latitude {self.names[1]!r} reaches {np.nanmax(abs(self.values[1])):g}, "
+                "beyond 90 degrees"
             )
 
     def columns(self) -> np.ndarray:
@@ -170,7 +221,7 @@ class Grid:
     def labels(self, cells: np.ndarray) -> list[str]:
         """Such as "lon=160.5 lat=-4.0"."""
         parts = []
-        for name, variable in zip(self.names, self._variables, strict=True):
+        for name, variable in zip(self.names, self.variables, strict=True):
             stored = np.broadcast_to(variable.set_dims(self.dims).values, self.shape).ravel()
             distinct, places = np.unique(stored[cells], return_inverse=True)
             parts.append(np.array([f"{name}={value!s}" for value in distinct], dtype=object)[places])
@@ -179,9 +230,9 @@ class Grid:
     def extents(self) -> str:
         """Of the grid and of the mesh, for a message."""
         pairs = zip(self.names, self.values, strict=True)
-        own = ", ".join(f"{name} from {values.min():g} to {values.max():g}" for name, values in pairs)
+        spans = ", ".join(f"{name} from {np.nanmin(own):g} to {np.nanmax(own):g}" for name, own in pairs)
         mesh = " × ".join(f"[{lower:g}, {upper:g}]" for lower, upper in self._geometry.bounds.T)
-        return f"the grid has {own}, and the mesh lies in {mesh}"
+        return f"the grid has {spans}, and the mesh lies in {mesh}"
 
 
 def directions(longitudes: np.ndarray, latitudes: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from .grid import Grid, directions
@@ -50,11 +51,11 @@ class Interpolation:
         """Beyond the last row, a point lies between that row and the same row on the far side."""
         grid = self._grid
         latitudes = self.coordinates[:, 1]
-        last = np.clip(latitudes, grid.values[1].min(), grid.values[1].max())
+        rows = grid.values[1][~np.isnan(grid.values[1])]
+        last = np.clip(latitudes, rows.min(), rows.max())
         polar = np.flatnonzero(self.inside & (last != latitudes))
         far = _rectilinear(grid, self.coordinates[polar] + [180, 0])
         cells, weights = _corners(far, grid.shape)
-        rows = grid.values[1].ravel()
         pole = 90 * np.sign(latitudes - last)[polar]
         is_close = abs(pole - last[polar]) <= np.ptp(rows) / (len(rows) - 1)
         shares = (
@@ -124,7 +125,9 @@ def _rectilinear(grid: Grid, coordinates: np.ndarray) -> list[_Bracket]:
 
 def _ordered(name: str, values: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
     """The centres in increasing order, and their cells. If they go all round, the first comes again."""
-    cells = np.argsort(values, kind="stable")
+    cells = np.argsort(values, kind="stable")[: np.count_nonzero(~np.isnan(values))]
+    if len(cells) < 2:
+        raise ValueError(f"to be interpolated, a grid needs two or more cells, but {name!r} has one value")
     centres = values[cells]
     spacings = np.diff(centres)
     if not spacings.all():
@@ -165,13 +168,20 @@ def _curvilinear(grid: Grid, coordinates: np.ndarray) -> list[_Bracket]:
     """Newton's method finds each point's fractional indices, starting from the nearest cell."""
     centres = _embedded(grid, grid.columns())
     targets = _embedded(grid, coordinates)
-    nearest = KDTree(centres, balanced_tree=False, compact_nodes=False).query(targets)[1]
+    placed = np.flatnonzero(grid.is_placed)
+    nearest = placed[KDTree(centres[placed], balanced_tree=False, compact_nodes=False).query(targets)[1]]
     indices = np.column_stack(np.unravel_index(nearest, grid.shape)).astype(float)
-    last = np.array(grid.shape) - 1
+    lattice = centres.reshape(*grid.shape, -1)
+    turns = np.array([_cells_in_a_turn(lattice, axis) for axis in range(len(grid.shape))])
+    sizes = np.where(turns, turns, grid.shape)
+    lowest, highest = np.where(turns, -np.inf, 0), np.where(turns, np.inf, sizes - 2)
+    if len(placed) < grid.size:
+        centres = _continued(grid, lattice)
 
     def brackets(first: np.ndarray, shares: np.ndarray) -> list[_Bracket]:
         inside = abs(shares - 0.5) <= 1 + _SLACK
-        return [_Bracket(*own) for own in zip(first.T, first.T + 1, shares.T, inside.T, strict=True)]
+        sides = (first % sizes).T, ((first + 1) % sizes).T
+        return [_Bracket(*own) for own in zip(*sides, shares.T, inside.T, strict=True)]
 
     def positions(first: np.ndarray, shares: np.ndarray) -> np.ndarray:
         cells, weights = _corners(brackets(first, shares), grid.shape)
@@ -179,20 +189,57 @@ def _curvilinear(grid: Grid, coordinates: np.ndarray) -> list[_Bracket]:
 
     start = indices.copy()
     for _ in range(_NEWTON_STEPS):
-        first = np.clip(np.floor(indices), 0, last - 1).astype(int)
+        first = np.clip(np.floor(indices), lowest, highest).astype(int)
         here = positions(first, indices - first)
-        slopes = np.stack([positions(first, indices - first + step) - here for step in np.eye(len(last))], 2)
+        slopes = np.stack([positions(first, indices - first + step) - here for step in np.eye(len(sizes))], 2)
         change = (np.linalg.pinv(slopes) @ (targets - here)[..., None])[..., 0]
         indices = np.clip(indices + change, start - 4, start + 4)
         if abs(change).max(initial=0) < 1e-8:
             break
     # On a sphere the method also settles on the far side, where the gap is across the grid and not along it.
     is_near = np.linalg.norm(targets - here, axis=1) <= np.linalg.norm(slopes, axis=(1, 2))
-    first = np.clip(np.floor(indices), 0, last - 1).astype(int)
+    first = np.clip(np.floor(indices), lowest, highest).astype(int)
     return [
         _Bracket(own.first, own.second, np.clip(own.share, 0, 1), own.inside & is_near)
         for own in brackets(first, indices - first)
     ]
+
+
+def _cells_in_a_turn(lattice: np.ndarray, axis: int) -> int:
+    """The number of cells after which a dimension comes back to its start, or 0 if it does not.
+
+    Some models repeat the first cells at the end, and then this is less than the dimension's length.
+    """
+    rows = np.moveaxis(lattice, axis, 0)
+    for count in range(len(rows), max(len(rows) - 7, 3), -1):
+        before, across, after = (
+            rows[count - 1] - rows[count - 2],
+            rows[0] - rows[count - 1],
+            rows[1] - rows[0],
+        )
+        expected = (before + after) / 2
+        misfit, length = (np.linalg.norm(own, axis=-1) for own in (across - expected, expected))
+        is_known = ~np.isnan(misfit)
+        if is_known.any() and np.mean(misfit[is_known] <= 0.6 * length[is_known]) > 0.75:
+            return count
+    return 0
+
+
+def _continued(grid: Grid, lattice: np.ndarray) -> np.ndarray:
+    """The centres of all cells. Where they are missing, the grid goes on as at the nearest cell with one."""
+
+    def nearest(vectors: np.ndarray) -> np.ndarray:
+        is_missing = np.isnan(vectors).any(axis=-1)
+        if is_missing.all():
+            raise ValueError(f"the coordinates {grid.names} are missing at too many cells to form a grid")
+        return ndimage.distance_transform_edt(is_missing, return_distances=False, return_indices=True)
+
+    sources = nearest(lattice)
+    centres = lattice[tuple(sources)]
+    for axis, offsets in enumerate(np.indices(grid.shape) - sources):
+        steps = np.diff(lattice, axis=axis, append=np.nan)
+        centres += offsets[..., None] * steps[tuple(nearest(steps))][tuple(sources)]
+    return centres.reshape(grid.size, -1)
 
 
 def _embedded(grid: Grid, coordinates: np.ndarray) -> np.ndarray:

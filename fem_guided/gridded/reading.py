@@ -7,6 +7,7 @@ import numpy as np
 from ..algebra.space import Space
 from ..data.clock import Clock
 from ..data.observations import AnyLikelihood, ByTime, Observations
+from ..data.packing import with_limits_settled
 from ..equation.sensors import Sensors
 from ..equation.time_series import TimeSeries
 from ..runtime import checks
@@ -228,6 +229,7 @@ def _variances(space: Space, array: Any, field: Field, order: np.ndarray, cells:
     array = array.squeeze([dim for dim in array.dims if dim not in own.dims and array.sizes[dim] == 1])
     if any(size != own.sizes.get(dim) for dim, size in array.sizes.items()):
         raise ValueError(f"covariance has the shape {dict(array.sizes)}, but the data {dict(own.sizes)}")
+    array = with_limits_settled(array)
     with together(space.comm):
         return ByTime(field.values_of(array, index)[cells] for index in order)
 

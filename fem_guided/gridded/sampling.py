@@ -16,10 +16,13 @@ class Sampling:
     def __init__(self, space: Space, points: np.ndarray, on_sphere: bool) -> None:
         if space.comm.size > 1 and len(set(space.comm.allgather(digest(points)))) > 1:
             raise ValueError("the grid or the points must be the same on every rank")
-        self._located = locate(space, points, _TOLERANCE, on_sphere)
-        self.inside = self._located.ranks >= 0
+        is_placed = ~np.isnan(points).any(axis=1)
+        self._located = locate(space, points[is_placed], _TOLERANCE, on_sphere)
+        self._numbers = np.cumsum(is_placed) - 1  # of the points, among those that have coordinates
+        self.inside = is_placed.copy()
+        self.inside[is_placed] = self._located.ranks >= 0
 
     def rows(self, space: Space, component: int, which: np.ndarray) -> sp.csr_array:
         """A row for each of the points `which`, with the columns that this rank owns."""
-        located = self._located.take(which)
+        located = self._located.take(self._numbers[which])
         return located_rows(space, located, np.full(len(located.ranks), component))

@@ -9,7 +9,6 @@ import pandas as pd
 
 from ..algebra.geometry import Geometry
 from ..runtime import checks
-from .field import time_name
 from .grid import Grid, Names, is_globe
 
 _STATION_COLUMNS = ("station", "name", "id", "site", "sensor")
@@ -32,10 +31,10 @@ def grid_target(source: Any, geometry: Geometry, coordinates: Names) -> Target:
     if not hasattr(source, "coords"):
         checks.instance("grid", source, Mapping, "an xarray object, or a dict of the values along each axis")
         source = xarray.Dataset(coords={name: np.atleast_1d(values) for name, values in source.items()})
-    grid = Grid(source, geometry, coordinates, time_name(source))
+    grid = Grid(source, geometry, coordinates)
     coords = {}
     for name in (*source.coords, *grid.names):
-        variable = source[name].variable
+        variable = grid.variables[grid.names.index(name)] if name in grid.names else source[name].variable
         if name in grid.names or (variable.dims and set(variable.dims) <= set(grid.dims)):
             attributes = {key: value for key, value in variable.attrs.items() if key != "bounds"}
             coords[name] = xarray.Variable(variable.dims, variable.values, attributes)
@@ -49,6 +48,8 @@ def point_target(points: Any, geometry: Geometry, coordinates: Names) -> Target:
 
     if hasattr(points, "coords"):
         return grid_target(points, geometry, coordinates)
+    if isinstance(points, pd.Series) and points.index.is_unique:
+        points = points.to_dict()
     table = _named(points) if isinstance(points, pd.DataFrame) else _table(points, geometry, coordinates)
     if not table.index.is_unique:
         raise ValueError(f"the station {table.index[table.index.duplicated()][0]!r} is listed twice")

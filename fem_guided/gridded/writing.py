@@ -13,10 +13,10 @@ from ..data.clock import Clock
 from ..runs.results import Estimates
 from ..runtime import checks
 from ..runtime.parallel import total
-from .field import time_name
 from .grid import Names
 from .sampling import Sampling
 from .targets import Target, grid_target, point_target
+from .times import time_name
 
 _BETWEEN_NODES = "exact at the nodes of the mesh, and interpolated between them"
 
