@@ -106,10 +106,9 @@ def _places(dim: Any, labels: pd.Index, wanted: pd.Index) -> np.ndarray:
 
 def _aligned(entry: Any, reference: Any) -> Any:
     """The values of a labelled array in the order of another's. Anything else is matched by position."""
-    is_list = isinstance(entry, (list, tuple))
-    if is_list and isinstance(reference, (list, tuple)) and len(entry) == len(reference):
-        if entry and _is_labelled(entry[0]):
-            return [_aligned(*pair) for pair in zip(entry, reference, strict=True)]
+    are_lists = isinstance(entry, (list, tuple)) and isinstance(reference, (list, tuple))
+    if are_lists and len(entry) == len(reference) > 0 and _is_labelled(entry[0]):
+        return [_aligned(*pair) for pair in zip(entry, reference, strict=True)]
     if not (_is_labelled(entry) and _is_labelled(reference)):
         return entry
     own, wanted = _axes(entry), _axes(reference)

@@ -45,6 +45,8 @@ class Interpolation:
         self._cells, self._weights = _corners(brackets, grid.shape)  # each (point, corner)
         if grid.on_sphere and is_rectilinear and is_scalar:
             self._reach_over_the_poles()
+        elif grid.on_sphere and is_scalar:
+            self._reach_over_the_caps()
         self._nearest: tuple[np.ndarray, np.ndarray] | None = None
 
     def _reach_over_the_poles(self) -> None:
@@ -63,6 +65,38 @@ class Interpolation:
             / (2 * (pole - last[polar]))
             * (is_close & far[0].inside & far[1].inside)
         )
+        self._add_far_side(polar, cells, weights, shares)
+
+    def _reach_over_the_caps(self) -> None:
+        """The same on a curvilinear grid, whose first or last row may be a small ring around any point."""
+        grid = self._grid
+        centres = directions(*grid.columns().T)
+        lattice = centres.reshape(*grid.shape, 3)
+        targets = directions(*self.coordinates.T)
+        poles = np.full(targets.shape, np.nan)
+        for axis in (0, 1):
+            count = _cells_in_a_turn(lattice, 1 - axis)
+            rows = np.moveaxis(lattice, axis, 0)[:, :count]
+            for ring, second in ((rows[0], rows[1]), (rows[-1], rows[-2])) if count else ():
+                pole = ring.mean(axis=0)
+                radii = np.linalg.norm(ring - pole, axis=1)
+                if radii.max() <= np.linalg.norm(second - ring, axis=1).mean():
+                    poles[np.linalg.norm(targets - pole, axis=1) < radii.min()] = pole
+        polar = np.flatnonzero(self.inside & ~np.isnan(poles[:, 0]))
+        if not len(polar):
+            return
+        near = np.einsum("pc,pcd->pd", self._weights[polar], np.nan_to_num(centres[self._cells[polar]]))
+        across = 2 * (poles[polar] - near)
+        x, y, z = (near + across).T
+        far = _curvilinear(grid, np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T)
+        cells, weights = _corners(far, grid.shape)
+        shares = ((targets[polar] - near) * across).sum(axis=1) / (across**2).sum(axis=1)
+        self._add_far_side(polar, cells, weights, shares.clip(0, 1))
+
+    def _add_far_side(
+        self, polar: np.ndarray, cells: np.ndarray, weights: np.ndarray, shares: np.ndarray
+    ) -> None:
+        """Gives the points `polar` four more corners, which take these shares of their weight."""
         self._cells = np.tile(self._cells, 2)
         self._cells[polar, 4:] = cells
         self._weights = np.hstack([self._weights, np.zeros_like(self._weights)])
