@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
+from ..algebra.search_tree import search_tree
 from .grid import Grid, directions
 
 _SLACK = 1e-3  # of a cell, for coordinates in single precision
@@ -122,7 +122,7 @@ class Interpolation:
             cells = np.flatnonzero(has_value)
             periods = [0.0] * 3 if self._grid.on_sphere else self._grid.periods
             known = _within_periods(self._grid.points()[cells], periods)
-            tree = KDTree(known, boxsize=periods, balanced_tree=False, compact_nodes=False)
+            tree = search_tree(known, np.array(periods))
             self._nearest = (has_value, cells[tree.query(self._points[which])[1]])
         return values[self._nearest[1]]
 
@@ -203,7 +203,7 @@ def _curvilinear(grid: Grid, coordinates: np.ndarray) -> list[_Bracket]:
     centres = _embedded(grid, grid.columns())
     targets = _embedded(grid, coordinates)
     placed = np.flatnonzero(grid.is_placed)
-    nearest = placed[KDTree(centres[placed], balanced_tree=False, compact_nodes=False).query(targets)[1]]
+    nearest = placed[search_tree(centres[placed]).query(targets)[1]]
     indices = np.column_stack(np.unravel_index(nearest, grid.shape)).astype(float)
     lattice = centres.reshape(*grid.shape, -1)
     turns = np.array([_cells_in_a_turn(lattice, axis) for axis in range(len(grid.shape))])
