@@ -94,6 +94,10 @@ class TableSensors(Sensors):
     def different_names(self, mask: np.ndarray) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self._names_of(np.flatnonzero(mask))))
 
+    def numbers_among(self, names: tuple[str, ...]) -> np.ndarray:
+        """For each sensor the place of its name among these, or −1."""
+        return pd.Index(names).get_indexer(self._names_of(np.arange(len(self))))
+
     def stations_of(self, chosen: np.ndarray) -> list[str]:
         """If the table has none, places stand for them."""
         if self._stations is None:
@@ -122,10 +126,14 @@ def _named(codes: np.ndarray, names: list[str] | None) -> np.ndarray | None:
 
 @dataclass(frozen=True)
 class Arrangement:
-    """`first` has a measurement of each sensor, and `by_time` lays out anything known of each measurement."""
+    """`first` has a measurement of each sensor, and `sensor` the sensor of each measurement.
+
+    `by_time` lays out anything known of each measurement.
+    """
 
     times: np.ndarray
     first: np.ndarray
+    sensor: np.ndarray
     by_time: Callable[[np.ndarray], Any]
     sensors: Callable[[Sensors], Any]  # from all the sensors to `L`
 
@@ -157,7 +165,7 @@ def _fixed(table: Measurements, sensor: np.ndarray, first: np.ndarray) -> Arrang
         array[step, sensor] = entries
         return array
 
-    return Arrangement(table.every_time, first, by_time, lambda whole: whole[:])
+    return Arrangement(table.every_time, first, sensor, by_time, lambda whole: whole[:])
 
 
 def _changing(table: Measurements, sensor: np.ndarray, first: np.ndarray) -> Arrangement:
@@ -171,4 +179,6 @@ def _changing(table: Measurements, sensor: np.ndarray, first: np.ndarray) -> Arr
             return entries.reshape(len(times), -1)
         return [entries[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
-    return Arrangement(times, first, by_time, lambda whole: [Subset(whole, some) for some in by_time(sensor)])
+    return Arrangement(
+        times, first, sensor, by_time, lambda whole: [Subset(whole, some) for some in by_time(sensor)]
+    )

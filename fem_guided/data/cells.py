@@ -18,6 +18,7 @@ _DATE = re.compile(
     r"\d{4}-\d\d|\d{1,4}([-/.])\d\d?\1\d{1,4}\b.*|\d{4}-\d\d-\d\dT.*"
     r"|(\d\d?[- ])?[A-Za-z]{3,9}[- ]\d[\d,: ]{3,}(?i:[AP]M|UTC|GMT)?"
 )
+MIDNIGHT = re.compile(r"(?i)[T ]+(0?0:00(:00(\.0+)?)?|12:00(:00)? AM)$")
 _TIME_ZONE = re.compile(r"(?i):\d\d(\.\d*)?\s*([AP]M\s*)?(Z|UTC|GMT|[-+]\d\d:?(\d\d)?)$")
 _TIME_OF_DAY = re.compile(
     r"(?i)[T\s,]+(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([AP])\.?M\.?)?"

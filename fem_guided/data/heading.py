@@ -1,5 +1,7 @@
 """The columns of a text file whose header is known by the names in it, as that of a long table is."""
 
+import csv
+import itertools
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,8 +17,9 @@ Merit = Callable[[list[str]], int]  # how many of a row's cells are names that a
 
 _FIRST_LINES = 2000  # that may hold the header
 _ROWS_COMPARED = 20
+_MOST_EXTRA_ROWS = 5  # of heading, below the names
 _SURE_UNIT = re.compile(r"(?i)utc|gmt|deg.*|°.*|.* since .*|.*yyyy.*")
-_UNIT = re.compile(r"(?i)-|\[.*\]|\(.*\)|k?m|s|h|d|(second|minute|hour|day)s")
+_UNIT = re.compile(r"(?i)-|\[.*\]|\(.*\)|%|percent|rad(ians?)?|[kcm]?m|s|h|d|(second|minute|hour|day)s")
 
 
 @dataclass
@@ -49,9 +52,16 @@ def find_named_columns(lines: list[str], delimiter: str | None, merit: Merit) ->
     _, heading, delimiter = max(found, key=lambda entry: entry[0])
     lines[: heading.line - 1] = [""] * (heading.line - 1)
     rows = rows_of(lines, delimiter)
+    comments = _comments_like_data(lines, rows, heading, delimiter)
+    if named := _numbered_names(comments, rows.part(rows.lines > heading.line)):
+        for row in named:
+            lines[row.line - 1] = lines[row.line - 1].replace(row.cells[0], f'"{row.cells[0]}"', 1)
+        rows = rows_of(lines, delimiter)
+        comments = _comments_like_data(lines, rows, heading, delimiter)
     data = _without_copies(rows.part(rows.lines > heading.line), heading, lines)
-    units = data[0].cells if len(data) and _gives_units(data[0]) else []
-    data = data.part(slice(bool(units), None))
+    extra = list(itertools.takewhile(_continues_heading, data.part(slice(_MOST_EXTRA_ROWS))))
+    units = next((row.cells for row in extra if _gives_units(row)), [])
+    data = data.part(slice(len(extra), None))
     if not len(data):
         raise ValueError("there are no rows below the header")
 
@@ -62,7 +72,7 @@ def find_named_columns(lines: list[str], delimiter: str | None, merit: Merit) ->
         names = _with_date_and_time_joined(names)
     check_widths(data, len(names), heading.line)
     columns = [data.column(j) for j in range(len(names))]
-    hidden = _comment_like_data(lines, rows, heading, delimiter)
+    hidden = _doubtful_line(comments, data)
     return NamedColumns(names, columns, data.lines, delimiter, units, hidden)
 
 
@@ -100,6 +110,12 @@ def _is_copy(data: Rows, i: Any, heading: Row, lines: list[str]) -> bool:
     return lines[data.lines[i] - 1].lstrip("\ufeff") == lines[heading.line - 1]
 
 
+def _continues_heading(row: Row) -> bool:
+    """Whether it has units, formats such as "15s" or other words, and nothing like a number or a date."""
+    looks_measured = (cells.is_time(cell) or re.search(r"\d[-/:.,]\w|^[<>≤≥]", cell) for cell in row.cells)
+    return _gives_units(row) or not any(looks_measured)
+
+
 def _gives_units(row: Row) -> bool:
     numbers = set(filter(cells.is_time, row.cells))
     if any(map(_SURE_UNIT.fullmatch, row.cells)):
@@ -121,13 +137,45 @@ def _with_date_and_time_joined(names: list[str]) -> list[str]:
     return names
 
 
-def _comment_like_data(lines: list[str], rows: Rows, heading: Row, delimiter: str) -> int | None:
+def _comments_like_data(lines: list[str], rows: Rows, heading: Row, delimiter: str) -> list[Row]:
+    """The comments below the header that have its width, and numbers or dates in their cells."""
     is_left_out = np.arange(len(lines) + 1) > heading.line
     is_left_out[rows.lines] = False
-    for number in np.flatnonzero(is_left_out):
+    found = []
+    for number in np.flatnonzero(is_left_out).tolist():
         line = lines[number - 1]
         if is_comment(line) and line != lines[heading.line - 1]:
-            parts = line.split(None if delimiter == " " else delimiter)
-            if len(parts) == len(heading.cells) and cells.is_number(parts[-1].strip()):
-                return int(number)
+            line = line.replace("\t", " ").strip() if delimiter == " " else line
+            parts = [
+                part.strip() for part in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            ]
+            has_data = cells.is_number(parts[-1]) or sum(map(cells.is_time, parts[1:])) > 1
+            spare = delimiter == " " and ":" in line  # a date and its time of day are one cell
+            if 0 <= len(parts) - len(heading.cells) <= spare and has_data:
+                found.append(Row(number, parts))
+    return found
+
+
+def _numbered_names(comments: list[Row], data: Rows) -> list[Row]:
+    """The comments that are rows of data, since they begin with a name such as "#4".
+
+    Among names that begin with digits, "#4" may be a 4 that was commented out. A lone one above all the data
+    may be an example or a part of the heading.
+    """
+    named = [row for row in comments if re.fullmatch(r"# ?\d+[\w ]*", row.cells[0])]
+    if not named or not len(data):
+        return named
+    is_lone = len(named) == 1 and named[0].line < data.lines[0]
+    has_digits = any(
+        re.match(r"[-+.]?\d", name) or cells.is_time(name) for name in set(data.column(0).tolist())
+    )
+    return [] if is_lone or has_digits else named
+
+
+def _doubtful_line(comments: list[Row], data: Rows) -> int | None:
+    """The first that may be a row of data. One with words at its end and a known name was commented out."""
+    known = set(data.column(0).tolist()) if comments else set()
+    for row in comments:
+        if cells.is_number(row.cells[-1]) or row.cells[0].lstrip("#%/ ") not in known:
+            return row.line
     return None

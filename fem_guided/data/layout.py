@@ -16,6 +16,11 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def words_of(name: str) -> list[str]:
+    """The words of a name such as "Time_GMT" or "sampleDate", in lower case."""
+    return re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)))
+
+
 def _letters(name: str) -> str:
     """What is left of a name after R's `make.names`, less the X that it puts before a digit."""
     return re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]", "", folded(name)))

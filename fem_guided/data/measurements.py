@@ -1,19 +1,21 @@
 """From a long or a wide table to a list of measurements. Nothing here communicates, or knows the mesh."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..runtime import checks
-from . import cells
+from . import cells, leftovers, quantities
 from .cells import Places
 from .clock import Clock
 from .layout import Names, folded
 from .positions import Domain, Positions, Stations, coordinate_columns, needed
 from .roles import Roles, listed, spelled_role
 from .sheet import Column, Sheet
+from .time_columns import half_of_day, time_columns, zone_column
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Request:
     variable: Any = None
     error: Any = None
     components: Any = None
+    settings: Any = None  # the columns that a likelihood names
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Measurements:
 
 
 @dataclass
-class _Columns:
+class FoundColumns:
     """Each is a list, which is empty if the table lacks it."""
 
     time: list[Column]
@@ -70,15 +73,21 @@ class _Columns:
     variable: list[Column]
     error: list[Column]
     names_variables: bool = False  # whether each column of values is a variable
+    settings: list[Column] = field(default_factory=list)
+    zone: list[Column] = field(default_factory=list)
+    half: list[Column] = field(default_factory=list)  # AM or PM
+    unused: list[Column] = field(default_factory=list)
+    is_of_one_station: bool = False  # whether the table does not name the only station that there is
 
 
 def read_sheet(
     sheet: Sheet, request: Request, stations: Stations | None, domain: Domain, clock: Clock
-) -> Measurements:
+) -> tuple[Measurements, FoundColumns]:
     columns = _find_columns(sheet, request, stations, domain)
-    numeric = [*columns.value, *columns.error, *(columns.coordinates if stations is None else [])]
+    numeric = [*columns.value, *columns.error, *columns.settings]
+    numeric += columns.coordinates if stations is None else []
     sheet.settle_decimal_mark(numeric + (columns.time if sheet.spelling.date_format is None else []))
-    times, kept_clock = sheet.times(columns.time, clock)
+    times, kept_clock = sheet.times(columns.time, clock, columns.zone, columns.half)
 
     values = np.column_stack([sheet.numbers(column) for column in columns.value])
     rows, series = np.nonzero(~np.isnan(values))
@@ -93,14 +102,14 @@ def read_sheet(
         variable, variable_names = series, [column.name for column in columns.value]
     elif columns.variable:
         variable, variable_names = _in_order(*_labels(sheet, columns.variable[0], rows, "variable"))
-    return Measurements(
+    table = Measurements(
         rows=rows,
         time=times[rows],
         station=station,
         variable=variable,
         point=rows if stations is None else station,
         value=values[rows, series],
-        variance=_variances(sheet, columns.error, rows, series),
+        variance=_variances(sheet, columns, rows, series, values[rows, series]),
         station_names=station_names,
         variable_names=variable_names,
         positions=positions,
@@ -108,29 +117,36 @@ def read_sheet(
         every_time=np.unique(times[~np.isnan(times)]),
         clock=kept_clock,
     )
+    return table, columns
 
 
-def _find_columns(sheet: Sheet, request: Request, stations: Stations | None, domain: Domain) -> _Columns:
+def _find_columns(sheet: Sheet, request: Request, stations: Stations | None, domain: Domain) -> FoundColumns:
     """What the user names is taken first."""
     roles = Roles(sheet)
-    found = _Columns(
+    found = FoundColumns(
         time=roles.named("time", request.time),
         station=roles.only("station", roles.named("station", request.station)),
         coordinates=roles.named("coordinates", request.coordinates if stations is None else None),
         value=roles.named("value", request.value),
         variable=roles.only("variable", roles.named("variable", request.variable)),
         error=roles.named("error", request.error),
+        settings=roles.named("likelihood", request.settings),
     )
     of_stations = _columns_of_stations(roles, stations)
     is_wide = not found.station and bool(of_stations) and set(roles.candidates("station")) <= set(of_stations)
     if is_wide:
         roles.take(of_stations)
-    found.time = found.time or roles.time()
+    found.time = found.time or time_columns(roles)
     if not found.variable and request.variable is not False:
         found.variable = roles.find("variable")
     if not found.station and request.station is not False and not is_wide:
         found.station = roles.find("station") or _dimension_of_names(roles)
+    found.zone = zone_column(roles)
+    found.half = half_of_day(roles)
 
+    if stations is not None and not found.station and not of_stations and stations.count == 1:
+        found.value = found.value or roles.find("value")
+        found.is_of_one_station = len(found.value) == 1
     if stations is not None and not found.station:
         _complete_wide(found, roles, of_stations, request)
     else:
@@ -141,6 +157,7 @@ def _find_columns(sheet: Sheet, request: Request, stations: Stations | None, dom
         raise ValueError(
             f"line {sheet.hidden} may be a comment, or begin with a name: delete it, or quote the name"
         )
+    found.unused = roles.free
     return found
 
 
@@ -162,13 +179,13 @@ def _dimension_of_names(roles: Roles) -> list[Column]:
     return roles.take(texts) if len(texts) == 1 else []
 
 
-def _complete_wide(found: _Columns, roles: Roles, of_stations: list[Column], request: Request) -> None:
+def _complete_wide(found: FoundColumns, roles: Roles, of_stations: list[Column], request: Request) -> None:
     """The values of each station are in the column with its name."""
     if not found.value:
         if not of_stations:
             raise ValueError(
                 f"none of the columns {roles.sheet.names[:30]} is named after one of the stations, or "
-                "'station': give station="
+                "'station': give station=, or value= if the table is that of the only station"
             )
         found.value = of_stations
         _find_errors(found, roles, request)
@@ -182,7 +199,7 @@ def _complete_wide(found: _Columns, roles: Roles, of_stations: list[Column], req
 
 
 def _complete_long(
-    found: _Columns, roles: Roles, request: Request, needs_coordinates: bool, domain: Domain
+    found: FoundColumns, roles: Roles, request: Request, needs_coordinates: bool, domain: Domain
 ) -> None:
     if not found.value and not found.variable and isinstance(request.components, Mapping):
         read = [name for name, index in request.components.items() if index is not None]
@@ -219,10 +236,13 @@ def _last_measured(roles: Roles, domain: Domain) -> list[Column]:
     left = [column for column in left if column not in errors]
     if not left:
         raise ValueError(f"none of the columns {roles.sheet.names[:30]} is left for the values: give value=")
+    if len(left) == 1:
+        others = [c for c in roles.free if (c.role or spelled_role(c.name)[0]) is None and c not in errors]
+        left += leftovers.rivals(left[0], others, roles.sheet)
     return roles.only("value", left)
 
 
-def _find_errors(found: _Columns, roles: Roles, request: Request) -> None:
+def _find_errors(found: FoundColumns, roles: Roles, request: Request) -> None:
     if request.error is not None:
         return
     own = [roles.only("error", roles.errors_named_after(column)) for column in found.value]
@@ -234,13 +254,15 @@ def _find_errors(found: _Columns, roles: Roles, request: Request) -> None:
 
 
 def _stations(
-    sheet: Sheet, columns: _Columns, stations: Stations | None, rows: np.ndarray, series: np.ndarray
+    sheet: Sheet, columns: FoundColumns, stations: Stations | None, rows: np.ndarray, series: np.ndarray
 ) -> tuple[np.ndarray, list[str] | None]:
     """They are in the order of their table, or else in that of their names."""
     if stations is None:
         if not columns.station:
             return np.zeros(len(rows), dtype=int), None
         return _in_order(*_labels(sheet, columns.station[0], rows, "station"))
+    if columns.is_of_one_station:
+        return np.zeros(len(rows), dtype=int), next(iter(stations.namings.values()))
     if columns.station:
         codes, names = _labels(sheet, columns.station[0], rows, "station")
         matches, known = stations.match(names)
@@ -281,10 +303,14 @@ def _in_order(codes: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str
 
 
 def _variances(
-    sheet: Sheet, columns: list[Column], rows: np.ndarray, series: np.ndarray
+    sheet: Sheet, found: FoundColumns, rows: np.ndarray, series: np.ndarray, values: np.ndarray
 ) -> np.ndarray | None:
+    columns = found.error
     if not columns:
         return None
+    units = leftovers.unit_columns(found.unused, found.value)
+    codes, labels = sheet.labels(units[0]) if units else (np.full(rows.max() + 1, -1), [])
+    groups = pd.DataFrame({"series": series, "unit": codes[rows]}).groupby(["series", "unit"]).indices
     series = series if len(columns) > 1 else np.zeros_like(series)
     errors = np.column_stack([sheet.numbers(column) for column in columns])[rows, series]
     if np.any(errors < 0):
@@ -293,8 +319,15 @@ def _variances(
             f"{sheet.places[rows[i]]}: the error in the column {columns[series[i]].name!r} is negative, "
             f"{errors[i]:g}. To do without that column, give error=False"
         )
-    is_variance = np.array([spelled_role(column.name)[0] == "variance" for column in columns])
-    return np.where(is_variance[series], errors, errors**2)
+    variances = np.empty(len(errors))
+    for (j, code), which in groups.items():
+        column = columns[series[which[0]]]
+        unit = labels[code] if code >= 0 else ""
+        is_variance = spelled_role(column.name)[0] == "variance"
+        variances[which] = quantities.variances(
+            errors[which], column, values[which], found.value[j], unit, is_variance
+        )
+    return variances
 
 
 def _require(present: np.ndarray, rows: np.ndarray, sheet: Sheet, what: str) -> None:
@@ -315,6 +348,7 @@ def header_merit(request: Request, stations: Stations | None) -> Any:
         request.value,
         request.variable,
         request.error,
+        request.settings,
     )
     expected = [name for option in options for name in listed(option)]
     if isinstance(request.components, Mapping):

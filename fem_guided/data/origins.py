@@ -14,8 +14,17 @@ from . import cells
 _REAL_CALENDARS = ("standard", "proleptic_gregorian", "julian")
 _YEAR_FIRST = re.compile(
     r"(\d{4})-(\d\d?)-(\d\d?)(?:(?:T|\s+)(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
-    r"\s*(?:Z|UTC|GMT)?(?:([-+])(\d\d?):?(\d\d)?)?"
+    r"\s*(?:Z|UTC|GMT)?\s*(?:([-+])(\d\d?):?(\d\d)?)?"
 )
+_UNSIGNED_ZONE = re.compile(
+    r"(.*\d{4}.*:\d\d?(?:\.\d*)?|\d{4}-\d\d?-\d\d?[T ]+\d\d?)\s+(?:(?:UTC|GMT)\s*)?(\d\d?):?(\d\d)?"
+)
+
+
+def _with_signed_zone(text: str) -> str:
+    """The CF conventions allow "22:00:00 0:00", whose zone pandas would take for the time of day."""
+    found = _UNSIGNED_ZONE.fullmatch(text.strip())
+    return f"{found[1]}+{found[2]:0>2}:{found[3] or '00'}" if found else text.strip()
 
 
 def _readings(text: str, date_format: str | None) -> set[pd.Timestamp]:
@@ -37,7 +46,7 @@ def timestamp(origin: Any, date_format: str | None) -> pd.Timestamp:
     """A date in the calendar of pandas."""
     readings = set()
     if isinstance(origin, str):
-        readings = _readings(origin.strip(), date_format)
+        readings = _readings(_with_signed_zone(origin), date_format)
     elif isinstance(origin, cftime.datetime):
         readings = {pd.Timestamp(in_calendar(origin, "proleptic_gregorian").isoformat())}
     elif isinstance(origin, pd.Period):
@@ -65,7 +74,7 @@ def in_calendar(date: Any, calendar: str, has_year_zero: bool | None = None) -> 
             'give it as a text, such as "2024-01-31"'
         )
     # pandas cannot read every date of every calendar: 30 February, for one.
-    parts = _YEAR_FIRST.fullmatch(date.strip()) if isinstance(date, str) else None
+    parts = _YEAR_FIRST.fullmatch(_with_signed_zone(date)) if isinstance(date, str) else None
     if parts is None:
         parts = _YEAR_FIRST.fullmatch(timestamp(date, None).isoformat())
     if parts is None:

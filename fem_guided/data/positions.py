@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..equation.sensors import Sensors
 from ..runtime import checks
-from . import row_numbers
+from . import quantities, row_numbers
 from .cells import Places
 from .layout import Names
 from .roles import Roles, spelled_role
@@ -25,6 +25,7 @@ class Domain:
 
     dimension: int
     is_sphere: bool
+    may_be_in_radians: bool = False  # if it is planar, and small enough
 
     def systems(self) -> list[tuple[str, ...]]:
         """The sets of coordinates that can give a point of it."""
@@ -45,9 +46,19 @@ class Positions:
 
     @classmethod
     def read(cls, sheet: Sheet, columns: Sequence[Column], domain: Domain) -> "Positions":
-        coordinates = np.column_stack([sheet.numbers(column, valid_up_to=360) for column in columns])
+        """Angles are turned into degrees east and north, and then lose the names that said otherwise."""
+        axes = [sheet.numbers(column, valid_up_to=360) for column in columns]
         roles = [column.role or spelled_role(column.name)[0] for column in columns]
-        return cls(coordinates, [column.name for column in columns], roles).checked(sheet.places, domain)
+        names = [column.name for column in columns]
+        for j, column in enumerate(columns):
+            role = roles[j]
+            if role not in _DEGREES and domain.is_sphere and len(columns) == 2:
+                role = _DEGREES[j]
+            if role in _DEGREES:
+                angles = quantities.degrees(axes[j], column, role, sheet, domain.may_be_in_radians)
+                names[j] = names[j] if angles is axes[j] else role
+                axes[j] = angles
+        return cls(np.column_stack(axes), names, roles).checked(sheet.places, domain)
 
     def checked(self, places: Places, domain: Domain) -> "Positions":
         if len(self.names) not in map(len, domain.systems()):
@@ -136,6 +147,10 @@ class Stations:
             codes, names = sheet.labels(column)
             namings[column.name] = np.array([*names, ""], dtype=object)[codes].tolist()
         return cls(namings, Positions.read(sheet, columns, domain), None, sheet.places)
+
+    @property
+    def count(self) -> int:
+        return len(next(iter(self.namings.values())))
 
     @property
     def every_name(self) -> list[str]:

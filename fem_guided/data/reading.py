@@ -15,14 +15,16 @@ from ..algebra.space import Space
 from ..equation.sensors import Sensors
 from ..runtime import checks
 from ..runtime.parallel import digest, together
-from . import sampling
+from . import column_settings, leftovers, sampling
 from .arrangement import REPEATS, Arrangement, TableSensors, arrange, with_repeats_settled
 from .clock import Clock
 from .layout import count_named
 from .likelihoods import Likelihood
 from .likelihoods.mixed import lacks_stand_in
+from .likelihoods.settings import BuiltIn
+from .likelihoods.wrappers import Wrapper
 from .live import Live
-from .measurements import Measurements, Request, header_merit, read_sheet
+from .measurements import FoundColumns, Measurements, Request, header_merit, read_sheet
 from .observations import AnyLikelihood, ByTime, Observations
 from .placement import OUTSIDE, place
 from .positions import Domain, Stations
@@ -66,7 +68,7 @@ def read_observations(
     Parameters
     ----------
     source : path, pandas object or xarray object
-        A path is that of a text file or a netCDF file.
+        A path is that of a text file, which may be compressed, or of a netCDF file.
     V : function space
         The space of the state. On a sphere, the coordinates may be longitudes and latitudes in degrees.
     covariance : float, UFL expression or dict, optional
@@ -75,7 +77,8 @@ def read_observations(
     stations : path, pandas object, xarray object, dict or Sensors, optional
         A table of names and coordinates, a dict from names to points, or named sensors of any kind.
     likelihood : Likelihood, callable or dict, optional
-        As for `Observations`, but the keys of a dict are variables or stations.
+        As for `Observations`, but the keys of a dict are variables or stations. A setting may be a column
+        of the table or its name, as in `Binomial("trials")`.
     origin, unit : optional
         As for `Observations.from_csv`.
     time, station, coordinates, value, variable, error : str or list of str, optional
@@ -122,8 +125,11 @@ def read_observations(
         raise TypeError("V must be a function space: give sensors as stations=")
     space = Space(V)
     dimension = space.geometry.dimension
-    domain = Domain(dimension, dimension == 3 and space.geometry.sphere is not None)
-    request = Request(time, station, coordinates, value, variable, error, components)
+    is_sphere = dimension == 3 and space.geometry.sphere is not None
+    domain = Domain(dimension, is_sphere, not is_sphere and abs(space.geometry.bounds[:, :2]).max() < 6.3)
+    request = Request(
+        time, station, coordinates, value, variable, error, components, column_settings.names(likelihood)
+    )
     marks = (
         tuple(missing) if isinstance(missing, (list, tuple, set)) else () if missing is None else (missing,)
     )
@@ -133,16 +139,21 @@ def read_observations(
         known = None if stations is None else _stations(stations, V, request, spelling, domain)
         with _naming(source):
             sheet = _sheet("source", source, request, spelling, known)
-            table = read_sheet(sheet, request, known, domain, Clock.given(origin, unit))
-            del sheet
+            table, columns = read_sheet(sheet, request, known, domain, Clock.given(origin, unit))
             given = None if known is None else known.sensors
             table, component = _of_the_state(table, components, V, given)
+            _check_unused(sheet, columns, table, likelihood)
+            by_row = column_settings.by_row(likelihood, sheet, columns, table, known is not None)
+            del sheet, columns
     _check_same(space, table)
 
     with _naming(source):
         if given is None:
             table, placement = place(table, space, outside)
+        count = len(table.value)
         table, repeat = with_repeats_settled(table, repeats)
+        if by_row and len(table.value) < count and repeats == "mean":
+            raise ValueError("a likelihood's settings by row have no mean: give repeats='keep'")
         arrangement = arrange(table, repeat)
         covariance = _covariance(covariance, likelihood, table, arrangement)
     first = arrangement.first
@@ -153,10 +164,8 @@ def read_observations(
         rows = rows_on(V)
     whole = TableSensors(V, rows, rows_on, table, first, repeat)
     L = arrangement.sensors(whole)
-    if isinstance(likelihood, Mapping):
-        likelihood = {
-            whole.different_names(named_by(key, table)[first]): own for key, own in likelihood.items()
-        }
+    with _naming(source):
+        likelihood = column_settings.for_sensors(likelihood, by_row, table, arrangement, whole)
     data = Observations(
         arrangement.times, arrangement.by_time(table.value), L, covariance, likelihood=likelihood
     )
@@ -246,6 +255,16 @@ def _of_the_state(
     if not kept.any():
         raise ValueError("components= leaves out every measurement")
     return table if kept.all() else table.take(kept), component
+
+
+def _check_unused(sheet: Sheet, columns: FoundColumns, table: Measurements, likelihood: Any) -> None:
+    """A column that has no role must not change what the values mean."""
+    leftovers.check_units(
+        sheet, leftovers.unit_columns(columns.unused, columns.value), table.rows, table.variable
+    )
+    likelihoods = likelihood.values() if isinstance(likelihood, Mapping) else [likelihood]
+    if all(own is None or (isinstance(own, BuiltIn) and not isinstance(own, Wrapper)) for own in likelihoods):
+        leftovers.check_limits(sheet, columns.unused, table.rows)
 
 
 def _check_same(space: Space, table: Measurements) -> None:

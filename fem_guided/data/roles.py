@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..runtime import checks
-from . import cells, row_numbers, units
+from . import row_numbers, units
 from .clock import Axis
 from .layout import Names, folded
 from .sheet import PARTS_OF_A_DATE, Column, Sheet
@@ -46,6 +46,10 @@ _ROLES = {
     for rank in (0, 1)
     for word in groups[rank].split()
 }
+_DECORATED = re.compile(  # with a unit that is not in brackets, as in "lon_W" or "error_pct"
+    r"(?P<angle>longitude|latitude|long?|lat)(deg(rees?)?)?(rad(ians?)?|[nsew]|north|south|east|west)?"
+    r"|(rel|relative|fractional|pct|percent)?(?P<error>error|err|sd|std|uncertainty)(rel|pct|perc|percent)?"
+)
 _OPTIONS = {"date": "time", "variance": "error"} | dict.fromkeys(
     ("x", "y", "z", "longitude", "latitude"), "coordinates"
 )
@@ -68,6 +72,8 @@ def spelled_role(name: str) -> tuple[str | None, int]:
         return "time", 0
     if found is None and re.fullmatch(r"(?i)[xyz][\s_/](k?m|cm|mm)", name):
         return name[0].lower(), 0
+    if found is None and (decorated := _DECORATED.fullmatch(_word(name))):
+        found = _ROLES.get(decorated["angle"] or decorated["error"])
     return found or (None, 0)
 
 
@@ -121,30 +127,6 @@ class Roles:
             raise ValueError(f"the columns {names} could each hold the {role}: give {option}=")
         return self.take(columns)
 
-    def time(self) -> list[Column]:
-        """One column, a date and its time of day, or the parts of a date."""
-        surely = [c for c in self.candidates("time") if c.role or spelled_role(c.name)[1] == 0]
-        time = self.only("time", surely)
-        if time and time[0].role:
-            return time
-        date = self.find("date")
-        if date and time and not _is_time_of_day(time[0]):
-            self.only("time", date + time)
-        if date or time:
-            return date + (time or self.find("hour"))
-        if all(map(self.candidates, PARTS_OF_A_DATE[:3])):
-            parts: list[Column] = []
-            while len(parts) < len(PARTS_OF_A_DATE) and (part := self.find(PARTS_OF_A_DATE[len(parts)])):
-                parts += part
-            return parts
-        # A "T" counts in the first column alone: further along it may well be a temperature.
-        first = next((column for column in self.free if not row_numbers.says_nothing(column.name)), None)
-        if first in self.candidates("time"):
-            return self.take([first])
-        if found := self.only("time", [column for column in self.free if _holds_times(column)]):
-            return found
-        raise ValueError(f"none of the columns {self.sheet.names[:30]} is named for the times: give time=")
-
     def errors_named_after(self, value: Column) -> list[Column]:
         """Such as "u_error" or "sd u"."""
         return [column for column in self._errors.get(_word(value.name), ()) if column in self.free]
@@ -167,18 +149,3 @@ class Roles:
             for column in self.free
             if not column.is_auxiliary and not row_numbers.says_nothing(column.name) and column.has_numbers()
         ]
-
-
-def _is_time_of_day(column: Column) -> bool:
-    texts = column.texts()
-    return any(re.match(r"\d\d?:\d\d", text) for text in texts[texts != ""][:10])
-
-
-def _holds_times(column: Column) -> bool:
-    """By its type, by dates under no name, or by a name such as "days"."""
-    if column.entries.dtype.kind in "mM" or isinstance(column.entries.dtype, pd.PeriodDtype):
-        return True
-    if row_numbers.says_nothing(column.name):
-        first = checks.text(column.entries[0])
-        return column.entries.dtype.kind == "f" or (cells.is_time(first) and not first.isdecimal())
-    return _word(column.name).removesuffix("s") in ("second", "minute", "hour", "day", "week")

@@ -4,6 +4,7 @@ The values' dimensions are flattened, and whatever lies along some of them, such
 is repeated. Ragged arrays are first spread along their dimension of samples.
 """
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -141,6 +142,6 @@ def _role(variable: Any) -> str | None:
         return "station"
     if standard_name.endswith(" standard_error"):
         return "error"
-    if units in ("degreeeast", "degreee", "degreenorth", "degreen"):
-        return "longitude" if units[6] == "e" else "latitude"
+    if re.fullmatch(r"degree([ewns]|east|west|north|south)", units):
+        return "longitude" if units[6] in "ew" else "latitude"
     return "time" if attributes.get("axis") == "T" else _ROLES_BY_STANDARD_NAME.get(standard_name)

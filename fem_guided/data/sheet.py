@@ -1,5 +1,6 @@
 """A table as named columns, whatever it came from, and those columns as numbers, names or times."""
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..runtime import checks
-from . import cells
+from . import cells, zones
 from .cells import Places
 from .clock import Axis, Clock
 from .heading import Merit, find_named_columns
+from .layout import words_of
 from .text import TEXT, lines_of, read_text
 
 PARTS_OF_A_DATE = ("year", "month", "day", "hour", "minute", "second")
@@ -49,6 +51,15 @@ class Column:
             return self.entries
         codes, entries, _ = cells.distinct(self.entries)
         return np.array([*(checks.text(entry).strip() for entry in entries.tolist()), ""], TEXT)[codes]
+
+    def sample(self) -> list[str]:
+        """The first few entries that are not missing, as texts."""
+        for entries in (self.entries[:20], self.entries):
+            there = entries[entries != ""] if entries.dtype == TEXT else entries.dropna()
+            texts = (checks.text(entry).strip() for entry in there[:1000].tolist())
+            if found := [text for text in texts if not cells.is_missing(text)]:
+                return found[:20]
+        return []
 
     def has_numbers(self) -> bool:
         if self.is_numeric:
@@ -144,13 +155,29 @@ class Sheet:
         merged, different = pd.factorize(np.array([name or None for name in names], dtype=object))
         return np.append(merged, -1)[codes], different.tolist()
 
-    def times(self, columns: Sequence[Column], clock: Clock) -> tuple[np.ndarray, Clock | None]:
-        """From one column, from a date and a time of day, or from a year, a month, a day and so on."""
+    def times(
+        self,
+        columns: Sequence[Column],
+        clock: Clock,
+        zone: Sequence[Column] = (),
+        half: Sequence[Column] = (),
+    ) -> tuple[np.ndarray, Clock | None]:
+        """From one column, from a date and a time of day, or from a year, a month, a day and so on.
+
+        `zone` may have a column of time zones, and `half` one that says AM or PM.
+        """
         first = columns[0]
-        if len(columns) > 2:
-            entries = self._assembled_dates(columns)
-        else:
-            entries = first.entries if len(columns) == 1 else self._joined(*columns)
+        entries = self._stamps(columns, half)
+        date_format = self.spelling.date_format
+        headings = " ".join(f"{c.name} {c.axis.units if c.axis else ''}" for c in reversed(columns))
+        named = zones.in_heading(headings)
+        is_text = entries.dtype == TEXT or pd.api.types.infer_dtype(entries) == "string"
+        if (zone or named) and (is_text or entries.dtype.kind == "M"):
+            dates = self._local_dates(entries)
+            if dates is not None:
+                codes, labels = (np.zeros(len(dates), int), [named]) if named else self.labels(zone[0])
+                dates = zones.placed(dates, codes, labels, self.places, clock.has_zone(date_format))
+                return clock.read_dates(dates, date_format)
         codes, different, rows = cells.distinct(entries)
         when = pd.Index(np.asarray(different) if different.dtype == "category" else different).infer_objects()
         axis = first.axis or Axis.from_name(first.name)
@@ -179,18 +206,83 @@ class Sheet:
             numbers = cells.numbers(stamps.astype(TEXT), places, self._decimal, "the time")
             return clock.read_numbers(numbers, axis)
         dates = cells.dates(stamps, places, date_format)
-        if dates.tz is None and axis.units.upper() in ("UTC", "GMT") and clock.has_zone(date_format):
-            dates = dates.tz_localize("UTC")
         return clock.read_dates(dates, date_format)
 
-    def _joined(self, date: Column, hour: Column) -> np.ndarray:
-        days = np.strings.replace(date.texts(), " 00:00:00", "")
-        hours = hour.texts()
-        if hour.has_numbers():
-            if not hour.name.lower().startswith("h"):
-                raise ValueError(f"both {date.name!r} and {hour.name!r} could hold the times: give time=")
-            hours = np.where(hours == "", hours, np.strings.zfill(hours, 2) + ":00")
+    def _local_dates(self, entries: Any) -> pd.DatetimeIndex | None:
+        """The date of each row, if these are dates without a zone."""
+        if entries.dtype.kind == "M":
+            dates = pd.DatetimeIndex(entries)
+            return dates if dates.tz is None else None
+        texts = Column("", entries).texts()
+        codes, stamps, rows = cells.distinct(texts)
+        known = np.array([not cells.is_missing(stamp) for stamp in stamps], dtype=bool)
+        date_format = self.spelling.date_format
+        if not known.any() or (date_format is None and any(map(cells.is_number, stamps[known][:10]))):
+            return None
+        dates = cells.dates(stamps[known], self.places.take(rows[known]), date_format)
+        where = np.where(known, np.cumsum(known) - 1, -1)[codes]
+        return dates.take(where, allow_fill=True, fill_value=pd.NaT) if dates.tz is None else None
+
+    def _stamps(self, columns: Sequence[Column], half: Sequence[Column]) -> Any:
+        """The parts of each row's time, put together."""
+        first, *rest = columns
+        is_year = all(re.fullmatch(r"\d{1,4}(\.\d*)?", text) for text in first.sample())
+        if len(columns) > 2 and is_year:
+            if not half and all(column.has_numbers() for column in columns):
+                return self._assembled_dates(columns)
+            first, rest = Column(first.name, self._assembled_dates(columns[:3])), rest[2:]
+            if not rest:
+                return first.entries
+        if not rest:
+            is_clock = half and all(re.search(r":\d\d$", text) for text in first.sample())
+            return self._with_half(first.texts(), half[0]) if is_clock else first.entries
+        codes, different, _ = cells.distinct(first.texts())
+        days = np.array(["" if cells.is_missing(d) else cells.MIDNIGHT.sub("", d) for d in different], TEXT)
+        days = days[codes]
+        hours = self._time_of_day(first, rest)
+        hours = self._with_half(hours, half[0]) if half else hours
         return np.where((days == "") | (hours == ""), np.array("", TEXT), days + " " + hours)
+
+    @staticmethod
+    def _with_half(times: np.ndarray, half: Column) -> np.ndarray:
+        """AM or PM is added to times of day, unless they show that they run to 24 hours."""
+        if any(re.search(r"(?i)(?<![:\d])(0?0|1[3-9]|2\d):|M", text) for text in cells.distinct(times)[1]):
+            return times
+        return np.where(times == "", times, times + " " + np.strings.replace(half.texts(), ".", ""))
+
+    def _time_of_day(self, date: Column, parts: Sequence[Column]) -> np.ndarray:
+        """As texts, from one written like 06:30 and perhaps seconds, or from hours, minutes and seconds."""
+        first = parts[0]
+        if len(parts) > (3 if first.has_numbers() else 2):
+            raise ValueError("time= lists more columns than a date and its time of day have")
+        if not first.has_numbers():
+            texts = first.texts()
+            if len(parts) == 1:
+                return texts
+            seconds = parts[1].texts()
+            seconds = np.where(
+                np.strings.find(seconds, ".") == 1, "0" + seconds, np.strings.zfill(seconds, 2)
+            )
+            return np.where(
+                (texts == "") | (parts[1].texts() == ""), np.array("", TEXT), texts + ":" + seconds
+            )
+        if len(parts) == 1 and not any(word.startswith(("h", "stunde")) for word in words_of(first.name)):
+            raise ValueError(f"both {date.name!r} and {first.name!r} could hold the times: give time=")
+        total = np.zeros(len(first.entries))
+        for column, length, limit in zip(parts, (3600, 60, 1), (24, 60, 60), strict=False):
+            numbers = self.numbers(column, valid_up_to=limit)
+            if (wrong := (numbers < 0) | (numbers > limit)).any():
+                raise ValueError(
+                    f"{self.places[wrong.argmax()]}, column {column.name!r}: {numbers[wrong][0]:g} is not "
+                    f"between 0 and {limit}; write the time of day like 06:30"
+                )
+            total += length * numbers
+        codes, different, _ = cells.distinct(total.round(6))
+        has_seconds = len(parts) > 2 or bool((different % 60).any())
+        form = "{:02.0f}:{:02.0f}" + (":{:09.6f}" if (different % 1).any() else ":{:02.0f}") * has_seconds
+        return np.array([*(form.format(t // 3600, t % 3600 // 60, t % 60) for t in different), ""], TEXT)[
+            codes
+        ]
 
     def _assembled_dates(self, columns: Sequence[Column]) -> pd.Index:
         numbers = [self.numbers(column, valid_up_to=np.inf) for column in columns]

@@ -1,12 +1,20 @@
 """From the bytes of a text file to rows of cells."""
 
+import bz2
 import codecs
 import csv
+import gzip
+import io
 import itertools
+import lzma
 import re
+import tarfile
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +42,18 @@ _CODE_PAGES = (
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])")
 _DATE_AND_HOUR = re.compile(r"(^\d\S*|(?<!\S)\d{1,4}[-/.]\w+[-/.]\d{1,4}) +(\d\d?:\d\d\S*)")
 _ROWS_AT_ONCE = 256  # more lists than this would keep the garbage collector busy
-_BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"CDF\x01", b"CDF\x02", b"\x93NUMPY")
+_ZIP = b"PK\x03\x04"
+_COMPRESSED = re.compile(rb"\x1f\x8b|BZh\d1AY&|\xfd7zXZ|PK\x03\x04")
+_BINARY = (
+    _ZIP,
+    b"\xd0\xcf\x11\xe0",
+    b"\x1f\x8b",
+    b"\x28\xb5\x2f\xfd",
+    b"\x89HDF",
+    b"CDF\x01",
+    b"CDF\x02",
+    b"\x93NUMPY",
+)
 
 
 @dataclass(frozen=True)
@@ -84,16 +103,63 @@ def _evident_encoding(content: bytes) -> str | None:
     return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
 
 
+def _is_tar(content: bytes) -> bool:
+    return content[257:263] in (b"ustar\0", b"ustar ") and b"\0" in content[:257]
+
+
+def _only_file(names: list[str]) -> str:
+    """Of an archive. Folders do not count, nor do the hidden files that macOS adds."""
+    names = [name for name in names if not re.search(r"(^|/)(\.[^/.][^/]*)?$", name)]
+    if len(names) != 1:
+        raise ValueError(f"it is an archive of {len(names)} files, {names[:5]}; unpack the one to read")
+    return names[0]
+
+
+def _decompressed(content: bytes) -> bytes:
+    """The one file in a compressed file or an archive, known by its first bytes. A workbook stays as it is."""
+    try:
+        if content.startswith(_ZIP):
+            if not zipfile.is_zipfile(io.BytesIO(content)):
+                return content
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                names = archive.namelist()
+                is_workbook = "[Content_Types].xml" in names or "mimetype" in names
+                return content if is_workbook else archive.read(_only_file(names))
+        if _COMPRESSED.match(content):
+            modules: dict[int, Any] = {0x1F: gzip, ord("B"): bz2, 0xFD: lzma}
+            content = modules[content[0]].decompress(content)
+        if _is_tar(content):
+            with tarfile.open(fileobj=io.BytesIO(content)) as tar:
+                member = tar.extractfile(_only_file([each.name for each in tar if each.isfile()]))
+                assert member is not None
+                return member.read()
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        tarfile.TarError,
+    ) as error:
+        raise ValueError(f"it is compressed, but cannot be unpacked: {error}") from None
+    return content
+
+
 def read_text(path: Path, encoding: str | None, fit: Callable[[str], int]) -> tuple[str, bool]:
     """The text, and whether its code page is a guess.
 
     A code page affects only names, so the first is taken with the best `fit` to the names expected.
     """
     with path.open("rb") as file:
-        if b"\0" * 8 in file.peek(4096) and not file.peek(8).startswith(_BINARY):
+        head = file.peek(4096)
+        if _COMPRESSED.match(head) or _is_tar(head):
+            content = _decompressed(file.read())
+        elif b"\0" * 8 in head and not head.startswith(_BINARY):
             raise ValueError("it is not a text file")
-        content = file.read(8)
-        content += b"" if content.startswith(_BINARY) else file.read()
+        else:
+            content = file.read(8)
+            content += b"" if content.startswith(_BINARY) else file.read()
     if content.startswith(_BINARY):
         raise ValueError("it is a workbook, an archive or a binary data file, not text; save it as CSV")
     encoding = encoding or _evident_encoding(content)
@@ -142,9 +208,14 @@ def rows_of(lines: Sequence[str], delimiter: str) -> Rows:
         kept = (line.replace("\t", " ").strip() for line in kept)
         kept = (_DATE_AND_HOUR.sub(r'"\1 \2"', line) if ":" in line else line for line in kept)
     blocks: list[tuple[np.ndarray, ...]] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, TEXT))]
-    for numbers, records in _records(kept, delimiter):
-        stripped = list(map(str.strip, itertools.chain.from_iterable(records)))
-        blocks.append((numbers, np.fromiter(map(len, records), int), np.array(stripped, TEXT)))
+    # Under a delimiter that is only being tried, the longest line is one cell.
+    limit = csv.field_size_limit(max(csv.field_size_limit(), 2 * max(map(len, lines), default=0)))
+    try:
+        for numbers, records in _records(kept, delimiter):
+            stripped = list(map(str.strip, itertools.chain.from_iterable(records)))
+            blocks.append((numbers, np.fromiter(map(len, records), int), np.array(stripped, TEXT)))
+    finally:
+        csv.field_size_limit(limit)
     numbers, widths, cells = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
     starts = np.cumsum(widths) - widths
     ends_of_filled = np.append(0, np.flatnonzero(cells != "") + 1)

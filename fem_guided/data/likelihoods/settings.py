@@ -30,13 +30,16 @@ NOT_NEGATIVE = Rule("zero or positive", lambda a: (a >= 0) & np.isfinite(a))
 
 
 class Setting:
-    """Called, it gives its present numbers. NaN stands where a sensor has none."""
+    """Called, it gives its present numbers. NaN stands where a sensor has none.
+
+    A text names a column of a table, and has no numbers until `read_observations` replaces it.
+    """
 
     def __init__(self, name: str, given: Any, rule: Rule) -> None:
         self.name = name
         self._rule = rule
         self._given = pd.Series(given) if isinstance(given, Mapping) else given
-        self._live = self._checked(self._given)
+        self._live = self._checked([np.nan] if isinstance(given, str) else self._given)
         self._by_names: dict[tuple[str, ...] | None, Live] = {}
         if self.constants and not rule.is_estimable:
             raise ValueError(f"{name} belongs to the data, and cannot be a Constant: give numbers")
@@ -50,8 +53,20 @@ class Setting:
     def constants(self) -> tuple[Any, ...]:
         return self._live.constants
 
+    @property
+    def given(self) -> Any:
+        """What the user gave, or None if that was a dict."""
+        return None if self._needs_names else self._given
+
+    def replaced(self, given: Any) -> "Setting":
+        return Setting(self.name, given, self._rule)
+
     def placed(self, place: Place) -> "Setting":
         """A number, or one for each sensor of this place."""
+        if isinstance(self._given, str):
+            raise ValueError(
+                f"{self.name} must be numbers, not {self._given!r}: only read_observations takes a column's name"
+            )
         if place.names not in self._by_names:
             self._by_names[place.names] = self._in_order(place.names)
         live = self._by_names[place.names]
@@ -184,6 +199,16 @@ class BuiltIn(Likelihood):
         placed._settings = {name: setting.placed(place) for name, setting in self._settings.items()}
         placed._varies_in_time = False
         return placed
+
+    def _with_settings(self, change: Callable[[Setting], Setting]) -> Self:
+        """A copy in which every setting is changed, or itself if none is."""
+        settings = {name: change(setting) for name, setting in self._settings.items()}
+        if settings == self._settings:
+            return self
+        changed = copy.copy(self)
+        changed._settings = settings
+        changed._varies_in_time |= any(setting.is_table for setting in settings.values())
+        return changed
 
     def _live_constants(self) -> set[Any]:
         return {constant for setting in self._settings.values() for constant in setting.constants}

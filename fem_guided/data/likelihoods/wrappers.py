@@ -1,5 +1,7 @@
 """What likelihoods share that are built around another."""
 
+import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -50,6 +52,15 @@ class Wrapper(BuiltIn):
     def _offers(self, method: str, sensors: np.ndarray) -> bool:
         has_source = self._is_rewritten(method) or self._noise._offers(method, sensors)
         return has_source and super()._offers(method, sensors)
+
+    def _with_settings(self, change: Callable[[Setting], Setting]) -> Self:
+        changed = super()._with_settings(change)
+        noise = self._noise._with_settings(change) if isinstance(self._noise, BuiltIn) else self._noise
+        if noise is not self._noise:
+            changed = copy.copy(changed)
+            changed._noise = noise
+            changed._varies_in_time |= noise._varies_in_time
+        return changed
 
     def _live_constants(self) -> set[Any]:
         return super()._live_constants() | self._noise._live_constants()

@@ -1,0 +1,180 @@
+"""Which columns make up the time. One that looks like a part of it is used, or the table is refused."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..runtime import checks
+from . import cells, row_numbers, zones
+from .layout import words_of
+from .roles import Roles, spelled_role
+from .sheet import PARTS_OF_A_DATE, Column
+
+_TIME_OF_DAY = re.compile(r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([AP]\.?M\.?)?\s*([A-Z]{1,4})?([-+][\d:]+)?")
+# These words say which clock or which event a time belongs to, and leave it the time of the measurement.
+_QUALIFIERS = frozenset(
+    "utc gmt ut z local lst lt std standard of the day obs observation observed sample sampling sampled "
+    "measurement measured collection collected activity event start reading record".split()
+)
+_CLOCK_WORDS = frozenset(
+    "time clock tod hour hr hh mm ss hhmm hhmmss zeit uhrzeit heure hora ora tijd tid".split()
+)
+_OTHER_SPELLINGS = {
+    "hour": ("h", "stunde", "heure", "hora"),
+    "minute": ("mm", "mn", "mi", "minutes", "mins"),
+    "second": ("seconds", "secs"),
+}
+_DOUBTFUL = _CLOCK_WORDS - {"mm", "ss"} | {"hours", "hrs", "minute", "minutes"}
+
+
+def time_columns(roles: Roles) -> list[Column]:
+    """One column, or a date or its year, month and day, followed by the parts of the time of day."""
+    surely = [c for c in roles.candidates("time") if c.role or spelled_role(c.name)[1] == 0]
+    time = roles.only("time", surely)
+    if time and time[0].role:
+        return time
+    date = roles.find("date")
+    if time and _is_time_of_day(time[0]):
+        date = date or _year_month_day(roles) or roles.only("time", list(filter(_has_dates, roles.free)))
+        return date + time + _seconds_after(time[0], roles)
+    found = roles.only("time", date + time) or _year_month_day(roles) or _under_another_name(roles)
+    return found + _time_of_day(roles, found) if len(found) == 3 or _has_only_days(found[0]) else found
+
+
+def _year_month_day(roles: Roles) -> list[Column]:
+    if not all(map(roles.candidates, PARTS_OF_A_DATE[:3])):
+        return []
+    return [column for part in PARTS_OF_A_DATE[:3] for column in roles.find(part)]
+
+
+def _under_another_name(roles: Roles) -> list[Column]:
+    # A "T" counts in the first column alone: further along it may well be a temperature.
+    first = next((column for column in roles.free if not row_numbers.says_nothing(column.name)), None)
+    if first in roles.candidates("time"):
+        return roles.take([first])
+    found = list(filter(_holds_times, roles.free))
+    dated = [c for c in roles.free if {"date", "time", "datum"} & set(words_of(c.name)) and _has_dates(c)]
+    if dated and all(_bare(column) == "hour" for column in found):
+        found = dated
+    if not found:
+        raise ValueError(f"none of the columns {roles.sheet.names[:30]} is named for the times: give time=")
+    return roles.only("time", found)
+
+
+def _time_of_day(roles: Roles, date: list[Column]) -> list[Column]:
+    """The columns that add a time of day to dates that have none."""
+    written = list(filter(_is_time_of_day, roles.free))
+    named = [column for column in written if set(words_of(column.name)) <= _CLOCK_WORDS | _QUALIFIERS]
+    found: list[Column] = []
+    for part in PARTS_OF_A_DATE[3:]:
+        if not (columns := _part(roles, part, date + found)):
+            break
+        found += columns
+    if named and len(found) < 2:
+        roles.free += found  # an hour beside a time of day only repeats it
+        return roles.only("time", named) + _seconds_after(named[0], roles)
+    doubtful = [] if found else written + [c for c in roles.free if _bare(c) in _DOUBTFUL and c.has_numbers()]
+    if doubtful:
+        names = [column.name for column in date + found]
+        raise ValueError(
+            f"the column {doubtful[0].name!r} may hold the time of day. If so, write it like 06:30 and give "
+            f"time={[*names, doubtful[0].name]}; if not, give time={names}"
+        )
+    return found
+
+
+def _seconds_after(time: Column, roles: Roles) -> list[Column]:
+    return _part(roles, "second", [time]) if all(text.count(":") == 1 for text in time.sample()) else []
+
+
+def _part(roles: Roles, part: str, time: list[Column]) -> list[Column]:
+    """The column of hours, minutes or seconds. `time` has the larger parts.
+
+    A "min" may be a minimum. A name as short as "mm" counts only between the larger parts and other columns.
+    """
+    has_maximum = any(_bare(column) == "max" for column in roles.free)
+
+    def fits(column: Column) -> bool:
+        bare = _bare(column)
+        if column.role or _is_time_of_day(column):
+            return column.role == part
+        is_whole = all(re.fullmatch(r"[0-5]?\d(\.0)?", text) for text in column.sample())
+        if bare == "min" and (has_maximum or not is_whole):
+            if is_whole:
+                raise ValueError(f"{column.name!r} may hold minutes or a minimum: list the columns in time=")
+            return False
+        if spelled_role(bare)[0] == part:
+            return True
+        before = roles.sheet.columns[: roles.sheet.columns.index(column)]
+        follows_time = bool(before) and before[-1] in time
+        return is_whole and (len(bare) > 2 or (follows_time and column is not roles.sheet.columns[-1]))
+
+    return roles.only(part, [c for c in roles.free if _may_be(c, part) and fits(c)])
+
+
+def _may_be(column: Column, part: str) -> bool:
+    bare = _bare(column)
+    return bool(spelled_role(bare)[0] == part or bare in _OTHER_SPELLINGS[part]) and column.has_numbers()
+
+
+def _bare(column: Column) -> str:
+    """Its name without a unit, and without words such as "local"."""
+    words = words_of(re.split(r"[(\[]", column.name)[0])
+    return "".join(word for word in words if word not in _QUALIFIERS)
+
+
+def zone_column(roles: Roles) -> list[Column]:
+    """The column of time zones, by its name or by what it holds."""
+
+    def is_named(column: Column) -> bool:
+        name = "".join(words_of(re.split(r"[(\[]", column.name)[0]))
+        return (
+            re.search(r"^tz|tz$|timezone|zeitzone|(utc|gmt|time)offset|offset.*(utc|gmt)", name) is not None
+        )
+
+    def holds_zones(column: Column) -> bool:
+        return not column.is_numeric and all(map(zones.is_zone, column.sample()))
+
+    found = [c for c in roles.free if (is_named(c) or holds_zones(c)) and c.sample()]
+    return roles.take(sorted(found, key=lambda column: (not is_named(column), not holds_zones(column)))[:1])
+
+
+def half_of_day(roles: Roles) -> list[Column]:
+    """The column that says AM or PM."""
+    texts = [column for column in roles.free if not column.is_numeric and column.sample()]
+    return [c for c in texts if all(re.fullmatch(r"(?i)[AP]\.?M\.?", text) for text in c.sample())][:1]
+
+
+def _is_time_of_day(column: Column) -> bool:
+    sample = [] if column.is_numeric else column.sample()
+    return 2 * sum(bool(_TIME_OF_DAY.fullmatch(text)) for text in sample) >= len(sample) > 0
+
+
+def _has_dates(column: Column) -> bool:
+    sample = [] if column.is_numeric else column.sample()
+    return bool(sample) and all(cells.is_time(text) and not cells.is_number(text) for text in sample)
+
+
+def _has_only_days(column: Column) -> bool:
+    """Whether these are dates that say nothing of the hour. Under the name "date", midnight says nothing."""
+    if column.entries.dtype.kind == "M":
+        dates = pd.DatetimeIndex(column.entries).dropna()
+        return bool((dates == dates.normalize()).all())
+    is_named_date = spelled_role(column.name)[0] == "date"
+    if not is_named_date and not _has_dates(column):
+        return False
+    texts = column.texts()
+    timed = cells.distinct(texts[np.strings.find(texts, ":") >= 0][:100_000])[1]
+    return all(is_named_date and cells.MIDNIGHT.search(text) for text in timed)
+
+
+def _holds_times(column: Column) -> bool:
+    """By its type, by dates under no name, or by a name such as "days"."""
+    if column.entries.dtype.kind in "mM" or isinstance(column.entries.dtype, pd.PeriodDtype):
+        return True
+    if row_numbers.says_nothing(column.name):
+        first = checks.text(column.entries[0])
+        return column.entries.dtype.kind == "f" or (cells.is_time(first) and not first.isdecimal())
+    word = "".join(words_of(re.split(r"[(\[]", column.name)[0]))
+    return word.removesuffix("s") in ("second", "minute", "hour", "day", "week")
