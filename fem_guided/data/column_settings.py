@@ -64,12 +64,19 @@ def by_row(
         is_series = isinstance(given, pd.Series)
         if is_series and not given.index.equals(index) and set(given.index) == set(index):
             numbers = numbers[given.index.get_indexer(index)]
-        is_column = any(_holds(sheet, column, numbers) for column in columns.unused + columns.error)
+        equal = [
+            column
+            for column in columns.unused + columns.error + columns.settings
+            if _holds(sheet, column, numbers)
+        ]
+        is_column = bool(equal)
         if is_series and _is_by_name(given, table) and not (is_column and given.index.dtype.kind in "iu"):
             continue
         is_long = bool(columns.station) or not has_stations
         if is_column and (is_long or is_series):
             found[setting] = ByRow(numbers, True)
+            columns.settings.append(equal[0])
+            columns.unused = [column for column in columns.unused if column is not equal[0]]
         elif is_long and not (has_stations and count == len(np.unique(table.station))):
             found[setting] = ByRow(numbers, is_series and set(given.index) == set(index))
     return found
@@ -98,7 +105,7 @@ def for_sensors(
     arrangement: Arrangement,
     whole: TableSensors,
 ) -> Any:
-    """The likelihood as `Observations` takes it, with sensors for keys and tables (time, sensor) as settings."""
+    """The likelihood as `Observations` takes it, with sensors as keys and tables as settings."""
 
     def laid_out(own: Any, lay_out: Callable[[np.ndarray], Any], count: int) -> Any:
         def change(setting: Setting) -> Setting:
@@ -111,7 +118,7 @@ def for_sensors(
             if result().shape[1] == count and np.all((result() == numbers) | np.isnan(result())):
                 return setting
             raise ValueError(
-                f"{setting.name} may follow the rows of the table or the sensors, which are in another order: "
+                f"{setting.name} may follow the rows of the table or the sensors, whose order differs: "
                 "give the name of a column, or a dict by the sensors' names"
             )
 

@@ -14,7 +14,7 @@ _NOTES = re.compile(
     r"(note|comment|remark|flag|qual|qc|qa|status|descr|info|method|source|observer|operator|bemerk|unnamed)"
     r"\w*|units?|uom|cd|code|id|name|type"
 )
-_PLACES = frozenset("depth z elevation elev altitude alt height level pressure distance".split())
+_PLACES = frozenset(words_of("depth z elevation elev altitude alt height level pressure distance"))
 _BEYOND_A_LIMIT = re.compile(
     r"(?i)[<>≤≥]=?\s*(lod|loq|m?dl|rl)?|n\.d\.|nd|bdl|bld|bql|(non|not)[- ]?detect(ed)?"
     r"|(below|above) (the )?(detection|quantification|reporting|lo[dq]|limit).*|(less|greater) than"
@@ -24,7 +24,7 @@ _ALMOST_A_NUMBER = re.compile(
     r"|[-–—.?*]+|#\S+|[-+]?inf|tr|trace|missing"
 )
 _UNIT_WORDS = frozenset(("unit", "units", "uom", "einheit"))
-_WITH_UNIT = frozenset("value result measure measurement of code cd name parameter variable obs".split())
+_WITH_UNIT = frozenset(words_of("value result measure measurement of code cd name parameter variable obs"))
 
 
 def rivals(chosen: Column, others: Sequence[Column], sheet: Sheet) -> list[Column]:
@@ -92,7 +92,7 @@ def check_limits(sheet: Sheet, unused: Sequence[Column], rows: np.ndarray) -> No
             )
             if _BEYOND_A_LIMIT.fullmatch(text) and is_sure:
                 raise ValueError(
-                    f"{sheet.places[rows[(codes == k).argmax()]]}: {text!r} in the column {column.name!r} says "
-                    "that the value is only a limit. Give likelihood=fg.Censored(...), or drop that column to "
-                    "take the values as they are"
+                    f"{sheet.places[rows[(codes == k).argmax()]]}: {text!r} in the column {column.name!r} "
+                    "says that the value is only a limit. Give likelihood=fg.Censored(...), or drop that "
+                    "column to take the values as they are"
                 )

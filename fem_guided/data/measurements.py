@@ -79,6 +79,30 @@ class FoundColumns:
     unused: list[Column] = field(default_factory=list)
     is_of_one_station: bool = False  # whether the table does not name the only station that there is
 
+    def summary(self, has_stations: bool) -> list[tuple[str, str]]:
+        """Each role that a column has, and the names of those columns."""
+        is_wide = has_stations and not self.station and not self.is_of_one_station
+        roles = {
+            "time": self.time + self.half,
+            "time zone": self.zone,
+            "station": self.station,
+            "coordinates": self.coordinates,
+            "variable": self.variable,
+            "stations" if is_wide else "value": self.value,
+            "error": self.error,
+            "likelihood": self.settings,
+            "ignored": [column for column in self.unused if column.name],
+        }
+        return [
+            (
+                role,
+                ", ".join(map(repr, _names(columns)))
+                + f" and {len(columns) - 10} more" * (len(columns) > 10),
+            )
+            for role, columns in roles.items()
+            if columns
+        ]
+
 
 def read_sheet(
     sheet: Sheet, request: Request, stations: Stations | None, domain: Domain, clock: Clock
@@ -142,7 +166,7 @@ def _find_columns(sheet: Sheet, request: Request, stations: Stations | None, dom
     if not found.station and request.station is not False and not is_wide:
         found.station = roles.find("station") or _dimension_of_names(roles)
     found.zone = zone_column(roles)
-    found.half = half_of_day(roles)
+    found.half = roles.take(half_of_day(roles))
 
     if stations is not None and not found.station and not of_stations and stations.count == 1:
         found.value = found.value or roles.find("value")

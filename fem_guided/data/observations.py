@@ -72,6 +72,8 @@ class Observations:
     array([[nan, 0.4]])
     """
 
+    _reading: Sequence[tuple[str, str]] = ()  # each role and its columns, if `read_observations` made these
+
     def __init__(
         self,
         times: Any,
@@ -354,6 +356,16 @@ class Observations:
         size = sum(map(len, self.values))
         span = f"{self.times[0]:g} to {self.times[-1]:g}"
         return f"<Observations: {len(self)} times from {span}, {size} values, {missing} missing>"
+
+    def __str__(self) -> str:
+        if not self._reading:
+            return repr(self)
+        values = np.concatenate(list(self.values))
+        lines = [*self._reading, ("values run", f"from {np.nanmin(values):g} to {np.nanmax(values):g}")]
+        if self.clock is not None:
+            first, last = self.clock.dates(self.times[[0, -1]])
+            lines.append(("dates run", f"from {first} to {last}"))
+        return "\n".join([repr(self), *(f"  {role:<12} {text}" for role, text in lines)])
 
     def _datum(self, i: int) -> Datum:
         return self._datum_from(i, self.values[i].copy())

@@ -86,7 +86,7 @@ def degrees(angles: np.ndarray, column: Column, role: str, sheet: Sheet, keeps_r
             return angles  # the letters only repeat the signs
         raise ValueError(
             f"the column {column.name!r} counts to the {backwards[1]}, but its numbers are negative, which "
-            f"may mean {backwards[1]} or {forwards[1]}: give it in degrees {forwards[1]}, and call it {role!r}"
+            f"may mean {backwards[1]} or {forwards[1]}: give it in degrees {forwards[1]} as {role!r}"
         )
     return np.where(is_reversed, -angles, angles)
 

@@ -15,7 +15,7 @@ from ..algebra.space import Space
 from ..equation.sensors import Sensors
 from ..runtime import checks
 from ..runtime.parallel import digest, together
-from . import column_settings, leftovers, sampling
+from . import column_settings, leftovers, sampling, workbooks
 from .arrangement import REPEATS, Arrangement, TableSensors, arrange, with_repeats_settled
 from .clock import Clock
 from .layout import count_named
@@ -33,6 +33,7 @@ from .sheet import Sheet, Spelling
 from .variables import LEFT_OUT, components_of, given_variances, named_by
 
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+_PARQUET = b"PAR1\x15"
 
 
 def read_observations(
@@ -68,7 +69,7 @@ def read_observations(
     Parameters
     ----------
     source : path, pandas object or xarray object
-        A path is that of a text file, which may be compressed, or of a netCDF file.
+        A path is that of a text file, which may be compressed, or of an Excel, Parquet or netCDF file.
     V : function space
         The space of the state. On a sphere, the coordinates may be longitudes and latitudes in degrees.
     covariance : float, UFL expression or dict, optional
@@ -102,7 +103,7 @@ def read_observations(
     -------
     Observations
         If the stations stay, `L` has a named sensor for each and `values` has NaN for the gaps. If they move,
-        `L` is a list with the sensors of each time.
+        `L` is a list with the sensors of each time. Printing it shows which column had which role.
 
     Examples
     --------
@@ -144,6 +145,7 @@ def read_observations(
             table, component = _of_the_state(table, components, V, given)
             _check_unused(sheet, columns, table, likelihood)
             by_row = column_settings.by_row(likelihood, sheet, columns, table, known is not None)
+            roles = columns.summary(known is not None)
             del sheet, columns
     _check_same(space, table)
 
@@ -170,6 +172,7 @@ def read_observations(
         arrangement.times, arrangement.by_time(table.value), L, covariance, likelihood=likelihood
     )
     data.clock = table.clock
+    data._reading = roles
     return data
 
 
@@ -199,7 +202,10 @@ def _sheet(name: str, source: Any, request: Request, spelling: Spelling, station
     if not isinstance(source, (str, os.PathLike)):
         raise TypeError(f"{name} must be a path, or a pandas or xarray object, not {type(source).__name__}")
     path = Path(source)
-    if _is_netcdf(path):
+    start = _first_bytes(path)
+    if start == _PARQUET:
+        return Sheet.of_frame(workbooks.frame_of_parquet(path), spelling)
+    if start[:4] in _NETCDF:
         import xarray  # slow to import
 
         with xarray.open_dataset(path, decode_times=False, decode_timedelta=False) as dataset:
@@ -208,11 +214,11 @@ def _sheet(name: str, source: Any, request: Request, spelling: Spelling, station
     return Sheet.of_file(path, spelling, header_merit(request, stations), partial(count_named, expected))
 
 
-def _is_netcdf(path: Path) -> bool:
+def _first_bytes(path: Path) -> bytes:
     if not path.is_file():  # a pipe can be read only once
-        return False
+        return b""
     with path.open("rb") as file:
-        return file.read(4) in _NETCDF
+        return file.read(5)
 
 
 def _stations(source: Any, V: Any, request: Request, spelling: Spelling, domain: Domain) -> Stations:

@@ -18,6 +18,8 @@ from typing import Any
 
 import numpy as np
 
+from .workbooks import text_of_workbook
+
 TEXT = np.dtypes.StringDType()  # a quarter of the memory of Python's strings
 DELIMITERS = ("\t", ";", ",", "|", " ")
 _BYTE_ORDER_MARKS = {
@@ -44,9 +46,10 @@ _DATE_AND_HOUR = re.compile(r"(^\d\S*|(?<!\S)\d{1,4}[-/.]\w+[-/.]\d{1,4}) +(\d\d
 _ROWS_AT_ONCE = 256  # more lists than this would keep the garbage collector busy
 _ZIP = b"PK\x03\x04"
 _COMPRESSED = re.compile(rb"\x1f\x8b|BZh\d1AY&|\xfd7zXZ|PK\x03\x04")
+_WORKBOOK = (_ZIP, b"\xd0\xcf\x11\xe0")
 _BINARY = (
-    _ZIP,
-    b"\xd0\xcf\x11\xe0",
+    *_WORKBOOK,
+    b"PAR1\x15",
     b"\x1f\x8b",
     b"\x28\xb5\x2f\xfd",
     b"\x89HDF",
@@ -116,7 +119,7 @@ def _only_file(names: list[str]) -> str:
 
 
 def _decompressed(content: bytes) -> bytes:
-    """The one file in a compressed file or an archive, known by its first bytes. A workbook stays as it is."""
+    """The one file in a compressed file or an archive. A workbook stays as it is."""
     try:
         if content.startswith(_ZIP):
             if not zipfile.is_zipfile(io.BytesIO(content)):
@@ -153,15 +156,17 @@ def read_text(path: Path, encoding: str | None, fit: Callable[[str], int]) -> tu
     """
     with path.open("rb") as file:
         head = file.peek(4096)
-        if _COMPRESSED.match(head) or _is_tar(head):
+        if _COMPRESSED.match(head) or _is_tar(head) or head.startswith(_WORKBOOK):
             content = _decompressed(file.read())
         elif b"\0" * 8 in head and not head.startswith(_BINARY):
             raise ValueError("it is not a text file")
         else:
             content = file.read(8)
             content += b"" if content.startswith(_BINARY) else file.read()
+    if content.startswith(_WORKBOOK):
+        return text_of_workbook(content), False
     if content.startswith(_BINARY):
-        raise ValueError("it is a workbook, an archive or a binary data file, not text; save it as CSV")
+        raise ValueError("it is an archive or a binary data file, not text; save it as CSV")
     encoding = encoding or _evident_encoding(content)
     is_guess = False
     try:

@@ -14,12 +14,15 @@ from .sheet import PARTS_OF_A_DATE, Column
 _TIME_OF_DAY = re.compile(r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([AP]\.?M\.?)?\s*([A-Z]{1,4})?([-+][\d:]+)?")
 # These words say which clock or which event a time belongs to, and leave it the time of the measurement.
 _QUALIFIERS = frozenset(
-    "utc gmt ut z local lst lt std standard of the day obs observation observed sample sampling sampled "
-    "measurement measured collection collected activity event start reading record".split()
+    words_of(
+        "utc gmt ut z local lst lt std standard of the day obs observation observed sample sampling sampled "
+        "measurement measured collection collected activity event start reading record"
+    )
 )
 _CLOCK_WORDS = frozenset(
-    "time clock tod hour hr hh mm ss hhmm hhmmss zeit uhrzeit heure hora ora tijd tid".split()
+    words_of("time clock tod hour hr hh mm ss hhmm hhmmss zeit uhrzeit heure hora ora tijd tid")
 )
+_OTHER_EVENT = re.compile(r"(?i)sun|moon|dawn|dusk|duration|length|elapsed|max|peak|(?<![a-z])min(imum)?\b")
 _OTHER_SPELLINGS = {
     "hour": ("h", "stunde", "heure", "hora"),
     "minute": ("mm", "mn", "mi", "minutes", "mins"),
@@ -64,7 +67,7 @@ def _under_another_name(roles: Roles) -> list[Column]:
 
 def _time_of_day(roles: Roles, date: list[Column]) -> list[Column]:
     """The columns that add a time of day to dates that have none."""
-    written = list(filter(_is_time_of_day, roles.free))
+    written = [c for c in roles.free if _is_time_of_day(c) and not _OTHER_EVENT.search(c.name)]
     named = [column for column in written if set(words_of(column.name)) <= _CLOCK_WORDS | _QUALIFIERS]
     found: list[Column] = []
     for part in PARTS_OF_A_DATE[3:]:
@@ -157,7 +160,7 @@ def _has_dates(column: Column) -> bool:
 
 
 def _has_only_days(column: Column) -> bool:
-    """Whether these are dates that say nothing of the hour. Under the name "date", midnight says nothing."""
+    """Whether these are dates that say nothing of the hour. Midnight in every row says nothing."""
     if column.entries.dtype.kind == "M":
         dates = pd.DatetimeIndex(column.entries).dropna()
         return bool((dates == dates.normalize()).all())
@@ -166,7 +169,7 @@ def _has_only_days(column: Column) -> bool:
         return False
     texts = column.texts()
     timed = cells.distinct(texts[np.strings.find(texts, ":") >= 0][:100_000])[1]
-    return all(is_named_date and cells.MIDNIGHT.search(text) for text in timed)
+    return all(cells.MIDNIGHT.search(text) for text in timed)
 
 
 def _holds_times(column: Column) -> bool:

@@ -65,7 +65,7 @@ class Setting:
         """A number, or one for each sensor of this place."""
         if isinstance(self._given, str):
             raise ValueError(
-                f"{self.name} must be numbers, not {self._given!r}: only read_observations takes a column's name"
+                f"{self.name} must be numbers, not {self._given!r}: only read_observations takes a column"
             )
         if place.names not in self._by_names:
             self._by_names[place.names] = self._in_order(place.names)
