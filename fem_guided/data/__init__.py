@@ -19,7 +19,7 @@ clock           from dates, durations and numbers to the model's times, and back
 
 `tables` reads a file in four stages:
 
-text            from bytes to rows of cells
+text            from bytes to rows of cells; with `workbooks` for Excel and Parquet
 structure       the delimiter, the header and the rows of data
 layout          which column holds the times, and which each sensor
 cells           from cells to numbers and dates
@@ -30,9 +30,13 @@ heading         the header of a file, by the names in it
 sampling        an xarray object, flattened
 sheet           any of these sources as named columns
 roles           which column holds what
+time_columns    which columns make up the time; with `zones` for time zones that stand apart
+quantities      the units in a heading
+leftovers       the columns without a role, which must not change the meaning
 positions       coordinates, and tables of stations
 measurements    a list of measurements, from a long or a wide table
 variables       their components and variances
 placement       their cells in the mesh
 arrangement     their rows by time, and the sensors of each time
+column_settings a likelihood's settings that are columns of the table
 """

@@ -171,8 +171,7 @@ class Sheet:
         date_format = self.spelling.date_format
         headings = " ".join(f"{c.name} {c.axis.units if c.axis else ''}" for c in reversed(columns))
         named = zones.in_heading(headings)
-        is_text = entries.dtype == TEXT or pd.api.types.infer_dtype(entries) == "string"
-        if (zone or named) and (is_text or entries.dtype.kind == "M"):
+        if (zone or named) and _may_be_dates(entries):
             dates = self._local_dates(entries)
             if dates is not None:
                 codes, labels = (np.zeros(len(dates), int), [named]) if named else self.labels(zone[0])
@@ -296,6 +295,14 @@ class Sheet:
             found = ", ".join(f"{name} {number:g}" for name, number in parts.iloc[row].items())
             raise ValueError(f"{self.places[row]}: {found} is not a date with its full year")
         return dates
+
+
+def _may_be_dates(entries: Any) -> bool:
+    """Whether these are texts, or dates in the calendar of pandas."""
+    if entries.dtype == TEXT or entries.dtype.kind == "M":
+        return True
+    different = entries.categories if isinstance(entries, pd.CategoricalIndex) else entries
+    return pd.api.types.infer_dtype(different) in ("string", "bytes", "date")
 
 
 def _label(entry: Any) -> str:

@@ -11,8 +11,11 @@ from ..runtime import checks
 from . import cells, row_numbers
 from .clock import Axis, Clock
 from .layout import Layout
+from .roles import Roles
+from .sheet import Column, Sheet, Spelling
 from .structure import Columns, find_columns, find_delimiter
 from .text import lines_of, pop_declared_delimiter, read_text
+from .time_columns import completed, half_of_day, zone_column
 
 
 class Table(NamedTuple):
@@ -49,7 +52,15 @@ def read_file(
     checks.choice("decimal", decimal, (".", ","))
 
     clock: Clock | None
-    if dated:
+    skipped = (
+        [Column(columns.names[j], columns.cells[j]) for j in _others(chosen, len(columns.cells))]
+        if columns.names
+        else []
+    )
+    spelling = Spelling(date_format=date_format)
+    if dated and (whole := _whole_times(Sheet([Column(name, stamps), *skipped], places, spelling), layout)):
+        times, clock = whole
+    elif dated:
         times, clock = layout.clock.read_dates(cells.dates(stamps, places, date_format), date_format)
     else:
         numbers = cells.numbers(stamps, places, decimal, "the time")
@@ -61,6 +72,23 @@ def read_file(
         label = f"column {columns.names[j]!r}" if columns.names else f"sensor {j}"
         values.append(cells.numbers(columns.cells[j], places, decimal, label))
     return Table(times, np.column_stack(values), clock)
+
+
+def _others(chosen: Sequence[int], count: int) -> list[int]:
+    return sorted(set(range(count)) - set(chosen))
+
+
+def _whole_times(sheet: Sheet, layout: Layout) -> tuple[np.ndarray, Clock | None] | None:
+    """The times of the first column, if the others, which belong to no sensor, add an hour or a zone."""
+    if len(sheet.columns) == 1:
+        return None
+    roles = Roles(sheet)
+    try:
+        parts = completed(roles, roles.take(sheet.columns[:1]))
+    except ValueError as error:
+        raise ValueError(f"{error}. That is an option of read_observations; here, drop the column") from None
+    zone, half = zone_column(roles), half_of_day(roles)
+    return sheet.times(parts, layout.clock, zone, half) if len(parts) > 1 or zone or half else None
 
 
 def _pop_times(columns: Columns, layout: Layout, lines: Sequence[str]) -> tuple[str, np.ndarray]:
@@ -121,7 +149,18 @@ def read_frame(frame: Any, layout: Layout) -> Table:
         when = pd.Index(frame.iloc[:, at])
         name = names[at]
         frame = frame.iloc[:, np.arange(len(names)) != at]
-    times, clock = layout.clock.read(when, Axis.from_name(name))
+    names = [checks.text(label) for label in frame.columns]
+    whole = None
+    if (
+        len(frame)
+        and len(names) > layout.sensors
+        and layout.named_in(names)
+        and when.dtype.kind not in "iufm"
+    ):
+        others = _others(layout.columns(names, len(names)), len(names))
+        columns = [Column(name, when), *(Column(names[j], pd.Index(frame.iloc[:, j])) for j in others)]
+        whole = _whole_times(Sheet(columns, cells.Places("row", range(len(frame)))), layout)
+    times, clock = whole or layout.clock.read(when, Axis.from_name(name))
     return Table(times, sensor_values(frame, layout), clock)
 
 

@@ -28,7 +28,7 @@ _OTHER_SPELLINGS = {
     "minute": ("mm", "mn", "mi", "minutes", "mins"),
     "second": ("seconds", "secs"),
 }
-_DOUBTFUL = _CLOCK_WORDS - {"mm", "ss"} | {"hours", "hrs", "minute", "minutes"}
+_DOUBTFUL = _CLOCK_WORDS - {"mm", "ss"} | set(words_of("hours hrs minute minutes datetime timestamp"))
 
 
 def time_columns(roles: Roles) -> list[Column]:
@@ -40,9 +40,52 @@ def time_columns(roles: Roles) -> list[Column]:
     date = roles.find("date")
     if time and _is_time_of_day(time[0]):
         date = date or _year_month_day(roles) or roles.only("time", list(filter(_has_dates, roles.free)))
-        return date + time + _seconds_after(time[0], roles)
+        return _checked(roles, date + time + _seconds_after(time[0], roles))
     found = roles.only("time", date + time) or _year_month_day(roles) or _under_another_name(roles)
-    return found + _time_of_day(roles, found) if len(found) == 3 or _has_only_days(found[0]) else found
+    return completed(roles, found)
+
+
+def completed(roles: Roles, found: list[Column]) -> list[Column]:
+    """These columns of times, and those that give their time of day if they have none."""
+    lacks_hours = len(found) == 3 or _has_only_days(found[0])
+    return _checked(roles, found + _time_of_day(roles, found) if lacks_hours else found)
+
+
+def _checked(roles: Roles, found: list[Column]) -> list[Column]:
+    """No column may be left that has a larger part than a lone day or hour, or a smaller part than all."""
+    last = found[-1]
+    texts = last.sample()
+    lacking = set()
+    if len(found) == 1 and spelled_role(last.name)[0] in PARTS_OF_A_DATE and last.has_numbers():
+        lacking = {"year", "yr", "month", "doy", "julian", "jday"} if _may_start_again(last) else set()
+    elif any(":" in text for text in texts) or len(found) > 1:
+        if not any(re.search(r":\d\d[.,]0*[1-9]|^\d+[.,]0*[1-9]", text) for text in texts):
+            lacking = {"millisecond", "milliseconds", "msec"}
+        if all(re.search(r"(?<![:\d])\d\d?:\d\d(:00)?$", text) for text in texts):
+            lacking |= {"second", "sec"}
+    for column in roles.free:
+        if _bare(column) in lacking and column.has_numbers() and not column.is_auxiliary:
+            different = set(cells.distinct(column.texts())[1]) - {""}
+            if len(different) > 1 and not (_bare(column) in ("second", "sec") and _has_seconds(last)):
+                raise ValueError(
+                    f"the column {column.name!r} may hold a part of the time. If so, put the whole time in "
+                    f"one column; if not, give time={[each.name for each in found]}"
+                )
+    return found
+
+
+def _may_start_again(column: Column) -> bool:
+    """Whether its numbers are small enough to count within a year, and not from one start."""
+    return not (pd.to_numeric(cells.distinct(column.texts())[1], errors="coerce") > 366).any()
+
+
+def _has_seconds(column: Column) -> bool:
+    return any(re.search(r":\d\d:(?!00)", text) for text in cells.distinct(column.texts())[1])
+
+
+def _is_named_for_a_clock(column: Column) -> bool:
+    is_named = _bare(column) in _DOUBTFUL
+    return is_named and any(re.search(r"\d", text) for text in column.sample())
 
 
 def _year_month_day(roles: Roles) -> list[Column]:
@@ -77,7 +120,7 @@ def _time_of_day(roles: Roles, date: list[Column]) -> list[Column]:
     if named and len(found) < 2:
         roles.free += found  # an hour beside a time of day only repeats it
         return roles.only("time", named) + _seconds_after(named[0], roles)
-    doubtful = [] if found else written + [c for c in roles.free if _bare(c) in _DOUBTFUL and c.has_numbers()]
+    doubtful = [] if found else written + list(filter(_is_named_for_a_clock, roles.free))
     if doubtful:
         names = [column.name for column in date + found]
         raise ValueError(

@@ -64,6 +64,8 @@ def placed(
     if not needs_zone and len(labels) < 2 and not any(map(_REGION.fullmatch, labels)):
         return dates
     is_dated = ~dates.isna()
+    if not needs_zone and (dates == dates.normalize())[is_dated].all():
+        return dates  # whole days, which are the same days in every zone
     if (lacks := is_dated & (codes < 0)).any():
         raise ValueError(f"{places[lacks.argmax()]} has no time zone, as other rows have")
     result = dates.to_numpy(copy=True)

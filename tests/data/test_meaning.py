@@ -103,6 +103,10 @@ def test_a_zone_without_a_sign(read, zone, hours):
     [
         (table("date,when", "2024-01-01,06:30"), {}, "'when' may hold the time of day"),
         (table("date,hhmm", "2024-01-01,0630"), {}, "'hhmm' may hold the time of day"),
+        (table("date,DateTime_GMT", "2024-01-01,2024-01-01 06:30"), {}, "may hold the time of day"),
+        (table("date,Time_GMT", "2024-01-01,18h30"), {}, "may hold the time of day"),
+        (table("year,day", "2023,5", "2024,6"), {}, "'year' may hold a part of the time"),
+        (table("time,sec", "2024-01-01 06:30,5", "2024-01-01 06:31,6"), {}, "'sec' may hold a part"),
         (table("date,hour", "2024-01-01,630"), {}, "630 is not between 0 and 24"),
         (table("date,hour,min,max", "2024-01-01,6,3,7"), {}, "minutes or a minimum"),
         (table("datetime,tz", "2024-01-01 06:30,CST"), UTC, "means different zones"),
@@ -121,6 +125,14 @@ def test_a_zone_without_a_sign(read, zone, hours):
 def test_what_could_change_the_meaning_is_refused(read, text, options, message):
     with pytest.raises(ValueError, match=message):
         read(text, **options)
+
+
+def test_the_parts_of_the_time_in_a_wide_table(V, tmp_path):
+    L = fg.point_values(V, [0.25, 0.75], names=["A", "B"])
+    (path := tmp_path / "wide.csv").write_text("date,hour,minute,tz,A,B\n2024-01-01,6,30,EST,1,2\n")
+    for options, hours in ((HOURS, 6.5), (HOURS | UTC, 11.5)):
+        assert fg.Observations.from_csv(path, L, 0.1, **options).times == hours
+        assert fg.Observations.from_pandas(pd.read_csv(path), L, 0.1, **options).times == hours
 
 
 def test_columns_that_change_nothing_are_ignored_and_shown(read):
