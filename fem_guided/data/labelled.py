@@ -9,6 +9,7 @@ import pandas as pd
 from ..runtime import checks
 from .clock import Axis
 from .layout import Layout, is_time_name
+from .origins import redated
 from .packing import unpacked
 from .tables import Table, sensor_values
 
@@ -20,7 +21,7 @@ def read_array(array: Any, layout: Layout) -> Table:
     is_dataset = hasattr(array, "data_vars")
     variables = array.variables if is_dataset else array.coords.variables
     time_name = _time_name(variables, array.dims)
-    time = variables[time_name]
+    time = redated(variables[time_name])
     if time.ndim == 0:
         return read_array(array.expand_dims(time_name), layout)
     along = time.dims[0]

@@ -27,6 +27,19 @@ def _with_signed_zone(text: str) -> str:
     return f"{found[1]}+{found[2]:0>2}:{found[3] or '00'}" if found else text.strip()
 
 
+def redated(variable: Any) -> Any:
+    """An xarray variable, with its dates put right if xarray took a zone without a sign for the hour."""
+    units = str(variable.encoding.get("units", ""))
+    step, _, start = units.partition(" since ")
+    if variable.dtype.kind != "M" or _with_signed_zone(start) == start.strip():
+        return variable
+    import xarray  # slow to import
+
+    texts = {"taken": units, "right": f"{step} since {_with_signed_zone(start)}"}
+    zero = xarray.decode_cf(xarray.Dataset({name: ((), 0, {"units": text}) for name, text in texts.items()}))
+    return variable.copy(data=variable.values + (zero["right"].values - zero["taken"].values))
+
+
 def _readings(text: str, date_format: str | None) -> set[pd.Timestamp]:
     """The dates that a text may stand for. The table's format settles the order of day and month."""
     is_compact_date = len(text) in (4, 8) and text.isdigit()

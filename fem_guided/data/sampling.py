@@ -15,6 +15,7 @@ import pandas as pd
 from ..runtime import checks
 from .cells import Places
 from .clock import Axis
+from .origins import redated
 from .packing import unpacked
 from .sheet import Column, Sheet, Spelling
 
@@ -47,7 +48,8 @@ def sheet_of(source: Any, spelling: Spelling, wanted: Collection[str] = ()) -> S
         source = source.to_dataset(name=name)
     stacked = [name for name in source.dims if isinstance(source.indexes.get(name), pd.MultiIndex)]
     variables = {
-        name: _with_words(variable) for name, variable in source.reset_index(stacked).variables.items()
+        name: _with_words(redated(variable))
+        for name, variable in source.reset_index(stacked).variables.items()
     }
     variables = _spread(variables)
     auxiliary = set(source.coords)

@@ -93,9 +93,16 @@ def test_the_clocks_go_forward(read, zones):
 @pytest.mark.parametrize(
     ("zone", "hours"), [(":00 0:00", 23), (":00.0 0", 23), (" 1:00", 22), (" UTC +1", 22)]
 )
-def test_a_zone_without_a_sign(read, zone, hours):
+def test_a_zone_without_a_sign(read, V, zone, hours):
     time = ("time", [3600.0], {"units": f"seconds since 2024-01-01 22:00{zone}"})
-    assert_allclose(read(xarray.DataArray([[1.0]], {"time": time, "x": [0.5]}, ("time", "x"))).times, hours)
+    dataset = xarray.Dataset({"a": (("time", "x"), [[1.0]])}, {"time": time, "x": [0.5]})
+    assert_allclose(read(dataset).times, hours)
+    if "UTC" not in zone:
+        decoded = xarray.decode_cf(dataset)
+        assert_allclose(read(decoded).times, hours)
+        assert_allclose(
+            fg.Observations.from_xarray(decoded, fg.point_values(V, [0.5]), 1, **HOURS).times, hours
+        )
 
 
 @pytest.mark.parametrize(
