@@ -15,14 +15,16 @@ from ..algebra.space import Space
 from ..equation.sensors import Sensors
 from ..runtime import checks
 from ..runtime.parallel import digest, together
-from . import sampling
+from . import column_settings, leftovers, sampling, workbooks
 from .arrangement import REPEATS, Arrangement, TableSensors, arrange, with_repeats_settled
 from .clock import Clock
 from .layout import count_named
 from .likelihoods import Likelihood
 from .likelihoods.mixed import lacks_stand_in
+from .likelihoods.settings import BuiltIn
+from .likelihoods.wrappers import Wrapper
 from .live import Live
-from .measurements import Measurements, Request, header_merit, read_sheet
+from .measurements import FoundColumns, Measurements, Request, header_merit, read_sheet
 from .observations import AnyLikelihood, ByTime, Observations
 from .placement import OUTSIDE, place
 from .positions import Domain, Stations
@@ -31,6 +33,7 @@ from .sheet import Sheet, Spelling
 from .variables import LEFT_OUT, components_of, given_variances, named_by
 
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+_PARQUET = b"PAR1\x15"
 
 
 def read_observations(
@@ -66,7 +69,7 @@ def read_observations(
     Parameters
     ----------
     source : path, pandas object or xarray object
-        A path is that of a text file or a netCDF file.
+        A path is that of a text file, which may be compressed, or of an Excel, Parquet or netCDF file.
     V : function space
         The space of the state. On a sphere, the coordinates may be longitudes and latitudes in degrees.
     covariance : float, UFL expression or dict, optional
@@ -75,7 +78,8 @@ def read_observations(
     stations : path, pandas object, xarray object, dict or Sensors, optional
         A table of names and coordinates, a dict from names to points, or named sensors of any kind.
     likelihood : Likelihood, callable or dict, optional
-        As for `Observations`, but the keys of a dict are variables or stations.
+        As for `Observations`, but the keys of a dict are variables or stations. A setting may be a column
+        of the table or its name, as in `Binomial("trials")`.
     origin, unit : optional
         As for `Observations.from_csv`.
     time, station, coordinates, value, variable, error : str or list of str, optional
@@ -99,7 +103,7 @@ def read_observations(
     -------
     Observations
         If the stations stay, `L` has a named sensor for each and `values` has NaN for the gaps. If they move,
-        `L` is a list with the sensors of each time.
+        `L` is a list with the sensors of each time. Printing it shows which column had which role.
 
     Examples
     --------
@@ -122,8 +126,11 @@ def read_observations(
         raise TypeError("V must be a function space: give sensors as stations=")
     space = Space(V)
     dimension = space.geometry.dimension
-    domain = Domain(dimension, dimension == 3 and space.geometry.sphere is not None)
-    request = Request(time, station, coordinates, value, variable, error, components)
+    is_sphere = dimension == 3 and space.geometry.sphere is not None
+    domain = Domain(dimension, is_sphere, not is_sphere and abs(space.geometry.bounds[:, :2]).max() < 6.3)
+    request = Request(
+        time, station, coordinates, value, variable, error, components, column_settings.names(likelihood)
+    )
     marks = (
         tuple(missing) if isinstance(missing, (list, tuple, set)) else () if missing is None else (missing,)
     )
@@ -133,16 +140,22 @@ def read_observations(
         known = None if stations is None else _stations(stations, V, request, spelling, domain)
         with _naming(source):
             sheet = _sheet("source", source, request, spelling, known)
-            table = read_sheet(sheet, request, known, domain, Clock.given(origin, unit))
-            del sheet
+            table, columns = read_sheet(sheet, request, known, domain, Clock.given(origin, unit))
             given = None if known is None else known.sensors
             table, component = _of_the_state(table, components, V, given)
+            _check_unused(sheet, columns, table, likelihood)
+            by_row = column_settings.by_row(likelihood, sheet, columns, table, known is not None)
+            roles = columns.summary(known is not None)
+            del sheet, columns
     _check_same(space, table)
 
     with _naming(source):
         if given is None:
             table, placement = place(table, space, outside)
+        count = len(table.value)
         table, repeat = with_repeats_settled(table, repeats)
+        if by_row and len(table.value) < count and repeats == "mean":
+            raise ValueError("a likelihood's settings by row have no mean: give repeats='keep'")
         arrangement = arrange(table, repeat)
         covariance = _covariance(covariance, likelihood, table, arrangement)
     first = arrangement.first
@@ -153,14 +166,13 @@ def read_observations(
         rows = rows_on(V)
     whole = TableSensors(V, rows, rows_on, table, first, repeat)
     L = arrangement.sensors(whole)
-    if isinstance(likelihood, Mapping):
-        likelihood = {
-            whole.different_names(named_by(key, table)[first]): own for key, own in likelihood.items()
-        }
+    with _naming(source):
+        likelihood = column_settings.for_sensors(likelihood, by_row, table, arrangement, whole)
     data = Observations(
         arrangement.times, arrangement.by_time(table.value), L, covariance, likelihood=likelihood
     )
     data.clock = table.clock
+    data._reading = roles
     return data
 
 
@@ -190,7 +202,10 @@ def _sheet(name: str, source: Any, request: Request, spelling: Spelling, station
     if not isinstance(source, (str, os.PathLike)):
         raise TypeError(f"{name} must be a path, or a pandas or xarray object, not {type(source).__name__}")
     path = Path(source)
-    if _is_netcdf(path):
+    start = _first_bytes(path)
+    if start == _PARQUET:
+        return Sheet.of_frame(workbooks.frame_of_parquet(path), spelling)
+    if start[:4] in _NETCDF:
         import xarray  # slow to import
 
         with xarray.open_dataset(path, decode_times=False, decode_timedelta=False) as dataset:
@@ -199,11 +214,11 @@ def _sheet(name: str, source: Any, request: Request, spelling: Spelling, station
     return Sheet.of_file(path, spelling, header_merit(request, stations), partial(count_named, expected))
 
 
-def _is_netcdf(path: Path) -> bool:
+def _first_bytes(path: Path) -> bytes:
     if not path.is_file():  # a pipe can be read only once
-        return False
+        return b""
     with path.open("rb") as file:
-        return file.read(4) in _NETCDF
+        return file.read(5)
 
 
 def _stations(source: Any, V: Any, request: Request, spelling: Spelling, domain: Domain) -> Stations:
@@ -246,6 +261,16 @@ def _of_the_state(
     if not kept.any():
         raise ValueError("components= leaves out every measurement")
     return table if kept.all() else table.take(kept), component
+
+
+def _check_unused(sheet: Sheet, columns: FoundColumns, table: Measurements, likelihood: Any) -> None:
+    """A column that has no role must not change what the values mean."""
+    leftovers.check_units(
+        sheet, leftovers.unit_columns(columns.unused, columns.value), table.rows, table.variable
+    )
+    likelihoods = likelihood.values() if isinstance(likelihood, Mapping) else [likelihood]
+    if all(own is None or (isinstance(own, BuiltIn) and not isinstance(own, Wrapper)) for own in likelihoods):
+        leftovers.check_limits(sheet, columns.unused, table.rows)
 
 
 def _check_same(space: Space, table: Measurements) -> None:

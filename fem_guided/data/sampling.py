@@ -4,6 +4,7 @@ The values' dimensions are flattened, and whatever lies along some of them, such
 is repeated. Ragged arrays are first spread along their dimension of samples.
 """
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ import pandas as pd
 from ..runtime import checks
 from .cells import Places
 from .clock import Axis
+from .origins import redated
 from .packing import unpacked
 from .sheet import Column, Sheet, Spelling
 
@@ -46,7 +48,8 @@ def sheet_of(source: Any, spelling: Spelling, wanted: Collection[str] = ()) -> S
         source = source.to_dataset(name=name)
     stacked = [name for name in source.dims if isinstance(source.indexes.get(name), pd.MultiIndex)]
     variables = {
-        name: _with_words(variable) for name, variable in source.reset_index(stacked).variables.items()
+        name: _with_words(redated(variable))
+        for name, variable in source.reset_index(stacked).variables.items()
     }
     variables = _spread(variables)
     auxiliary = set(source.coords)
@@ -141,6 +144,6 @@ def _role(variable: Any) -> str | None:
         return "station"
     if standard_name.endswith(" standard_error"):
         return "error"
-    if units in ("degreeeast", "degreee", "degreenorth", "degreen"):
-        return "longitude" if units[6] == "e" else "latitude"
+    if re.fullmatch(r"degree([ewns]|east|west|north|south)", units):
+        return "longitude" if units[6] in "ew" else "latitude"
     return "time" if attributes.get("axis") == "T" else _ROLES_BY_STANDARD_NAME.get(standard_name)
