@@ -20,6 +20,7 @@ c_code         the translation of that expression to C
 compiled       the fast path for linear operators; `node` is one as the kernels take it
 halo           the rows that a rank needs from others, by a star forest
 inverses       the choice of a solver: `factorisation`, `substructures`, `polynomial`, or PETSc's in `solver`
+solver_options  a user's `solver_parameters`, completed and checked
 singular       inverses with Dirichlet rows or a null space
 quadrature     the points of the cells; `point_matrix` samples the state there, and `pieces` a few at a time
 fields         the numbers in Functions

@@ -180,7 +180,8 @@ class Solve(Linear):
     """The inverse of a sparse matrix: by PETSc's KSP with these parameters, or by any solver that is exact.
 
     `dimension` is that of its mesh, and `pivoting` says that the diagonal may have zeros. One that is
-    `seldom` applied is not worth the memory of a large factorisation, if it can do without.
+    `seldom` applied is not worth the memory of a large factorisation, if it can do without. `V` is the
+    function space of its rows, if a preconditioner may need that.
     """
 
     inverse: "Inverse | None" = None  # its compiled form, once `compiled.lower` has made it
@@ -193,18 +194,22 @@ class Solve(Linear):
         pivoting: bool = False,
         original: "Solve | None" = None,
         seldom: bool = False,
+        V: Any = None,
     ) -> None:
         self.of = of
         self.parameters = parameters
         self.dimension = dimension
         self.pivoting = pivoting
         self.seldom = seldom
+        self.V = V
         self.shape = of.shape
         self.transpose_of = original  # whose factorisation the compiled path reuses
 
     @cached_property
     def _solver(self) -> Solver:
-        return Solver(self.of.matrix, self.parameters, self.pivoting)
+        return Solver(
+            self.of.matrix, self.parameters, self.pivoting, self.V, lambda: self.transposed_matrix is None
+        )
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         try:
@@ -221,7 +226,9 @@ class Solve(Linear):
 
     def transposed(self) -> Linear:
         other = self.transposed_matrix
-        return self if other is None else Solve(other, self.parameters, self.dimension, self.pivoting, self)
+        if other is None:
+            return self
+        return Solve(other, self.parameters, self.dimension, self.pivoting, self, V=self.V)
 
 
 class Product(Linear):

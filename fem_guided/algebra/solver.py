@@ -1,18 +1,22 @@
 """Solves with PETSc's KSP for blocks, each checked for convergence."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import petsctools
-from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
-from firedrake.solving_utils import KSPReasons, set_defaults
+from firedrake import dmhooks
+from firedrake.petsc import PETSc
+from firedrake.solving_utils import KSPReasons
 from mpi4py import MPI
 
-_TOLERANCE = 1e-10  # the weights assume exact solves
+from .solver_options import FACTORISATIONS, completed, prefixes_of, with_lu_for_cholesky
+
 _UNTESTED_RESIDUAL = 1e-8  # allowed, relative to the load, where PETSc itself tests nothing
-_FACTORISATIONS = ("lu", "cholesky")
+_ESTIMATE_MARGIN = 1e3  # by which a true residual may exceed the tolerance of the preconditioned one
+_MOST_REFINEMENTS = 8
 
 
 @contextmanager
@@ -30,49 +34,79 @@ def dense(block: np.ndarray, comm: Any) -> Iterator[PETSc.Mat]:
     matrix.destroy()
 
 
-def completed(parameters: Mapping[str, Any] | None, needs_package: bool) -> dict[str, Any]:
-    """A user's options, with Firedrake's defaults for what they leave out, but a tighter tolerance.
-
-    PETSc's own factorisations neither pivot nor run in parallel: either `needs_package`.
-    """
-    given = dict(petsctools.flatten_parameters(parameters or {"pc_type": "lu"}))
-    defaults = {**DEFAULT_KSP_PARAMETERS, "ksp_rtol": _TOLERANCE}
-    options = set_defaults(given, (), ksp_defaults=defaults)
-    if options["pc_type"] in _FACTORISATIONS:
-        options.setdefault("ksp_type", "preonly")
-        if needs_package:
-            options.setdefault("pc_factor_mat_solver_type", defaults["pc_factor_mat_solver_type"])
-    return options
-
-
 class Solver:
-    """A KSP for one matrix. It raises `RuntimeError` or `PETSc.Error` if a solve fails."""
+    """A KSP for one matrix. It raises `RuntimeError` or `PETSc.Error` if a solve fails.
 
-    def __init__(self, matrix: PETSc.Mat, parameters: Mapping[str, Any] | None, pivoting: bool) -> None:
+    If the matrix acts on a function space `V`, preconditioners may split it by the fields or the mesh of `V`.
+    `is_symmetric` is asked only if the options count on symmetry.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        parameters: Mapping[str, Any] | None,
+        pivoting: bool,
+        V: Any = None,
+        is_symmetric: Callable[[], bool] = lambda: True,
+    ) -> None:
         self._matrix = matrix
         self._comm = matrix.comm.tompi4py()
         options = completed(parameters, needs_package=pivoting or self._comm.size > 1)
+        if prefixes_of(options, "cholesky") and not is_symmetric():
+            options = with_lu_for_cholesky(options)
         self._options = petsctools.OptionsManager(options, "fem_guided_")
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOperators(matrix)
-        self._options.set_from_options(self._ksp)
-        self._is_direct = self._ksp.getType() == "preonly" and self._ksp.getPC().getType() in _FACTORISATIONS
+        self._dm = None
+        if V is not None and (
+            prefixes_of(options, "python") or (len(V) > 1 and prefixes_of(options, "fieldsplit"))
+        ):
+            self._dm = V.dm
+            self._ksp.setDM(self._dm)
+            self._ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+        with self._hooks():
+            self._options.set_from_options(self._ksp)
+        self._is_direct = self._ksp.getType() == "preonly" and self._ksp.getPC().getType() in FACTORISATIONS
+        self._is_trusted = parameters is None  # the default factorisation pivots where it must
         self._solution, self._load = matrix.createVecs()
+        self._residual = self._load.duplicate()
+
+    def _hooks(self) -> AbstractContextManager[Any]:
+        """Within this block, Firedrake tells PETSc the fields of the space."""
+        return (
+            nullcontext() if self._dm is None else dmhooks.add_hooks(self._dm, self, appctx=None, save=False)
+        )
 
     def solve(self, block: np.ndarray) -> np.ndarray:
         """A column that is not finite gives one that is not finite, and leaves the others as they are."""
-        with self._options.inserted_options():
+        with self._options.inserted_options(), self._hooks():
             return self._directly(block) if self._is_direct else self._iteratively(block)
 
     def _directly(self, block: np.ndarray) -> np.ndarray:
         self._ksp.setUp()
         if self._ksp.getPC().getFailedReason():
             raise RuntimeError("the matrix could not be factorised: it may be singular")
+        if not self._is_trusted:
+            self._check_factors()
         comm = self._matrix.comm
         with dense(block, comm) as loads, dense(np.zeros_like(block), comm) as solution:
             self._ksp.matSolve(loads, solution)
             self._check_reason()
             return np.array(solution.getDenseArray(readonly=True), order="C")
+
+    def _check_factors(self) -> None:
+        """PETSc does not test a direct solve, so the factors are tried once, on an irregular load."""
+        self._solution.array[:] = np.cos(np.arange(*self._matrix.getOwnershipRange()) ** 2.0)
+        self._matrix.mult(self._solution, self._load)
+        self._ksp.solve(self._load, self._solution)
+        self._check_reason()
+        error = self._backward_error()
+        if not error <= _UNTESTED_RESIDUAL:
+            raise RuntimeError(
+                f"the factors are not those of the matrix: the relative residual is {error:.1e}. Choose a "
+                'factorisation that pivots, such as pc_factor_mat_solver_type "mumps", or ksp_type "gmres"'
+            )
+        self._is_trusted = True
 
     def _iteratively(self, block: np.ndarray) -> np.ndarray:
         """Each column is scaled to 1, so that no norm overflows and no tolerance depends on units."""
@@ -89,8 +123,49 @@ class Solver:
                 self._check_reason()
                 if self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
                     self._check_residual()
+                else:
+                    self._refine()
                 result[:, column] = size * self._solution.array_r
         return result
+
+    def _refine(self) -> None:
+        """A Krylov method only estimates its residual. The estimate is wrong if the method assumes a symmetry
+        that the matrix lacks, or if inner solves are loose, so the true residual is solved for again."""
+        allowed = max(_UNTESTED_RESIDUAL, _ESTIMATE_MARGIN * max(self._ksp.rtol, self._ksp.atol))
+        for _ in range(_MOST_REFINEMENTS):
+            error = self._backward_error()
+            if error <= allowed:
+                return
+            correction = self._solution.duplicate()
+            self._ksp.solve(self._residual, correction)
+            self._solution.axpy(-1.0, correction)
+            correction.destroy()
+            self._check_reason()
+        raise RuntimeError(
+            f"it did not converge: whatever PETSc says, the relative residual is {error:.1e}. Choose a "
+            'ksp_type that assumes nothing of the matrix, such as "fgmres"'
+        )
+
+    @cached_property
+    def _row_sizes(self) -> np.ndarray:
+        starts, _, values = self._matrix.getValuesCSR()
+        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        sizes = np.bincount(rows, abs(values), len(starts) - 1)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def _update_residual(self) -> None:
+        self._matrix.mult(self._solution, self._residual)
+        self._residual.axpy(-1.0, self._load)
+
+    def _backward_error(self) -> float:
+        """The largest residual, relative to the entries of its row and to the size of the solution."""
+        self._update_residual()
+        parts = (self._residual.array_r / self._row_sizes, self._solution.array_r)
+        largest = np.array([abs(part).max(initial=0) for part in parts])
+        largest[np.isnan(largest)] = np.inf
+        self._comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        residual, solution = largest.tolist()
+        return residual / solution if solution else residual
 
     def _check_reason(self) -> None:
         reason = self._ksp.getConvergedReason()
@@ -102,11 +177,8 @@ class Solver:
 
     def _check_residual(self) -> None:
         """After a fixed number of iterations, which PETSc calls convergence."""
-        residual = self._load.duplicate()
-        self._matrix.mult(self._solution, residual)
-        residual.axpy(-1.0, self._load)
-        relative = residual.norm() / self._load.norm()
-        residual.destroy()
+        self._update_residual()
+        relative = self._residual.norm() / self._load.norm()
         if not relative <= max(_UNTESTED_RESIDUAL, self._ksp.rtol):
             raise RuntimeError(
                 f"it did not converge: the relative residual is {relative:.1e}. Choose a ksp_type that "

@@ -190,7 +190,8 @@ class Space:
         return operator
 
     def inverse(self, matrix: Sparse, pivoting: bool = False, seldom: bool = False) -> Solve:
-        return Solve(matrix, self.solver_parameters, self.mesh.topological_dimension, pivoting, seldom=seldom)
+        dimension = self.mesh.topological_dimension
+        return Solve(matrix, self.solver_parameters, dimension, pivoting, seldom=seldom, V=self.V)
 
     def fast(self, operator: Linear) -> Linear:
         """The same operator, compiled unless that is turned off."""

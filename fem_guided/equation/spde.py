@@ -11,6 +11,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from ..algebra.linear import Sparse
+from ..algebra.solver_options import completed
 from ..algebra.space import Space
 from ..runtime import checks
 from ..runtime.slow import warn_slow
@@ -121,6 +122,7 @@ class SPDE:
         if quadrature_degree:
             quadrature_degree = checks.count("quadrature_degree", quadrature_degree)
         self.quadrature_degree = quadrature_degree
+        completed(solver_parameters, needs_package=False)  # for its errors
         self.solver_parameters = solver_parameters
         self.compiled = compiled
         space = space_of(self)
