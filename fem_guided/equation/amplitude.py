@@ -15,6 +15,7 @@ from ..algebra.pointwise import Pointwise
 from ..algebra.space import Space, scalar_parts
 from ..algebra.terms import Points, PointTerm, Term, at_nodes, placement
 from .drift import is_function
+from .step_ends import StepEnds
 from .time_series import with_series
 from .timed_term import in_time
 from .tracing import Reads, State, Symbol, watching
@@ -42,11 +43,16 @@ class NoiseFactor:
     """A user's `G(t, x)`. Each of its entries multiplies one component of the noise, and drives another."""
 
     def __init__(
-        self, function: Callable[[Any, Any], Any], space: Space, parameters: Collection[Any]
+        self,
+        function: Callable[[Any, Any], Any],
+        space: Space,
+        parameters: Collection[Any],
+        steps: StepEnds | None = None,
     ) -> None:
         if not is_function(function):
             raise TypeError("G must be a function of (t, x), such as lambda t, x: x")
         self._space = space
+        self._steps = steps
         state = State(space.V)
         time = Symbol(0.0)
         reads = Reads()
@@ -58,13 +64,14 @@ class NoiseFactor:
             raise
         if state.is_among(reads) or reads.include(time, *parameters):
             raise ValueError(f"G computes with t, x or a parameter outside UFL. {_STAY_IN_UFL}")
+        self.read_once = reads.apart_from()
         self._driven, self._driving, entries = _entries(state.substituted(value), space)
         self._entries = ufl.as_vector(entries)
         try:
             self._function = Pointwise(self._entries, [state.function], time)
         except NotPointwise as error:
             raise ValueError(f"G acts point by point, and cannot hold {error}") from None
-        self.depends_on = with_series(self._function.depends_on)
+        self.depends_on = with_series(self._function.depends_on) - {state.function}
 
     def assemble(self, quadrature_degree: int | None) -> Amplitude:
         """At the nodes if they are enough, so that a population that is 0 at a node has no noise there."""
@@ -95,7 +102,9 @@ class NoiseFactor:
     def _amplitude(self, points: Points, to_points: Linear, from_points: Linear, nodal: bool) -> Amplitude:
         space = self._space
         term = PointTerm(self._function, points, space.fast(Scale(to_points.shape[0])), nodal)
-        return Amplitude(in_time(term, space), to_points, from_points, bool(self._function.inputs))
+        return Amplitude(
+            in_time(term, space, self._steps), to_points, from_points, bool(self._function.inputs)
+        )
 
 
 def _expression(value: Any) -> Any:

@@ -7,11 +7,11 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import ufl
 
 from ..algebra.fields import coefficients, filled
 from ..algebra.linear import Linear
 from ..algebra.pointwise import terminals
+from ..algebra.space import Space
 from ..algebra.terms import Term
 from ..runtime import checks
 from .amplitude import NoiseFactor
@@ -21,6 +21,7 @@ from .linear_part import LinearPart
 from .mass import mass_matrix, may_drive, null_vectors, species_of_components
 from .nonlocal_drift import Nonlocal
 from .spde import SPDE, space_of, stiffness_of
+from .step_ends import StepEnds
 from .time_series import with_series
 from .timed_term import in_time
 
@@ -36,22 +37,23 @@ class Assembler:
 
     `in_A`, `in_F` and their like are the Constants and Functions in each part of the model. They tell what
     must be assembled again when a parameter changes. `t0` is a time at which the model is defined.
+    `F` and `G` average their series over `steps_of_drift` and `steps_of_noise`, once these are known.
     """
 
-    def __init__(self, model: SPDE, t0: float) -> None:
+    def __init__(self, model: SPDE, t0: float, space: Space | None = None) -> None:
         checks.instance("model", model, SPDE, "an fg.SPDE")
         self.model = model
         self.t0 = t0
-        self.space = space_of(model)
+        self.space = space or space_of(model)
+        self.steps_of_noise = StepEnds()
+        self.steps_of_drift = StepEnds()
         for drift in model._drifts:
             drift.update()
         parameters = model.parameters.values()
         self.conditions = Conditions(model.bcs, self.space, parameters)
-        self._noise_factor = None if model.G is None else NoiseFactor(model.G, self.space, parameters)
-        self.is_form = [
-            isinstance(drift, Local) and isinstance(drift._trace.value, ufl.BaseForm)
-            for drift in model._drifts
-        ]
+        self._noise_factor = (
+            None if model.G is None else NoiseFactor(model.G, self.space, parameters, self.steps_of_noise)
+        )
         self.in_A = terminals(model.A)
         self.in_M = terminals(model.M)
         self.in_F = with_series(set().union(*(drift.depends_on for drift in model._drifts)))
@@ -60,9 +62,25 @@ class Assembler:
         self.in_boundary = self.conditions.depends_on
         self.in_linear_part = self.in_A | self.in_M | self.in_Q | self.in_boundary
         # A called term reads the Functions as they are, so a guide that knows it must follow them.
-        is_called = any(isinstance(drift, Local) and drift._trace.value is None for drift in model._drifts)
-        self.in_forcing: set[Any] = set(model._fields.values()) if is_called else set()
+        self.is_called = any(
+            isinstance(drift, Local) and drift._trace.value is None for drift in model._drifts
+        )
+        self.in_forcing: set[Any] = set(model._fields.values()) if self.is_called else set()
         self._forcings: dict[int, _Forcing] = {}
+
+    def read_once(self) -> list[Any]:
+        """The data that the user's functions made numbers of, when they were called with symbols."""
+        dats = [] if self.conditions.slow_because else self.conditions.data_read()
+        for drift in self.model._drifts:
+            dats += drift.read_once() if isinstance(drift, Local) else drift._reads.apart_from()
+        return dats if self._noise_factor is None else dats + self._noise_factor.read_once
+
+    def read_at_each_step(self) -> list[Any]:
+        """The data of those that are called at every step."""
+        dats = self.conditions.data_read() if self.conditions.slow_because else []
+        for drift in self.model._drifts:
+            dats += drift.read_at_each_step() if isinstance(drift, Local) else []
+        return dats
 
     def linear_part(self) -> LinearPart:
         model = self.model
@@ -132,9 +150,10 @@ class Assembler:
         return self._forcings[id(value)].term.refreshed(parameters)
 
     def _assemble(self, drift: Local | Nonlocal) -> Term:
-        return in_time(
-            drift.assemble(self.space, self.model.lumped, self.model.quadrature_degree), self.space
-        )
+        settings = (self.space, self.model.lumped, self.model.quadrature_degree)
+        steps = self.steps_of_drift
+        term = drift.assemble(*settings, steps) if isinstance(drift, Local) else drift.assemble(*settings)
+        return in_time(term, self.space, steps)
 
     def assign(self, values: Mapping[str, float | np.ndarray]) -> None:
         """Sets the model's parameters, by name. A Function takes its coefficients."""

@@ -1,6 +1,7 @@
 """Dirichlet conditions, whose values may change in time."""
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -50,6 +51,8 @@ class Conditions:
         self.listed: list[fd.DirichletBC] = []
         self._terms: list[Term] = []  # one for each condition that varies
         self._steady_rows = np.ones(space.size)
+        self._reads = Reads()  # of the function's last call
+        self._last_listed: list[fd.DirichletBC] = []
         if self.function is None:
             self.listed = _checked(bcs, space.V)
         else:
@@ -58,8 +61,13 @@ class Conditions:
         if self.slow_because:
             self.depends_on |= set(parameters)
 
+    def data_read(self) -> list[Any]:
+        """The data that the function computed with or, if it is called at every step, last returned."""
+        fields = terminals(*(bc._original_arg for bc in self._last_listed))
+        return self._reads.apart_from(self._time) + [field.dat for field in fields if field is not self._time]
+
     def _trace(self, function: Callable[[Any], Any], parameters: Collection[Any]) -> None:
-        reads = Reads()
+        reads = self._reads
         try:
             with watching(reads):
                 found = function(self._time)
@@ -153,7 +161,7 @@ class Conditions:
 
         def applied(t: float) -> tuple[np.ndarray, np.ndarray]:
             with held.in_force():
-                conditions = _checked(self._call(t), self._space.V)
+                conditions = self._last_listed = _checked(self._call(t), self._space.V)
                 return self._free(conditions), self._values(conditions)
 
         free, _ = applied(t0)
@@ -173,11 +181,9 @@ class Conditions:
         assert self.function is not None
         self._time.assign(t)
         self._time.is_known = True
-        try:
-            with watching(Reads()):
-                return self.function(self._time)
-        except Exception:
-            pass
+        self._reads = Reads()
+        with watching(self._reads), suppress(Exception):
+            return self.function(self._time)
         return self.function(float(t))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,15 @@ import ufl
 from ufl.algorithms.analysis import extract_base_form_operators
 
 from ..algebra.form_term import FormTerm
-from ..algebra.integrals import integrals_in
+from ..algebra.integrals import Integral, integrals_in
 from ..algebra.pointwise import terminals
 from ..algebra.space import Space
 from ..algebra.terms import Term
 from ..algebra.ufl_terms import ufl_term
 from ..runtime.slow import warn_slow
 from .called_term import CalledTerm, Evaluation
+from .step_ends import StepEnds
+from .time_series import during_step
 from .tracing import Reads, State, Symbol, watching
 
 
@@ -50,6 +53,7 @@ class Local:
         self._state = State(space.V)
         self._time = Symbol(0.0)
         self._trace = self._traced()
+        self._last_call = _Trace(None, self._trace.reads)
 
     @property
     def depends_on(self) -> set[Any]:
@@ -57,17 +61,32 @@ class Local:
             return set(self._parameters)  # any of them may be in a branch that is taken later
         return terminals(self._trace.value)
 
+    def read_once(self) -> list[Any]:
+        """The data whose numbers went into the expression."""
+        return [] if self._trace.value is None else self._trace.reads.apart_from()
+
+    def read_at_each_step(self) -> list[Any]:
+        """The data that the last call used, if the function is called at every step."""
+        if self._trace.value is not None:
+            return []
+        reads = Reads()
+        fields = [field for field in terminals(self._last_call.value) if not isinstance(field, Integral)]
+        for dat in [*self._last_call.reads.apart_from(), *(field.dat for field in fields)]:
+            reads.add(dat)
+        return reads.apart_from(self._time, *self._state.functions)
+
     def update(self) -> None:
         """Calls the function again if numbers that it read have changed."""
         if self._trace.value is not None and self._trace.reads.changed(self._space.comm):
             self._trace = self._traced()
 
-    def assemble(self, space: Space, lumped: bool, quadrature_degree: int | None) -> Term:
+    def assemble(self, space: Space, lumped: bool, quadrature_degree: int | None, steps: StepEnds) -> Term:
         """The term on blocks, at the present values of its Constants."""
         state = self._state.function
         if self._trace.value is None:
             self._warn_of_calls()
-            return CalledTerm(space, self._evaluate, state, self._parameters, lumped, quadrature_degree)
+            evaluate = partial(self._evaluate, steps)
+            return CalledTerm(space, evaluate, state, self._parameters, lumped, quadrature_degree)
         term = ufl_term(space, self._trace.value, state, self._time, lumped, quadrature_degree)
         if isinstance(term, FormTerm):
             self._warn("assembled for each particle", f"it holds {term.obstacle}, which has no compiled form")
@@ -108,10 +127,12 @@ class Local:
         reads.remember()
         return _Trace(value, reads)
 
-    def _evaluate(self, t: float) -> Evaluation:
+    def _evaluate(self, steps: StepEnds, t: float) -> Evaluation:
         reads = Reads()
         self._time.is_known = True
-        value = self._checked(self._call(t, reads))
+        with during_step(t, steps.after(t)):
+            value = self._checked(self._call(t, reads))
+        self._last_call = _Trace(value, reads)
         return Evaluation(value, reads_state=self._state.is_among(reads) or bool(integrals_in(value)))
 
     def _call(self, t: float, reads: Reads) -> Any:

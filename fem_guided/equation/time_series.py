@@ -1,6 +1,10 @@
 """Data that change in time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import firedrake as fd
@@ -11,8 +15,14 @@ from ufl.algorithms.analysis import extract_type
 from ..algebra.pointwise import terminals
 from ..algebra.space import coefficients, filled, scalar_parts
 from ..runtime import checks
-from ..runtime.parallel import everywhere
+from ..runtime.parallel import everywhere, total
 from .tracing import Symbol, unwatched
+
+Span = tuple[float, float]  # of a series' own time
+Piece = int | Span  # the number of a stretch between two entries, or a span that is averaged
+
+_CALLED_STEP: ContextVar[Span | None] = ContextVar("called_step", default=None)
+_MOST_SAMPLES = 10_000  # on either side of a run's start, to learn what steps see of a series
 
 
 class TimeSeries:
@@ -32,6 +42,9 @@ class TimeSeries:
     -----
     The argument may be an expression of the time, as in `series(t - delay)`. Given a number, it returns the
     UFL expression at that time. A time outside the series is refused.
+
+    In `F` and `G`, a step that passes over entries takes the average of the series over the step. Boundary
+    values are those at the ends of the steps.
 
     Examples
     --------
@@ -88,6 +101,10 @@ class TimeSeries:
                 return Lookup(self, t, symbols[0]).expression
         time = checks.number("the time of a TimeSeries", t)
         first = self._segment(time)
+        span = self._span_in_a_call(t, time, symbols)
+        if span is not None:
+            mean = self._mean(span)
+            return _expression(0, mean) if self._V is None else filled(fd.Function(self._V), mean)
         share = (time - self.times[first]) / (self.times[first + 1] - self.times[first])
         return float(1 - share) * self._entry(first) + float(share) * self._entry(first + 1)
 
@@ -100,6 +117,83 @@ class TimeSeries:
                 f"the time {time:.10g} is outside a TimeSeries, which runs from {first:.10g} to {last:.10g}"
             )
         return min(max(int(self.times.searchsorted(time, side="right")) - 1, 0), len(self.times) - 2)
+
+    def _span_in_a_call(self, argument: Any, time: float, symbols: list[Symbol]) -> Span | None:
+        """What to average, if a function that is called at every step asks for this argument."""
+        step = _CALLED_STEP.get()
+        if step is None:
+            return None
+        if symbols:
+            return self._span(partial(_argument_at, argument, symbols[0]), *step)
+        return self._span(float, *step) if time == step[0] else None
+
+    def _span(self, argument: Callable[[float], float], start: float, end: float) -> Span | None:
+        """The times that the argument runs through in a step, if there are entries among them.
+
+        It is None too if the argument jumps within the step, as one that repeats a series does.
+        """
+        first, last = argument(start), argument(end)
+        if not self._passed(first, last):
+            return None
+        middle = argument((start + end) / 2)
+        if abs(first + last - 2 * middle) > 0.5 * abs(last - first):
+            last = 2 * middle - first  # the jump may be at the very end
+            if abs(argument(end - 1e-3 * (end - start)) - last) > 0.1 * abs(last - first):
+                return None
+        lower, upper = max(min(first, last), self.times[0]), min(max(first, last), self.times[-1])
+        return (float(lower), float(upper)) if lower < upper and self._passed(lower, upper) else None
+
+    def _passed(self, first: float, last: float) -> range:
+        """The entries between two times, apart from those that rounding alone puts there."""
+        lower, upper = min(first, last), max(first, last)
+        single_precision = 2e-7 * max(abs(lower), abs(upper))
+        slack = min(max(single_precision, 1e-6 * (upper - lower)), 1e-3 * (upper - lower))
+        return range(self.times.searchsorted(lower + slack, "right"), self.times.searchsorted(upper - slack))
+
+    def _mean(self, span: Span) -> np.ndarray:
+        """The average of `_values` over the span."""
+        first, last = self._segment(span[0]), self._segment(span[1]) + 1
+        knots = self.times[first : last + 1]
+        edges = np.clip(knots, *span)
+        lengths = np.diff(edges) / (span[1] - span[0])
+        shares = ((edges[:-1] + edges[1:]) / 2 - knots[:-1]) / np.diff(knots)
+        weights = np.append(lengths * (1 - shares), 0) + np.append(0, lengths * shares)
+        if self._V is None and not self._depends_on:
+            return np.tensordot(weights, self._table[first : last + 1], 1)
+        return np.asarray(sum(weight * self._values(index) for index, weight in enumerate(weights, first)))
+
+    def _values(self, index: int) -> np.ndarray:
+        """The present numbers of an entry or, if it varies in space, its coefficients."""
+        entry = self._entry(index)
+        return np.asarray(_numbers(entry)) if self._V is None else coefficients(entry)
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """The entries' numbers, or for fields their sums and norms, as they were when first needed."""
+        values = map(self._values, range(len(self.times)))
+        if self._V is None:
+            return np.array(list(values))
+        sums = total(self._V.comm, np.array([[own.sum(), own @ own] for own in values]))
+        return np.column_stack([sums[:, 0], np.sqrt(sums[:, 1])])
+
+    def _unseen_pulse(self, spans: list[Span]) -> int | None:
+        """An entry within these spans that stands far out from all that steps of their length would see.
+
+        A series that strays from the steps' values all along, by noise or by a fast cycle, has no pulse.
+        """
+        origin, length = spans[0][0], max(upper - lower for lower, upper in spans)
+        before, after = (origin - self.times[0]) // length, (self.times[-1] - origin) // length
+        lattice = origin + length * np.arange(-min(before, _MOST_SAMPLES), min(after, _MOST_SAMPLES) + 2)
+        edges = np.unique(spans)
+        passed = np.concatenate([self._passed(*span) for span in spans])
+        for values in self._table.reshape(len(self.times), -1).T:
+            seen = np.interp(lattice, self.times, values)
+            usual = np.median(abs(values - np.interp(self.times, lattice, seen)))
+            chords = np.interp(self.times[passed], edges, np.interp(edges, self.times, values))
+            distances = abs(values[passed] - chords)
+            if distances.max() > max(2 * np.ptp(seen), 5 * usual, 1e-3 * abs(self._table).max()):
+                return int(passed[distances.argmax()])
+        return None
 
     def _entry(self, index: int) -> Any:
         """As a Function of `V`, or as an expression that is constant in space."""
@@ -116,7 +210,7 @@ class _Knot(fd.Constant):
 
 
 class Lookup:
-    """A series at a symbolic time: `expression` holds for the stretch between two entries that is loaded."""
+    """A series at a symbolic time: `expression` holds for the stretch, or the average, that is loaded."""
 
     def __init__(self, series: TimeSeries, argument: Any, time: Symbol) -> None:
         self._series = series
@@ -136,14 +230,48 @@ class Lookup:
         series = self._series
         return fd.Constant(np.zeros(series._shape)) if series._V is None else fd.Function(series._V)
 
-    def segment(self, t: float) -> int:
-        """The stretch that the model needs at the time `t`."""
-        if self._argument is not self._time:
-            self._time.assign(t)
-            t = float(self._argument)
-        return self._series._segment(t)
+    def _argument_at(self, t: float) -> float:
+        if self._argument is self._time:
+            return t
+        self._time.assign(t)
+        return float(self._argument)
 
-    def load(self, segment: int) -> None:
+    def piece(self, t: float, end: float | None) -> Piece:
+        """What the model needs at the time `t`, or for a step from then until `end`."""
+        series = self._series
+        segment = series._segment(self._argument_at(t))
+        if end is None or series.times[segment] <= self._argument_at(end) <= series.times[segment + 1]:
+            return segment
+        return series._span(self._argument_at, t, end) or segment
+
+    def check_seen(self, times: Sequence[float], place: str) -> None:
+        """Refuses a pulse between two of these times, for a place in the model that cannot average it."""
+        series = self._series
+        found = ((series._span(self._argument_at, start, end), end - start) for start, end in pairwise(times))
+        steps = {span: step for span, step in found if span is not None}
+        pulse = series._unseen_pulse(list(steps)) if steps else None
+        if pulse is not None:
+            pace = max((upper - lower) / step for (lower, upper), step in steps.items())
+            shortest = np.diff(series.times[max(pulse - 1, 0) : pulse + 2]).min()
+            raise ValueError(
+                f"a TimeSeries in {place} has a pulse at time {series.times[pulse]:g}, which lies between "
+                f"two steps, and no average can stand for it there. Use a dt of at most {shortest / pace:.3g}"
+            )
+
+    def load(self, piece: Piece) -> None:
+        if isinstance(piece, int):
+            self._load_stretch(piece)
+            return
+        self._begin.assign(piece[0])
+        self._length.assign(piece[1] - piece[0])
+        mean = self._series._mean(piece)
+        for placeholder in self._ends:
+            if isinstance(placeholder, fd.Function):
+                filled(placeholder, mean)
+            else:
+                placeholder.assign(mean if mean.shape else float(mean))
+
+    def _load_stretch(self, segment: int) -> None:
         times = self._series.times
         self._begin.assign(times[segment])
         self._length.assign(times[segment + 1] - times[segment])
@@ -153,6 +281,28 @@ class Lookup:
                 filled(placeholder, coefficients(entry))
             else:
                 placeholder.assign(_numbers(entry))
+
+
+def _argument_at(argument: Any, time: Symbol, t: float) -> float:
+    """The value of an expression of the symbol `time` at `t`. The symbol keeps its own value."""
+    if argument is time:
+        return t
+    before = float(time)
+    try:
+        time.assign(t)
+        return float(argument)
+    finally:
+        time.assign(before)
+
+
+@contextmanager
+def during_step(start: float, end: float | None) -> Iterator[None]:
+    """A series that is called within the block is averaged over this step, if the step has an end."""
+    token = _CALLED_STEP.set(None if end is None else (start, end))
+    try:
+        yield
+    finally:
+        _CALLED_STEP.reset(token)
 
 
 def lookups_in(fields: set[Any]) -> list[Lookup]:

@@ -10,31 +10,46 @@ from ..algebra.linear import Linear
 from ..algebra.space import Space
 from ..algebra.terms import Term
 from .held_values import HeldValues
-from .time_series import lookups_in, with_series
+from .step_ends import StepEnds
+from .time_series import Piece, lookups_in, with_series
 
 _KEPT_NUMBERS = 2e6  # times the rows of the result, for the stretches that are kept
+_KEPT_STEPS = 10_000
 
 
 class TimedTerm(Term):
-    """`at(t)` is the term for the stretch of time around `t`."""
+    """`at(t)` is the term for the stretch of time around `t`.
 
-    def __init__(self, term: Term, space: Space) -> None:
+    If one of the `steps` starts at `t` and passes over entries of a series, that series is averaged.
+    """
+
+    def __init__(self, term: Term, space: Space, steps: StepEnds) -> None:
         super().__init__(term.output, term.nodal, with_series(term.depends_on))
+        self._steps = steps
         self._lookups = lookups_in(term.depends_on)
         self._placeholders = set().union(*(lookup.placeholders for lookup in self._lookups))
         self._most_kept = min(max(int(_KEPT_NUMBERS * space.comm.size / space.V.dim()), 2), 1000)
         self.stretch = term  # for whichever stretch was loaded
         self._values = HeldValues(self.depends_on - self._placeholders)
-        self._stretches: dict[tuple[int, ...], Term] = {}
+        self._stretches: dict[tuple[Piece, ...], Term] = {}
+        self._known_pieces: dict[tuple[float, float | None], tuple[Piece, ...]] = {}
 
     def at(self, t: float) -> Term:
         return self.at_times([t])[0]
 
     def at_times(self, times: Sequence[float]) -> list[Term]:
         with self._values.in_force():
-            return [self._stretch(tuple(lookup.segment(t) for lookup in self._lookups)) for t in times]
+            return [self._stretch(self._pieces(t)) for t in times]
 
-    def _stretch(self, segments: tuple[int, ...]) -> Term:
+    def _pieces(self, t: float) -> tuple[Piece, ...]:
+        end = self._steps.after(t)
+        if (t, end) not in self._known_pieces:
+            if len(self._known_pieces) >= _KEPT_STEPS:
+                self._known_pieces.clear()
+            self._known_pieces[t, end] = tuple(lookup.piece(t, end) for lookup in self._lookups)
+        return self._known_pieces[t, end]
+
+    def _stretch(self, segments: tuple[Piece, ...]) -> Term:
         if segments in self._stretches:
             return self._stretches[segments]
         for lookup, segment in zip(self._lookups, segments, strict=True):
@@ -71,9 +86,10 @@ class TimedTerm(Term):
         new.output = term.output
         new.stretch = term
         new._stretches = {}
+        new._known_pieces = {}
         return new
 
 
-def in_time(term: Term, space: Space) -> Term:
-    """The term, following whatever series it reads."""
-    return TimedTerm(term, space) if lookups_in(term.depends_on) else term
+def in_time(term: Term, space: Space, steps: StepEnds | None = None) -> Term:
+    """The term, following whatever series it reads. Without `steps` it never averages them."""
+    return TimedTerm(term, space, steps or StepEnds()) if lookups_in(term.depends_on) else term

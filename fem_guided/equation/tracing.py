@@ -37,6 +37,11 @@ class Reads:
     def add(self, dat: Any) -> None:
         self._dats[id(dat)] = dat
 
+    def apart_from(self, *fields: Any) -> list[Any]:
+        """The data that were read, without those of these Constants and Functions."""
+        left_out = {id(field.dat) for field in fields}
+        return [dat for key, dat in self._dats.items() if key not in left_out]
+
     def include(self, *fields: Any) -> bool:
         """Whether any of these Constants and Functions was read."""
         return any(id(field.dat) in self._dats for field in fields)
@@ -145,8 +150,12 @@ class State:
             # The components of this element's dofs are not those of its values.
             self._parts += [(part.sub(index), None) for index in range(part.function_space().block_size)]
 
+    @property
+    def functions(self) -> list[fd.Function]:
+        return [part for part, _ in self._parts]
+
     def is_among(self, reads: Reads) -> bool:
-        return reads.include(*(part for part, _ in self._parts))
+        return reads.include(*self.functions)
 
     def substituted(self, value: Any) -> Any:
         """An expression or form, with the state's parts written in terms of the state."""

@@ -71,6 +71,9 @@ class ExactFilter:
         if is_first or len(intervals) > 1 or intervals[0].steps > self._checked_steps:
             self._check_memory(intervals)
 
+    def fix_past(self) -> None:
+        self._filter.window.is_closed = True
+
     def _settle_defaults(self, first: list[Interval]) -> None:
         """Those that depend on the first observation's likelihood."""
         guide = self._setup.choose_guide(self._guide, first)

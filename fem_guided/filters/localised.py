@@ -75,6 +75,9 @@ class LocalisedFilter:
         memory_estimates.check_localised(self.setup, intervals, self.particles.size)
         self._last_time = intervals[-1].end
 
+    def fix_past(self) -> None:
+        """This filter never takes a step again."""
+
     def assimilate(self, number: int, interval: Interval) -> FilterStep:
         self.setup.stepper.schemes.retain(step_sizes(interval.times))
         self._inflate_by_the_given_factor(number)

@@ -17,6 +17,9 @@ class Method(Protocol):
     def prepare(self, intervals: list[Interval], is_first: bool) -> None:
         """Settle what depends on the observations to come, and refuse them if they cannot fit in memory."""
 
+    def fix_past(self) -> None:
+        """The model has changed, so the steps that were taken must not be taken again."""
+
     def assimilate(self, number: int, interval: Interval) -> FilterStep:
         """Take in the observation with this number."""
 

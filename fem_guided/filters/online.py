@@ -7,6 +7,7 @@ import numpy as np
 
 from ..data.datum import Datum
 from ..data.observations import AnyLikelihood, Observations
+from ..equation.inputs import Inputs
 from ..equation.sensors import Sensors
 from ..equation.spde import SPDE
 from ..guides.base import Guide
@@ -18,6 +19,7 @@ from ..runs.problem import Keep, Setup
 from ..runs.results import FilterResult, FilterStep, filter_result
 from ..runs.samples import LastState
 from ..runtime import checks
+from ..runtime.parallel import together
 from ..runtime.progress import track
 from ..runtime.store import Arrays
 from .exact import ExactFilter
@@ -48,6 +50,11 @@ class ParticleFilter:
     log_evidence : float
         Of all the observations so far.
     settings : dict
+
+    Notes
+    -----
+    The model's Constants and Functions may be changed between two updates. The new values hold from the last
+    observation on, so the moves and the lag no longer reach back beyond it.
 
     Examples
     --------
@@ -103,6 +110,7 @@ class ParticleFilter:
         self.time = setup.t0
         self.log_evidence = 0.0
         self._setup = setup
+        self._inputs = Inputs(setup.stepper.assembler)
         self._count = 0  # of the observations taken in
         self._broken = False
         self._diagnosis: str | None = None
@@ -175,12 +183,23 @@ class ParticleFilter:
         checks.instance("data", data, Observations, "an fg.Observations")
         if self._count and data.times[0] <= self.time:
             raise ValueError(f"times must be strictly increasing, but {data.times[0]} follows {self.time}")
+        self._follow_changes()
         intervals = self._setup.cut(data, self.time, extra_times, forecasts=False)
         times = sum(1 + len(interval.extra_steps) for interval in intervals)
         self._setup.plan_draws(keep, times, self.settings["particles"])
-        self._setup.stepper.reread_forms()
         self._method.prepare(intervals, is_first=not self._count)
         return intervals
+
+    def _follow_changes(self) -> None:
+        """The model takes the present values of its Constants and Functions."""
+        stepper, members = self._setup.stepper, self._setup.ranks.members
+        changes = self._inputs.changes()
+        if not members.allreduce(changes.exist):
+            return
+        with together(members):
+            stepper.follow(changes, self.time)
+        self._method.fix_past()
+        self._inputs = Inputs(stepper.assembler)
 
     def _assimilate(self, interval: Interval) -> FilterStep:
         self._broken = True
@@ -193,6 +212,7 @@ class ParticleFilter:
         self._diagnosis = step.diagnosis
         self.time = interval.end
         self.log_evidence += step.diagnostics.log_evidence
+        self._inputs.remember_calls()
         self._count += 1
         self._broken = False
         self._setup.ranks.collect_garbage()

@@ -94,6 +94,7 @@ class Window:
         self.lag = lag
         self.longest = lag  # the intervals that it may hold while X₀ is vague
         self.left_vague_x0 = False
+        self.is_closed = False  # whether the model has changed, so that its intervals cannot be run again
         self.memory = memory
         self.start: Start | None = setup.start  # None once the window has left X₀
         self.intervals: list[Interval] = []
@@ -155,12 +156,13 @@ class Window:
     def _slide(self, interval: Interval, lag: int) -> None:
         """Add an interval, and drop those beyond the lag."""
         paths = self.paths
-        dropped = max(len(self.intervals) + 1 - lag, 0)
+        dropped = len(self.intervals) if self.is_closed else max(len(self.intervals) + 1 - lag, 0)
         if dropped and self._x0_is_vague():
-            if self._can_grow():
+            if not self.is_closed and self._can_grow():
                 dropped = 0
             else:
                 self.left_vague_x0 = True
+        self.is_closed = False
         if dropped:
             self.start = None
             paths.base_states = np.ascontiguousarray(paths.ends[:, dropped - 1])

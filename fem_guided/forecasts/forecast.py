@@ -123,7 +123,9 @@ def _intervals(setup: Setup, times: np.ndarray, clock: Clock | None) -> list[Int
     setup.stepper.check_times([times[-1].item()])
     is_now = times[0] <= begin + slack(begin, setup.dt)
     pairs = itertools.pairwise([times[0].item() if is_now else begin, *times.tolist()])
-    return [Interval.between(start, end, None, setup.dt, np.zeros(0)) for start, end in pairs]
+    intervals = [Interval.between(start, end, None, setup.dt, np.zeros(0)) for start, end in pairs]
+    setup.stepper.plan_steps([interval.times for interval in intervals])
+    return intervals
 
 
 def _exact(setup: Setup, origin: ForecastOrigin, intervals: list[Interval], keep: Keep) -> FilterResult:

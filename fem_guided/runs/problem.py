@@ -98,6 +98,7 @@ class Setup:
         extra_times = checked_extra_times(extra_times, begin, last, shortest_step)
         intervals = cut(begin, observations, self.dt, extra_times)
         self.stepper.check_times([interval.end for interval in intervals[-1:]])
+        self.stepper.plan_steps([interval.times for interval in intervals])
         if clock is not None:
             self.record(clock=clock)
         return intervals

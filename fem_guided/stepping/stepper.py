@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..algebra.space import Space
 from ..algebra.terms import Term
 from ..equation.assembler import Assembler
+from ..equation.inputs import Changes
 from ..equation.spde import SPDE
+from ..equation.time_series import lookups_in
 from .noise import NoiseSource
 from .schemes import Schemes
 from .steps import Step
@@ -24,8 +27,8 @@ class Stepper:
     `t0` is a time at which the model is defined.
     """
 
-    def __init__(self, model: SPDE, t0: float = 0.0) -> None:
-        assembler = Assembler(model, t0)
+    def __init__(self, model: SPDE, t0: float = 0.0, space: Space | None = None) -> None:
+        assembler = Assembler(model, t0, space)
         self.assembler = assembler
         self.model = model
         self.space = assembler.space
@@ -75,11 +78,39 @@ class Stepper:
             new._set_amplitude(self.amplitude.refreshed(changed))
         return new
 
-    def reread_forms(self) -> None:
-        """Forms in `F` take the present values of their Constants and Functions, as `assemble` would."""
-        pairs = list(zip(self._assembled_terms, self.assembler.is_form, strict=True))
-        if any(is_form for _, is_form in pairs):
-            self._set_drift([term.refreshed(term.depends_on) if is_form else term for term, is_form in pairs])
+    def follow(self, changes: Changes, time: float) -> None:
+        """Becomes the stepper of the model as it now is, from this time on, for all who hold it.
+
+        Steps that were made before must not be taken again. If the new values are refused, nothing changes.
+        """
+        new = (
+            Stepper(self.model, time, self.space) if changes.in_traces else self.after_change(changes.fields)
+        )
+        vars(self).update(vars(new))
+
+    def plan_steps(self, grids: Sequence[np.ndarray]) -> None:
+        """Takes note of the consecutive time grids to come, so that series can be averaged over their steps.
+
+        Boundary values and constraints hold at instants, and the variance of a pulse in `G` is not that of
+        its average. So a pulse that the steps would miss in one of these is refused.
+        """
+        assembler = self.assembler
+        if not grids or not (
+            assembler.is_called or lookups_in(assembler.in_F | assembler.in_G | assembler.in_boundary)
+        ):
+            return
+        times = np.unique(np.concatenate(grids)).tolist()
+        constraints = self.schemes.constraints
+        is_held = constraints is not None and constraints.hold_drift
+        places = {"bcs": assembler.in_boundary, "G": assembler.in_G}
+        if is_held:
+            places["an F that stands in a constraint"] = assembler.in_F
+        for place, fields in places.items():
+            for lookup in lookups_in(fields):
+                lookup.check_seen(times, place)
+        assembler.steps_of_noise.extend(times)
+        if not is_held:
+            assembler.steps_of_drift.extend(times)
 
     def check_times(self, times: Sequence[float]) -> None:
         """Refuses times at which the model has no data."""

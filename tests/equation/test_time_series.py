@@ -1,4 +1,5 @@
 import math
+from contextlib import nullcontext
 
 import firedrake as fd
 import numpy as np
@@ -119,3 +120,51 @@ def test_an_online_filter_reads_a_forms_functions_at_each_update():
     for time, rate, expected in [(1.0, 1.0, 1.0), (2.0, 3.0, 4.0)]:
         source.assign(rate)
         np.testing.assert_allclose(L(online.update(time, [0.0] * 3, L, 1.0).mean), expected)
+
+
+PULSE = ([0, 1.05, 1.1, 1.15, 3], [0, 0, 20.0, 0, 0])
+
+
+@pytest.mark.parametrize("kind", ["number", "field", "delayed", "called", "petsc"])
+def test_a_step_takes_the_average_of_the_entries_that_it_passes_over(kind):
+    V, L = problems.advection_sensors()
+    entries = [fd.Function(V).assign(value) for value in PULSE[1]] if kind == "field" else PULSE[1]
+    rain = fg.TimeSeries(PULSE[0], entries)
+    drifts = {"delayed": lambda t, x: rain(t + 0.15), "called": lambda t, x: float(rain(t))}
+    F = drifts.get(kind, lambda t, x: rain(t))
+    model = fg.SPDE(V, F=F, Q=fg.Modes(V, [0.0]), compiled=kind != "petsc")
+    with pytest.warns(fg.PerformanceWarning) if kind == "called" else nullcontext():
+        np.testing.assert_allclose(L(path(model, times=[2.0], dt=0.25)[0]), 1.0)
+
+
+def test_filters_and_forecasts_average_a_pulse():
+    (V, L), rain = problems.advection_sensors(), fg.TimeSeries(*PULSE)
+    model = fg.SPDE(V, F=lambda t, x: rain(t), Q=fg.Modes(V, [1e-6]))
+    online = fg.ParticleFilter(model, 0.0, dt=0.25, particles=8, seed=1)
+    early = online.run(fg.Observations([1.0], [[0.0] * 3], L, 1.0))
+    means = [fg.forecast(model, early, [2.0], dt=0.25).mean[0]]
+    means += [online.update(time, [1.0] * 3, L, 1.0).mean for time in (1.5, 2.0)]
+    means += fg.kalman_filter(model, fg.Observations([2.0], [[0.0] * 3], L, 1.0), 0.0, dt=0.25).mean
+    np.testing.assert_allclose([L(mean) for mean in means], 1.0, atol=1e-4)
+
+
+def test_a_step_that_passes_over_no_entry_takes_the_value_at_its_start():
+    (V, L), ramp = problems.advection_sensors(), fg.TimeSeries(np.arange(11) / 10, np.arange(11) / 10)
+    model = fg.SPDE(V, F=lambda t, x: ramp(t), Q=fg.Modes(V, [0.0]))
+    for dt, expected in [(0.1, 0.45), (0.25, 0.5)]:
+        np.testing.assert_allclose(L(path(model, times=[1.0], dt=dt)[0]), expected)
+
+
+@pytest.mark.parametrize("part", ["G", "bcs"])
+def test_a_pulse_that_cannot_be_averaged_is_refused_but_a_finely_sampled_series_is_not(part):
+    V, _ = problems.advection_sensors()
+
+    def model(series):
+        parts = {"G": lambda t, x: series(t), "bcs": lambda t: fd.DirichletBC(V, series(t), 1)}
+        return fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0), **{part: parts[part]})
+
+    with pytest.raises(ValueError, match=f"in {part} has a pulse at time 1.1.*at most 0.05"):
+        path(model(fg.TimeSeries(*PULSE)), times=[2.0], dt=0.25)
+    times = np.linspace(0, 3, 301)
+    for values in (np.random.default_rng(0).normal(size=301), np.cos(8 * np.pi * times)):
+        path(model(fg.TimeSeries(times, values)), times=[2.0], dt=0.25)
