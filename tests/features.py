@@ -206,13 +206,18 @@ def series(P, a, **options):
         def height(t):
             return np.interp(t, KNOTS, HEIGHTS)
 
+        def in_step(t):
+            """One step passes over an entry, at its middle, and takes the average."""
+            passes = np.isclose(t + DT / 2, KNOTS).any()
+            return (height(t) + 2 * height(t + DT / 2) + height(t + DT)) / 4 if passes else height(t)
+
         return Twin(
             M,
             -0.3 * L,
             M,
             Q,
-            lambda t, z: M @ (1 + height(t) * nodes - a * height(t) * z),
-            lambda t, z: 1 + height(t) * nodes,
+            lambda t, z: M @ (1 + in_step(t) * nodes - a * in_step(t) * z),
+            lambda t, z: 1 + in_step(t) * nodes,
             nodes[:, 0].argmin(),
             lambda t: a * height(t) + t,
         )

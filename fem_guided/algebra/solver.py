@@ -17,6 +17,7 @@ from .solver_options import FACTORISATIONS, completed, prefixes_of, with_lu_for_
 _UNTESTED_RESIDUAL = 1e-8  # allowed, relative to the load, where PETSc itself tests nothing
 _ESTIMATE_MARGIN = 1e3  # by which a true residual may exceed the tolerance of the preconditioned one
 _MOST_REFINEMENTS = 8
+_LEAST_GAIN = 0.1  # a solver that leaves more of the residual than this is not applied again
 
 
 @contextmanager
@@ -136,11 +137,7 @@ class Solver:
             error = self._backward_error()
             if error <= allowed:
                 return
-            correction = self._solution.duplicate()
-            self._ksp.solve(self._residual, correction)
-            self._solution.axpy(-1.0, correction)
-            correction.destroy()
-            self._check_reason()
+            self._correct()
         raise RuntimeError(
             f"it did not converge: whatever PETSc says, the relative residual is {error:.1e}. Choose a "
             'ksp_type that assumes nothing of the matrix, such as "fgmres"'
@@ -176,11 +173,28 @@ class Solver:
             )
 
     def _check_residual(self) -> None:
-        """After a fixed number of iterations, which PETSc calls convergence."""
-        self._update_residual()
-        relative = self._residual.norm() / self._load.norm()
-        if not relative <= max(_UNTESTED_RESIDUAL, self._ksp.rtol):
-            raise RuntimeError(
-                f"it did not converge: the relative residual is {relative:.1e}. Choose a ksp_type that "
-                'iterates to a tolerance, such as "gmres", or the pc_type "lu"'
-            )
+        """After a fixed number of iterations, which PETSc calls convergence.
+
+        A solver that is nearly exact, such as a Schur factorisation with inner iterations, is applied again.
+        """
+        before = 1.0
+        while True:
+            self._update_residual()
+            relative = self._residual.norm() / self._load.norm()
+            if relative <= max(_UNTESTED_RESIDUAL, self._ksp.rtol):
+                return
+            if not relative < _LEAST_GAIN * before:
+                raise RuntimeError(
+                    f"it did not converge: the relative residual is {relative:.1e}. Choose a ksp_type that "
+                    'iterates to a tolerance, such as "gmres", or the pc_type "lu"'
+                )
+            before = relative
+            self._correct()
+
+    def _correct(self) -> None:
+        """A step of iterative refinement, from the present residual."""
+        correction = self._solution.duplicate()
+        self._ksp.solve(self._residual, correction)
+        self._solution.axpy(-1.0, correction)
+        correction.destroy()
+        self._check_reason()

@@ -13,7 +13,7 @@ from firedrake.solving_utils import set_defaults
 FACTORISATIONS = ("lu", "cholesky")
 _TOLERANCE = 1e-10  # the weights assume exact solves
 _WAY_OUT = (
-    'Choose an algebraic pc_type, such as "gamg", "hypre" or "fieldsplit", or firedrake.ASMStarPC, or leave '
+    'Choose an algebraic pc_type, such as "gamg" or "fieldsplit", or firedrake.ASMStarPC, or leave '
     "solver_parameters out for a direct solver"
 )
 
@@ -72,12 +72,19 @@ def _without_forms(options: dict[str, Any]) -> dict[str, Any]:
                 package = DEFAULT_KSP_PARAMETERS["pc_factor_mat_solver_type"]
                 own.setdefault(prefix + "pc_factor_mat_solver_type", package)
             return _without_forms(own | outer)
-        if isinstance(kind, type) and issubclass(kind, fd.PCBase) and not issubclass(kind, ASMPatchPC):
+        if _needs_a_form(kind):
             raise ValueError(
                 f"solver_parameters: the preconditioner {name} needs the form of a matrix, but the matrices "
                 f"of a step are sums of assembled ones, and have none. {_WAY_OUT}"
             )
     return options
+
+
+def _needs_a_form(kind: Any) -> bool:
+    """All of Firedrake's preconditioners do, and those derived from them, apart from the ASM family."""
+    if not isinstance(kind, type) or issubclass(kind, ASMPatchPC):
+        return False
+    return any(base.__module__.startswith("firedrake.") for base in kind.__mro__)
 
 
 def _python_class(prefix: str, name: Any) -> Any:

@@ -20,6 +20,7 @@ OPTIONS = {
     "loose inner solves": SPLIT
     | {"fieldsplit_0": {"ksp_type": "gmres", "ksp_rtol": 1e-2, "pc_type": "none"}},
     "schur": SCHUR,
+    "schur alone": SCHUR | {"ksp_type": "preonly"},
     "nested": SCHUR | {"fieldsplit_0": {"pc_type": "fieldsplit"}},
     "assembled": ASSEMBLED,
     "assembled lu": ASSEMBLED | {"mat_type": "matfree", "ksp_type": "preonly", "assembled_pc_type": "lu"},

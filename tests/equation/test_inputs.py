@@ -63,3 +63,16 @@ def test_another_run_of_the_model_is_no_change(V):
     online.update(0.5, [0.0], L, 1.0)
     fg.simulate(model, 0.0, [2.0], L, 1.0, dt=0.25, seed=1)
     assert not online._inputs.changes().exist
+
+
+@pytest.mark.ranks(2)
+def test_a_change_on_one_rank_is_followed_by_all():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    source, L = fd.Function(V), fg.point_values(V, [0.5])
+    series = fg.TimeSeries([0, 0.1, 3], [fd.Function(V) for _ in range(3)])
+    model = fg.SPDE(V, F=lambda t, x: source + series(t), Q=fg.Modes(V, [1e-6]))
+    online = fg.ParticleFilter(model, 0.0, dt=0.5, particles=8, seed=1)
+    online.update(1.0, [0.0], L, 1.0)
+    assert not online._inputs.changes().exist
+    source.dat.data[:] = V.comm.rank
+    assert fd.errornorm(source, online.update(2.0, [0.0], L, 1.0).mean) < 1e-4
