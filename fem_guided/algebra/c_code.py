@@ -20,11 +20,9 @@ Component = tuple[int, ...]  # of a tensor; empty for a scalar
 Bindings = dict[int, int]  # the value of each free index, by its number
 
 _ZERO = "0.0"
-_C_NAMES = {"ln": "log"}
 _INFIX = {
     uc.Sum: "+",
     uc.Product: "*",
-    uc.Division: "/",
     uc.AndCondition: "&",
     uc.OrCondition: "|",
     uc.EQ: "==",
@@ -40,6 +38,7 @@ _TEMPLATE = """
 #include <math.h>
 #include <stdint.h>
 {vector_math}
+#define OR_ZERO(x) ({{ const double y = (x); fabs(y) < INFINITY ? y : 0.0; }})
 #define POINT(e, i) {{ {body} }}
 void pointwise(int64_t points, int64_t width, const double *restrict in, double *restrict out,
                const double *restrict fields, const double *restrict constants, double t) {{
@@ -134,9 +133,18 @@ def _infix(left: str, operator: str, right: str) -> str:
 
 
 class Translator:
-    """Writes one C function, output by output, and adds whatever it reads to `arguments`."""
+    """Writes one C function, output by output, and adds whatever it reads to `arguments`.
 
-    def __init__(self, variables: Sequence[Any], time: Any, arguments: Arguments) -> None:
+    The chain rule gives 0/0 or ∞ at points where a function itself is finite, as for `sqrt(x * x)` at 0. So
+    in a function that `is_derivative`, a quotient, power or logarithm that is not finite counts as zero, and
+    the other terms keep their values. An output that is still not finite is zero too.
+    """
+
+    def __init__(
+        self, variables: Sequence[Any], time: Any, arguments: Arguments, is_derivative: bool = False
+    ) -> None:
+        self._is_derivative = is_derivative
+        self._may_be_singular = False
         self._variables = variables
         self._time = time
         self._arguments = arguments
@@ -158,9 +166,17 @@ class Translator:
 
     def source(self) -> str:
         body = [f"const __auto_type {name} = {code};" for code, name in self._name_of_code.items()]
-        body += [f"out[{j} * n + e] = {name};" for j, name in enumerate(self.outputs)]
+        outputs = [self._finite(name) if self._may_be_singular else name for name in self.outputs]
+        body += [f"out[{j} * n + e] = {output};" for j, output in enumerate(outputs)]
         has_fields = len(self._arguments.fields)
         return _TEMPLATE.format(vector_math=_VECTOR_MATH, body=" ".join(body), has_fields=has_fields)
+
+    def _finite(self, code: str) -> str:
+        """The same C expression, which in a derivative is zero wherever it would not be finite."""
+        if not self._is_derivative or code == _ZERO:
+            return code
+        self._may_be_singular = True
+        return f"OR_ZERO({code})"
 
     def _name(self, node: Any, component: Component, bound: Bindings) -> str:
         """The name of a C variable that holds one component of a node, with its free indices bound."""
@@ -184,6 +200,8 @@ class Translator:
             return self._terminal(node, component)
         if isinstance(node, uc.Division) and isinstance(operands[1], uc.RealValue):
             return _infix(operand(0), "*", f"(1 / {operand(1)})")  # which the compiler works out
+        if isinstance(node, uc.Division):
+            return self._finite(_infix(operand(0), "/", operand(1)))
         if type(node) in _INFIX:
             return _infix(operand(0), _INFIX[type(node)], operand(1))
         match node:
@@ -205,7 +223,7 @@ class Translator:
             case uc.Power() if isinstance(operands[1], uc.ScalarValue) and float(operands[1]) in range(1, 9):
                 return " * ".join([operand(0)] * int(float(operands[1])))
             case uc.Power():
-                return f"pow({operand(0)}, {operand(1)})"
+                return self._finite(f"pow({operand(0)}, {operand(1)})")
             case uc.Atan2():
                 return f"atan2({operand(0)}, {operand(1)})"
             case uc.MinValue():
@@ -214,8 +232,10 @@ class Translator:
                 return f"{operand(0)} > {operand(1)} ? {operand(0)} : {operand(1)}"
             case uc.Abs():
                 return f"fabs({operand(0)})"
+            case uc.Ln():
+                return self._finite(f"log({operand(0)})")
             case uc.MathFunction():
-                return f"{_C_NAMES.get(node._name, node._name)}({operand(0)})"
+                return f"{node._name}({operand(0)})"
             case uc.NotCondition():
                 return f"!{operand(0)}"
             case uc.Conditional():

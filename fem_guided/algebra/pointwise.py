@@ -93,8 +93,8 @@ class Pointwise(PointFunction):
         self._add_outputs(translator, self._expression, [])
         super().__init__(translator)
 
-    def _translator(self) -> Translator:
-        return Translator(self._variables, self._time, self._arguments)
+    def _translator(self, is_derivative: bool = False) -> Translator:
+        return Translator(self._variables, self._time, self._arguments, is_derivative)
 
     def _add_outputs(self, translator: Translator, expression: Any, units: list[Entry]) -> None:
         if not self.tests:
@@ -106,7 +106,7 @@ class Pointwise(PointFunction):
     def derivative(self) -> PointFunction:
         """The derivatives by each input, ordered by input and then by output. It takes the same arguments."""
         derivatives = {variable: self._derivative_by(variable) for variable in self._variables}
-        translator = self._translator()
+        translator = self._translator(is_derivative=True)
         for entry in list(self.inputs):
             expression, direction = derivatives[entry.field]
             self._add_outputs(translator, expression, [entry._replace(field=direction)])
@@ -116,7 +116,7 @@ class Pointwise(PointFunction):
         """As `derivative`, but by those of its `fields` that are entries of this Function."""
         if field not in self._field_derivatives:
             expression, direction = self._derivative_by(field)
-            translator = self._translator()
+            translator = self._translator(is_derivative=True)
             for entry in [entry for entry in self.fields if entry.field is field]:
                 self._add_outputs(translator, expression, [entry._replace(field=direction)])
             self._field_derivatives[field] = PointFunction(translator)
