@@ -1,13 +1,13 @@
 """Refinement studies: how fast do paths, guides and posteriors settle as `h` or `dt` shrinks?"""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ..algebra.space import Space
+from ..algebra.space import Space, coefficients
 from ..data.observations import Observations, fingerprint
 from ..equation.spde import SPDE
 from ..guides import Guide, OrnsteinUhlenbeck
@@ -17,6 +17,8 @@ from .coupling import Level, coupled
 from .transfer import Transfer
 
 _EXACT = ("guide", "posterior mean", "log evidence")
+_FEWEST_SAMPLES = 8.0  # an ESS
+_SHARE = 0.25  # of the samples: the most that is asked of a few
 
 
 @dataclass(repr=False)
@@ -26,6 +28,7 @@ class Study:
     errors: by quantity, against the exact value if that was given, and otherwise against the next level.
     variable: "h" if the mesh is refined, and otherwise "dt".
     ess: of the samples' weights. Where it is small, the posterior mean and the log evidence are noisy.
+    rate_errors: by quantity, the Monte Carlo standard errors of `rates`, by a jackknife over the samples.
     """
 
     h: np.ndarray
@@ -34,21 +37,23 @@ class Study:
     ess: np.ndarray
     errors: dict[str, np.ndarray]
     variable: str
+    rate_errors: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def rates(self) -> dict[str, np.ndarray]:
         """The observed order between each level and the one before; NaN where there is none."""
-        steps = np.diff(np.log(getattr(self, self.variable)))
-        with np.errstate(all="ignore"):
-            return {name: np.r_[np.nan, np.diff(np.log(e)) / steps] for name, e in self.errors.items()}
+        return {name: _rates(errors, getattr(self, self.variable)) for name, errors in self.errors.items()}
 
     def summary(self) -> str:
-        """A table in Markdown, with the rates in brackets."""
+        """A table in Markdown, with the rates and their standard errors in brackets."""
         rates = self.rates
         header = ["h", "dt", "dofs", *self.errors]
         rows = [header, ["---"] * len(header)]
         for k, dofs in enumerate(self.dofs):
-            cells = [_cell(errors[k], rates[name][k]) for name, errors in self.errors.items()]
+            cells = [
+                _cell(errors[k], rates[name][k], self.rate_errors[name][k] if self.rate_errors else 0.0)
+                for name, errors in self.errors.items()
+            ]
             rows.append([f"{self.h[k]:.3g}", f"{self.dt[k]:.3g}", str(dofs), *cells])
         return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
@@ -56,10 +61,27 @@ class Study:
         return self.summary()
 
 
-def _cell(error: float, rate: float) -> str:
+def _cell(error: float, rate: float, rate_error: float) -> str:
     if np.isnan(error):
         return ""
-    return f"{error:.2e} ({rate:.2f})" if np.isfinite(rate) else f"{error:.2e}"
+    if not np.isfinite(rate):
+        return f"{error:.2e}"
+    margin = f" ± {rate_error:.2f}" if rate_error >= 0.005 else ""
+    return f"{error:.2e} ({rate:.2f}{margin})"
+
+
+@np.errstate(all="ignore")
+def _rates(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The levels run along the last axis."""
+    return np.diff(np.log(errors), prepend=np.nan) / np.diff(np.log(sizes), prepend=np.nan)
+
+
+@np.errstate(all="ignore")
+def _rate_errors(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """From errors (estimate, level), of which each estimate leaves out one group of the samples."""
+    if not len(errors):
+        return np.full(len(sizes), np.nan)
+    return np.sqrt((len(errors) - 1) * _rates(errors, sizes).var(axis=0))
 
 
 def convergence_study(
@@ -104,8 +126,13 @@ def convergence_study(
     Returns
     -------
     Study
-        With `errors` and `rates` by quantity, and `h`, `dt`, `dofs` and `ess`, all as arrays over the levels.
-        It prints as a table.
+        With `errors`, `rates` and their standard errors `rate_errors` by quantity, and `h`, `dt`, `dofs` and
+        `ess`, all as arrays over the levels. It prints as a table.
+
+    Warns
+    -----
+    InferenceWarning
+        If the samples' weights have collapsed, so that the posterior mean and the log evidence are noise.
 
     Examples
     --------
@@ -138,49 +165,74 @@ def convergence_study(
     pairs = (checks.count("samples", samples) + 1) // 2
     levels, transfers = coupled(problems, guide or OrnsteinUhlenbeck(solver="discrete"), pairs)
     rows = [_differences(*pair) for pair in zip(levels, levels[1:], transfers, strict=False)]
-    rows.append(dict.fromkeys(rows[0], np.nan))
+    rows.append({name: np.full(len(errors), np.nan) for name, errors in rows[0].items()})
     if exact is not None:
         for row, level, problem in zip(rows, levels, problems, strict=True):
             row |= _errors(level, problem.space, exact(problem.space.V))
-    return Study(
+    estimates = {name: np.array([row[name] for row in rows]).T for name in rows[0]}
+    study = Study(
         h=np.array([problem.space.geometry.cell_size for problem in problems]),
         dt=np.array([_largest_step(problem) for problem in problems]),
         dofs=np.array([problem.space.V.dim() for problem in problems]),
         ess=np.array([level.ess for level in levels]),
-        errors={name: np.array([row[name] for row in rows]) for name in rows[0]},
+        errors={name: errors[0] for name, errors in estimates.items()},
         variable="h" if len(meshes) > 1 else "dt",
     )
+    sizes = getattr(study, study.variable)
+    study.rate_errors = {name: _rate_errors(errors[1:], sizes) for name, errors in estimates.items()}
+    if study.ess.min() < min(_FEWEST_SAMPLES, _SHARE * 2 * pairs):
+        problems[0].ranks.warn(
+            f"the weights have collapsed: the {2 * pairs} samples have an ESS of {study.ess.min():.2g}, so "
+            "the errors and rates of the posterior mean and the log evidence are partly noise. Those of the "
+            "paths and the guide take no weights. Use more samples, fewer observations, or "
+            "guide=fg.guides.Linearised()"
+        )
+    return study
 
 
 def _largest_step(problem: Problem) -> float:
     return max(np.diff(interval.times).max(initial=0) for interval in problem.intervals)
 
 
-def _differences(coarse: Level, fine: Level, transfer: Transfer) -> dict[str, float]:
-    """The distances between two successive levels, by quantity."""
+def _differences(coarse: Level, fine: Level, transfer: Transfer) -> dict[str, np.ndarray]:
+    """The distances between two successive levels, by quantity, for each of the levels' estimates."""
     space = transfer.fine
     found = {}
-    for name, field in fine.fields.items():
-        gaps = [transfer.prolongation @ a - b for a, b in zip(coarse.fields[name], field, strict=True)]
+    for name, fields in fine.fields.items():
+        gaps = [transfer.prolongation @ a - b for a, b in zip(coarse.fields[name], fields, strict=True)]
         squares = [space.comm.allreduce((gap * (space.mass() @ gap)).sum(axis=0)) for gap in gaps]
-        found[name] = np.sqrt(np.mean(squares))
+        means = np.mean(squares, axis=0)
+        if name in ("path", "guided path"):
+            means = means @ fine.included / fine.included.sum(axis=0)
+        found[name] = np.broadcast_to(np.sqrt(means), fine.log_evidence.shape)
     found["log evidence"] = abs(coarse.log_evidence - fine.log_evidence)
     return found
 
 
-def _errors(level: Level, space: Space, exact: Mapping[str, Any]) -> dict[str, float]:
-    """A level's distances from the exact values that are given."""
+def _errors(level: Level, space: Space, exact: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """A level's distances from the exact values that are given, for each of its estimates."""
     found = {}
     for name, value in exact.items():
         if checks.choice("each key from exact", name, _EXACT) == "log evidence":
             found[name] = abs(level.log_evidence - checks.number(name, value))
             continue
-        fields = level.fields[name][..., 0]
+        fields = level.fields[name]
         values = [value] if name == "guide" else value
         if len(values) != len(fields):
             raise ValueError(
                 f"the exact {name} needs a field for each of the {len(fields)} observation times"
             )
-        squares = [fd.norm(space.function(x) - field) ** 2 for x, field in zip(fields, values, strict=True)]
-        found[name] = np.sqrt(np.mean(squares))
+        squares = [_squared_distances(space, *pair) for pair in zip(fields, values, strict=True)]
+        found[name] = np.broadcast_to(np.sqrt(np.mean(squares, axis=0)), level.log_evidence.shape)
     return found
+
+
+def _squared_distances(space: Space, block: np.ndarray, exact: Any) -> np.ndarray:
+    """Of each column from an expression. Only the first is integrated, and the others follow from it."""
+    error = space.function(block[:, 0]) - exact
+    shifts = block - block[:, :1]
+    squares = np.full(block.shape[1], fd.norm(error) ** 2)
+    if block.shape[1] > 1:
+        load = coefficients(fd.assemble(fd.inner(error, space.v) * fd.dx))
+        squares += space.comm.allreduce((shifts * (2 * load[:, None] + space.mass() @ shifts)).sum(axis=0))
+    return np.maximum(squares, 0)

@@ -17,15 +17,22 @@ from ..runtime.random import Stream
 from .transfer import Transfer
 
 _PAIRS_AT_ONCE = 4
+_GROUPS = 8  # of pairs, for the jackknife
 
 
 @dataclass(frozen=True)
 class Level:
-    """Fields are arrays (time, row, sample), at the observation times."""
+    """Fields are arrays (time, row, sample), at the observation times.
+
+    `included[sample, k]` says whether a sample counts in estimate `k`. The first estimate has them all, and
+    each other leaves out one group of pairs, for the jackknife. The log evidence has an entry for each
+    estimate, and so has the posterior mean along its last axis.
+    """
 
     fields: dict[str, np.ndarray]
-    log_evidence: float
+    log_evidence: np.ndarray
     ess: float
+    included: np.ndarray
 
 
 def _nest(coarse: Problem, fine: Problem) -> int:
@@ -73,6 +80,7 @@ class _Batch:
     free: np.ndarray
     guided: np.ndarray
     log_weights: np.ndarray
+    pairs: np.ndarray  # the label of each sample's pair
 
 
 class _Runner:
@@ -99,7 +107,9 @@ class _Runner:
                 f"a path blew up with dt = {self.problem.settings['dt']:g} and {self.problem.space.V.dim()} "
                 "dofs"
             )
-        self.batches.append(_Batch(free.ends, guided.ends, guided.log_weights.sum(axis=0)))
+        self.batches.append(
+            _Batch(free.ends, guided.ends, guided.log_weights.sum(axis=0), np.tile(labels, 2))
+        )
 
     def level(self) -> Level:
         free = np.concatenate([batch.free for batch in self.batches], axis=-1)
@@ -109,14 +119,23 @@ class _Runner:
         space = self.problem.space
         x0 = self.start.base_states(self.problem.stream.child("anchor"), np.zeros(1, dtype=int))[0]
         gradient = self.problem.stepper.schemes.riesz @ (g.Z @ (g.z - space.inner(g.Z, x0)))
-        mean = (guided @ weights.normalised(logs))[..., None]
+        included = _jackknife(np.concatenate([batch.pairs for batch in self.batches]))
+        own_logs = np.where(included.T, logs, -np.inf)
+        mean = guided @ weights.normalised(own_logs).T
         fields = {
             "path": free,
             "guided path": guided,
             "guide": gradient[None, :, None],
             "posterior mean": mean,
         }
-        return Level(fields, weights.log_sum(logs) - float(np.log(len(logs))), weights.ess(logs))
+        log_evidence = np.array(list(map(weights.log_sum, own_logs))) - np.log(included.sum(axis=0))
+        return Level(fields, log_evidence, weights.ess(logs), included)
+
+
+def _jackknife(pairs: np.ndarray) -> np.ndarray:
+    """`Level.included`, from the label of each sample's pair. A single pair cannot be left out."""
+    groups = min(pairs.max() + 1, _GROUPS)
+    return (pairs % groups)[:, None] != np.arange(-1, groups if groups > 1 else 0)
 
 
 def coupled(problems: Sequence[Problem], guide: Guide, pairs: int) -> tuple[list[Level], list[Transfer]]:
