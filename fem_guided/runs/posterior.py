@@ -12,6 +12,7 @@ from .results import Estimates, Path
 RHAT_LIMIT = 1.05
 _PATH_RHAT_LIMIT = 1.1
 _FEWEST_DRAWS = 8  # of a chain, for any statistic
+_FEWEST_DRAWS_TO_BE_STUCK = 20  # a sound chain may reject fewer proposals in a row
 _MOST_DIVERGENCES = 0.01  # as a share of the trajectories
 
 
@@ -112,7 +113,7 @@ class Posterior(Estimates):
         return {name: _statistic("rhat", draws) for name, draws in self._series().items()}
 
     def ess(self) -> dict[str, float]:
-        """ArviZ's bulk effective sample size of the same."""
+        """ArviZ's bulk effective sample size of the same. It is NaN for one that no chain has moved."""
         return {name: _statistic("ess", draws) for name, draws in self._series().items()}
 
     def summary(self) -> str:
@@ -151,7 +152,7 @@ class Posterior(Estimates):
 
 
 def _statistic(name: str, draws: np.ndarray) -> float:
-    if draws.shape[1] < _FEWEST_DRAWS:
+    if draws.shape[1] < _FEWEST_DRAWS or (name == "ess" and not np.ptp(draws, axis=1).any()):
         return np.nan
     if len(draws) == 1 and name == "rhat":
         draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
@@ -161,7 +162,25 @@ def _statistic(name: str, draws: np.ndarray) -> float:
 
 def troubles(posterior: Posterior) -> list[str]:
     """Why it is not to be trusted."""
-    return list(filter(None, (_disagreement(posterior), _parted_paths(posterior), _divergences(posterior))))
+    checks = (_standstill, _disagreement, _parted_paths, _divergences)
+    return list(filter(None, (check(posterior) for check in checks)))
+
+
+def _standstill(posterior: Posterior) -> str | None:
+    """R-hat cannot see chains that all stay at one start."""
+    draws = posterior.log_weights.shape[1] - posterior.settings["burn_in"]
+    if draws < _FEWEST_DRAWS_TO_BE_STUCK:
+        return None
+    is_stuck = {name: rates * draws < 0.01 for name, rates in posterior.acceptance.items()}
+    is_stuck |= {name: np.ptp(values, axis=1) == 0 for name, values in posterior.parameters.items()}
+    names = [name for name, by_chain in is_stuck.items() if by_chain.any()]
+    if not names:
+        return None
+    chains = np.any([is_stuck[name] for name in names], axis=0)
+    return (
+        f"{chains.sum()} of {len(chains)} chains never moved in {names} after burn-in, so those draws are "
+        "one point and not a posterior. Use a longer burn_in, a start from fit, or other moves"
+    )
 
 
 def _parted_paths(posterior: Posterior) -> str | None:
