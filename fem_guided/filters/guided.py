@@ -10,6 +10,7 @@ from ..runs.particles import Particles
 from ..runs.problem import Setup
 from ..runs.results import Diagnostics
 from ..runs.samples import Sample
+from ..runs.tails import heavy_tail, heavy_tail_message
 from ..runtime.random import Stream
 from ..runtime.store import Arrays, prefixed, section
 from .tempering import Moves, Tempering, temper
@@ -42,6 +43,7 @@ class GuidedFilter:
             self.tuning = Tuning(tempering) if tuned else None
             self.moves = self.tuning or Moves(tempering)
         self.least_ess = least_ess
+        self._watches_tails = setup.stepper.noise_reads_state  # until it has warned
 
     def assimilate(self, number: int, interval: Interval, guide: Guide) -> Diagnostics:
         """Algorithm 1, for the observation with this number. Algorithm 2 may replace its steps 2 and 3."""
@@ -61,6 +63,7 @@ class GuidedFilter:
         )
         ess = weights.ess(particles.log_weights + log_ratios)
         self._warn_if_x0_was_vague(ess, interval.end)
+        self._warn_of_heavy_tail(log_ratios, interval.end)
         if self.moves is not None:
             return self._temper(number, self.moves, interval.end, ess)
 
@@ -118,6 +121,12 @@ class GuidedFilter:
                 f"few particles fit the data at time {time:g}. If the draws of x0 are much wider than the "
                 "data allow, the results are far off: give x0 as an fg.Gaussian, which is guided and moved"
             )
+
+    def _warn_of_heavy_tail(self, log_ratios: np.ndarray, time: float) -> None:
+        index = heavy_tail(log_ratios) if self._watches_tails else None
+        if index is not None:
+            self._watches_tails = False
+            self.setup.ranks.warn(heavy_tail_message(index, time))
 
     def _warn_if_collapsed(self, ess: float, time: float) -> None:
         if ess < 1.5 and self.particles.size >= 10:

@@ -16,6 +16,7 @@ from ..runs.results import SmootherResult
 from ..runs.samples import Keeper, LastState, Sample
 from ..runtime import checks
 from ..runtime.random import Stream
+from .collapse import evidence_trouble, paths_trouble
 from .exact_evidence import exact_log_evidence, is_linear_gaussian, most_columns
 from .smc import PathSmc, pieces_of
 
@@ -59,6 +60,11 @@ def log_evidence(
     -------
     float
 
+    Warns
+    -----
+    InferenceWarning
+        If the weights have collapsed. The value may then be far too low, even if other seeds agree with it.
+
     Examples
     --------
     >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
@@ -76,7 +82,11 @@ def log_evidence(
         exact = exact_log_evidence(problem.stepper, problem.start, problem.intervals, columns)
         if exact is not None:
             return problem.ranks.world.bcast(exact)
-    return _run_smc(problem, particles, guide, guide_memory, paths=False).log_evidence
+    smc = _run_smc(problem, particles, guide, guide_memory, paths=False)
+    trouble = evidence_trouble(smc)
+    if trouble:
+        problem.ranks.warn(trouble)
+    return smc.log_evidence
 
 
 def particle_smoother(
@@ -114,6 +124,11 @@ def particle_smoother(
     SmootherResult
         `mean[i]` and `variance[i]` are Functions at `times[i]`. It also has `log_evidence`.
 
+    Warns
+    -----
+    InferenceWarning
+        If the paths are worth only a few independent ones after the moves, or the weights have collapsed.
+
     Examples
     --------
     >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
@@ -149,16 +164,19 @@ def particle_smoother(
     spread = float(fresh[np.isfinite(fresh)].std())
     beta = min(1.0, 2 / max(spread, 1))
     moments = problem.moments()
-    accepted = 0
+    accepted = np.zeros(len(labels))
     weights = smc.particles.own_weights
     keeper = Keeper(members, labels, weights, problem.kept, times, size)
     last = Sample(np.empty((len(labels), size)), weights, labels)
     for rows in groups:
-        states, taken = _moved(smc, [stream.child(k) for k in range(moves)], labels[rows], beta)
+        states, accepted[rows] = _moved(smc, [stream.child(k) for k in range(moves)], labels[rows], beta)
         moments.add(states, weights[rows])
         keeper.add(rows, states)
         last.states[rows] = states[len(problem.times) - 1].T
-        accepted += taken
+    accepted = smc.particles.gather(accepted)
+    trouble = paths_trouble(smc, (1 - beta**2) ** (accepted / 2)) or evidence_trouble(smc)
+    if trouble:
+        problem.ranks.warn(trouble)
     observed, extra = problem.estimates(*moments.pooled(members), keeper.samples())
     return SmootherResult(
         times=observed.times,
@@ -167,7 +185,7 @@ def particle_smoother(
         log_evidence=smc.log_evidence,
         log_weight_sd=spread,
         ancestors=len(set(smc.lineage[0])),
-        acceptance=members.allreduce(accepted) / max(moves * particles, 1),
+        acceptance=float(accepted.sum()) / max(moves * particles, 1),
         extra=extra,
         settings=problem.settings,
         _ensemble=problem.ranks.ensemble,
@@ -183,8 +201,10 @@ def _fresh_log_weights(smc: PathSmc, stream: Stream, labels: np.ndarray) -> np.n
     return smc.proposal.run(base_states.T, smc.start.noise(stream, labels), noise).log_weights.sum(axis=0)
 
 
-def _moved(smc: PathSmc, streams: list[Stream], labels: np.ndarray, beta: float) -> tuple[np.ndarray, int]:
-    """These particles' states after a pCN step with each stream, and how many steps were accepted."""
+def _moved(
+    smc: PathSmc, streams: list[Stream], labels: np.ndarray, beta: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """These particles' states after a pCN step with each stream, and how many steps each accepted."""
     observed = [j for j, interval in enumerate(smc.proposal.intervals) if interval.datum is not None]
     inputs = smc.inputs(labels)
 
@@ -193,7 +213,7 @@ def _moved(smc: PathSmc, streams: list[Stream], labels: np.ndarray, beta: float)
         return paths.states(observed), paths.log_weights.sum(axis=0)
 
     states, log_weights = run(inputs.x0_noise, inputs.noise)
-    accepted = 0
+    accepted = np.zeros(len(labels))
     for stream in streams:
         x0_noise = smc.start.noise(stream, labels, inputs.x0_noise, beta)
         noise = smc.source.draw(stream, labels, smc.proposal.steps, inputs.noise, beta)
@@ -204,5 +224,5 @@ def _moved(smc: PathSmc, streams: list[Stream], labels: np.ndarray, beta: float)
         inputs.noise[taken] = noise[taken]
         log_weights[taken] = new_log_weights[taken]
         states[..., taken] = new_states[..., taken]
-        accepted += int(taken.sum())
+        accepted += taken
     return states, accepted

@@ -11,11 +11,20 @@ from ..equation.initial import Gaussian, constants_of
 from ..runtime import checks
 
 _RESERVED = {"path", "x0", "log weight", "chain", "draw"}
+_MANY_DECADES = 1e3  # the ratio of the quartiles' distances from a bound
+_FAR_WIDER = 50.0  # the interquartile range, over the size of the first value
+_NARROWEST = 1e-6  # the least share of that range which is kept
+_ABSURD = 1e30  # a factor from the first value
 
 
 class Priors:
     """Independent priors. Values of the scalars travel as arrays, in the order of `names`. `fields` has the
-    priors of the Functions."""
+    priors of the Functions.
+
+    Steps and finite differences take their sizes from `ranges`, which has two ordinary values for each
+    scalar. These are its prior's quartiles, unless the prior is vague: those of Gamma(0.001, 0.001) are both
+    below 1e-120. Then they lie around the first value.
+    """
 
     def __init__(self, priors: Mapping[str, Any] | None, constants: Mapping[str, Any]) -> None:
         priors = dict(priors or {})
@@ -34,7 +43,24 @@ class Priors:
             _check_field_prior(name, law, constants)
         self.present_values = np.array([float(constants[name]) for name in self.names])
         self.quartiles = np.array([_quartiles(name, law) for name, law in self.laws.items()]).reshape(-1, 2)
-        self.widths = self.quartiles[:, 1] - self.quartiles[:, 0]
+        self.supports = np.array([_support(law) for law in self.laws.values()], dtype=float).reshape(-1, 2)
+        self.spans_decades = np.array(list(map(_spans_decades, self.quartiles, self.supports)), dtype=bool)
+        self.centre_on(self.present_values)
+
+    def centre_on(self, values: np.ndarray) -> None:
+        """Take the sizes of the parameters that have vague priors from these first values."""
+        self.ranges = np.array(list(map(ordinary_range, self.quartiles, self.supports, values))).reshape(
+            -1, 2
+        )
+        self.widths = self.ranges[:, 1] - self.ranges[:, 0]
+        # How far the prior reaches, where that can be computed with.
+        self.extents = np.where(self.spans_decades[:, None], self.ranges, self.quartiles)
+
+    def are_absurd(self, values: np.ndarray) -> bool:
+        """Whether a vague prior has let some value go so far that the model may overflow."""
+        distances = abs(values[:, None] - self.supports).min(axis=1)
+        is_ordinary = (self.widths / _ABSURD < distances) & (distances < self.widths * _ABSURD)
+        return bool(np.any(self.spans_decades & ~is_ordinary))
 
     def log_density(self, j: int, value: float) -> float:
         log = float(self.laws[self.names[j]].logpdf(value))
@@ -91,7 +117,38 @@ def _quartiles(name: str, law: Any) -> np.ndarray:
         raise TypeError(
             f"the prior of {name!r} must be a continuous SciPy distribution, such as stats.uniform(0, 1)"
         )
-    quartiles = quantile(np.array([0.25, 0.75]))
-    if not quartiles[1] > quartiles[0]:
+    with np.errstate(all="ignore"):
+        quartiles = quantile(np.array([0.25, 0.75]))
+    lower, upper = _support(law)
+    are_rounded_to_a_bound = lower < upper and np.isin(quartiles, [lower, upper]).all()
+    if not (quartiles[1] > quartiles[0] or are_rounded_to_a_bound):
         raise ValueError(f"the prior of {name!r} has no spread; check its arguments")
     return quartiles
+
+
+def _support(law: Any) -> Any:
+    if hasattr(law, "support"):
+        return law.support()
+    return (getattr(law, "ppf", None) or law.icdf)(np.array([0.0, 1.0]))
+
+
+def _spans_decades(quartiles: np.ndarray, support: np.ndarray) -> bool:
+    """Whether the prior is spread over many orders of magnitude of the distance from a bound."""
+    distances = [np.sort(abs(quartiles - bound)) for bound in support if np.isfinite(bound)]
+    return any(not far / _MANY_DECADES < near for near, far in distances)
+
+
+def ordinary_range(quartiles: np.ndarray, support: np.ndarray, value: float) -> np.ndarray:
+    """Two ordinary values of a parameter that starts at this one. A start at 0 is taken to have size 1."""
+    lower, upper = support
+    if not lower <= value <= upper:
+        return np.clip(quartiles, -_ABSURD, _ABSURD)  # no chain starts there
+    if _spans_decades(quartiles, support):
+        size = min(value - lower, upper - value) or 1.0
+    else:
+        width = quartiles[1] - quartiles[0]
+        size = abs(value) or 1.0
+        if width <= _FAR_WIDER * size:
+            return quartiles
+        size = max(size, _NARROWEST * width)
+    return np.clip([value - size / 2, value + size / 2], (lower + value) / 2, (value + upper) / 2)

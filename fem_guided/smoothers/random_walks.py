@@ -13,6 +13,7 @@ from .priors import Priors
 from .settings import Kernel
 
 Proposed = tuple[np.ndarray, float]  # θ′, and log q(θ | θ′) − log q(θ′ | θ)
+_LOGARITHMIC_WIDTH = 2.0
 
 
 class Walk(ABC):
@@ -37,18 +38,45 @@ class Walk(ABC):
 
 
 class OneAtATime(Walk):
-    """The paper's adaptive scaling."""
+    """The paper's adaptive scaling. A parameter whose prior spans many orders of magnitude above a bound
+    walks in the logarithm of its distance from that bound."""
 
     def __init__(self, priors: Priors) -> None:
-        self.log_scales = np.log(priors.widths / 2)
+        self._is_logarithmic = priors.spans_decades & np.isfinite(priors.supports[:, 0])
+        self._bounds = priors.supports[self._is_logarithmic, 0]
+        self._widths = np.where(self._is_logarithmic, _LOGARITHMIC_WIDTH, priors.widths)
+        self.log_scales = np.log(self._widths / 2)
+
+    def widen(self) -> None:
+        """Take steps as wide as the parameters' ordinary ranges."""
+        self.log_scales = np.log(self._widths)
+
+    def _coordinates(self, values: np.ndarray) -> np.ndarray:
+        """Those in which it walks. The parameters run along the last axis."""
+        coordinates = values.copy()
+        distances = values[..., self._is_logarithmic] - self._bounds
+        coordinates[..., self._is_logarithmic] = np.log(np.maximum(distances, np.finfo(float).tiny))
+        return coordinates
+
+    def _stepped(self, values: np.ndarray, step: np.ndarray) -> Proposed:
+        """After a symmetric step in the coordinates."""
+        new = values + step
+        if not len(self._bounds):
+            return new, 0.0
+        old = values[self._is_logarithmic]
+        logs = step[self._is_logarithmic]
+        distances = np.where(old > self._bounds, old - self._bounds, np.spacing(abs(old)))
+        with np.errstate(over="ignore"):
+            new[self._is_logarithmic] = np.where(logs == 0, old, self._bounds + distances * np.exp(logs))
+        return new, float(logs.sum())
 
     def blocks(self) -> Sequence[int]:
         return range(len(self.log_scales))
 
     def propose(self, block: int, values: np.ndarray, generator: np.random.Generator) -> Proposed:
-        values = values.copy()
-        values[block] += math.exp(self.log_scales[block]) * generator.standard_normal()
-        return values, 0.0
+        step = np.zeros(len(values))
+        step[block] = math.exp(self.log_scales[block]) * generator.standard_normal()
+        return self._stepped(values, step)
 
     def adapt(self, block: int, iteration: int, chance: float, history: np.ndarray) -> None:
         self.log_scales[block] += log_adjustment(iteration, chance)
@@ -80,7 +108,8 @@ class Joint(OneAtATime):
     def propose(self, block: int, values: np.ndarray, generator: np.random.Generator) -> Proposed:
         if block != self.joint_block:
             return super().propose(block, values, generator)
-        return values + math.exp(self.log_scale) * self.root @ generator.standard_normal(len(values)), 0.0
+        step = math.exp(self.log_scale) * self.root @ generator.standard_normal(len(values))
+        return self._stepped(values, step)
 
     def adapt(self, block: int, iteration: int, chance: float, history: np.ndarray) -> None:
         if block == self.joint_block:
@@ -91,7 +120,8 @@ class Joint(OneAtATime):
         if due and block >= self.joint_block - 1:
             # The single steps' sizes keep it from collapsing onto the few moves that a short history holds.
             floor = np.diag(np.exp(2 * self.log_scales) / iteration)
-            self.root = np.linalg.cholesky(np.cov(history[iteration // 2 : iteration].T) + floor)
+            recent = self._coordinates(history[iteration // 2 : iteration])
+            self.root = np.linalg.cholesky(np.cov(recent.T) + floor)
 
     def arrays(self) -> Arrays:
         return {**super().arrays(), "root": self.root, "log_scale": np.array([self.log_scale])}

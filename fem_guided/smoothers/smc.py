@@ -4,6 +4,7 @@ Every few steps the particles are resampled on their weights times `g`, which lo
 Only the ancestry is kept: noise is named by label and time, so any path can be drawn again from it.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,11 @@ from mpi4py import MPI
 
 from ..guides.intervals import Interval
 from ..guides.proposal import Proposal
+from ..runs.genealogy import Genealogy
 from ..runs.particles import Particles
 from ..runs.problem import Problem
+from ..runs.tails import heavy_tail
+from ..runs.weights import normalised
 from ..runtime.parallel import together
 from ..runtime.random import Stream
 
@@ -34,7 +38,11 @@ class PathInputs:
 
 
 class PathSmc:
-    """One pass through time. `lineage[j, p]` is the label that particle `p` had during interval `j`."""
+    """One pass through time. `lineage[j, p]` is the label that particle `p` had during interval `j`.
+
+    `ess[j]` is the weights' effective sample size at the end of that interval, before any resampling.
+    Under `G`, `heavy_tails` has the Pareto index of the weights at each time when their tail was heavy.
+    """
 
     def __init__(self, problem: Problem, proposal: Proposal, stream: Stream, size: int, members: MPI.Comm):
         assert proposal.start is not None
@@ -43,8 +51,16 @@ class PathSmc:
         self.start = proposal.start
         self.source = proposal.stepper.source
         self.particles = Particles(members, problem.space.comm, size)
+        self.particles.genealogy = self._genealogy = Genealogy(size)
         self.log_evidence = 0.0
+        self.ess: list[float] = []
+        self.heavy_tails: dict[float, float] = {}
         self.lineage = _lineage(self._sweep(problem))
+
+    @property
+    def log_evidence_error(self) -> float:
+        """Its standard error, from the genealogy. Once the weights have collapsed it is far too small."""
+        return math.sqrt(self._genealogy.log_evidence_variance(normalised(self.particles.log_weights)))
 
     def _sweep(self, problem: Problem) -> list[np.ndarray]:
         """It returns the particles' ancestors after each interval."""
@@ -61,8 +77,11 @@ class PathSmc:
                 particles.log_weights, particles.log_weights + log_ratios, interval.end
             )
             self.log_evidence += particles.reweigh(log_ratios)
+            if self.proposal.stepper.noise_reads_state and (index := heavy_tail(particles.log_weights)):
+                self.heavy_tails[interval.end] = index
             ancestors = np.arange(particles.size)
-            if particles.ess < particles.size / 2 and j + 1 < len(self.proposal.intervals):
+            self.ess.append(particles.ess)
+            if self.ess[-1] < particles.size / 2 and j + 1 < len(self.proposal.intervals):
                 ancestors = particles.draw_ancestors(self.stream.child("resample", j))
                 particles.resample(ancestors, [states])
             old_log_g = log_g[ancestors]

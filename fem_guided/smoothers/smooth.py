@@ -144,6 +144,7 @@ def smooth(
     if chains is None:
         chains = len(start) if isinstance(start, Sequence) else problem.ranks.members.size
     starts = target.priors.starts(start, checks.count("chains", chains))
+    target.priors.centre_on(np.median(starts, axis=0))
     has_pcn_settings = any(setting is not None for setting in (proposal, beta, beta0))
     paths_each, last_states_each = plan_draws(target, keep, len(starts), iterations - burn_in)
     settings = ChainSettings(

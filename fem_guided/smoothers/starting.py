@@ -78,7 +78,7 @@ def _search(target: Target, values: np.ndarray, stream: Stream) -> np.ndarray:
     state = _from_prior(target, OrnsteinUhlenbeck(), values, stream)
     for turn in range(_SEARCH_ROUNDS):
         if 2 * turn < _SEARCH_ROUNDS:  # steps as wide as the prior, before they adapt to a local mode
-            walk.log_scales = np.log(target.priors.widths)
+            walk.widen()
         for block in walk.blocks():
             outcome, _ = update_parameters(target, state, walk, block, generator)
             walk.adapt(block, 0, outcome.chance, np.zeros((0, len(values))))

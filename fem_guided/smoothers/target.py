@@ -142,6 +142,8 @@ class Target:
         except (np.linalg.LinAlgError, OverflowError):
             return None
         except ValueError as error:
+            if self.priors.are_absurd(values):
+                return None
             named = dict(zip(self.priors.names, values.tolist(), strict=True))
             error.add_note(f"The priors allow {named}; the model does not.")
             raise

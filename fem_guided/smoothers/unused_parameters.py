@@ -63,7 +63,7 @@ class _Trials:
     def is_unused_field(self, field: Field, first_values: np.ndarray) -> bool:
         at_its_mean = self._field_noise.copy()
         at_its_mean[field.rows] = 0
-        for values in (first_values, *self._target.priors.quartiles.T):
+        for values in (first_values, *self._target.priors.ranges.T):
             before = self._outcome(values)
             after = self._run(values, at_its_mean)
             if before is None or after is None:
@@ -74,12 +74,12 @@ class _Trials:
 
     def _pairs(self, j: int, first_values: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Values that differ in parameter `j`. The others vary too, since one at 0 may switch it off."""
-        quartiles = self._target.priors.quartiles
-        for values in (first_values, quartiles[:, 0], quartiles[:, 1]):
-            for quartile in quartiles[j]:
+        priors = self._target.priors
+        for values in (first_values, *priors.ranges.T):
+            for other in dict.fromkeys([*priors.ranges[j], *priors.extents[j]]):
                 moved = values.copy()
-                moved[j] = quartile
-                if quartile != values[j]:
+                moved[j] = other
+                if other != values[j]:
                     yield values, moved
 
     def _outcome(self, values: np.ndarray) -> np.ndarray | None:

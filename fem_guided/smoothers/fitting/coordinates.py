@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
+from ..priors import ordinary_range
+
 _INSIDE = 0.02  # of a prior's width: how far from a bound the search starts at least
 
 
@@ -21,10 +23,13 @@ class Axis:
     law: Any = None
 
     @classmethod
-    def of_prior(cls, law: Any) -> "Axis":
+    def of_prior(cls, law: Any, first_value: float) -> "Axis":
+        """A vague prior says nothing of the parameter's size, which then comes from its first value."""
         quantile = getattr(law, "ppf", None) or law.icdf
-        lower, first, median, third, upper = quantile(np.linspace(0, 1, 5)).tolist()
-        return cls(lower, upper, median, third - first, law)
+        with np.errstate(all="ignore"):
+            lower, first, median, third, upper = quantile(np.linspace(0, 1, 5)).tolist()
+        low, high = ordinary_range(np.array([first, third]), np.array([lower, upper]), first_value).tolist()
+        return cls(lower, upper, median if (low, high) == (first, third) else first_value, high - low, law)
 
     def inside(self, value: float) -> float:
         """The value, moved off a bound."""

@@ -15,10 +15,12 @@ from ...runs.ranks import InferenceWarning
 from ...runtime.parallel import together
 from ...stepping.start import Start
 from ...stepping.stepper import Stepper
+from ..collapse import evidence_trouble
 from ..exact_evidence import exact_log_evidence, is_linear_gaussian, most_columns
 from ..smc import PathSmc, pieces_of
 
 _FEW_PARTICLES = 32  # for a search, unless a third of all is more
+_NEAREST = 7  # evaluations, by which the weights at a point are judged
 _REFUSALS = (ValueError, ArithmeticError, np.linalg.LinAlgError)  # of values that the model does not allow
 
 
@@ -37,6 +39,7 @@ class Evidence:
         self._particles = particles
         self._memory = memory
         self._proposal: Proposal | None = None
+        self._troubles: dict[int, tuple[np.ndarray, str | None]] = {}  # with the values, by draw
 
     def _operators(self, values: np.ndarray) -> tuple[Stepper, Start]:
         problem = self.problem
@@ -92,7 +95,24 @@ class Evidence:
             size = min(size, max(size // 3, _FEW_PARTICLES, members.size))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InferenceWarning)  # of particles lost at values far from the peak
-            return PathSmc(problem, proposal, problem.stream.child(draw), size, members).log_evidence
+            smc = PathSmc(problem, proposal, problem.stream.child(draw), size, members)
+        if draw:
+            self._troubles[draw] = (values, evidence_trouble(smc))
+        return smc.log_evidence
+
+    def trouble_near(self, values: np.ndarray) -> str | None:
+        """What was wrong with the weights in most of the evaluations nearest to these values, if anything.
+        Every rank calls it."""
+        shares = self.problem.ranks.members.allgather(self._troubles)
+        by_draw = {draw: entry for share in shares for draw, entry in share.items()}
+        if not by_draw:
+            return None
+        points, troubles = zip(*(by_draw[draw] for draw in sorted(by_draw)), strict=True)
+        spreads = np.std(points, axis=0)
+        distances = np.linalg.norm((np.array(points) - values) / np.where(spreads > 0, spreads, 1), axis=1)
+        nearest = [troubles[j] for j in np.argsort(distances, kind="stable")[:_NEAREST]]
+        found = list(filter(None, nearest))
+        return self.problem.ranks.world.bcast(found[0] if 2 * len(found) > len(nearest) else None)
 
     def _or_zero(self, values: np.ndarray, draw: int, members: MPI.Comm) -> float:
         try:

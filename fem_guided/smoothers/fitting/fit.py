@@ -73,7 +73,8 @@ def fit(
     Warns
     -----
     InferenceWarning
-        If the peak is at a bound, a parameter is not identified, or the search has not converged.
+        If the peak is at a bound, a parameter is not identified, the search has not converged, or the
+        particles' weights have collapsed near the peak.
 
     Examples
     --------
@@ -139,7 +140,7 @@ def _first_values(
     values = {name: checks.number(name, start.get(name, model.parameters[name])) for name in names}
     Priors(laws, model.parameters)  # for its errors
     for name, law in laws.items():
-        axis = Axis.of_prior(law)
+        axis = Axis.of_prior(law, values[name])
         if not axis.lower <= values[name] <= axis.upper:
             raise ValueError(f"{name!r} starts at {values[name]}, outside its prior's support; give start=")
         values[name] = axis.inside(values[name])
@@ -166,7 +167,7 @@ def _maximise(evidence: Evidence, laws: Mapping[str, Any], first: np.ndarray) ->
     log_evidence = problem.ranks.world.bcast(evidence.at(first, 0, problem.ranks.members))  # errors get out
     coordinates = Coordinates(
         [
-            Axis.of_prior(laws[name])
+            Axis.of_prior(laws[name], first[j])
             if name in laws
             else _axis_without_prior(evidence, j, first, log_evidence)
             for j, name in enumerate(evidence.names)
@@ -221,6 +222,8 @@ def _estimate(evidence: Evidence, coordinates: Coordinates, peak: Peak, at_bound
         troubles.append("The search has not converged: call fit again with start= this estimate.")
     if peak.noise > _NOISY:
         troubles.append(f"One log evidence is uncertain by {peak.noise:.2g}: use more particles.")
+    if collapse := evidence.trouble_near(values):
+        troubles.append(f"The estimates and their errors may be far off, because near the peak {collapse}.")
     return Estimate(
         parameters=dict(zip(names, values.tolist(), strict=True)),
         standard_errors=dict(zip(names, np.sqrt(covariance.diagonal()).tolist(), strict=True)),

@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 
 from ..priors import Priors
 
-_INSIDE = 1e-3  # of the prior's interquartile range: how far from a bound a chain starts at least
+_INSIDE = 1e-3  # of the parameter's ordinary range: how far from a bound a chain starts at least
 _NUDGE = 1e-5
 _LEVEL = 5.0  # the most by which the prior's densities at a wall and in its middle differ, as a factor
 _MOST_BOUNCES = 100  # in one step
@@ -24,15 +24,17 @@ class Bounds:
     def __init__(self, priors: Priors) -> None:
         self._priors = priors
         laws = priors.laws.values()
-        bounds = np.array([_support(law) for law in laws], dtype=float).reshape(-1, 2)
+        bounds = priors.supports
         self.lower, self.upper = bounds.T
-        is_wall = np.array(list(map(_are_walls, laws, bounds, priors.quartiles)), dtype=bool).reshape(-1, 2)
+        is_wall = np.array(list(map(_are_walls, laws, bounds, priors.extents)), dtype=bool).reshape(-1, 2)
         has_lower, has_upper = (np.isfinite(bounds) & ~is_wall).T
         self._kinds = [has_lower & has_upper, has_lower, has_upper]
         self._walls = np.where(is_wall.T, self._coordinates(bounds.T), [[-np.inf], [np.inf]])
-        first, third = self.free(priors.quartiles.T)
-        self.widths = third - first
-        self.middles = (first + third) / 2
+        low, high = self.free(priors.ranges.T)
+        self.widths = high - low
+        self.middles = (low + high) / 2
+        low, high = self.free(priors.extents.T)
+        self.prior_widths = high - low  # more than `widths` under a prior that is far wider than the start
 
     @np.errstate(all="ignore")
     def _coordinates(self, values: np.ndarray) -> np.ndarray:
@@ -91,12 +93,6 @@ class Bounds:
         return float(log_density) if np.isfinite(log_density) else -np.inf, np.where(
             np.isfinite(gradient), gradient, 0
         )
-
-
-def _support(law: Any) -> Any:
-    if hasattr(law, "support"):
-        return law.support()
-    return (getattr(law, "ppf", None) or law.icdf)(np.array([0.0, 1.0]))
 
 
 @np.errstate(all="ignore")

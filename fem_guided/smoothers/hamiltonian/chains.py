@@ -121,7 +121,7 @@ class HamiltonianChains:
         point = chain.point
         widths = self._density.coordinates.widths
         inwards = np.where(point.position.free < self._density.coordinates.middles, 1, -1)
-        curvatures = widths**-2.0
+        curvatures = self._density.coordinates.prior_widths**-2.0
         for j, nudge in enumerate(np.diag(_CURVATURE_NUDGE * widths * inwards)):
             (near,) = self._density.at(
                 chain.group.weight, [replace(point.position, free=point.position.free + nudge)]

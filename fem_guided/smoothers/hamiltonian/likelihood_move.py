@@ -43,7 +43,7 @@ def step_in_likelihood(
     normals = generator.standard_normal(moved.sum())
     free = position.free + _SCALE / math.sqrt(moved.sum()) * root @ directions @ normals
     log_prior, _ = density.coordinates.log_prior(free)
-    if log_prior == -math.inf:
+    if log_prior == -math.inf or density.target.priors.are_absurd(density.coordinates.values(free)):
         return None
     try:
         noise, old_log_weight = _under_own_guide(density, group, position)
