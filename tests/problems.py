@@ -219,6 +219,14 @@ def stored_guarded(count=4, **options):
     return fg.particle_filter(model, spiked, x0, dt=0.1, particles=16, seed=1, localisation="auto", **options)
 
 
+def stored_forced(count=3, **options):
+    """With a series whose entries fall inside the steps. It must never change."""
+    model, data, x0 = stored()
+    rain = fg.TimeSeries(np.arange(60) * 0.03, np.arange(60.0) % 4)
+    forced = fg.SPDE(model.V, model.A, lambda t, x: rain(t) - x, fg.Matern(model.V, 3.0, 2.0))
+    return fg.particle_filter(forced, data[:count], x0, dt=0.1, particles=7, seed=1, **options)
+
+
 class Ring:
     """A long ring with linear transport, and two sensors to a unit of length."""
 

@@ -24,8 +24,8 @@ Location = str | os.PathLike[str] | None
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 _SECONDS_BETWEEN_POLLS = 0.2  # chains on different members wait for each other only so often
 _BEFORE_THEY_WERE_STORED: dict[str, dict[str, Any]] = {  # settings that older formats lack, by method
-    "smooth": {"moves": "pcn"},
-    "particle filter": {"localisation": None, "inflation": 1.0, "outliers": None},
+    "smooth": {"moves": "pcn", "averages_series": False},
+    "particle filter": {"localisation": None, "inflation": 1.0, "outliers": None, "averages_series": False},
 }
 
 

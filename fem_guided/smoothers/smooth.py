@@ -129,7 +129,16 @@ def smooth(
     burn_in = checkpoints.setting("burn_in", burn_in)
     chains = checkpoints.setting("chains", chains)
     problem = Problem(
-        "smooth", model, data, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble, extra_times=extra_times
+        "smooth",
+        model,
+        data,
+        x0,
+        dt=dt,
+        t0=t0,
+        seed=seed,
+        ensemble=ensemble,
+        extra_times=extra_times,
+        averages_series=checkpoints.stored("averages_series", True),
     )
     guide = problem.guide(guide, guide_memory)
     target = Target(problem, Priors(priors, model.parameters), guide_memory)

@@ -106,6 +106,14 @@ def test_a_localised_run_of_format_3_goes_on_under_the_rules_that_it_began_with(
     assert resumed.settings["inflation"] == 1 and resumed.settings["outliers"] is None
 
 
+def test_a_run_of_format_3_goes_on_without_averaging_its_series(tmp_path):
+    fixtures = VERSIONS[0].parent
+    copy = shutil.copytree(fixtures / "forced_3_checkpoint", tmp_path / "run")
+    expected = np.load(fixtures / "forced_3_continued.npy")
+    np.testing.assert_allclose(digest(problems.stored_forced(6, checkpoint=copy)), expected, atol=1e-5)
+    assert abs(digest(problems.stored_forced(6)) - expected).max() > 0.01
+
+
 @pytest.mark.ranks(3)
 def test_a_result_from_one_rank_loads_on_three():
     found = digest(fg.load(VERSIONS[-1] / "sampler"))
