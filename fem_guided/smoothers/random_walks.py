@@ -82,10 +82,13 @@ class OneAtATime(Walk):
         self.log_scales[block] += log_adjustment(iteration, chance)
 
     def arrays(self) -> Arrays:
-        return {"log_scales": self.log_scales}
+        return {"log_scales": self.log_scales, "is_logarithmic": self._is_logarithmic}
 
     def restore(self, arrays: Arrays) -> None:
         self.log_scales = arrays["log_scales"]
+        if "is_logarithmic" not in arrays or not arrays["is_logarithmic"].any():  # as before format 4
+            self._is_logarithmic = np.zeros_like(self._is_logarithmic)
+            self._bounds = self._bounds[:0]
 
 
 class Joint(OneAtATime):

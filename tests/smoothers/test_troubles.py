@@ -10,6 +10,8 @@ from scipy import special, stats
 import fem_guided as fg
 from fem_guided.algebra.pointwise import Pointwise
 from fem_guided.runs.tails import heavy_tail
+from fem_guided.smoothers.priors import Priors
+from fem_guided.smoothers.random_walks import OneAtATime
 
 pytestmark = pytest.mark.filterwarnings("error::fem_guided.InferenceWarning")
 
@@ -145,3 +147,13 @@ def test_a_chain_that_never_moved_has_no_ess_and_warns():
     with pytest.warns(fg.InferenceWarning, match=r"1 of 1 chains never moved in \['c'\]"):
         result = fg.smooth(*unknown_noise(lambda c: c), dt=1.0, iterations=60, seed=1, **settings)
     assert np.isnan(result.ess()["c"]) and "never moved" in result.summary()
+
+
+def test_a_walk_from_before_format_4_keeps_the_scale_that_its_steps_were_tuned_on():
+    priors = Priors({"c": stats.loguniform(1e-8, 1e8)}, {"c": fd.Constant(1.0)})
+    old, again, new = (OneAtATime(priors) for _ in range(3))
+    old.restore({"log_scales": np.log([0.1])})
+    again.restore(old.arrays())
+    new.restore(new.arrays())
+    ratios = [walk.propose(0, np.ones(1), np.random.default_rng(0))[1] for walk in (old, again, new)]
+    assert ratios[0] == ratios[1] == 0 != ratios[2]
