@@ -153,7 +153,7 @@ def particle_filter(
         inflation=inflation,
         outliers=outliers,
     )
-    online._setup.record(averages_series=checkpoints.stored("averages_series", True))
+    online._setup.record_averaging(checkpoints.stored("averages_series", True))
     run = _FilterRun(online, online._prepare(data, extra_times, keep))
     checkpoints.complete(run, progress)
     return online._result(run.steps)

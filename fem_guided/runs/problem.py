@@ -56,7 +56,7 @@ class Setup:
         self.start = Start(x0, self.stepper)
         memory.release(self.space.comm, self.space.size)
         self.settings: dict[str, Any] = {}
-        self.record(method=method, seed=self.ranks.seed(seed), dt=self.dt, t0=self.t0, averages_series=True)
+        self.record(method=method, seed=self.ranks.seed(seed), dt=self.dt, t0=self.t0)
         self.stream = Stream(f"{self.settings['seed']}/{purpose or method}")
         self.kept = 0  # draws at each time, over all the members
         self.kept_bytes = 0.0  # on this rank
@@ -70,6 +70,11 @@ class Setup:
         """Add to the settings that results and checkpoints hold."""
         self.ranks.agree("the settings", settings)
         self.settings |= settings
+
+    def record_averaging(self, averages_series: bool) -> None:
+        """Whether steps take the average of a `TimeSeries`. A run from before format 4 goes on without."""
+        if self.stepper.may_read_series:
+            self.record(averages_series=averages_series)
 
     def plan_draws(self, keep: Keep | Watcher, times: int, available: int, is_limit: bool = True) -> None:
         """Settle how many of the `available` draws to keep at so many times. Unless that `is_limit`, it
@@ -98,7 +103,7 @@ class Setup:
         extra_times = checked_extra_times(extra_times, begin, last, shortest_step)
         intervals = cut(begin, observations, self.dt, extra_times)
         self.stepper.check_times([interval.end for interval in intervals[-1:]])
-        if self.settings["averages_series"]:  # a run that began before format 4 goes on without
+        if self.settings.get("averages_series", True):
             self.stepper.plan_steps([interval.times for interval in intervals])
         if clock is not None:
             self.record(clock=clock)
@@ -148,7 +153,7 @@ class Problem(Setup):
         averages_series: bool = True,
     ) -> None:
         super().__init__(method, model, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble)
-        self.record(averages_series=averages_series)
+        self.record_averaging(averages_series)
         self.intervals = self.cut(data, self.t0, extra_times, forecasts)
         self.times = data.times.copy()
         self.extra_times = np.concatenate([interval.extra_times for interval in self.intervals])

@@ -88,6 +88,13 @@ class Stepper:
         )
         vars(self).update(vars(new))
 
+    @property
+    def may_read_series(self) -> bool:
+        assembler = self.assembler
+        return bool(
+            assembler.is_called or lookups_in(assembler.in_F | assembler.in_G | assembler.in_boundary)
+        )
+
     def plan_steps(self, grids: Sequence[np.ndarray]) -> None:
         """Takes note of the consecutive time grids to come, so that series can be averaged over their steps.
 
@@ -95,9 +102,7 @@ class Stepper:
         its average. So a pulse that the steps would miss in one of these is refused.
         """
         assembler = self.assembler
-        if not grids or not (
-            assembler.is_called or lookups_in(assembler.in_F | assembler.in_G | assembler.in_boundary)
-        ):
+        if not grids or not self.may_read_series:
             return
         times = np.unique(np.concatenate(grids)).tolist()
         constraints = self.schemes.constraints
