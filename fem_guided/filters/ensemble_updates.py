@@ -192,7 +192,8 @@ def _transform_share(
             rows, shares = entries(unity, patch)
             for group in row_groups(len(rows), numbers_in_row):
                 own = group if patches is None else rows[group]
-                states[:, own] += shares[group, None] * (deviations[:, own] @ directions.T) @ changes
+                for block, own_deviations in zip(states, deviations, strict=True):
+                    block[own] += shares[group, None] * (own_deviations[own] @ directions.T) @ changes
 
 
 def _transform(predicted: np.ndarray, datum: Datum, sensors: np.ndarray, taper: np.ndarray) -> Transform:

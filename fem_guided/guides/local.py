@@ -203,7 +203,9 @@ def _stage_products(matrices: sp.csr_array, vectors: np.ndarray) -> np.ndarray:
     """Of each stage's rows with its own vector."""
     stages, size = vectors.shape
     entries = np.diff(matrices.indptr[:: matrices.shape[0] // stages])
-    columns = matrices.indices + np.repeat(size * np.arange(stages), entries)
+    index_type = np.promote_types(matrices.indices.dtype, np.min_scalar_type(-vectors.size))
+    columns = np.repeat(size * np.arange(stages, dtype=index_type), entries)
+    columns += matrices.indices
     side_by_side = sp.csr_array((matrices.data, columns, matrices.indptr), (matrices.shape[0], vectors.size))
     return (side_by_side @ vectors.ravel()).reshape(stages, -1)
 
