@@ -10,7 +10,6 @@ from ..data.observations import Observations
 from ..equation.spde import SPDE
 from ..runs import memory_estimates
 from ..runs.blow_ups import explaining_blow_ups
-from ..runs.moments import Moments
 from ..runs.particles import Particles
 from ..runs.problem import Keep, Problem
 from ..runs.ranks import BlowUp
@@ -156,7 +155,8 @@ class _EnsembleFilter:
         self.safeguards.warn_if_wrong(is_last=i + 1 == len(problem.intervals))
         self._show(datum, is_prediction=False)
         kept = kept_of(states, particles.labels, particles.own_weights, problem.kept, particles.members)
-        step = filter_step(problem.ranks, interval.extra_times, *self._moments(states), diagnostics, kept)
+        mean, variance = particles.moments(problem.space, states, unbiased=True)
+        step = filter_step(problem.ranks, interval.extra_times, mean, variance, diagnostics, kept)
         problem.ranks.collect_garbage()
         return replace(step, diagnosis=self.safeguards.diagnosis)
 
@@ -187,7 +187,7 @@ class _EnsembleFilter:
         states += mean
 
     def _predicted(self, datum: Datum) -> np.ndarray:
-        return self.particles.gather_columns(total(self.problem.space.comm, datum.rows @ self.x))
+        return self.particles.predicted(datum.rows, self.x)
 
     def _neighbourhoods(self, i: int, datum: Datum) -> Neighbourhoods | None:
         radius = self.problem.settings["localisation"]
@@ -223,11 +223,3 @@ class _EnsembleFilter:
         else:
             transform_update(states, predicted, datum, None if near is None else near.fine, particles)
         return diagnostics
-
-    def _moments(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the unbiased variance."""
-        moments = Moments(self.problem.space, len(states))
-        moments.add(states, self.particles.own_weights)
-        mean, variance = moments.pooled(self.particles.members)
-        count = np.isfinite(self.particles.log_weights).sum()
-        return mean, variance * count / (count - 1)

@@ -111,7 +111,7 @@ def transform_update(
         _transform_locally(
             states, predicted[:, alive], datum, near, tapers @ sp.diags_array(1.0 - is_wide), particles
         )
-        predicted = particles.gather_columns(total(near.places.comm, datum.rows @ states[-1]))
+        predicted = particles.predicted(datum.rows, states[-1])
         tapers = tapers @ sp.diags_array(1.0 * is_wide)
     _transform_locally(states, predicted[:, alive], datum, near, tapers, particles)
 

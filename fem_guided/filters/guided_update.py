@@ -36,6 +36,11 @@ class Plan:
     is_tuned: bool  # whether a tuner made it; otherwise the update chooses its own share
     share: float = 1.0  # the power of the likelihood that the particles are to take
 
+    @property
+    def chosen(self) -> Neighbourhoods:
+        """Those whose radius was given, or chosen. A tuner chooses the Kalman step's."""
+        return self.for_kalman if self.is_tuned else self.for_weights
+
 
 class GuidedUpdate:
     """It keeps the choice of a guide from one observation to the next. `report` is told of any trouble."""
@@ -99,7 +104,7 @@ class GuidedUpdate:
                 log_evidence += analysis.log_evidence_of_a_share(datum, 1 - share, for_kalman)
             left = sp.diags_array(1 - share + left_by_flattening) @ for_kalman.patches_to_sensors
             analysis.kalman_step(stand_in, for_kalman, left)
-        radius = for_kalman.radius if plan.is_tuned else near.radius
+        radius = plan.chosen.radius
         kalman_share = round(1 - share + float(left_by_flattening.mean()), 6)
         return analysis, Diagnostics(
             datum.time, log_evidence, ess, analysis.survivors, radius=radius, kalman_share=kalman_share

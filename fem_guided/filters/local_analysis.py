@@ -7,12 +7,10 @@ import scipy.sparse as sp
 
 from ..data.datum import Datum
 from ..guides.intervals import Interval
-from ..runs.moments import Moments
 from ..runs.particles import Particles
 from ..runs.problem import Setup
 from ..runs.row_shares import RowShare
 from ..runs.samples import Sample, kept_of
-from ..runtime.parallel import total
 from ..runtime.random import Stream
 from .ensemble_updates import innovation_of, transform_update
 from .localisation import Neighbourhoods
@@ -41,7 +39,7 @@ class LocalAnalysis:
 
     def predicted(self, datum: Datum) -> np.ndarray:
         """What the sensors see of all the particles, as (sensor, particle)."""
-        return self.particles.gather_columns(total(self._setup.space.comm, datum.rows @ self.states[-1]))
+        return self.particles.predicted(datum.rows, self.states[-1])
 
     def resample_whole(self, log_weights: np.ndarray) -> float:
         """By weights that have no place: those of a blow-up, or of the density of `X₀`.
@@ -94,11 +92,7 @@ class LocalAnalysis:
         """The mean, the variance and the kept draws, at the extra times and then at the end."""
         particles = self.particles
         if self._moments is None:
-            moments = Moments(self._setup.space, len(self.states))
-            moments.add(self.states, particles.own_weights)
-            mean, variance = moments.pooled(particles.members)
-            size = particles.size
-            self._moments = mean, variance * size / (size - 1) if unbiased else variance
+            self._moments = particles.moments(self._setup.space, self.states, unbiased=unbiased)
         kept = kept_of(
             self.states, particles.labels, particles.own_weights, self._setup.kept, particles.members
         )

@@ -150,9 +150,7 @@ class Localisation:
     def __init__(self, setup: Setup, particles: int) -> None:
         self.setup = setup
         self.places = Places(setup.space)
-        self.widens = (
-            setup.settings["localisation"] == "auto"
-        )  # a radius that is given holds for every sensor
+        self.widens = setup.settings["localisation"] == "auto"  # a given radius holds for every sensor
         self._has_warned = False
         self._stretch = max(particles / 100, 1) ** 0.25  # so that it tends to the exact filter
         self._datum: Datum | None = None

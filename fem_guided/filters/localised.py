@@ -38,9 +38,7 @@ from .tuner import Tuner, typical_share
 from .unguided_update import update_unguided
 from .verdict import Verdict
 
-_BETWEEN_GUIDED_TRIALS = (
-    16  # observations, if the particles must be guided: a trial then costs a second forecast
-)
+_BETWEEN_GUIDED_TRIALS = 16  # observations; for guided particles a trial costs a second forecast
 _SURPRISING = 0.15  # the chance of so large an error at any of the sensors, were the forecast Gaussian
 _GUIDED_SHARE = 0.6  # of what a typical patch can bear, since guided patches must all take the same
 
@@ -107,7 +105,7 @@ class LocalisedFilter:
             else:
                 del free  # the guided particles have its memory
                 analysis, diagnostics = self.guided.update(number, interval, self.states, plan)
-                near = plan.for_kalman if plan.is_tuned else plan.for_weights
+                near = plan.chosen
 
             # 3. Judge the model by the predictions.
             if predicted is not None:
@@ -151,9 +149,8 @@ class LocalisedFilter:
             return None
         # A surprising value may mean that a few particles are right and the rest wrong. The guide is fitted
         # to the rest, and would make them all look right at the sensors.
-        if abs(Surprise.of(datum, predicted).distance).max() > -special.ndtri(
-            _SURPRISING / len(predicted) / 2
-        ):
+        limit = -special.ndtri(_SURPRISING / len(predicted) / 2)
+        if abs(Surprise.of(datum, predicted).distance).max() > limit:
             return None
         near = tuner.neighbourhoods_for_weights(datum, predicted)
         share = _GUIDED_SHARE * typical_share(datum, predicted, near)

@@ -8,14 +8,17 @@ import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 from mpi4py import MPI
 
+from ..algebra.space import Space
 from ..runtime.events import logged
-from ..runtime.parallel import chunks
+from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
 from ..runtime.store import Arrays
 from . import weights
 from .genealogy import Genealogy
+from .moments import Moments
 
 
 def place(owners: np.ndarray, ancestors: np.ndarray) -> np.ndarray:
@@ -75,6 +78,19 @@ class Particles:
     def gather_columns(self, local: np.ndarray) -> np.ndarray:
         """The same along the last axis."""
         return np.ascontiguousarray(np.moveaxis(self.gather(np.moveaxis(local, -1, 0)), 0, -1))
+
+    def predicted(self, rows: sp.csr_array, states: np.ndarray) -> np.ndarray:
+        """What sensors see of all the particles, as (sensor, particle). `states` are this member's."""
+        return self.gather_columns(total(self._mesh_ranks, rows @ states))
+
+    def moments(self, space: Space, states: np.ndarray, *, unbiased: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance at each time, from this member's states (time, row, particle). The
+        particles that have any weight must have the same."""
+        moments = Moments(space, len(states))
+        moments.add(states, self.own_weights)
+        mean, variance = moments.pooled(self.members)
+        count = np.isfinite(self.log_weights).sum()
+        return mean, variance * count / (count - 1) if unbiased else variance
 
     def reweigh(self, log_ratios: np.ndarray) -> float:
         """Multiply the weights and normalise them. It returns the logarithm of the ratios' weighted mean."""
