@@ -13,12 +13,11 @@ gradients                       the gradient of a path's log weight, by a backwa
 guides                          the guiding function, and the guided proposal
 stepping, data                  the time loop; observations and their likelihoods
 equation                        what a user writes: the SPDE, its covariances, `X₀` and the sensors
-algebra                         operators on blocks of particles
+forms, fem, linalg              UFL as compiled terms; function spaces; operators on blocks of particles
 runtime                         MPI, random numbers, storage and the C compiler
 """
 
 from . import guides, models, plot, scores
-from .algebra.integrals import integral
 from .data.likelihoods import (
     Bernoulli,
     Binomial,
@@ -53,6 +52,7 @@ from .filters.particle_filter import particle_filter
 from .filters.tempering import Tempering
 from .forecasts.forecast import forecast
 from .forecasts.validation import cross_validate, one_step_predictions
+from .forms.integrals import integral
 from .gridded.reading import from_grid, observations_from_grid
 from .gridded.writing import to_xarray
 from .runs.ranks import InferenceWarning

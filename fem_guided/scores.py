@@ -18,8 +18,8 @@ import pandas as pd
 from mpi4py import MPI
 from scipy import special
 
-from .algebra.elements import nodal_function
-from .algebra.space import coefficients
+from .fem.elements import nodal_function
+from .fem.space import coefficients
 from .runtime import checks
 from .runtime.parallel import everywhere, total
 

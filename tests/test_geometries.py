@@ -12,7 +12,7 @@ import pytest
 from problems import nodes
 
 import fem_guided as fg
-from fem_guided.algebra.space import Space
+from fem_guided.fem.space import Space
 from fem_guided.studies.transfer import Transfer
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")

@@ -16,7 +16,7 @@ import numpy as np
 from harness import cases, common, jobs
 
 import fem_guided as fg
-from fem_guided.gradients.weight import Inputs, Noise, PathWeight
+from fem_guided.gradients.weight import PathInputs, PathNoise, PathWeight
 from fem_guided.guides.proposal import GUIDE_MEMORY
 from fem_guided.runs.problem import Problem
 from fem_guided.smoothers.hamiltonian.density import Density, Position
@@ -72,10 +72,14 @@ def cost() -> None:
     weight = PathWeight(proposal)
     density = Density(target)
     source = problem.stepper.source.draw(problem.stream, np.array([0]), proposal.steps)
-    position = Position(Noise(source[0].astype(float), np.zeros((1, 0))), density.coordinates.free(values))
+    position = Position(
+        PathNoise(source[0].astype(float), np.zeros((1, 0))), density.coordinates.free(values)
+    )
     passes = {
         "a forward pass of pCN": lambda: proposal.run(problem.start.mean[:, None], None, source),
-        "a forward pass": lambda: weight.weigh([Inputs(position.noise, density.model(position.free))], False),
+        "a forward pass": lambda: weight.weigh(
+            [PathInputs(position.noise, density.model(position.free))], False
+        ),
         "with the gradient": lambda: density.at(weight, [position]),
     }
     with problem.stepper.assembler.restoring():

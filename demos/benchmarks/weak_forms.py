@@ -16,8 +16,8 @@ from firedrake.assemble import get_assembler
 from harness import common
 
 import fem_guided as fg
-from fem_guided.algebra import ufl_terms
-from fem_guided.algebra.c_code import NotPointwise
+from fem_guided.forms import ufl_terms
+from fem_guided.forms.c_code import NotPointwise
 
 options = common.arguments(common.parser(__doc__))
 repeats = 1 if options.quick else 5

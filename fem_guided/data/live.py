@@ -12,8 +12,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.utils.stacks import StackDict
 
-from ..algebra.pointwise import terminals
 from ..equation.held_values import is_constant
+from ..forms.pointwise import terminals
 
 
 class Live:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.point_rows import Located, locate, located_rows, point_rows
-from ..algebra.space import Space
 from ..equation.geography import longitudes_within, points_on_sphere
 from ..equation.sensors import RowsOn
+from ..fem.point_rows import Located, locate, located_rows, point_rows
+from ..fem.space import Space
 from .arrangement import groups
 from .measurements import Measurements
 from .positions import Positions

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..algebra.space import Space
 from ..equation.sensors import Sensors
+from ..fem.space import Space
 from ..runtime import checks
 from ..runtime.parallel import digest, together
 from . import column_settings, leftovers, sampling, workbooks

@@ -14,5 +14,5 @@ initial         `Gaussian`, the law of an unknown `X₀`
 sensors         `point_values` and its like, which make `L`
 geography       from longitudes and latitudes to points of a mesh
 inputs          which Constants and Functions have changed between two updates of a filter
-assembler       the way out: from an `SPDE` to the operators of `algebra/`, which the layers above use
+assembler       the way out: from an `SPDE` to the operators on blocks that the layers above use
 """

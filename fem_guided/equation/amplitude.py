@@ -9,11 +9,11 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from ..algebra.c_code import NotPointwise
-from ..algebra.linear import Linear, Scale
-from ..algebra.pointwise import Pointwise
-from ..algebra.space import Space, scalar_parts
-from ..algebra.terms import Points, PointTerm, Term, at_nodes, placement
+from ..fem.space import Space, scalar_parts
+from ..forms.c_code import NotPointwise
+from ..forms.pointwise import Pointwise
+from ..forms.terms import Points, PointTerm, Term, at_nodes, placement
+from ..linalg.linear import Linear, Scale
 from .drift import is_function
 from .step_ends import StepEnds
 from .time_series import with_series

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.fields import coefficients, filled
-from ..algebra.linear import Linear
-from ..algebra.pointwise import terminals
-from ..algebra.space import Space
-from ..algebra.terms import Term
+from ..fem.fields import coefficients, filled
+from ..fem.space import Space
+from ..forms.pointwise import terminals
+from ..forms.terms import Term
+from ..linalg.linear import Linear
 from ..runtime import checks
 from .amplitude import NoiseFactor
 from .conditions import Conditions
@@ -97,6 +97,7 @@ class Assembler:
             may_drive=cache(self._may_drive),
             lumped=model.lumped,
             theta=model.theta,
+            scheme=model.scheme,
         )
 
     def changed_linear_part(self, part: LinearPart, changed: set[Any]) -> LinearPart:
@@ -113,7 +114,7 @@ class Assembler:
         return part
 
     def _mass(self) -> Linear | None:
-        """None lets the schemes be exponential where `A = −rate I`. A field in `A` may make it so at some of
+        """None lets the steps be exponential where `A = −rate I`. A field in `A` may make it so at some of
         its values, and the scheme must not jump there."""
         model = self.model
         if model.M is not None:

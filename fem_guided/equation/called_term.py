@@ -12,11 +12,11 @@ import ufl
 from ufl import classes as uc
 from ufl.algorithms.map_integrands import map_integrands
 
-from ..algebra.form_term import FormTerm
-from ..algebra.linear import Scale
-from ..algebra.space import Space, coefficients, filled
-from ..algebra.terms import Term
-from ..algebra.ufl_terms import as_sum, ufl_term
+from ..fem.space import Space, coefficients, filled
+from ..forms.form_term import FormTerm
+from ..forms.terms import Term
+from ..forms.ufl_terms import as_sum, ufl_term
+from ..linalg.linear import Scale
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from ..algebra.c_code import NotPointwise
-from ..algebra.elements import interpolating
-from ..algebra.pointwise import Pointwise, terminals
-from ..algebra.space import Space, coefficients, scalar_parts
-from ..algebra.terms import Points, PointTerm, Term
+from ..fem.elements import interpolating
+from ..fem.space import Space, coefficients, scalar_parts
+from ..forms.c_code import NotPointwise
+from ..forms.pointwise import Pointwise, terminals
+from ..forms.terms import Points, PointTerm, Term
 from ..runtime import checks
 from ..runtime.parallel import everywhere
 from .drift import is_function

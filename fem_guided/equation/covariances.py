@@ -16,10 +16,10 @@ import scipy.sparse as sp
 import ufl
 from firedrake.petsc import PETSc
 
-from ..algebra.linear import Diagonal, Linear, Scale, Sparse, Sum, as_petsc, from_petsc, product
-from ..algebra.pointwise import terminals
-from ..algebra.rational import inverse_power
-from ..algebra.space import Space, check_space, scalar_parts
+from ..fem.space import Space, check_space, scalar_parts
+from ..forms.pointwise import terminals
+from ..linalg.linear import Diagonal, Linear, Scale, Sparse, Sum, as_petsc, from_petsc, product
+from ..linalg.rational import inverse_power
 from ..runtime import checks
 
 

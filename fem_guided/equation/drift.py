@@ -11,12 +11,12 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_base_form_operators
 
-from ..algebra.form_term import FormTerm
-from ..algebra.integrals import Integral, integrals_in
-from ..algebra.pointwise import terminals
-from ..algebra.space import Space
-from ..algebra.terms import Term
-from ..algebra.ufl_terms import ufl_term
+from ..fem.space import Space
+from ..forms.form_term import FormTerm
+from ..forms.integrals import Integral, integrals_in
+from ..forms.pointwise import terminals
+from ..forms.terms import Term
+from ..forms.ufl_terms import ufl_term
 from ..runtime.slow import warn_slow
 from .called_term import CalledTerm, Evaluation
 from .step_ends import StepEnds

@@ -9,12 +9,12 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from ..algebra.c_code import NotPointwise
-from ..algebra.linear import Diagonal
-from ..algebra.pointwise import Pointwise, terminals
-from ..algebra.space import Space, scalar_parts
-from ..algebra.terms import PointTerm, Term, at_nodes, placement
-from ..algebra.ufl_terms import ufl_term
+from ..fem.space import Space, scalar_parts
+from ..forms.c_code import NotPointwise
+from ..forms.pointwise import Pointwise, terminals
+from ..forms.terms import PointTerm, Term, at_nodes, placement
+from ..forms.ufl_terms import ufl_term
+from ..linalg.linear import Diagonal
 from .conditions import Conditions
 from .covariances import Covariance, Modes
 from .timed_term import in_time

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.geometry import Geometry
+from ..fem.geometry import Geometry
 
 
 def points_on_sphere(mesh: Any, longitudes: Any, latitudes: Any) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import firedrake as fd
 
-from ..algebra.pointwise import terminals
+from ..forms.pointwise import terminals
 from ..runtime import checks
 from .covariances import Covariance
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
-from ..algebra.integrals import Integral
+from ..forms.integrals import Integral
 from ..runtime.parallel import total
 from .assembler import Assembler
 from .drift import Local

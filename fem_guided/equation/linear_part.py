@@ -1,15 +1,25 @@
 """The operators of a model that do not depend on the state."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..algebra.linear import Linear, Sparse
-from ..algebra.space import Space
+from ..fem.space import Space
+from ..linalg.linear import Linear, Sparse
 from .amplitude import Amplitude
 from .conditions import Boundary
 from .covariances import Root
+
+
+class Scheme(ABC):
+    """A way to step a model in time. Those that a user can choose are in `fem_guided.schemes`."""
+
+    @abstractmethod
+    def transition(self, operators: Any, dt: float) -> Any:
+        """The model's `Transition` over a step of this size, from its `Operators`. Both are in `stepping/`."""
 
 
 @dataclass(frozen=True)
@@ -26,3 +36,4 @@ class LinearPart:
     may_drive: Callable[[frozenset[int]], bool]  # whether F may act on the rows of these species
     lumped: bool
     theta: float
+    scheme: Scheme | None  # None for the θ-method

@@ -9,8 +9,8 @@ import ufl
 from ufl.algorithms import expand_derivatives, expand_indices, extract_arguments
 from ufl.algorithms.analysis import extract_type
 
-from ..algebra.linear import Diagonal, Linear
-from ..algebra.space import Space, coefficients, scalar_parts
+from ..fem.space import Space, coefficients, scalar_parts
+from ..linalg.linear import Diagonal, Linear
 from ..runtime.parallel import everywhere
 
 

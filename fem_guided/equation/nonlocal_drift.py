@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..algebra.c_code import NotPointwise
-from ..algebra.kernel_matrix import KernelMatrix
-from ..algebra.pointwise import Pointwise, terminals
-from ..algebra.space import Space
-from ..algebra.terms import KernelTerm, Term, at_nodes
+from ..fem.kernel_matrix import KernelMatrix
+from ..fem.space import Space
+from ..forms.c_code import NotPointwise
+from ..forms.pointwise import Pointwise, terminals
+from ..forms.terms import KernelTerm, Term, at_nodes
 from ..runtime import checks
 from .tracing import Reads, State, Symbol, watching
 

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from ..algebra.elements import nodal_space
-from ..algebra.functionals import Rule, average_rules, form_rows, rule_rows
-from ..algebra.geometry import Position
-from ..algebra.linear import Sparse
-from ..algebra.point_rows import point_rows
-from ..algebra.pointwise import terminals
-from ..algebra.space import Space, coefficients, scalar_parts
+from ..fem.elements import nodal_space
+from ..fem.functionals import Rule, average_rules, form_rows, rule_rows
+from ..fem.geometry import Position
+from ..fem.point_rows import point_rows
+from ..fem.space import Space, coefficients, scalar_parts
+from ..forms.pointwise import terminals
+from ..linalg.linear import Sparse
 from ..runtime import checks
 from ..runtime.parallel import total
 from .drift import argument_spaces

@@ -10,9 +10,9 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from ..algebra.linear import Sparse
-from ..algebra.solver_options import completed
-from ..algebra.space import Space
+from ..fem.space import Space
+from ..linalg.linear import Sparse
+from ..linalg.solver_options import completed
 from ..runtime import checks
 from ..runtime.slow import warn_slow
 from .amplitude import NoiseFactor
@@ -20,6 +20,7 @@ from .conditions import Conditions
 from .covariances import Covariance
 from .drift import Local, argument_spaces, is_function
 from .held_values import is_constant
+from .linear_part import Scheme
 from .mass import check_null_space
 from .nonlocal_drift import Nonlocal
 
@@ -117,6 +118,7 @@ class SPDE:
         compiled: bool = True,
     ) -> None:
         self.V = V
+        self.scheme: Scheme | None = None
         self.lumped = lumped
         self.theta = checks.fraction("theta", theta, zero=False)
         if quadrature_degree:

@@ -12,8 +12,8 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 
-from ..algebra.pointwise import terminals
-from ..algebra.space import coefficients, filled, scalar_parts
+from ..fem.space import coefficients, filled, scalar_parts
+from ..forms.pointwise import terminals
 from ..runtime import checks
 from ..runtime.parallel import everywhere, total
 from .tracing import Symbol, unwatched

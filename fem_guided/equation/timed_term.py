@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..algebra.linear import Linear
-from ..algebra.space import Space
-from ..algebra.terms import Term
+from ..fem.space import Space
+from ..forms.terms import Term
+from ..linalg.linear import Linear
 from .held_values import HeldValues
 from .step_ends import StepEnds
 from .time_series import Piece, lookups_in, with_series
@@ -18,7 +18,7 @@ _KEPT_STEPS = 10_000
 
 
 class TimedTerm(Term):
-    """`at(t)` is the term for the stretch of time around `t`.
+    """`during(t)` is the term for the stretch of time around `t`.
 
     If one of the `steps` starts at `t` and passes over entries of a series, that series is averaged.
     """
@@ -34,8 +34,8 @@ class TimedTerm(Term):
         self._stretches: dict[tuple[Piece, ...], Term] = {}
         self._known_pieces: dict[tuple[float, float | None], tuple[Piece, ...]] = {}
 
-    def at(self, t: float) -> Term:
-        return self.at_times([t])[0]
+    def during(self, start: float) -> Term:
+        return self.at_times([start])[0]
 
     def at_times(self, times: Sequence[float]) -> list[Term]:
         with self._values.in_force():
@@ -62,10 +62,10 @@ class TimedTerm(Term):
         return term
 
     def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
-        return self.at(t)(t, states)
+        return self.during(t)(t, states)
 
     def slope(self, t: float, states: np.ndarray) -> np.ndarray:
-        return self.at(t).slope(t, states)
+        return self.during(t).slope(t, states)
 
     def slope_size(self) -> int:
         return self.stretch.slope_size()

@@ -21,8 +21,8 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.utils.stacks import StackDict
 
-from ..algebra.pointwise import terminals
-from ..algebra.space import scalar_parts
+from ..fem.space import scalar_parts
+from ..forms.pointwise import terminals
 
 _IS_WATCHED = ContextVar("is_watched", default=True)
 

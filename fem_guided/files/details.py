@@ -12,7 +12,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..algebra.space import coefficients
+from ..fem.space import coefficients
 from ..runs.posterior import FieldEstimate, Posterior
 from ..runs.results import Diagnostics, Estimates, FilterResult, SmootherResult, is_normal, split_path
 from ..runs.samples import LastState, Sample

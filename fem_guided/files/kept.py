@@ -14,7 +14,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..algebra.space import Space, coefficients
+from ..fem.space import Space, coefficients
 from ..runs.results import Estimates
 from ..runs.samples import FieldDraws, LastState, Normal, Sample
 from ..runtime.parallel import together

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.space import coefficients
+from ..fem.space import coefficients
 from ..guides.intervals import Interval
 from ..runs.genealogy import Genealogy
 from ..runs.problem import Setup

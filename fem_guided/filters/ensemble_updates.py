@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy import linalg
 
-from ..algebra.patches import Patches, entries
 from ..data.datum import Datum
+from ..fem.patches import Patches, entries
 from ..runs.particles import Particles
 from ..runs.row_shares import RowShare, row_groups
 from ..runtime.parallel import total

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..algebra.places import Places
+from ..fem.places import Places
 from ..guides.base import Guide, Unguided
 from ..guides.intervals import Interval
 from ..runs import memory_estimates

@@ -15,8 +15,8 @@ again, so it would grow with every inflation until the model blew up.
 
 import numpy as np
 
-from ..algebra.patches import entries
 from ..data.datum import Datum
+from ..fem.patches import entries
 from ..runs.particles import Particles
 from ..runtime.parallel import total
 from .ensemble_updates import Transform, transform_by_patch

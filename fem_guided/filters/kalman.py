@@ -27,7 +27,7 @@ from ..runtime.parallel import everywhere, total
 from ..runtime.random import Stream
 from ..runtime.team import Team
 from ..stepping.grid import step_sizes
-from ..stepping.scheme import Scheme
+from ..stepping.transition import Transition
 from .innovation import Innovation
 from .roots import Link, Noise, root_of, root_of_sum
 
@@ -61,44 +61,48 @@ class _Dense:
         self.space = problem.space
         self.size = self.space.V.dim()
         self.rows = slice(self.space.first_row, self.space.first_row + self.space.size)
-        self._last_noise: tuple[Scheme, Any, Noise] | None = None  # with the values of G
+        self._last_noise: tuple[Transition, Any, Noise] | None = None  # with the values of G
 
     def whole(self, block: np.ndarray) -> np.ndarray:
         return np.concatenate(self.space.comm.allgather(block)) if self.space.comm.size > 1 else block
 
-    def noise(self, scheme: Scheme) -> np.ndarray:
-        return scheme.project(np.eye(self.size)[self.rows].copy()).gram
+    def noise(self, transition: Transition) -> np.ndarray:
+        return transition.project(np.eye(self.size)[self.rows].copy()).gram
 
-    def multiplied_noise(self, scheme: Scheme, time: float, law: _Law) -> np.ndarray:
+    def multiplied_noise(self, transition: Transition, time: float, law: _Law) -> np.ndarray:
         """The covariance of a step's noise under `G`, averaged over the law of the state."""
         stepper = self.problem.stepper
-        assert stepper.amplitude is not None and scheme.multiplier is not None
+        assert stepper.amplitude is not None and transition.multiplier is not None
         mean, deviations = self._carry(partial(stepper.amplitude, time), law, time, linear=False)
-        to_points = self.whole(scheme.multiplier.to_points @ np.eye(self.size)[self.rows])
+        to_points = self.whole(transition.multiplier.to_points @ np.eye(self.size)[self.rows])
         from_points = self.whole(
-            scheme.multiplier.from_points.T @ (scheme.solve.T @ np.eye(self.size)[self.rows])
+            transition.multiplier.from_points.T @ (transition.solve.T @ np.eye(self.size)[self.rows])
         )
-        covariance = to_points @ self.whole(scheme.covariance @ to_points.T[self.rows])
+        covariance = to_points @ self.whole(transition.covariance @ to_points.T[self.rows])
         covariance *= np.outer(mean, mean) + deviations @ deviations.T
         return from_points.T @ covariance @ from_points
 
-    def step_noise(self, scheme: Scheme, time: float, law: _Law) -> Noise:
-        """It is kept for as long as the scheme and `G` stay."""
+    def step_noise(self, transition: Transition, time: float, law: _Law) -> Noise:
+        """It is kept for as long as the transition and `G` stay."""
         stepper = self.problem.stepper
         if stepper.noise_reads_state:
-            return Noise(self.multiplied_noise(scheme, time, law))
+            return Noise(self.multiplied_noise(transition, time, law))
         amplitude = None if stepper.amplitude is None else stepper.amplitude(time, law.mean[self.rows, None])
         if self._last_noise is not None:
-            last_scheme, last_amplitude, noise = self._last_noise
-            if last_scheme is scheme and everywhere(self.space.comm, np.all(amplitude == last_amplitude)):
+            last_transition, last_amplitude, noise = self._last_noise
+            if last_transition is transition and everywhere(
+                self.space.comm, np.all(amplitude == last_amplitude)
+            ):
                 return noise
-        noise = Noise(self.noise(scheme) if amplitude is None else self.multiplied_noise(scheme, time, law))
-        self._last_noise = (scheme, amplitude, noise)
+        noise = Noise(
+            self.noise(transition) if amplitude is None else self.multiplied_noise(transition, time, law)
+        )
+        self._last_noise = (transition, amplitude, noise)
         return noise
 
-    def corrected(self, law: _Law, scheme: Scheme, time: float) -> _Law:
+    def corrected(self, law: _Law, transition: Transition, time: float) -> _Law:
         """After noise has been added, which `F` in a constraint must follow."""
-        if scheme.correction is None:
+        if transition.has_affine_end:
             return law
         mean, deviations = self._carry(
             partial(self.problem.stepper.constrained, time), law, time, self.linear
@@ -109,16 +113,16 @@ class _Dense:
         start = self.problem.start
         if start.is_sampled or start.log_density is not None:
             raise TypeError("a Kalman filter needs x0 known, or an fg.Gaussian with no log_density")
-        if start.scheme is None:
+        if start.transition is None:
             return _Law(self.whole(start.mean), np.zeros((self.size, 0)))
-        law = _Law(self.whole(start.mean), root_of(self.noise(start.scheme)))
-        return self.corrected(law, start.scheme, self.problem.t0)
+        law = _Law(self.whole(start.mean), root_of(self.noise(start.transition)))
+        return self.corrected(law, start.transition, self.problem.t0)
 
     def forecast(self, law: _Law, interval: Interval, linked: bool) -> list[_Law]:
         """At the extra times and at the end. If `linked`, with what a backward pass needs."""
         stepper = self.problem.stepper
         sizes = step_sizes(interval.times)
-        stepper.schemes.retain(sizes)
+        stepper.operators.retain(sizes)
         proposal = Proposal(stepper, None, Interval(interval.times, None).pieces(1), Unguided())
         laws = []
         done = 0
@@ -126,10 +130,10 @@ class _Dense:
             law = replace(law, link=Link.identity(law.root.shape[1]) if linked else None)
             for k in range(done, stop):
                 begin, end = interval.times[k : k + 2]
-                scheme = stepper.schemes.at(sizes[k])
-                noise = self.step_noise(scheme, begin, law)
+                transition = stepper.operators.transition(sizes[k])
+                noise = self.step_noise(transition, begin, law)
                 mean, deviations = self._carry(partial(_mean_step, proposal, k), law, end, self.linear)
-                law = self.corrected(_Law(mean, *root_of_sum(deviations, noise, law.link)), scheme, end)
+                law = self.corrected(_Law(mean, *root_of_sum(deviations, noise, law.link)), transition, end)
             laws.append(law)
             done = stop
         return laws
@@ -249,7 +253,7 @@ def _backwards(dense: _Dense, laws: list[_Law]) -> Iterator[Normal]:
 
 def _check_memory(dense: _Dense, laws_at_once: int) -> None:
     setup = dense.problem
-    multiplier = setup.stepper.schemes.multiplier
+    multiplier = setup.stepper.operators.multiplier
     points = 0 if multiplier is None else setup.space.comm.allreduce(multiplier.to_points.shape[0])
     memory.require(
         setup.ranks.world,

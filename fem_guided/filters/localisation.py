@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
-from ..algebra.patches import Patches
-from ..algebra.places import Places, gaspari_cohn, tapers
-from ..algebra.search_tree import search_tree
 from ..data.datum import Datum
+from ..fem.patches import Patches
+from ..fem.places import Places, gaspari_cohn, tapers
+from ..linalg.search_tree import search_tree
 from ..runs.problem import Setup
 from ..runtime import checks
 
@@ -214,8 +214,8 @@ class Localisation:
 
     def _noise_reach(self, datum: Datum, sensors: np.ndarray) -> float:
         """The distance over which a step's noise is correlated with what the sensors see."""
-        scheme = self.setup.stepper.schemes.at(self.setup.dt)
+        transition = self.setup.stepper.operators.transition(self.setup.dt)
         probes = np.unique(np.linspace(0, len(sensors) - 1, _PROBES).astype(int))
-        fields = scheme.solve.T @ datum.rows[probes].T.toarray(order="C")
-        covariances = scheme.solve @ scheme.load_covariance(None, fields)
+        fields = transition.solve.T @ datum.rows[probes].T.toarray(order="C")
+        covariances = transition.solve @ transition.load_covariance(None, fields)
         return self.places.reach(covariances, sensors[probes], _CORRELATION_AT_RADIUS)

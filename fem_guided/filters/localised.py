@@ -77,7 +77,7 @@ class LocalisedFilter:
         """This filter never takes a step again."""
 
     def assimilate(self, number: int, interval: Interval) -> FilterStep:
-        self.setup.stepper.schemes.retain(step_sizes(interval.times))
+        self.setup.stepper.operators.retain(step_sizes(interval.times))
         self._inflate_by_the_given_factor(number)
         noise_factor = self.safeguards.noise.overall
 

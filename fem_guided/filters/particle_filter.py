@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..algebra.space import coefficients
 from ..data.observations import Observations
 from ..equation.spde import SPDE
+from ..fem.space import coefficients
 from ..guides.base import Guide
 from ..guides.intervals import Interval
 from ..guides.proposal import GUIDE_MEMORY

@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.optimize import linear_sum_assignment
 
-from ..algebra.patches import entries
-from ..algebra.places import Places
-from ..algebra.shared_rows import SharedRows
+from ..fem.patches import entries
+from ..fem.places import Places
+from ..linalg.shared_rows import SharedRows
 from ..runs.row_shares import RowShare, row_groups
 from ..runtime.parallel import total
 from .localisation import Neighbourhoods

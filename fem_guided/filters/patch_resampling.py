@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..algebra.patches import Patches
+from ..fem.patches import Patches
 from ..runs.particles import Particles
 from ..runs.row_shares import row_groups
 from ..runtime.compiler import address, kernels

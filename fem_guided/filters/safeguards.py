@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.places import Places
 from ..data.datum import Datum
+from ..fem.places import Places
 from ..guides.intervals import Interval
 from ..runs.outliers import Screen
 from ..runs.problem import Setup
@@ -63,7 +63,7 @@ class Safeguards:
         self.adapts = setup.settings["inflation"] == "auto"
         size = setup.space.size if self.adapts else 0
         self._screen = Screen(places, setup.stepper.is_nonlinear)
-        self.noise = NoiseFactor(size, setup.space.comm, setup.stepper.schemes.root.at_dofs)
+        self.noise = NoiseFactor(size, setup.space.comm, setup.stepper.operators.root.at_dofs)
         self.inflation = Inflation(size, self.noise)
         self._finding: str | None = None  # that the model is wrong
         self._has_warned = False

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra.space import Space
+from ..fem.space import Space
 from ..runs.genealogy import Genealogy
 from ..runs.particles import Particles
 from ..runs.weights import normalised

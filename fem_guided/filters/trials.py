@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.search_tree import search_tree
 from ..data.datum import Datum
+from ..linalg.search_tree import search_tree
 from ..runs.particles import Particles
 from ..runs.weights import normalised
 from ..runtime.parallel import total

@@ -119,7 +119,7 @@ class Window:
 
     @property
     def is_at_gaussian_x0(self) -> bool:
-        return self.start is not None and self.start.scheme is not None
+        return self.start is not None and self.start.transition is not None
 
     def evolve(self, interval: Interval, guide: Guide, stream: Stream, lag: int | None = None) -> None:
         """Take in an interval: make the guide of the new window, and run every particle under it.
@@ -128,7 +128,7 @@ class Window:
         """
         self._slide(interval, lag or self.lag)
         self._stream = stream
-        self.stepper.schemes.retain(dt for kept in self.intervals for dt in step_sizes(kept.times))
+        self.stepper.operators.retain(dt for kept in self.intervals for dt in step_sizes(kept.times))
         pilot = Pilot(self._starts(self.paths.base_states), stream.child("pilot"), self.particles.members)
         pilot = replace(pilot, lasting_team=self._team)
         if self._overlap is not None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..algebra.space import Space
+from ..fem.space import Space
 from ..filters.online import ParticleFilter
 from ..runs import weights
 from ..runs.problem import Setup

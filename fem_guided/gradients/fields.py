@@ -1,32 +1,28 @@
 """The gradient of the log weight by a Function among the parameters, from the duals of a backward sweep.
 
-As in `parameters.py` the path is held still. On the rows without a Dirichlet condition, a step solves
-
-    (M − θ dt A) x⁺ = u + η,      u = (M + (1 − θ) dt A) x + dt F(t, x).
-
+As in `parameters.py` the path is held still. On the rows without a Dirichlet condition, a stage solves with
+`M − implicit A`, for a load that is made of `M + explicit A` and `F` at earlier states (`stepping/staged.py`).
 So each place where the Function stands is a compiled term at known states, with known duals, and takes one or
 two passes over the path, however many dofs the Function has.
 """
 
 import copy
-import math
 from collections.abc import Iterator, Sequence
 
 import firedrake as fd
 import numpy as np
 
-from ..algebra.c_code import NotPointwise
-from ..algebra.field_derivative import FieldDerivative
-from ..algebra.space import Space
-from ..algebra.terms import Term
 from ..equation.field_places import action_terms, boundary_terms, mode_terms, read_terms
 from ..equation.initial import Gaussian
 from ..equation.time_series import lookups_in
 from ..equation.timed_term import TimedTerm
-from ..stepping.schemes import decayed_time
+from ..fem.space import Space
+from ..forms.c_code import NotPointwise
+from ..forms.field_derivative import FieldDerivative
+from ..forms.terms import Term
 from ..stepping.start import Start
-from ..stepping.stepper import Stepper
-from .parameters import HeldPath, along, reads_time, runs
+from ..stepping.stepper import Stepper, in_step, reads_time
+from .parameters import HeldPath, Times, runs
 
 
 class FieldGradient:
@@ -69,14 +65,16 @@ class FieldGradient:
         new._x0_modes = [fresh(terms) for terms in self._x0_modes]
         return new
 
-    def of_stretch(self, held: HeldPath) -> np.ndarray:
+    def of_segment(self, held: HeldPath) -> np.ndarray:
         """But for what passes through the mean of `X₀`."""
         gradient = np.zeros(self.size)
-        if held.passage.stretch.sizes is None:
-            return gradient + self._by_modes(self._x0_modes, held, held.loads)
+        if held.segment.guide.sizes is None:
+            return gradient + self._by_modes(self._x0_modes, held, held.noise_duals)
         stepper = held.stepper
         if self.field in stepper.assembler.in_F:
-            gradient += self._pull_back(stepper.terms, held.times, held.states, held.drift_duals)
+            gradient += self._pull_back(
+                stepper.terms, held.stage_times(), held.stage_states, held.drift_duals
+            )
         if self._stiffness or self._mass:
             gradient += self._by_matrices(held)
         if self._boundary:
@@ -87,18 +85,18 @@ class FieldGradient:
 
     def of_start(self, stepper: Stepper, dual: np.ndarray) -> np.ndarray:
         """From the dual of the mean of `X₀`."""
-        schemes = stepper.schemes
-        times = np.array([stepper.assembler.t0])
+        operators = stepper.operators
+        times = Times.at(np.array([stepper.assembler.t0]))
         duals = dual[:, None]
-        if self._mean and schemes.constraints is not None:
-            duals = schemes.constraints.projection.T @ duals
-        free = 1.0 if schemes.boundary is None else schemes.boundary.free[:, None]
+        if self._mean and operators.constraints is not None:
+            duals = operators.constraints.projection.T @ duals
+        free = 1.0 if operators.boundary is None else operators.boundary.free[:, None]
         nothing = np.zeros(duals.shape)
         by_mean = self._pull_back(self._mean, times, nothing, free * duals)
         return by_mean + self._pull_back(self._boundary, times, nothing, duals)
 
     def _pull_back(
-        self, terms: Sequence[Term], times: np.ndarray, states: np.ndarray, duals: np.ndarray
+        self, terms: Sequence[Term], times: Times, states: np.ndarray, duals: np.ndarray
     ) -> np.ndarray:
         gradient = np.zeros(self.size)
         for term in terms:
@@ -109,72 +107,71 @@ class FieldGradient:
         return gradient
 
     def _by_matrices(self, held: HeldPath) -> np.ndarray:
-        """A state meets `M` and `A` in the step that it ends, and in the step that it starts."""
-        part = held.stepper.schemes.part
-        states = held.passage.states.T
-        times = np.zeros(states.shape[1])
-        sizes = np.pad([scheme.dt for scheme in held.schemes], 1)
-        as_start = np.pad(held.loads + held.duals.guided.T, [(0, 0), (0, 1)])
-        as_end = np.pad(held.loads, [(0, 0), (1, 0)])
-        duals = (1 - part.theta) * sizes[1:] * as_start + part.theta * sizes[:-1] * as_end
+        """A state meets `M` and `A` in the stage that it ends, and in those that follow."""
+        part = held.stepper.operators.part
+        states = held.segment.stage_states.T
+        times = Times.at(np.zeros(states.shape[1]))
+        shares = [(transition.stages.explicit, transition.stages.implicit) for transition in held.transitions]
+        explicit, implicit = np.repeat(shares, held.segment.stages, axis=0).T
+        as_start = np.pad(held.explicit_duals, [(0, 0), (0, 1)])
+        as_end = np.pad(held.duals.loads.T, [(0, 0), (1, 0)])
+        duals = np.append(explicit, 0) * as_start + np.append(0, implicit) * as_end
         gradient = self._pull_back(self._stiffness, times, states, duals)
         if self._mass and part.lumped:
             duals = ((as_start - as_end) * states).sum(axis=1, keepdims=True)
-            gradient += self._pull_back(self._mass, times[:1], np.ones(duals.shape), duals)
+            gradient += self._pull_back(self._mass, Times.at(np.zeros(1)), np.ones(duals.shape), duals)
         elif self._mass:
             gradient += self._pull_back(self._mass, times, states, as_start - as_end)
         return gradient
 
     def _by_boundary(self, held: HeldPath) -> np.ndarray:
-        duals = held.duals.states[1:].T.copy()
-        ends = held.times.copy()
-        for scheme, steps in runs(held.schemes):
-            loads = held.loads[:, steps].copy()
-            duals[:, steps] -= scheme.explicit.T @ loads - scheme.dt * (
-                held.stepper.schemes.stiffness.T @ loads
-            )
-            ends[steps] += scheme.dt
-        return self._pull_back(self._boundary, ends, held.states, duals)
+        stiffness = held.stepper.operators.stiffness
+        duals = held.duals.stage_states[1:].T.copy()
+        for transition, stages in runs(held.transitions, held.segment.stages):
+            loads = np.ascontiguousarray(held.duals.loads[stages].T)
+            duals[:, stages] = transition.duals_of_lifts(stiffness, duals[:, stages], loads)
+        ends = Times.at(np.add(*held.stage_times(at_ends=True)))
+        return self._pull_back(self._boundary, ends, held.stage_states, duals)
 
     def _by_noise(self, held: HeldPath) -> np.ndarray:
         """Through `G` and the modes of `Q`."""
         gradient = np.zeros(self.size)
         amplitude = held.stepper.amplitude
-        schemes = held.stepper.schemes
-        multiplier = schemes.multiplier
-        loads = held.loads
+        operators = held.stepper.operators
+        multiplier = operators.multiplier
+        loads = held.noise_duals
         if amplitude is not None and multiplier is not None and self.field in amplitude.depends_on:
-            shifted = held.passage.shifted
-            noise = np.hstack([scheme.noise @ shifted[steps].T for scheme, steps in runs(held.schemes)])
+            shifted = held.segment.shifted
+            noise = np.hstack([one.noise @ shifted[steps].T for one, steps in runs(held.transitions)])
             duals = (multiplier.from_points.T @ loads) * (multiplier.to_points @ noise)
-            gradient += self._pull_back([amplitude], held.times, held.states, duals)
+            gradient += self._pull_back([amplitude], Times.at(held.times), held.states, duals)
         if not self._modes:
             return gradient
         if amplitude is not None and multiplier is not None:
-            duals = multiplier.transposed_times(along(amplitude, held.times, held.states), loads)
+            duals = multiplier.transposed_times(in_step(amplitude, held.times, 0.0, held.states), loads)
         else:
-            driven = 1.0 if schemes.constraints is None else 1 - schemes.constraints.rows[:, None]
-            duals = schemes.conversion(nodal=True).T @ (driven * loads)
-        spreads = [math.sqrt(decayed_time(2 * (schemes.rate or 0), scheme.dt)) for scheme in held.schemes]
+            driven = 1.0 if operators.constraints is None else 1 - operators.constraints.rows[:, None]
+            duals = operators.conversion(nodal=True).T @ (driven * loads)
+        spreads = np.sqrt([transition.noise_time for transition in held.transitions])
         return gradient + self._by_modes(self._modes, held, duals * spreads)
 
     def _by_modes(self, modes: list[list[Term]], held: HeldPath, duals: np.ndarray) -> np.ndarray:
         """`duals` are those of the sum of the modes, each times its entry of the source."""
         gradient = np.zeros(self.size)
         if modes:
-            by_mode = duals @ np.hstack(held.stepper.space.comm.allgather(held.passage.shifted))
+            by_mode = duals @ np.hstack(held.stepper.space.comm.allgather(held.segment.shifted))
             for terms, own in zip(modes, by_mode.T, strict=True):
-                gradient += self._pull_back(terms, held.times[:1], held.states[:, :1], own[:, None])
+                gradient += self._pull_back(terms, Times.at(held.times[:1]), held.states[:, :1], own[:, None])
         return gradient
 
 
-def _alike(term: Term, times: np.ndarray) -> Iterator[tuple[Term, float, slice]]:
+def _alike(term: Term, times: Times) -> Iterator[tuple[Term, float, slice]]:
     """The runs of columns for which the term is one function of the state."""
     if not reads_time(term):
-        yield term, times[0], slice(None)
+        yield term, times.starts[0], slice(None)
         return
-    for j, time in enumerate(times.tolist()):
-        yield term.at(time) if isinstance(term, TimedTerm) else term, time, slice(j, j + 1)
+    for j, (start, passed) in enumerate(np.transpose(times).tolist()):
+        yield term.during(start), start + passed, slice(j, j + 1)
 
 
 def _check_places(field: fd.Function, stepper: Stepper) -> None:
@@ -182,7 +179,7 @@ def _check_places(field: fd.Function, stepper: Stepper) -> None:
     lookups = lookups_in(assembler.in_F | assembler.in_G | assembler.in_boundary)
     if any(field in lookup.depends_on for lookup in lookups):
         raise NotPointwise("the entries of a TimeSeries")
-    constraints = stepper.schemes.constraints
+    constraints = stepper.operators.constraints
     if constraints is not None and constraints.hold_drift:
         raise NotPointwise("a model with F in a constraint")
     is_constrained = constraints is not None or stepper.model.nullspace is not None

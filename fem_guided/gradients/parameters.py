@@ -5,36 +5,34 @@ steps are independent, and go through the operators as the columns of one block.
 difference from the model a small nudge away, which serves a parameter wherever it stands.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.terms import KernelTerm, Term
-from ..equation.tracing import Symbol
-from ..stepping.scheme import Scheme
-from ..stepping.stepper import Stepper
-from .sweeps import Duals, Passage
+from ..forms.terms import KernelTerm, Term
+from ..stepping.staged import StagedTransition
+from ..stepping.stepper import Stepper, in_step
+from ..stepping.sweeps import Duals, PathSegment
 
 
-def reads_time(term: Term) -> bool:
-    return any(
-        isinstance(field, Symbol) and not field.ufl_shape for field in term.depends_on
-    )  # not a kernel's
+class Times(NamedTuple):
+    """For each column of a block, the time at which its step starts and the time that has passed since."""
 
+    starts: np.ndarray
+    passed: np.ndarray
 
-def along(term: Term, times: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """The term at each column of a block, which has a time of its own."""
-    if not reads_time(term):
-        return term(times[0], states)
-    return np.hstack([term(time, states[:, j, None]) for j, time in enumerate(times.tolist())])
+    @classmethod
+    def at(cls, times: np.ndarray) -> "Times":
+        return cls(times, np.zeros(len(times)))
 
 
 class _HeldTerm:
     """A term of `F` along the path, with the duals of its results."""
 
-    def __init__(self, term: Term, times: np.ndarray, states: np.ndarray, duals: np.ndarray) -> None:
+    def __init__(self, term: Term, times: Times, states: np.ndarray, duals: np.ndarray) -> None:
         self._term = term
         self._times = times
         self._states = states
@@ -44,13 +42,13 @@ class _HeldTerm:
         """The duals times the other term less this one."""
         if isinstance(other, KernelTerm):
             return self._change_of_kernel(other)
-        results = along(other, self._times, self._states)
+        results = in_step(other, *self._times, self._states)
         results -= self._results
         return float(np.vdot(self._duals, results))
 
     @cached_property
     def _results(self) -> np.ndarray:
-        return along(self._term, self._times, self._states)
+        return in_step(self._term, *self._times, self._states)
 
     def _change_of_kernel(self, other: KernelTerm) -> float:
         """Its matrix is dear, and most parameters change either that or the activation."""
@@ -58,7 +56,7 @@ class _HeldTerm:
         assert isinstance(term, KernelTerm)
         change = 0.0
         if not np.array_equal(other.constants, term.constants) or other.fields is not term.fields:
-            activations = other.at_points(self._times[0], self._states)
+            activations = other.at_points(self._times.starts[0], self._states)
             activations -= self._activations
             change += np.vdot(self._activation_duals, activations)
         if other.matrix is not term.matrix:
@@ -69,7 +67,7 @@ class _HeldTerm:
     @cached_property
     def _activations(self) -> np.ndarray:
         assert isinstance(self._term, KernelTerm)
-        return self._term.at_points(self._times[0], self._states)
+        return self._term.at_points(self._times.starts[0], self._states)
 
     @cached_property
     def _activation_duals(self) -> np.ndarray:
@@ -77,41 +75,71 @@ class _HeldTerm:
 
 
 class HeldPath:
-    """A passage with its duals, and the model that made it. Blocks have a column for each step."""
+    """A segment of a path with its duals, and the model that made it.
 
-    def __init__(self, passage: Passage, duals: Duals, stepper: Stepper, x0_scheme: Scheme | None) -> None:
-        self.passage = passage
+    Blocks have a column for each step or, where their name or their docstring says so, for each stage.
+    """
+
+    def __init__(
+        self, segment: PathSegment, duals: Duals, stepper: Stepper, x0_transition: StagedTransition | None
+    ) -> None:
+        self.segment = segment
         self.duals = duals
         self.stepper = stepper
-        self.times = np.array(passage.stretch.times)
-        self.schemes = passage.stretch.schemes(stepper, x0_scheme)
+        self.times = np.array(segment.guide.times)
+        self.transitions = segment.guide.transitions(stepper, x0_transition)
 
     @cached_property
     def states(self) -> np.ndarray:
-        """At the steps' starts."""
-        return np.ascontiguousarray(self.passage.states[:-1].T)
+        """The states at the steps' starts."""
+        return np.ascontiguousarray(self.segment.states[:-1].T)
 
     @cached_property
-    def loads(self) -> np.ndarray:
-        """The duals of what the steps solve for."""
-        return np.ascontiguousarray(self.duals.loads.T)
+    def stage_states(self) -> np.ndarray:
+        """The newest state at the start of each stage."""
+        if self.segment.stages == 1:
+            return self.states
+        return np.ascontiguousarray(self.segment.stage_states[:-1].T)
+
+    def stage_times(self, at_ends: bool = False) -> Times:
+        """The times of those states, or else of the stages' ends."""
+        passed = [one.stages.times[1:] if at_ends else one.stages.times[:-1] for one in self.transitions]
+        return Times(np.repeat(self.times, self.segment.stages), np.concatenate(passed))
+
+    @cached_property
+    def noise_duals(self) -> np.ndarray:
+        """The duals of the loads that the noise is added to."""
+        stages = self.segment.stages
+        return np.ascontiguousarray(self.duals.loads[stages - 1 :: stages].T)
+
+    def _duals_of_inputs(self, of: Callable[[StagedTransition, np.ndarray], np.ndarray]) -> np.ndarray:
+        loads = self.duals.loads.reshape(len(self.times), self.segment.stages, -1).copy()
+        loads[:, -1] += self.duals.guided
+        for transition, steps in runs(self.transitions):
+            loads[steps] = of(transition, loads[steps])
+        return np.ascontiguousarray(loads.reshape(self.duals.loads.shape).T)
 
     @cached_property
     def drift_duals(self) -> np.ndarray:
-        """Of `F` at the steps' starts."""
-        weights = np.array([scheme.drift_weight for scheme in self.schemes])
-        return np.multiply((self.duals.loads + self.duals.guided).T, weights, order="C")
+        """The duals of `F` at the `stage_states`."""
+        return self._duals_of_inputs(StagedTransition.duals_of_drift)
 
-    def change(self, nudged: Stepper, x0_scheme: Scheme | None) -> float:
+    @cached_property
+    def explicit_duals(self) -> np.ndarray:
+        """The duals of the operator `explicit` times the `stage_states`."""
+        return self._duals_of_inputs(StagedTransition.duals_of_explicit)
+
+    def change(self, nudged: Stepper, x0_transition: StagedTransition | None) -> float:
         """This rank's share of the log weight's change, to first order, under the nudged model."""
-        schemes = self.passage.stretch.schemes(nudged, x0_scheme)
-        same_rest = schemes[0] is self.schemes[0] and nudged.amplitude is self.stepper.amplitude
-        if same_rest and schemes[0].correction is None:
-            return self._change_by_drift(nudged) if schemes[0].drift_weight else 0.0
-        means, ends = self._steps(nudged, schemes)
-        own_means, own_ends = self._own_steps
-        by_guide = np.vdot(self.duals.guided.T, means - own_means)
-        return float(by_guide + np.vdot(self.duals.states[1:].T, ends - own_ends))
+        transitions = self.segment.guide.transitions(nudged, x0_transition)
+        same_rest = transitions[0] is self.transitions[0] and nudged.amplitude is self.stepper.amplitude
+        if same_rest and transitions[0].has_affine_end:
+            return self._change_by_drift(nudged) if transitions[0].dt else 0.0
+        loads, ends = self._steps(nudged, transitions)
+        own_loads, own_ends = self._own_steps
+        stages = self.segment.stages
+        by_guide = np.vdot(self.duals.guided.T, loads - own_loads)
+        return float(by_guide + np.vdot(self.duals.stage_states[stages::stages].T, ends - own_ends))
 
     def _change_by_drift(self, nudged: Stepper) -> float:
         pairs = zip(self._held_terms, self.stepper.terms, nudged.terms, strict=True)
@@ -119,39 +147,33 @@ class HeldPath:
 
     @cached_property
     def _held_terms(self) -> list[_HeldTerm]:
-        return [_HeldTerm(term, self.times, self.states, self.drift_duals) for term in self.stepper.terms]
+        times = self.stage_times()
+        return [_HeldTerm(term, times, self.stage_states, self.drift_duals) for term in self.stepper.terms]
 
     @cached_property
     def _own_steps(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._steps(self.stepper, self.schemes)
+        return self._steps(self.stepper, self.transitions)
 
-    def _steps(self, stepper: Stepper, schemes: list[Scheme]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean `u` and the end of each step, from the path's own state and shifted source."""
-        means = np.empty(self.states.shape)
+    def _steps(self, stepper: Stepper, transitions: list[StagedTransition]) -> tuple[np.ndarray, np.ndarray]:
+        """The load `u` and the end of each step, from the path's own state and shifted source."""
+        drift = stepper.drift_in_step
+        loads = np.empty(self.states.shape)
         ends = np.empty(self.states.shape)
-        for scheme, steps in runs(schemes):
+        for transition, steps in runs(transitions):
             times = self.times[steps]
             states = self.states[:, steps]
-            u = scheme.explicit @ states
-            for term in stepper.terms if scheme.drift_weight else ():
-                u += scheme.drift_weight * along(term, times, states)
-            noise = scheme.noise @ self.passage.shifted[steps].T
-            if scheme.multiplier is not None and stepper.amplitude is not None:
-                noise = scheme.multiplier.times(along(stepper.amplitude, times, states), noise)
-            x = scheme.solve @ (u + noise)
-            if scheme.lift is not None:
-                x += np.column_stack([scheme.lift(time) for time in times.tolist()])
-            if scheme.correction is not None:
-                drift = sum(along(term, times + scheme.dt, x) for term in stepper.terms)
-                x += scheme.correction.solve @ (scheme.correction.stiffness @ x + drift)
-            means[:, steps] = u
-            ends[:, steps] = x
-        return means, ends
+            loads[:, steps] = u = transition.load(drift, times, states)
+            noise = transition.noise @ self.segment.shifted[steps].T
+            if transition.multiplier is not None and stepper.amplitude is not None:
+                noise = transition.multiplied(in_step(stepper.amplitude, times, 0.0, states), noise)
+            ends[:, steps] = transition.end(drift, times, u + noise)
+        return loads, ends
 
 
-def runs(schemes: list[Scheme]) -> Iterator[tuple[Scheme, slice]]:
+def runs(transitions: list[StagedTransition], stages: int = 1) -> Iterator[tuple[StagedTransition, slice]]:
+    """Consecutive steps with the same transition, and their columns in a block with `stages` for each."""
     first = 0
-    for scheme, alike in groupby(schemes):
-        count = len(list(alike))
-        yield scheme, slice(first, first + count)
+    for transition, alike in groupby(transitions):
+        count = stages * len(list(alike))
+        yield transition, slice(first, first + count)
         first += count

@@ -9,17 +9,17 @@ from ..guides.proposal import Proposal
 from ..runtime.events import logged
 from ..runtime.parallel import total
 from ..stepping.grid import step_sizes
+from ..stepping.shifts import shift_of
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
+from ..stepping.sweeps import Duals, GuideSegment, PathSegment, sweep_backward, sweep_forward
 from .fields import FieldGradient
 from .observed import Observed
 from .parameters import HeldPath
-from .shifts import shift_of
-from .sweeps import Duals, Passage, Stretch, sweep_backward, sweep_forward
 
-_ARRAYS = 12  # the states' worth of numbers that a backward sweep holds for a step
-STRETCH_BYTES = 2**22
-KEPT_BYTES = 2**28  # of a path; a longer one is swept forwards again, stretch by stretch
+_ARRAYS = 12  # the states' worth of numbers that a backward sweep holds for a stage
+SEGMENT_BYTES = 2**22
+KEPT_BYTES = 2**28  # of a path; a longer one is swept forwards again, segment by segment
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Noise:
+class PathNoise:
     """The source of each step, and that of a Gaussian `X₀`, a row each, and those of the fields in one
     vector. The same holds their duals."""
 
@@ -52,10 +52,10 @@ class Noise:
 
 
 @dataclass(frozen=True)
-class Inputs:
+class PathInputs:
     """What determines a path. `nudged` is the model with each parameter in turn a little changed."""
 
-    noise: Noise
+    noise: PathNoise
     model: Model
     nudged: dict[str, Model] = field(default_factory=dict)
 
@@ -66,7 +66,7 @@ class Weighed:
 
     log_weight: float
     states: np.ndarray  # (time, row), at the observations and then at the extra times
-    by_noise: Noise | None = None
+    by_noise: PathNoise | None = None
     by_parameters: np.ndarray = field(default_factory=lambda: np.zeros(0))
     by_fields: list[np.ndarray] = field(default_factory=list)  # by their coefficients
 
@@ -81,16 +81,17 @@ class PathWeight:
         self.comm = space.comm
         self.reference = proposal.guide.pilot_fit.reference
         shifts = [shift_of(step, count + 1) for step in proposal.all_steps()]
-        self.stretches = [Stretch([shifts.pop(0)], None)] if len(shifts) > count else []
+        self.guide_segments = [GuideSegment([shifts.pop(0)], None)] if len(shifts) > count else []
         sizes = [dt for interval in intervals for dt in step_sizes(interval.times)]
         self.step_sizes = set(sizes)
-        step_bytes = 8 * _ARRAYS * space.V.dim() // space.comm.size
-        length = max(STRETCH_BYTES // step_bytes, 1)
+        stages = proposal.stepper.operators.transition(sizes[0]).stage_count if sizes else 1
+        step_bytes = 8 * _ARRAYS * stages * space.V.dim() // space.comm.size
+        length = max(SEGMENT_BYTES // step_bytes, 1)
         for first in range(0, count, length):
-            self.stretches.append(
-                Stretch(shifts[first : first + length], sizes[first : first + length], first)
+            self.guide_segments.append(
+                GuideSegment(shifts[first : first + length], sizes[first : first + length], first)
             )
-        self.keeps_passages = count * step_bytes / 4 <= KEPT_BYTES
+        self.keeps_segments = count * step_bytes / 4 <= KEPT_BYTES
         pairs = list(zip(proposal.offsets, intervals, strict=False))
         observed = [offset + interval.steps for offset, interval in pairs if interval.datum is not None]
         self.observations = len(observed)
@@ -98,47 +99,47 @@ class PathWeight:
             [observed, *(offset + interval.extra_steps for offset, interval in pairs)]
         ).astype(int)
 
-    def weigh(self, inputs: Sequence[Inputs], gradient: bool = True) -> list[Weighed]:
+    def weigh(self, inputs: Sequence[PathInputs], gradient: bool = True) -> list[Weighed]:
         """The paths go through each step of the guide together."""
-        ways = [_Way(self, own) for own in inputs]
-        self._forward(ways)
-        alive = [way for way in ways if way.weigh()]
+        paths = [_SweptPath(self, own) for own in inputs]
+        self._forward(paths)
+        alive = [path for path in paths if path.weigh()]
         if gradient and alive:
             self._backward(alive)
-        return [way.result for way in ways]
+        return [path.result for path in paths]
 
     @logged("propagate")
     @np.errstate(all="ignore")
-    def _forward(self, ways: list["_Way"]) -> None:
-        for number in range(len(self.stretches)):
-            passages = [way.passage(number) for way in ways]
-            sweep_forward(passages)
-            for way, passage in zip(ways, passages, strict=True):
-                way.take(passage)
+    def _forward(self, paths: list["_SweptPath"]) -> None:
+        for number in range(len(self.guide_segments)):
+            segments = [path.segment(number) for path in paths]
+            sweep_forward(segments)
+            for path, segment in zip(paths, segments, strict=True):
+                path.take(segment)
 
     @logged("gradient")
     @np.errstate(all="ignore")
-    def _backward(self, ways: list["_Way"]) -> None:
-        for way in ways:
-            way.begin_backward()
-        for number in reversed(range(len(self.stretches))):
-            passages = [way.kept.pop() if self.keeps_passages else way.passage(number) for way in ways]
-            if not self.keeps_passages:
-                sweep_forward(passages)
-            duals = [way.duals(passage) for way, passage in zip(ways, passages, strict=True)]
-            sweep_backward(passages, duals)
-            for way, passage, own in zip(ways, passages, duals, strict=True):
-                way.take_duals(passage, own)
-        for way in ways:
-            way.end_backward()
+    def _backward(self, paths: list["_SweptPath"]) -> None:
+        for path in paths:
+            path.begin_backward()
+        for number in reversed(range(len(self.guide_segments))):
+            segments = [path.kept.pop() if self.keeps_segments else path.segment(number) for path in paths]
+            if not self.keeps_segments:
+                sweep_forward(segments)
+            duals = [path.duals(segment) for path, segment in zip(paths, segments, strict=True)]
+            sweep_backward(segments, duals)
+            for path, segment, own in zip(paths, segments, duals, strict=True):
+                path.take_duals(segment, own)
+        for path in paths:
+            path.end_backward()
 
-    def translated(self, inputs: Inputs, other: "PathWeight") -> Noise:
+    def translated(self, inputs: PathInputs, other: "PathWeight") -> PathNoise:
         """The noise that gives the same path under the other's guide."""
-        own = _Way(self, inputs)
-        noise = Noise(inputs.noise.steps.copy(), inputs.noise.x0.copy(), inputs.noise.fields)
-        theirs = _Way(other, Inputs(noise, inputs.model))
-        for number in range(len(self.stretches)):
-            known, sought = own.passage(number), theirs.passage(number)
+        own = _SweptPath(self, inputs)
+        noise = PathNoise(inputs.noise.steps.copy(), inputs.noise.x0.copy(), inputs.noise.fields)
+        theirs = _SweptPath(other, PathInputs(noise, inputs.model))
+        for number in range(len(self.guide_segments)):
+            known, sought = own.segment(number), theirs.segment(number)
             sweep_forward([known])
             sought.shifted[...] = known.shifted
             sweep_forward([sought], knows_shifted=True)
@@ -147,39 +148,39 @@ class PathWeight:
         return noise
 
 
-class _Way:
+class _SweptPath:
     """One path, while it is swept."""
 
-    def __init__(self, weight: PathWeight, inputs: Inputs) -> None:
+    def __init__(self, weight: PathWeight, inputs: PathInputs) -> None:
         self.weight = weight
         self.inputs = inputs
         self.model = model = inputs.model
         self.followed = np.array([model.values[name] - value for name, value in weight.reference.items()])
-        self.starts = [model.start.mean]  # of each stretch
-        self.kept: list[Passage] = []
+        self.starts = [model.start.mean]  # of each segment
+        self.kept: list[PathSegment] = []
         self.result = Weighed(0.0, np.tile(model.start.mean, (len(weight.wanted), 1)))
         self._own_log_weight = 0.0
 
-    def passage(self, number: int) -> Passage:
-        stretch = self.weight.stretches[number]
-        noise = _rows(self.inputs.noise, stretch)
-        passage = Passage(stretch, self.model.stepper, self.model.start.scheme, self.followed, noise)
-        passage.states[0] = self.starts[number]
-        return passage
+    def segment(self, number: int) -> PathSegment:
+        guide = self.weight.guide_segments[number]
+        noise = _rows(self.inputs.noise, guide)
+        segment = PathSegment(guide, self.model.stepper, self.model.start.transition, self.followed, noise)
+        segment.states[0] = self.starts[number]
+        return segment
 
-    def _places(self, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
-        """Which of the wanted states end a step of the stretch, and their rows among its states."""
-        rows = self.weight.wanted + 1 if stretch.sizes is None else self.weight.wanted - stretch.rows.start
-        inside = np.flatnonzero((rows > 0) & (rows <= len(stretch.times)))
+    def _places(self, guide: GuideSegment) -> tuple[np.ndarray, np.ndarray]:
+        """Which of the wanted states end a step of the segment, and their rows among its states."""
+        rows = self.weight.wanted + 1 if guide.sizes is None else self.weight.wanted - guide.rows.start
+        inside = np.flatnonzero((rows > 0) & (rows <= len(guide.times)))
         return inside, rows[inside]
 
-    def take(self, passage: Passage) -> None:
-        wanted, rows = self._places(passage.stretch)
-        self.result.states[wanted] = passage.states[rows]
-        self.starts.append(passage.states[-1].copy())
-        self._own_log_weight += passage.own_log_weight[0]
-        if self.weight.keeps_passages:
-            self.kept.append(passage)
+    def take(self, segment: PathSegment) -> None:
+        wanted, rows = self._places(segment.guide)
+        self.result.states[wanted] = segment.states[rows]
+        self.starts.append(segment.states[-1].copy())
+        self._own_log_weight += segment.own_log_weight[0]
+        if self.weight.keeps_segments:
+            self.kept.append(segment)
 
     @np.errstate(all="ignore")
     def weigh(self) -> bool:
@@ -192,7 +193,7 @@ class _Way:
             self._predicted = self.model.observed.predicted(self.result.states[: weight.observations])
             self.model.assign()
             self._log_likelihood = self.model.observed.log_likelihood(self._predicted)
-            log_weight += self._log_likelihood + sum(stretch.constant for stretch in weight.stretches)
+            log_weight += self._log_likelihood + sum(guide.constant for guide in weight.guide_segments)
             if np.isfinite(log_weight):
                 self.result.log_weight = float(log_weight)
         return self.result.log_weight > -np.inf
@@ -202,38 +203,39 @@ class _Way:
         self.model.assign()
         self._sources = np.zeros(self.result.states.shape)
         self._sources[: self.weight.observations] = self.model.observed.gradient(self._predicted)
-        self._dual = np.zeros(len(self.model.start.mean))  # of the state that the later stretches start from
+        self._dual = np.zeros(len(self.model.start.mean))  # of the state that the later segments start from
         self._by_followed = np.zeros(len(self.followed))
         self._changes = np.zeros(len(self.inputs.nudged))  # this rank's share
-        self._by_noise = Noise(np.empty(noise.steps.shape), np.empty(noise.x0.shape))
+        self._by_noise = PathNoise(np.empty(noise.steps.shape), np.empty(noise.x0.shape))
         self._by_fields = [np.zeros(gradient.size) for gradient in self.model.field_gradients]
         self._by_lift = np.zeros(len(self._dual))  # what the mean of X₀ gets through the lift of its step
 
-    def duals(self, passage: Passage) -> Duals:
-        states = np.zeros(passage.states.shape)
+    def duals(self, segment: PathSegment) -> Duals:
+        stage_states = np.zeros(segment.stage_states.shape)
+        states = stage_states[:: segment.stages]
         states[-1] = self._dual
-        wanted, rows = self._places(passage.stretch)
+        wanted, rows = self._places(segment.guide)
         for source, row in zip(wanted, rows, strict=True):
             states[row] += self._sources[source]
-        loads, guided = np.empty(states[1:].shape), np.empty(states[1:].shape)
-        return Duals(states, loads, guided, _rows(self._by_noise, passage.stretch), self._by_followed)
+        loads, guided = np.empty(stage_states[1:].shape), np.empty(states[1:].shape)
+        return Duals(stage_states, loads, guided, _rows(self._by_noise, segment.guide), self._by_followed)
 
-    def take_duals(self, passage: Passage, duals: Duals) -> None:
-        self._dual = duals.states[0].copy()
-        if passage.stretch.sizes is None:
-            self._by_lift = duals.states[1] - duals.loads[0]
+    def take_duals(self, segment: PathSegment, duals: Duals) -> None:
+        self._dual = duals.stage_states[0].copy()
+        if segment.guide.sizes is None:
+            self._by_lift = duals.stage_states[1] - duals.loads[0]
         if self.inputs.nudged or self._by_fields:
-            held = HeldPath(passage, duals, self.model.stepper, self.model.start.scheme)
+            held = HeldPath(segment, duals, self.model.stepper, self.model.start.transition)
             for by_field, gradient in zip(self._by_fields, self.model.field_gradients, strict=True):
-                by_field += gradient.of_stretch(held)
+                by_field += gradient.of_segment(held)
             self._changes += [
-                held.change(other.stepper, other.start.scheme) for other in self.inputs.nudged.values()
+                held.change(other.stepper, other.start.transition) for other in self.inputs.nudged.values()
             ]
 
     def end_backward(self) -> None:
         model = self.model
         nudged = self.inputs.nudged
-        if model.start.scheme is None:
+        if model.start.transition is None:
             self._dual += self._sources[self.weight.wanted == 0].sum(axis=0)
         self._changes += [self._dual @ (other.start.mean - model.start.mean) for other in nudged.values()]
         changes = total(self.weight.comm, self._changes)
@@ -251,5 +253,5 @@ class _Way:
         self.result.by_parameters = np.array(slopes)
 
 
-def _rows(noise: Noise, stretch: Stretch) -> np.ndarray:
-    return noise.x0 if stretch.sizes is None else noise.steps[stretch.rows]
+def _rows(noise: PathNoise, guide: GuideSegment) -> np.ndarray:
+    return noise.x0 if guide.sizes is None else noise.steps[guide.rows]

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.geometry import Geometry
 from ..data.clock import Clock
 from ..data.packing import unpacked, with_limits_settled
+from ..fem.geometry import Geometry
 from .grid import Grid, Names
 from .times import Times
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.geometry import Geometry
 from ..data.packing import unpacked, without_limits
+from ..fem.geometry import Geometry
 from ..runtime import checks
 from .times import Times
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.space import Space
 from ..data.clock import Clock
 from ..data.observations import AnyLikelihood, ByTime, Observations
 from ..data.packing import with_limits_settled
 from ..equation.sensors import Sensors
 from ..equation.time_series import TimeSeries
+from ..fem.space import Space
 from ..runtime import checks
 from ..runtime.parallel import together
 from .field import Field

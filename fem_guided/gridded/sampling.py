@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..algebra.point_rows import locate, located_rows
-from ..algebra.space import Space
+from ..fem.point_rows import locate, located_rows
+from ..fem.space import Space
 from ..runtime.parallel import digest
 
 _TOLERANCE = 1e-3  # of a cell: a grid's edge in single precision misses the mesh's by less

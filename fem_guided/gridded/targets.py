@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..algebra.geometry import Geometry
+from ..fem.geometry import Geometry
 from ..runtime import checks
 from .grid import Grid, Names, is_globe
 

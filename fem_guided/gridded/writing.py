@@ -7,9 +7,9 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ..algebra.elements import nodal_function
-from ..algebra.space import Space, coefficients
 from ..data.clock import Clock
+from ..fem.elements import nodal_function
+from ..fem.space import Space, coefficients
 from ..runs.results import Estimates
 from ..runtime import checks
 from ..runtime.parallel import total

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-
-import numpy as np
+from functools import partial
 
 from ..stepping.stepper import Amplitudes, Stepper
+from ..stepping.transition import AffineDrift
 from .fit import Affine
 from .flows import Forcing
 
@@ -26,14 +26,13 @@ class AuxiliaryDrift:
     def is_zero(self) -> bool:
         return not self.fits and self.forcing is None
 
-    def offsets(self, time: float) -> np.ndarray | None:
-        """Columns: `b`, and then its derivative by each parameter that the guide follows."""
+    def at(self, time: float) -> AffineDrift:
+        """In the step that starts at this time."""
         if time in self.fits:
-            return self.fits[time].offset
-        return None if self.forcing is None else self.forcing(time)[:, None]
+            fit = self.fits[time]
+            return AffineDrift(partial(self.stepper.jacobian, fit.slopes), fit.offset)
+        return AffineDrift(offsets=None if self.forcing is None else self.forcing(time)[:, None])
 
-    def jacobian(self, time: float, block: np.ndarray, transposed: bool = False) -> np.ndarray | float:
-        """`J block`, or `Jᵀ block`."""
-        if time not in self.fits:
-            return 0.0
-        return self.stepper.jacobian(self.fits[time].slopes, block, transposed)
+    def slope_at(self, time: float) -> AffineDrift:
+        """The same without its offset."""
+        return self.at(time)._replace(offsets=None) if time in self.fits else AffineDrift()

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..algebra.places import Places
-from ..algebra.search_tree import search_tree
-from ..algebra.shared_rows import SharedRows
+from ..fem.places import Places
+from ..linalg.search_tree import search_tree
+from ..linalg.shared_rows import SharedRows
 
 _NEGLIGIBLE = 5e-4  # of a field's peak in the same species
 

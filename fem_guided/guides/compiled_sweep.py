@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.compiled import nodes_of
-from ..algebra.terms import PointTerm
+from ..forms.terms import PointTerm
+from ..linalg.compiled import nodes_of
 from ..runtime.calls import call, scratch
 from ..runtime.compiler import address, kernels, padded, tile_width
 from ..runtime.libraries import load
-from ..stepping.steps import Step
+from ..stepping.staged import StagedTransition
+from ..stepping.step import Step
 from .recursion import Recursion
 
 _SOURCE = """
@@ -70,11 +71,13 @@ def compiled_sweep(
     It is None unless the mesh is whole, and the steps are alike, compiled, and without boundary values.
     """
     drift = recursion.drift
-    scheme = free[0].scheme
-    if scheme.space.comm.size > 1:
+    scheme = free[0].transition
+    if not isinstance(scheme, StagedTransition) or scheme.stage_count > 1 or scheme.space.comm.size > 1:
         return None
     terms = [term for term in drift.stepper.terms if isinstance(term, PointTerm) and term.pieces is None]
-    if recursion.stepper.schemes.boundary is not None or any(step.scheme is not scheme for step in free):
+    if recursion.stepper.operators.boundary is not None or any(
+        step.transition is not scheme for step in free
+    ):
         return None
     if drift.fits and len(terms) < len(drift.stepper.terms):
         return None
@@ -93,7 +96,7 @@ def compiled_sweep(
     )
     fits: list[np.ndarray | None] = []
     for step in free:
-        offsets = drift.offsets(step.time)
+        offsets = drift.at(step.time).offsets
         fit = drift.fits.get(step.time)
         fits.append(None if offsets is None else np.ascontiguousarray(offsets[:, 0], float))
         fits += [None] * len(terms) if fit is None else [np.ascontiguousarray(s, float) for s in fit.slopes]
@@ -117,6 +120,6 @@ def compiled_sweep(
         columns,
         *map(address, (Y, bases, added, first, second)),
         scratch(width * max(sum(map(padded, node.shape)) + node.work for node in nodes)),
-        scheme.drift_weight,
+        scheme.stages.drift_weights.item(),
     )
     return Y, added

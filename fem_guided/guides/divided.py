@@ -16,8 +16,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..runtime.team import CommonArrays, Team
-from ..stepping.scheme import Projection
-from ..stepping.steps import Conditioning, Step
+from ..stepping.conditioning import Conditioning
+from ..stepping.step import Step
+from ..stepping.transition import Projection
 from .compiled_sweep import compiled_sweep
 from .factors import OVERFLOW, Conditioned, Factors, condition_projected, inverse_root
 from .recursion import Recursion
@@ -60,7 +61,7 @@ def _stretch(recursion: Recursion, free: list[Step], g: Factors, team: Team) -> 
     own = team.share(len(free))
     with np.errstate(all="ignore"):
         projections = [
-            step.scheme.project_basis(basis, step.amplitude)
+            step.transition.project_basis(basis, step.amplitude)
             for step, basis in zip(free[own], team.transposed(columns.bases), strict=True)
         ]
         conditioned = _condition(projections, targets.T[own], team)
@@ -74,7 +75,7 @@ def _stretch(recursion: Recursion, free: list[Step], g: Factors, team: Team) -> 
     stored = _published([one.step for one in conditioned], bounds, g, team)
     *parts, constants = stored.arrays
     steps = [
-        Step(step.time, step.scheme, Conditioning(*arrays), step.amplitude)
+        Step(step.time, step.transition, Conditioning(*arrays), step.amplitude)
         for step, *arrays in zip(free, *parts, constants.tolist(), strict=False)
     ]
 
@@ -100,7 +101,7 @@ def _sweep(recursion: Recursion, free: list[Step], Y: np.ndarray) -> _Columns:
     for k, step in enumerate(free):
         if step.lift is not None:
             shifts[:, k, 0] = recursion.stepper.space.inner(Y, step.lift)
-        basis = step.scheme.solve.T.view(Y)
+        basis = step.transition.solve.T.view(Y)
         bases[k] = basis
         Y, added = recursion.adjoint(step, basis)
         shifts[:, k, 1] = added[:, 0]

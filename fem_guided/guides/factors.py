@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..algebra.space import Space
 from ..data.datum import Datum
+from ..fem.space import Space
 from ..runtime.team import ALONE, Team
-from ..stepping.scheme import Projection, Scheme
-from ..stepping.schemes import Schemes
-from ..stepping.steps import Conditioning, Step
+from ..stepping.conditioning import Conditioning
+from ..stepping.operators import Operators
+from ..stepping.step import Step
+from ..stepping.transition import Projection, Transition
 
 SPARE_RANK = 100  # by default the factors keep so many more columns than an observation has sensors
 OVERFLOW = "the guide's factors overflowed: A is too unstable, or Σ too small"
@@ -92,15 +93,15 @@ def condition(g: Factors, step: Step) -> Conditioned:
     With `I + Zᵀ C Z = S Sᵀ`, the free step `m + η` becomes `m + η + C Z k`, where
     `k = S⁻ᵀ (S⁻¹ (z − Zᵀ m) − (S + I)⁻¹ Zᵀ η)`. This is a square-root form of the Kalman update.
     """
-    key = (step.scheme, step.time) if step.scheme.varies else step.scheme
+    key = (step.transition, step.time) if step.transition.varies else step.transition
     if key not in g._conditioned:
         g._conditioned[key] = _condition(g, step)
     return g._conditioned[key]
 
 
 def _condition(g: Factors, step: Step) -> Conditioned:
-    lifted = np.zeros(g.Y.shape[1]) if step.lift is None else step.scheme.space.inner(g.Y, step.lift)
-    return condition_projected(g, step.scheme.project(g.Y, step.amplitude), lifted)
+    lifted = np.zeros(g.Y.shape[1]) if step.lift is None else step.transition.space.inner(g.Y, step.lift)
+    return condition_projected(g, step.transition.project(g.Y, step.amplitude), lifted)
 
 
 def condition_projected(g: Factors, projection: Projection, lifted: np.ndarray) -> Conditioned:
@@ -128,7 +129,7 @@ def condition_projected(g: Factors, projection: Projection, lifted: np.ndarray) 
     )
 
 
-def aligned(g: Factors, prior: Scheme) -> Factors:
+def aligned(g: Factors, prior: Transition) -> Factors:
     """The same function, fit to condition a vague `X₀` on.
 
     Its columns are uncorrelated under the prior, so that each entry of a gain has an error of its own size.
@@ -143,10 +144,10 @@ def aligned(g: Factors, prior: Scheme) -> Factors:
 def absorb(
     g: Factors,
     datum: Datum,
-    schemes: Schemes,
+    operators: Operators,
     rank: int | None,
     tolerance: float,
-    prior: Scheme | None = None,
+    prior: Transition | None = None,
     team: Team = ALONE,
 ) -> Factors:
     """The jump at an observation: `g` times its Gaussian likelihood, compressed. `prior` is the step to a
@@ -157,20 +158,20 @@ def absorb(
     Z = (datum.whitener @ datum.rows).T.toarray(order="C")
     z = datum.whitener @ datum.target
     s = g.s + datum.log_normaliser
-    if schemes.boundary is not None:
-        z = z - schemes.space.inner(Z, schemes.boundary.values(datum.time))
-        Z = Z * schemes.boundary.free[:, None]
+    if operators.boundary is not None:
+        z = z - operators.space.inner(Z, operators.boundary.values(datum.time))
+        Z = Z * operators.boundary.free[:, None]
     rank = rank or SPARE_RANK + count
     if not len(g.z) and count <= rank:
         return Factors(Z, z, s)
     # Before the new sensors join: the L² norm of a point value grows as the mesh is refined.
     if len(g.z) > _CHEAP_RANK:
-        g = compress(g, schemes, rank, tolerance, prior, team)
+        g = compress(g, operators, rank, tolerance, prior, team)
     dz = None if g.dz is None else np.pad(g.dz, ((0, count), (0, 0)))
     joined = Factors(np.hstack([g.Z, Z]), np.concatenate([g.z, z]), g.s + datum.log_normaliser, dz=dz)
-    g = compress(joined, schemes, rank, 0.0, prior, team)
-    if schemes.rate is not None and len(g.z) <= count:
-        return _in_terms_of(Z, g, schemes.space)
+    g = compress(joined, operators, rank, 0.0, prior, team)
+    if operators.rate is not None and len(g.z) <= count:
+        return _in_terms_of(Z, g, operators.space)
     return g
 
 
@@ -184,12 +185,17 @@ def _in_terms_of(Y: np.ndarray, g: Factors, space: Space) -> Factors:
 
 
 def compress(
-    g: Factors, schemes: Schemes, rank: int, tolerance: float, prior: Scheme | None, team: Team = ALONE
+    g: Factors,
+    operators: Operators,
+    rank: int,
+    tolerance: float,
+    prior: Transition | None,
+    team: Team = ALONE,
 ) -> Factors:
     """Keep at most `rank` singular values of `Z`, and beyond the first few none below `tolerance` times the
     largest, unless the prior is wide enough to make up for it."""
     Z = g.Z
-    gram = _gram(Z, schemes, team)
+    gram = _gram(Z, operators, team)
     squares, axes = _principal_axes(gram)
     significant = int(np.count_nonzero(squares > 1e-14 * squares[0]))
     large = int(np.count_nonzero(squares > tolerance**2 * squares[0]))
@@ -204,10 +210,10 @@ def compress(
     return _rotated(replace(g, Y=Z, mix=None), kept)
 
 
-def _gram(Z: np.ndarray, schemes: Schemes, team: Team) -> np.ndarray:
+def _gram(Z: np.ndarray, operators: Operators, team: Team) -> np.ndarray:
     """The columns' products in L², with each species' share scaled to a trace of 1 to cancel its unit."""
-    space = schemes.space
-    functions = schemes.riesz @ Z[:, team.share(Z.shape[1])]
+    space = operators.space
+    functions = operators.riesz @ Z[:, team.share(Z.shape[1])]
     shares = [team.joined(space.inner(functions[rows], Z[rows])) for rows in space.species]
     return np.sum([share / (share.trace() or 1) for share in shares], axis=0)
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..stepping.grid import step_sizes
-from ..stepping.schemes import Schemes, decayed_time
+from ..stepping.operators import Operators, decayed_time
 from .factors import Factors, inverse_root
 
 Forcing = Callable[[float], np.ndarray] | None
@@ -41,13 +41,18 @@ class Flow:
 
 
 def closed_form(
-    schemes: Schemes, rate: float, Z: np.ndarray, times: np.ndarray, forcing: Forcing, amplitude: Amplitude
+    operators: Operators,
+    rate: float,
+    Z: np.ndarray,
+    times: np.ndarray,
+    forcing: Forcing,
+    amplitude: Amplitude,
 ) -> Iterator[Flow]:
     """For `A = −rate I`, at each of `times` from the last. The forcing and `G` are held at their values at
     a step's start."""
-    space = schemes.space
-    primal = schemes.inverse_mass.T @ Z
-    gram = schemes.gram(primal, None)
+    space = operators.space
+    primal = operators.inverse_mass.T @ Z
+    gram = operators.gram(primal, None)
     R = 0 * gram
     alpha = np.zeros(Z.shape[1])
     scale = 1.0
@@ -56,7 +61,7 @@ def closed_form(
         if forcing is not None:
             alpha = alpha + scale * decayed_time(rate, dt) * space.inner(primal, forcing(time))
         if amplitude is not None:
-            gram = schemes.gram(primal, amplitude(time))
+            gram = operators.gram(primal, amplitude(time))
         R = R + scale**2 * decayed_time(2 * rate, dt) * gram
         scale = math.exp(-rate * (times[-1] - time))
         yield Flow(Z, scale, R, alpha)

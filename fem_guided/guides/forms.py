@@ -6,10 +6,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..algebra.space import Space
 from ..data.observations import Observations, each_datum
 from ..equation.sensors import Sensors
 from ..equation.spde import SPDE
+from ..fem.space import Space
 from ..runtime import checks
 from ..stepping.stepper import Stepper
 from .base import Guide
@@ -97,7 +97,7 @@ def information_form(
     forms: list[InformationForm] = []
     for interval in reversed(intervals):
         assert interval.datum is not None
-        g = absorb(g, interval.datum, stepper.schemes, guide.rank, guide.tolerance)
+        g = absorb(g, interval.datum, stepper.operators, guide.rank, guide.tolerance)
         backwards = (
             list(guide.pull_back(stepper, g, interval.times)) if len(g.z) else [g] * len(interval.times)
         )
@@ -139,7 +139,7 @@ def covariance_form(
     (interval,) = cut(t0, [datum], checks.positive("dt", dt), np.zeros(0))
     Z = datum.rows.T.toarray(order="C")
     from_boundary = np.zeros(len(datum.values))
-    boundary = stepper.schemes.boundary
+    boundary = stepper.operators.boundary
     if boundary is not None:
         from_boundary = stepper.space.inner(Z, boundary.values(datum.time))
         Z = Z * boundary.free[:, None]

@@ -53,7 +53,7 @@ class Brownian(_Auxiliary):
         self.drift = drift
 
     def covariance_flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
-        return closed_form(stepper.schemes, 0.0, Z, times, self._forcing(stepper), self._amplitude(stepper))
+        return closed_form(stepper.operators, 0.0, Z, times, self._forcing(stepper), self._amplitude(stepper))
 
 
 class OrnsteinUhlenbeck(_Auxiliary):
@@ -96,7 +96,7 @@ class OrnsteinUhlenbeck(_Auxiliary):
         self.options_prefix = options_prefix
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
-        if self.solver == "discrete" or (self.solver == "auto" and stepper.schemes.constraints is not None):
+        if self.solver == "discrete" or (self.solver == "auto" and stepper.operators.constraints is not None):
             return recursion(stepper, end, times, self.auxiliary_drift(stepper))
         return super().pull_back(stepper, end, times)
 
@@ -106,25 +106,25 @@ class OrnsteinUhlenbeck(_Auxiliary):
     def covariance_flows(self, stepper: Stepper, Z: np.ndarray, times: np.ndarray) -> Iterable[Flow]:
         if self.solver == "discrete":
             return super().covariance_flows(stepper, Z, times)
-        schemes = stepper.schemes
+        operators = stepper.operators
         forcing = self._forcing(stepper)
         amplitude = self._amplitude(stepper)
-        if schemes.rate is not None and self.solver in ("auto", "closed_form"):
-            return closed_form(schemes, schemes.rate, Z, times, forcing, amplitude)
+        if operators.rate is not None and self.solver in ("auto", "closed_form"):
+            return closed_form(operators, operators.rate, Z, times, forcing, amplitude)
         if self.solver == "closed_form":
             raise ValueError("the closed form needs A to be a multiple of the identity, without M or bcs")
-        if schemes.constraints is not None:
+        if operators.constraints is not None:
             raise ValueError(
                 'with constraints in M there is no Riccati equation for TS: use solver="discrete"'
             )
         settings = (self.solver_parameters, self.options_prefix)
-        if amplitude is not None or (schemes.boundary is not None and schemes.boundary.varies):
-            return integrate(schemes, Z, times, forcing, amplitude, *settings)
+        if amplitude is not None or (operators.boundary is not None and operators.boundary.varies):
+            return integrate(operators, Z, times, forcing, amplitude, *settings)
         # A filter with fixed sensors and regular times meets the same equation on every interval.
         key = (id(self), step_sizes(times), None if forcing is None else times[-1])
-        known_key, flows = schemes.memo.pop("flows", (None, []))
+        known_key, flows = operators.memo.pop("flows", (None, []))
         if not everywhere(stepper.space.comm, known_key == key and np.array_equal(flows[0].Y, Z)):
             del flows
-            flows = list(integrate(schemes, Z, times, forcing, None, *settings))
-        schemes.memo["flows"] = key, flows
+            flows = list(integrate(operators, Z, times, forcing, None, *settings))
+        operators.memo["flows"] = key, flows
         return flows

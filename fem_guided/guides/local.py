@@ -14,16 +14,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from ..algebra.places import Places
 from ..data.datum import Datum
+from ..fem.places import Places
 from ..runtime.events import logged
 from ..runtime.parallel import everywhere, total
+from ..stepping.conditioning import LocalConditioning, LocalGains
 from ..stepping.grid import step_sizes
-from ..stepping.local_conditioning import LocalConditioning, LocalGains
-from ..stepping.scheme import Scheme
 from ..stepping.start import Start
+from ..stepping.step import Step
 from ..stepping.stepper import Stepper
-from ..stepping.steps import Step
+from ..stepping.transition import AffineDrift, Transition
 from .auxiliary import AuxiliaryDrift
 from .colours import Colouring, Rows, stacked
 from .intervals import Interval
@@ -48,23 +48,18 @@ class _Stage:
         return self.step.time
 
     @property
-    def scheme(self) -> Scheme:
-        return self.step.scheme
+    def transition(self) -> Transition:
+        return self.step.transition
 
     def adjoint(self, basis: np.ndarray) -> np.ndarray:
         """From the sensors as they see the step's `u` to how they see the state at its start."""
-        fields = self.scheme.explicit.T @ basis
-        if self.drift is not None and self.drift.fits:
-            fields += self.scheme.drift_weight * self.drift.jacobian(self.time, basis, transposed=True)
-        return fields
+        drift = AffineDrift() if self.drift is None else self.drift.slope_at(self.time)
+        return self.step.adjoint(drift, basis)[0]
 
     def mean(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The step's `u` from the state `x`, and the state at its end, without noise."""
-        u = self.scheme.explicit @ x[:, None]
-        offsets = None if self.drift is None else self.drift.offsets(self.time)
-        if self.drift is not None and offsets is not None:
-            u += self.scheme.drift_weight * (self.drift.jacobian(self.time, x[:, None]) + offsets[:, :1])
-        end = self.scheme.solve @ u[:, 0]
+        u = self.step.tangent(AffineDrift() if self.drift is None else self.drift.at(self.time), x[:, None])
+        end = self.transition.solve @ u[:, 0]
         return u[:, 0], end if self.step.lift is None else end + self.step.lift
 
 
@@ -73,7 +68,7 @@ class _Backward:
     """What a backward pass finds, for each stage from the last. None of it depends on the observed values."""
 
     datum: Datum
-    schemes: list[Scheme]
+    transitions: list[Transition]
     gains: LocalGains
     constants: list[float]
 
@@ -107,8 +102,8 @@ class LocalGuide:
             _Stage(self.stepper.free_step(time, dt, drift.amplitudes), drift)
             for time, dt in zip(interval.times[:-1].tolist(), sizes, strict=True)
         ]
-        if start is not None and start.scheme is not None:
-            stages.insert(0, _Stage(Step(interval.times[0], start.scheme), None))
+        if start is not None and start.transition is not None:
+            stages.insert(0, _Stage(Step(interval.times[0], start.transition), None))
         if not stages:
             return []
         may_recur = drift.is_zero and self.stepper.amplitude is None
@@ -139,9 +134,9 @@ class LocalGuide:
         return _stage_products(gains.residual_gain, datum.target + gaps)
 
     def _recall(self, stages: list[_Stage], datum: Datum) -> _Backward | None:
-        schemes = [stage.scheme for stage in reversed(stages)]
+        transitions = [stage.transition for stage in reversed(stages)]
         for kept in self._kept:
-            same = kept.schemes == schemes and np.array_equal(kept.datum.covariance, datum.covariance)
+            same = kept.transitions == transitions and np.array_equal(kept.datum.covariance, datum.covariance)
             same = same and kept.datum.rows.shape == datum.rows.shape
             if everywhere(self.places.comm, same and not (kept.datum.rows != datum.rows).nnz):
                 return kept
@@ -152,16 +147,16 @@ class LocalGuide:
         fields = field_colouring.summed(datum.rows)
         bases = []
         for stage in reversed(stages):
-            basis = stage.scheme.solve.T @ fields
+            basis = stage.transition.solve.T @ fields
             bases.append(field_colouring.split(basis))
             fields = stage.adjoint(basis)
-        schemes = [stage.scheme for stage in reversed(stages)]
+        transitions = [stage.transition for stage in reversed(stages)]
         grams = _grams(bases, [stage.step for stage in reversed(stages)], gram_colouring, exact)
         residual_gains, noise_gains, constants = zip(*_gains(grams, datum.dense_covariance()), strict=True)
         count = len(datum.values)
         matrices = stacked(bases, len(fields)), stacked(residual_gains, count), stacked(noise_gains, count)
         gains = LocalGains(*matrices, self.places.comm)
-        return _Backward(datum, schemes, gains, list(constants))
+        return _Backward(datum, transitions, gains, list(constants))
 
     def _colour(self, stages: list[_Stage], datum: Datum) -> tuple[Colouring, Colouring]:
         """For the sensors' fields, and for the noise's covariance applied to them. A few are tried first."""
@@ -171,13 +166,13 @@ class LocalGuide:
             probes = np.linspace(0, len(sensors) - 1, _PROBES).astype(int)
             fields = datum.rows[probes].T.toarray(order="C")
             for stage in reversed(stages):
-                basis = stage.scheme.solve.T @ fields
+                basis = stage.transition.solve.T @ fields
                 fields = stage.adjoint(basis)
-            spread = stages[-1].scheme.solve @ stages[-1].scheme.load_covariance(None, basis)
+            spread = stages[-1].transition.solve @ stages[-1].transition.load_covariance(None, basis)
             field_reach = self.places.reach(basis, sensors[probes], _FIELD_TOLERANCE)
             covariance_reach = field_reach + self.places.reach(spread, sensors[probes], _COVARIANCE_TOLERANCE)
             if stages[0].drift is None:  # X₀ may be correlated over a longer range than the noise
-                spread = stages[0].scheme.covariance @ basis
+                spread = stages[0].transition.covariance @ basis
                 x0_reach = self.places.reach(spread, sensors[probes], _COVARIANCE_TOLERANCE)
                 covariance_reach = max(covariance_reach, field_reach + x0_reach)
             widest = self.places.reach_of_rows(datum.rows, sensors)
@@ -212,13 +207,13 @@ def _stage_products(matrices: sp.csr_array, vectors: np.ndarray) -> np.ndarray:
 
 def _grams(bases: list[Rows], steps: list[Step], colouring: Colouring, exact: bool) -> Iterator[np.ndarray]:
     """`basis C basisᵀ` of each stage, from the last."""
-    schemes = [step.scheme for step in steps]
+    transitions = [step.transition for step in steps]
     count = len(colouring.sensors)
     is_nearest = colouring.nearest(colouring.sensors)[:, colouring.colours] == np.arange(count)
 
     def computed(k: int) -> np.ndarray:
-        basis = stacked(bases[k : k + 1], schemes[k].space.size)
-        spread = schemes[k].load_covariance(steps[k].amplitude, colouring.summed(basis))
+        basis = stacked(bases[k : k + 1], transitions[k].space.size)
+        spread = transitions[k].load_covariance(steps[k].amplitude, colouring.summed(basis))
         by_colour = total(colouring.places.comm, basis @ spread)
         gram = by_colour[:, colouring.colours] * (is_nearest & is_nearest.T)
         if colouring.count < count:  # to stay positive definite in spite of the other sensors of a colour
@@ -227,18 +222,20 @@ def _grams(bases: list[Rows], steps: list[Step], colouring: Colouring, exact: bo
 
     gram = computed(0)
     yield gram
-    for knot, next_knot in itertools.pairwise(range(len(bases)) if exact else _knots(schemes)):
+    for knot, next_knot in itertools.pairwise(range(len(bases)) if exact else _knots(transitions)):
         next_gram = computed(next_knot)
         for k in range(knot + 1, next_knot + 1):
             yield gram + (k - knot) / (next_knot - knot) * (next_gram - gram)
         gram = next_gram
 
 
-def _knots(schemes: list[Scheme]) -> list[int]:
+def _knots(transitions: list[Transition]) -> list[int]:
     """Stages that lie further apart the further the observation is, and either side of a change of step."""
     knots = [0]
-    for k in range(1, len(schemes)):
-        at_a_change = k + 1 == len(schemes) or not schemes[k - 1] is schemes[k] is schemes[k + 1]
+    for k in range(1, len(transitions)):
+        at_a_change = (
+            k + 1 == len(transitions) or not transitions[k - 1] is transitions[k] is transitions[k + 1]
+        )
         if at_a_change or k >= _KNOT_RATIO * knots[-1]:
             knots.append(k)
     return knots

@@ -8,10 +8,10 @@ from mpi4py import MPI
 
 from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
-from ..stepping.advance import Steps
-from ..stepping.local_conditioning import LocalConditioning, LocalGains
+from ..stepping.conditioning import Conditioning, LocalConditioning, LocalGains
 from ..stepping.start import Start
-from ..stepping.steps import Conditioning, Step
+from ..stepping.step import Step
+from ..stepping.time_loop import Steps
 from .base import Guide
 from .factors import Factors
 from .intervals import Interval
@@ -133,5 +133,5 @@ def _with_local_terms(step: Step) -> Step:
     basis, residual_gain, noise_gain = map(
         sp.csr_array, (dense.basis.T, -dense.gains[0].T, -dense.gains[1].T)
     )
-    gains = LocalGains(basis, residual_gain, noise_gain, step.scheme.space.comm)
+    gains = LocalGains(basis, residual_gain, noise_gain, step.transition.space.comm)
     return replace(step, conditioning=LocalConditioning(gains, 0, dense.target[0], dense.constant))

@@ -14,12 +14,13 @@ from ..runtime.events import logged
 from ..runtime.parallel import total
 from ..runtime.random import Stream
 from ..runtime.team import ALONE, Team
-from ..stepping.advance import Steps
+from ..stepping.conditioning import Conditioning
 from ..stepping.grid import step_sizes
-from ..stepping.scheme import Scheme
 from ..stepping.start import Start
+from ..stepping.step import Step
 from ..stepping.stepper import Stepper
-from ..stepping.steps import Conditioning, Step
+from ..stepping.time_loop import Steps
+from ..stepping.transition import Transition
 from .divided import divided_steps
 from .factors import Factors, absorb, aligned, condition
 from .intervals import Interval
@@ -70,7 +71,7 @@ class Proposal:
         intervals: Sequence[Interval],
         guide: "Guide",
         memory: float = GUIDE_MEMORY,
-        prior: Scheme | None = None,
+        prior: Transition | None = None,
         team: Team = ALONE,
     ) -> None:
         self.stepper = stepper
@@ -83,7 +84,7 @@ class Proposal:
         self._stored: list[list[Step] | None] = []
         self._sweeps: dict[tuple[range, Record], _Sweep] = {}
         self._shift = guide.pilot_fit.shift(stepper)
-        self._prior = prior or (None if start is None else start.scheme)
+        self._prior = prior or (None if start is None else start.transition)
         self._team = team
         self._data_may_change = any(interval.datum and interval.datum.origin for interval in intervals)
         g = Factors.flat(stepper.space.size)
@@ -120,9 +121,9 @@ class Proposal:
     def _set_start(self, start: Start | None) -> None:
         self.start = start
         self._x0_step = None
-        if start is not None and start.scheme is not None:
-            step = Step(self.intervals[0].times[0], start.scheme)
-            self._x0_step = Steps([_guided(step, aligned(self.first, start.scheme))])
+        if start is not None and start.transition is not None:
+            step = Step(self.intervals[0].times[0], start.transition)
+            self._x0_step = Steps([_guided(step, aligned(self.first, start.transition))])
 
     def _pull_back(self, interval: Interval, following: Factors) -> tuple[list[Step], Factors]:
         """The interval's steps and the guide at its start, from the guide after it."""
@@ -132,11 +133,11 @@ class Proposal:
         g = following.copy()
         if interval.datum is not None:
             datum = followed(guide.pilot_fit, interval.datum)
-            g = absorb(g, datum, stepper.schemes, guide.rank, guide.tolerance, self._prior, team)
+            g = absorb(g, datum, stepper.operators, guide.rank, guide.tolerance, self._prior, team)
         sizes = step_sizes(interval.times)
         if not len(g.z):
-            schemes = {dt: stepper.schemes.at(dt) for dt in dict.fromkeys(sizes)}
-            return [Step(time, schemes[dt]) for time, dt in zip(interval.times, sizes, strict=False)], g
+            transitions = {dt: stepper.operators.transition(dt) for dt in dict.fromkeys(sizes)}
+            return [Step(time, transitions[dt]) for time, dt in zip(interval.times, sizes, strict=False)], g
         backwards = guide.pull_back(stepper, g, interval.times)
         if team.size > 1 and isinstance(backwards, Recursion) and not len(self._shift):
             return divided_steps(backwards, team)
@@ -149,7 +150,7 @@ class Proposal:
                 free = stepper.free_step(interval.times[k], sizes[k], guide.pilot_fit.amplitudes)
                 steps.append(_guided(free, g))
             elif k >= 0:
-                steps.append(Step(interval.times[k], stepper.schemes.at(sizes[k])))
+                steps.append(Step(interval.times[k], stepper.operators.transition(sizes[k])))
         if count != len(interval.times):
             raise ValueError(
                 f"{type(guide).__name__}.pull_back gave {count} factors for {len(interval.times)} times"
@@ -157,10 +158,10 @@ class Proposal:
         return steps[::-1], g.copy()
 
     def moved(self, stepper: Stepper, start: Start | None) -> "Proposal":
-        """The proposal for other parameter values. The guide is solved again only if the schemes or the
+        """The proposal for other parameter values. The guide is solved again only if the operators or the
         observations' laws have changed."""
         intervals = reread(self.intervals) if self._data_may_change else self.intervals
-        if stepper.schemes is not self.stepper.schemes or intervals is not self.intervals:
+        if stepper.operators is not self.stepper.operators or intervals is not self.intervals:
             return Proposal(stepper, start, intervals, self.guide, self.memory, self._prior)
         new = copy.copy(self)
         new.stepper = stepper
@@ -332,7 +333,7 @@ def _joined(arrays: list[np.ndarray]) -> np.ndarray:
 
 
 def _guided(step: Step, g: Factors) -> Step:
-    return Step(step.time, step.scheme, condition(g, step).step, step.amplitude) if len(g.z) else step
+    return Step(step.time, step.transition, condition(g, step).step, step.amplitude) if len(g.z) else step
 
 
 def _check(g: Factors, stepper: Stepper, guide: "Guide", followed: int) -> None:

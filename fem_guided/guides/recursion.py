@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..stepping.grid import step_sizes
+from ..stepping.step import Step
 from ..stepping.stepper import Stepper
-from ..stepping.steps import Step
 from .auxiliary import AuxiliaryDrift
 from .factors import Factors, condition
 
@@ -42,9 +42,9 @@ class Recursion:
         """From the last."""
         stepper = self.stepper
         sizes = step_sizes(self.times)
-        schemes = {dt: stepper.schemes.at(dt) for dt in dict.fromkeys(sizes)}
+        transitions = {dt: stepper.operators.transition(dt) for dt in dict.fromkeys(sizes)}
         return [
-            Step(time, schemes[dt], amplitude=stepper.assumed_amplitude(time, self.drift.amplitudes))
+            Step(time, transitions[dt], amplitude=stepper.assumed_amplitude(time, self.drift.amplitudes))
             for time, dt in zip(self.times[-2::-1].tolist(), sizes[::-1], strict=True)
         ]
 
@@ -54,15 +54,8 @@ class Recursion:
         Any other columns of `added` are derivatives by the followed parameters.
         """
         space = self.stepper.space
-        boundary = self.stepper.schemes.boundary
-        Y = step.scheme.explicit.T @ Z
-        offsets = self.drift.offsets(step.time)
-        if offsets is None:
-            added = np.zeros((Z.shape[1], 1))
-        else:
-            weighted = step.scheme.drift_weight * Z
-            Y += self.drift.jacobian(step.time, weighted, transposed=True)
-            added = space.inner(weighted, offsets)
+        boundary = self.stepper.operators.boundary
+        Y, added = step.adjoint(self.drift.at(step.time), Z)
         if boundary is not None:
             added[:, 0] += space.inner(Y, boundary.values(step.time))
             Y *= boundary.free[:, None]

@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 
 from ..runtime import memory
 from ..stepping.grid import step_sizes
-from ..stepping.schemes import Schemes
+from ..stepping.operators import Operators
 from .flows import Amplitude, Flow, Forcing
 
 _EXPLICIT = ("euler", "rk", "ssp")
@@ -23,22 +23,22 @@ _EXPLICIT = ("euler", "rk", "ssp")
 class _Adjoint:
     """TS's callbacks. It is also the context of the matrix-free Jacobian and of its exact preconditioner."""
 
-    def __init__(self, schemes: Schemes, shape: tuple[int, ...]) -> None:
-        self.schemes = schemes
+    def __init__(self, operators: Operators, shape: tuple[int, ...]) -> None:
+        self.operators = operators
         self.shape = shape
         self.shift = 1.0
-        self.mass = schemes.space.fast(schemes.mass).T
-        self.free = 1.0 if schemes.boundary is None else schemes.boundary.free[:, None]
+        self.mass = operators.space.fast(operators.mass).T
+        self.free = 1.0 if operators.boundary is None else operators.boundary.free[:, None]
 
     def block(self, vector: PETSc.Vec) -> np.ndarray:
         return vector.array_r.reshape(self.shape)
 
     def residual(self, ts: PETSc.TS, tau: float, P: PETSc.Vec, slope: PETSc.Vec, out: PETSc.Vec) -> None:
-        residual = self.mass @ self.block(slope) - self.schemes.stiffness.T @ self.block(P)
+        residual = self.mass @ self.block(slope) - self.operators.stiffness.T @ self.block(P)
         out.array[:] = (self.free * residual).ravel()
 
     def slope(self, ts: PETSc.TS, tau: float, P: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array[:] = (self.schemes.inverse_mass.T @ (self.schemes.stiffness.T @ self.block(P))).ravel()
+        out.array[:] = (self.operators.inverse_mass.T @ (self.operators.stiffness.T @ self.block(P))).ravel()
 
     def jacobian(
         self, ts: PETSc.TS, tau: float, P: PETSc.Vec, slope: PETSc.Vec, shift: float, *_: PETSc.Mat
@@ -46,18 +46,20 @@ class _Adjoint:
         self.shift = shift
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        image = self.shift * (self.mass @ self.block(x)) - self.schemes.stiffness.T @ self.block(x)
+        image = self.shift * (self.mass @ self.block(x)) - self.operators.stiffness.T @ self.block(x)
         y.array[:] = (self.free * image).ravel()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = (self.schemes.resolvent(1 / self.shift).T @ self.block(x)).ravel() / self.shift
+        y.array[:] = (self.operators.resolvent(1 / self.shift).T @ self.block(x)).ravel() / self.shift
 
 
 class _Integrals:
     """`R` and `α`. With the θ-method they are taken at its stage, and otherwise at the midpoint of a step."""
 
-    def __init__(self, schemes: Schemes, P: np.ndarray, end: float, forcing: Forcing, theta: float) -> None:
-        self.schemes = schemes
+    def __init__(
+        self, operators: Operators, P: np.ndarray, end: float, forcing: Forcing, theta: float
+    ) -> None:
+        self.operators = operators
         self.P = P
         self.end = end
         self.forcing = forcing
@@ -69,21 +71,21 @@ class _Integrals:
 
     def _inflow(self, start: float, h: float) -> np.ndarray:
         """The load that the Dirichlet values make over a step."""
-        schemes = self.schemes
-        assert schemes.boundary is not None
-        before = schemes.boundary.values(start)
-        change = schemes.boundary.values(start + h) - before
-        inflow = h * (schemes.stiffness @ (before + self.theta * change))
-        return inflow - schemes.mass @ change if schemes.boundary.varies else inflow
+        operators = self.operators
+        assert operators.boundary is not None
+        before = operators.boundary.values(start)
+        change = operators.boundary.values(start + h) - before
+        inflow = h * (operators.stiffness @ (before + self.theta * change))
+        return inflow - operators.mass @ change if operators.boundary.varies else inflow
 
     def extend(self, ts: PETSc.TS) -> None:
         """Over the step that TS has just accepted."""
-        space = self.schemes.space
+        space = self.operators.space
         P = ts.getSolution().array_r.reshape(self.P.shape).copy()
         h = ts.getTime() - self.tau
         stage = self.theta * P + (1 - self.theta) * self.P
-        self.R = self.R + h * self.schemes.gram(stage, self.amplitude)
-        if self.schemes.boundary is not None:
+        self.R = self.R + h * self.operators.gram(stage, self.amplitude)
+        if self.operators.boundary is not None:
             self.alpha = self.alpha + space.inner(stage, self._inflow(self.end - self.tau - h, h))
         if self.forcing is not None:
             stage_time = self.end - self.tau - self.theta * h
@@ -93,7 +95,7 @@ class _Integrals:
 
 
 def integrate(
-    schemes: Schemes,
+    operators: Operators,
     Z: np.ndarray,
     times: np.ndarray,
     forcing: Forcing,
@@ -102,9 +104,9 @@ def integrate(
     prefix: str,
 ) -> Iterator[Flow]:
     """The flow at each of `times`, from the last."""
-    comm = schemes.space.comm
-    adjoint = _Adjoint(schemes, Z.shape)
-    P = schemes.inverse_mass.T @ Z
+    comm = operators.space.comm
+    adjoint = _Adjoint(operators, Z.shape)
+    P = operators.inverse_mass.T @ Z
     defaults = {"ts_type": "theta", "snes_type": "ksponly", "ksp_type": "preonly"}
     options = petsctools.OptionsManager({**defaults, **parameters}, prefix)
     state = PETSc.Vec().createWithArray(P.ravel().copy(), (P.size, None), comm=comm)
@@ -121,14 +123,14 @@ def integrate(
             ts.getSNES().getKSP().getPC().setPythonContext(adjoint)
         sizes = step_sizes(times)[::-1]
         ts.setType("theta")
-        ts.setTheta(schemes.theta)
+        ts.setTheta(operators.theta)
         ts.setTimeStep(max(sizes, default=1.0))
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         ts.setMaxSteps(2**31 - 1)
         options.set_from_options(ts)
         longest = ts.getTimeStep()
         theta = ts.getTheta() if ts.getType() in ("theta", "beuler", "cn") else 0.5
-        integrals = _Integrals(schemes, P, times[-1], forcing, theta)
+        integrals = _Integrals(operators, P, times[-1], forcing, theta)
         ts.setPostStep(integrals.extend)
         yield Flow(Z, 1.0, integrals.R, integrals.alpha)
         for time, dt in zip(times[-2::-1], sizes, strict=True):
@@ -141,7 +143,7 @@ def integrate(
                 raise RuntimeError(
                     f"PETSc TS stopped short in the guide, with reason {ts.getConvergedReason()}"
                 )
-            Y = (adjoint.free * (adjoint.mass @ integrals.P)).astype(schemes.space.guide_type, copy=False)
+            Y = (adjoint.free * (adjoint.mass @ integrals.P)).astype(operators.space.guide_type, copy=False)
             yield Flow(Y, 1.0, integrals.R, integrals.alpha)
     finally:
         for item in (ts, jacobian, state, work):

@@ -6,9 +6,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..algebra.elements import nodal_function
-from ..algebra.geometry import cell_nodes, tabulate
-from ..algebra.space import Space, scalar_parts
+from ..fem.elements import nodal_function
+from ..fem.geometry import cell_nodes, tabulate
+from ..fem.space import Space, scalar_parts
 from ..runtime import checks
 from . import triangles
 from .figures import figure_and_axes

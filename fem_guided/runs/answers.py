@@ -8,8 +8,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..algebra.space import Space, filled
 from ..equation.sensors import Sensors
+from ..fem.space import Space, filled
 from ..runtime import checks
 from ..runtime.parallel import together, total
 from ..runtime.team import Team

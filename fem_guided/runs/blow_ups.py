@@ -9,8 +9,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..algebra.places import Places
 from ..data.datum import Datum
+from ..fem.places import Places
 from ..guides.free import FreePath
 from ..guides.intervals import cut
 from ..runtime.parallel import total

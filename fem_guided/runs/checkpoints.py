@@ -12,8 +12,8 @@ from typing import Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
-from ..algebra.space import Space
 from ..equation.spde import SPDE
+from ..fem.space import Space
 from ..runtime import checks
 from ..runtime.progress import track
 from ..runtime.store import Arrays, Store

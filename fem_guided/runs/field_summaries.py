@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from ..algebra.space import Space, scalar_parts
+from ..fem.space import Space, scalar_parts
 
 
 class FieldSummaries:

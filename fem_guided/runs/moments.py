@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from ..algebra.space import Space
+from ..fem.space import Space
 from ..runtime.parallel import total
 from ..runtime.store import Arrays
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..algebra.places import Places
-from ..algebra.search_tree import search_tree
 from ..data.datum import Datum
+from ..fem.places import Places
+from ..linalg.search_tree import search_tree
 from ..runtime.parallel import total
 from ..runtime.store import Arrays
 from .results import Rejection

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..algebra.space import Space
+from ..fem.space import Space
 from ..runtime.events import logged
 from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream

@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..algebra.space import Space
+from ..fem.space import Space
 from ..runtime import checks
 from ..runtime.parallel import everywhere
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..algebra.space import Space, coefficients, filled
 from ..data.clock import Clock
+from ..fem.space import Space, coefficients, filled
 from ..runtime import checks
 from . import answers
 from .ranks import Ranks

@@ -5,9 +5,9 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..algebra.functionals import nodal_interpolation
-from ..algebra.linear import Linear, product
-from ..algebra.space import Space
+from ..fem.functionals import nodal_interpolation
+from ..fem.space import Space
+from ..linalg.linear import Linear, product
 from ..runtime.parallel import chunks
 
 

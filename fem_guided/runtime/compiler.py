@@ -137,9 +137,10 @@ def kernels(width: int) -> ctypes.CDLL:
         "linear.h",
         "normals.h",
         "terms.h",
-        "steps.h",
-        "gradient.h",
-        "local_guide.h",
+        "stages.h",
+        "conditioning.h",
+        "time_loop.h",
+        "sweeps.h",
         "patches.h",
     )
     library = load(f"#define W {width}\n" + "".join((_SOURCES / name).read_text() for name in names))

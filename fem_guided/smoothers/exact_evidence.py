@@ -21,9 +21,9 @@ from ..guides.intervals import Interval
 from ..runtime.events import logged
 from ..runtime.parallel import everywhere, total
 from ..stepping.grid import step_sizes
-from ..stepping.scheme import Scheme
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
+from ..stepping.transition import AffineDrift, Transition
 from .steady_evidence import SteadyData
 
 TOLERANCE = 1e-6  # singular values of the factors below this fraction of the largest are dropped
@@ -33,7 +33,7 @@ _PROBE_SIZES = np.array([1e-6, 1e-3, 1.0, -1.0, 1e3, 1e6, -1e6])
 
 def is_linear_gaussian(stepper: Stepper, start: Start, intervals: Sequence[Interval]) -> bool:
     """At the present parameters. `F` is judged at every step, by states of many sizes."""
-    constraints = stepper.schemes.constraints
+    constraints = stepper.operators.constraints
     if start.is_sampled or start.log_density is not None or stepper.noise_reads_state:
         return False
     if constraints is not None and constraints.hold_drift:
@@ -87,7 +87,7 @@ def exact_log_evidence(
         if interval.sensors:
             assert interval.datum is not None
             if len(g.z):
-                g = compress(g, stepper.schemes, len(g.z), TOLERANCE, start.scheme)
+                g = compress(g, stepper.operators, len(g.z), TOLERANCE, start.transition)
             if len(g.z) + interval.sensors > columns:
                 return None
             g = _times_likelihood(g, interval.datum, predicted, stepper)
@@ -96,8 +96,8 @@ def exact_log_evidence(
                 interval.times[-2::-1].tolist(), step_sizes(interval.times)[::-1], strict=True
             ):
                 g = _step_back(g, stepper, time, dt)
-    if start.scheme is not None and len(g.z):
-        g = _averaged(aligned(g, start.scheme), start.scheme, None)
+    if start.transition is not None and len(g.z):
+        g = _averaged(aligned(g, start.transition), start.transition, None)
     return float(g.s - g.z @ g.z / 2)
 
 
@@ -117,10 +117,10 @@ def _steady_log_evidence(
         is_same &= all(map(np.array_equal, own, [*slopes, amplitude]))
     if not everywhere(stepper.space.comm, is_same):
         return None
-    scheme = stepper.schemes.at(steady.dt)
+    transition = stepper.operators.transition(steady.dt)
     duals = _off_the_boundary(steady.rows.T.toarray(order="C"), stepper)
-    back = partial(_explicit_part, stepper, scheme, slopes)
-    covariance = steady.covariance(scheme, amplitude, start.scheme, duals, back)
+    back = partial(_load_adjoint, stepper, transition, first, slopes)
+    covariance = steady.covariance(transition, amplitude, start.transition, duals, back)
     return steady.log_evidence(covariance, [mean for mean in means if len(mean)])
 
 
@@ -149,31 +149,29 @@ def _times_likelihood(g: Factors, datum: Datum, predicted: np.ndarray, stepper: 
 
 
 def _off_the_boundary(Z: np.ndarray, stepper: Stepper) -> np.ndarray:
-    boundary = stepper.schemes.boundary
+    boundary = stepper.operators.boundary
     if boundary is not None:
         Z *= boundary.free[:, None]
     return Z
 
 
-def _averaged(g: Factors, scheme: Scheme, amplitude: np.ndarray | None) -> Factors:
+def _averaged(g: Factors, transition: Transition, amplitude: np.ndarray | None) -> Factors:
     """Over a step's noise, as `condition` gives it, but in double precision on any mesh."""
-    basis = scheme.solve.T @ g.Z
-    seen = scheme.seen_by_noise(amplitude, basis)
-    _, inverse, log_determinant = inverse_root(scheme.space.inner(seen, scheme.covariance @ seen))
+    basis = transition.solve.T @ g.Z
+    seen = transition.seen_by_noise(amplitude, basis)
+    _, inverse, log_determinant = inverse_root(transition.space.inner(seen, transition.covariance @ seen))
     return Factors(basis @ inverse.T, inverse @ g.z, g.s - log_determinant)
 
 
 def _step_back(g: Factors, stepper: Stepper, time: float, dt: float) -> Factors:
-    scheme = stepper.schemes.at(dt)
-    g = _averaged(g, scheme, stepper.assumed_amplitude(time, {}))
-    return replace(g, Y=_explicit_part(stepper, scheme, _slopes(stepper, time), g.Y))
+    transition = stepper.operators.transition(dt)
+    g = _averaged(g, transition, stepper.assumed_amplitude(time, {}))
+    return replace(g, Y=_load_adjoint(stepper, transition, time, _slopes(stepper, time), g.Y))
 
 
-def _explicit_part(
-    stepper: Stepper, scheme: Scheme, slopes: list[np.ndarray], duals: np.ndarray
+def _load_adjoint(
+    stepper: Stepper, transition: Transition, time: float, slopes: list[np.ndarray], duals: np.ndarray
 ) -> np.ndarray:
-    """The transpose of what a step does before its solve."""
-    earlier = scheme.explicit.T @ duals
-    if stepper.terms:
-        earlier += scheme.drift_weight * stepper.jacobian(slopes, duals, transposed=True)
-    return _off_the_boundary(earlier, stepper)
+    """The transpose of what a step does before its last solve."""
+    jacobian = partial(stepper.jacobian, slopes) if stepper.terms else None
+    return _off_the_boundary(transition.adjoint(AffineDrift(jacobian), time, duals)[0], stepper)

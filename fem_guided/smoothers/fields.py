@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.linear import Linear
-from ..algebra.space import Space, coefficients, filled
 from ..equation.initial import Gaussian, constants_of
 from ..equation.spde import SPDE
+from ..fem.space import Space, coefficients, filled
+from ..linalg.linear import Linear
 from ..runs.field_summaries import FieldSummaries
 from ..runtime.random import Stream
 from ..stepping.noise import NoiseSource

@@ -14,8 +14,8 @@ from ..data.datum import Datum
 from ..guides.intervals import Interval
 from ..runtime.parallel import everywhere
 from ..stepping.grid import step_sizes
-from ..stepping.scheme import Scheme
 from ..stepping.stepper import Stepper
+from ..stepping.transition import Transition
 
 MOST_VALUES = 2000  # the side of the Gram matrix
 _MOST_VARIANCE = 1e6  # over the sensors' own; beyond it a sum of the two loses digits that factors keep
@@ -64,9 +64,9 @@ class SteadyData:
 
     def covariance(
         self,
-        scheme: Scheme,
+        transition: Transition,
         amplitude: np.ndarray | None,
-        start: Scheme | None,
+        start: Transition | None,
         duals: Duals,
         back: Callable[[Duals], Duals],
     ) -> np.ndarray:
@@ -76,8 +76,8 @@ class SteadyData:
         at_start = {0: duals}
         wanted = set(self.steps.tolist())
         for lag in range(self.steps[-1]):
-            basis = scheme.solve.T @ duals
-            seen[:, self.unused + lag] = scheme.seen_by_noise(amplitude, basis)
+            basis = transition.solve.T @ duals
+            seen[:, self.unused + lag] = transition.seen_by_noise(amplitude, basis)
             duals = back(basis)
             if lag + 1 in wanted:
                 at_start[lag + 1] = duals
@@ -85,7 +85,7 @@ class SteadyData:
         gram = np.zeros((self.length * count, self.length * count))
         for offset in range(self.stride):
             block = np.ascontiguousarray(seen[:, offset :: self.stride]).reshape(size, len(gram))
-            gram += scheme.space.inner(block, scheme.covariance @ block)
+            gram += transition.space.inner(block, transition.covariance @ block)
         for row in range(count, len(gram), count):
             gram[row : row + count, count:] += gram[row - count : row, :-count]
 
@@ -95,7 +95,7 @@ class SteadyData:
         if start is not None:
             parts = [at_start[step][:, own.sensors] for step, own in zip(self.steps, self.data, strict=True)]
             basis = start.solve.T @ np.ascontiguousarray(np.hstack(parts))
-            covariance += scheme.space.inner(basis, start.covariance @ basis)
+            covariance += transition.space.inner(basis, start.covariance @ basis)
         return covariance
 
     def log_evidence(self, covariance: np.ndarray, means: Sequence[np.ndarray]) -> float | None:

@@ -113,8 +113,8 @@ class Target:
         field_noise = self._given(field_noise)
         guide_field_noise = self._given(guide_field_noise)
         prior = None
-        if self.problem.start.scheme is not None:
-            prior = self.operators(guide_fitted_at, field_noise=guide_field_noise)[1].scheme
+        if self.problem.start.transition is not None:
+            prior = self.operators(guide_fitted_at, field_noise=guide_field_noise)[1].transition
         stepper, start = self.operators(values, field_noise=field_noise)
         proposal = Proposal(stepper, start, self.problem.intervals, guide, self.guide_memory, prior)
         log_priors = self.priors.log_densities(values)

@@ -1,4 +1,4 @@
-"""The arguments of the time loop in `runtime/c/steps.h`, and the call to it."""
+"""The arguments of the time loop in `runtime/c/time_loop.h`, and the call to it."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,48 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.compiled import nodes_of
-from ..algebra.linear import Linear
-from ..algebra.node import Node, sparse_node
+from ..linalg.node import Node, sparse_node
 from ..runtime.calls import call, scratch
 from ..runtime.compiler import Address, address, kernels, padded, struct, tile_width
-from .local_conditioning import LocalConditioning
-from .scheme import Scheme
+from .compiled_terms import TermTables
+from .conditioning import Conditioning, LocalConditioning
+from .staged import PackedTransition, StagedTransition
+from .step import Step
 from .stepper import Stepper
-from .steps import Conditioning, Step
-from .terms_in_time import TermTables
+from .transition import Transition
 
 _LARGE_GUIDE = (2**19, 2**23)  # bytes in a step: from half of a core's own cache to a share of the common one
 _MOST_TILES = 8
-_WIDENED_ROWS = 64  # as in steps.h
+_WIDENED_ROWS = 64  # as in conditioning.h
 _CACHED_DOUBLES = 2**15  # the states that go through time together
 
 
-class _CScheme(NamedTuple):
-    """`Scheme` of steps.h."""
-
-    dt: float
-    drift_weight: float
-    explicit: Address
-    noise: Address
-    solve: Address
-    to_source: Address = 0
-    source_covariance: Address = 0
-    to_points: Address = 0
-    from_points: Address = 0
-    to_points_transposed: Address = 0
-    from_points_transposed: Address = 0
-    stiffness: Address = 0
-    correction: Address = 0
-    total: Address = 0
-
-
 class _CStep(NamedTuple):
-    """`Step` of steps.h. A step of rank 0 is not guided."""
+    """`Step` of conditioning.h. A step of rank 0 is not guided."""
 
-    scheme: Address
+    transition: Address
     time: float
-    lift: Address
+    lifts: Address
     amplitude: Address
     rank: int = 0
     followed: int = 0
@@ -65,7 +45,6 @@ class _CStep(NamedTuple):
     exchange: Address = 0
 
 
-_SCHEME = struct(_CScheme)
 _STEP = struct(_CStep)
 
 
@@ -96,60 +75,23 @@ class Nonlinearity(NamedTuple):
     amplitude: TermTables
 
 
-def _operators(scheme: Scheme, is_local: bool) -> dict[str, Linear]:
-    """By their names in `_CScheme`."""
-    operators = {"explicit": scheme.explicit, "noise": scheme.noise, "solve": scheme.solve}
-    if is_local:
-        to_source, operators["source_covariance"] = scheme.placed_noise
-        if scheme.root.at_dofs:
-            operators["to_source"] = to_source
-    if scheme.multiplier is not None:
-        operators["to_points"] = scheme.multiplier.to_points
-        operators["from_points"] = scheme.multiplier.from_points
-        if is_local:
-            operators["to_points_transposed"] = scheme.multiplier.to_points.T
-            operators["from_points_transposed"] = scheme.multiplier.from_points.T
-    if scheme.correction is not None:
-        operators["stiffness"], operators["correction"] = scheme.correction
-    return operators
-
-
-def _scheme_work(scheme: Scheme, is_local: bool) -> int:
-    """What `take_step` holds, beside `u`, the noise, and the needs of one operator or term."""
-    rows = padded(scheme.space.size)
-    work = 3 * rows if is_local else 0
-    if scheme.multiplier is not None:
-        work += rows + 2 * padded(scheme.multiplier.to_points.shape[0])
-    return work
-
-
-class Table:
+class PackedSteps:
     """Steps as an array of C structures, if `usable`. It points into the steps, which must outlive it."""
 
     def __init__(self, steps: Sequence[Step]) -> None:
-        schemes = list(dict.fromkeys(step.scheme for step in steps))
-        local = {step.scheme for step in steps if isinstance(step.conditioning, LocalConditioning)}
-        self.schemes = np.zeros(len(schemes), dtype=_SCHEME)
-        self.work = 0
-        self._held = 0
-        self.usable = True
-        self._is_split = steps[0].scheme.space.comm.size > 1
-        addresses = {}
-        for j, scheme in enumerate(schemes):
-            operators = _operators(scheme, scheme in local)
-            nodes = nodes_of(*operators.values())
-            if nodes is None:
-                self.usable = False
-                return
-            fields = {name: node.address for name, node in zip(operators, nodes, strict=True)}
-            if scheme.space.total is not None:
-                fields["total"] = scheme.space.total.address
-            self.schemes[j] = _CScheme(scheme.dt, scheme.drift_weight, **fields)
-            addresses[scheme] = self.schemes.ctypes.data + j * _SCHEME.itemsize
-            self.work = max(self.work, *(node.work for node in nodes))
-            self._held = max(self._held, _scheme_work(scheme, scheme in local))
+        transitions = dict.fromkeys(step.transition for step in steps)
+        staged = [one for one in transitions if isinstance(one, StagedTransition) and one.is_compiled]
+        self.usable = len(staged) == len(transitions)
+        if not self.usable:
+            return
+        space = steps[0].transition.space
+        local = {step.transition for step in steps if isinstance(step.conditioning, LocalConditioning)}
+        packed: dict[Transition, PackedTransition] = {one: one.packed(local=one in local) for one in staged}
+        self.work = max(one.work for one in packed.values())
+        self._held = max(one.held for one in packed.values()) + (3 * padded(space.size) if local else 0)
+        self._is_split = space.comm.size > 1
         self._sparse = _sparse_guides(steps)
-        self.steps = np.array([self._row(step, addresses[step.scheme]) for step in steps], dtype=_STEP)
+        self.steps = np.array([self._row(step, packed[step.transition]) for step in steps], dtype=_STEP)
         rank = padded(int(self.steps["rank"].max(initial=0)))
         self._held += (4 + _WIDENED_ROWS * bool(self.steps["is_single"].any())) * rank
         guide_bytes = max(
@@ -158,16 +100,17 @@ class Table:
         )
         # A step's guide is then read from main memory once for all the tiles, whose states are smaller.
         self._guide_is_worth_keeping = not self._is_split and _LARGE_GUIDE[0] < guide_bytes < _LARGE_GUIDE[1]
-        self._times = [*self.steps["time"].tolist(), steps[-1].time + steps[-1].scheme.dt]
+        self._times = [*self.steps["time"].tolist(), steps[-1].time + steps[-1].transition.dt]
 
     def nonlinearity(self, stepper: Stepper) -> Nonlinearity | None:
         """None unless all of it is compiled."""
-        drift = stepper.drift_in_time.tables(self._times)
-        amplitude = stepper.amplitude_in_time.tables(self._times)
-        return None if drift is None or amplitude is None else Nonlinearity(drift, amplitude)
+        drift, amplitude = stepper.drift_in_time, stepper.amplitude_in_time
+        if not (drift.are_compiled and amplitude.are_compiled):
+            return None
+        return Nonlinearity(drift.tables(self._times), amplitude.tables(self._times))
 
-    def _row(self, step: Step, scheme: Address) -> _CStep:
-        common = (scheme, step.time, address(step.lift), address(step.amplitude))
+    def _row(self, step: Step, packed: PackedTransition) -> _CStep:
+        common = (packed.address, step.time, address(step.lifts), address(step.amplitude))
         conditioning = step.conditioning
         if conditioning is None:
             return _CStep(*common)

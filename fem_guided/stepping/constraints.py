@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.linear import Diagonal, Linear, Scale, Sparse, Sum, product
-from ..algebra.singular import checked_inverse, without
 from ..equation.linear_part import LinearPart
+from ..fem.singular import checked_inverse, without
+from ..linalg.linear import Diagonal, Linear, Scale, Sparse, Sum, product
 
 
 class Correction(NamedTuple):

@@ -6,9 +6,9 @@ The figures for a cell, an entry and a point are fits to measured runs.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..algebra.compiled import Compiled
-from ..algebra.inverses import plan
-from ..algebra.linear import Linear, Product, Solve, Sum
+from ..linalg.compiled import Compiled
+from ..linalg.inverses import plan
+from ..linalg.linear import Linear, Product, Solve, Sum
 from .stepper import Stepper
 
 _CELL = {1: 300, 2: 700, 3: 1200}  # by the dimension
@@ -30,8 +30,8 @@ class Footprint(NamedTuple):
 
 def footprint(stepper: Stepper, dt: float) -> Footprint:
     space = stepper.space
-    schemes = stepper.schemes
-    part = schemes.part
+    operators = stepper.operators
+    part = operators.part
     cells = len(space.geometry.cells) * _CELL[space.mesh.topological_dimension]
     slopes = sum(term.slope_size() for term in stepper.terms) if stepper.has_compiled_drift else space.size
     made: float = cells + _MATRIX_ENTRY * part.stiffness.entries + _POINT * slopes + 64 * _TILES * space.size
@@ -39,9 +39,9 @@ def footprint(stepper: Stepper, dt: float) -> Footprint:
         made *= _SPLIT
     if space.V.dim() < _SMALL:
         return Footprint(made, 0, 0, slopes)
-    solves = list(dict.fromkeys(_solves(schemes.root.operator)))
-    if schemes.rate is None:
-        implicit = space.assembled(schemes.mass).plus(-part.theta * dt, part.stiffness)
+    solves = list(dict.fromkeys(_solves(operators.root.operator)))
+    if operators.rate is None:
+        implicit = space.assembled(operators.mass).plus(-part.theta * dt, part.stiffness)
         solves.append(space.inverse(implicit))
     entries = [plan(solve).entries / space.comm.size for solve in solves]
     return Footprint(made, _FACTOR_ENTRY * sum(entries), _WHILE_FACTORISING * max(entries, default=0), slopes)

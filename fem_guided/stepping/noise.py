@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..algebra.compiled import Compiled
-from ..algebra.space import Space
 from ..equation.covariances import Root
+from ..fem.space import Space
+from ..linalg.compiled import Compiled
 from ..runtime.calls import call, scratch
 from ..runtime.compiler import address, kernels, padded, tile_width
 from ..runtime.events import logged

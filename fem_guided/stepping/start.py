@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.linear import Diagonal, Scale, product
 from ..equation.covariances import Root
 from ..equation.drift import is_function
 from ..equation.initial import Gaussian, constants_of
+from ..linalg.linear import Diagonal, Scale, product
 from ..runtime.random import Stream
 from .noise import NoiseSource
-from .scheme import Scheme
+from .staged import StagedTransition, Stages
 from .stepper import Stepper
 
 
@@ -18,7 +18,7 @@ class Start:
     """`X₀` is a base state, plus noise if it is Gaussian.
 
     The base state is a fixed field, a Gaussian's mean, or a draw from the user's function. The noise enters
-    by one more step, `scheme`, so that it is guided and moved like any other.
+    by one more step, `transition`, so that it is guided and moved like any other.
     """
 
     def __init__(self, x0: Any, stepper: Stepper) -> None:
@@ -27,7 +27,7 @@ class Start:
         self._stepper = stepper
         self.is_sampled = is_function(x0)
         self.depends_on = constants_of(x0) | _constants_in_conditions(stepper)
-        self.scheme: Scheme | None = None
+        self.transition: StagedTransition | None = None
         self.source: NoiseSource | None = None
         self.log_density = None
         if not self.is_sampled:
@@ -35,28 +35,36 @@ class Start:
         if isinstance(x0, Gaussian):
             if x0.covariance.V != self.space.V:
                 raise ValueError("the covariance of x0 was made for another function space than the model's")
-            self.scheme = self._scheme(x0.covariance.root(self.space))
-            self.source = NoiseSource(self.scheme.root, self.space)
+            self.transition = self._transition(x0.covariance.root(self.space))
+            self.source = NoiseSource(self.transition.root, self.space)
             self.log_density = x0.log_density
 
-    def _scheme(self, root: Root) -> Scheme:
+    def _transition(self, root: Root) -> StagedTransition:
         """It keeps the mean, and holds the noise to the Dirichlet conditions and the constraints."""
-        schemes = self._stepper.schemes
+        operators = self._stepper.operators
         identity = self.space.fast(Scale(self.space.size))
-        solve = identity if schemes.boundary is None else Diagonal(schemes.boundary.free)
+        solve = identity if operators.boundary is None else Diagonal(operators.boundary.free)
         correction = None
-        if schemes.constraints is not None:
-            solve = product(schemes.constraints.projection, solve)
-            correction = schemes.constraints.correction if schemes.constraints.hold_drift else None
+        if operators.constraints is not None:
+            solve = product(operators.constraints.projection, solve)
+            correction = operators.constraints.correction if operators.constraints.hold_drift else None
         solve = self.space.fast(solve)
-        offset = self.mean - solve @ self.mean
-        lift = None if solve is identity else lambda time: offset
-        return Scheme(self.space, 0.0, identity, 0.0, root, solve, lift, correction=correction)
+        lifts = (self.mean - solve @ self.mean)[None]
+        return StagedTransition(
+            space=self.space,
+            dt=0.0,
+            root=root,
+            solve=solve,
+            lifts=None if solve is identity else lambda time: lifts,
+            stages=Stages.single(0.0).scaled(0.0),
+            explicit=identity,
+            correction=correction,
+        )
 
     def _read(self, name: str, value: Any) -> np.ndarray:
         stepper = self._stepper
         t0 = stepper.assembler.t0
-        boundary = stepper.schemes.boundary
+        boundary = stepper.operators.boundary
         x = self.space.read(name, value)
         if boundary is not None:
             x = boundary.free * x + boundary.values(t0)
@@ -87,7 +95,7 @@ class Start:
 def _constants_in_conditions(stepper: Stepper) -> set[Any]:
     """Those in the Dirichlet conditions and in the constraints, which `X₀` must meet."""
     assembler = stepper.assembler
-    constraints = stepper.schemes.constraints
+    constraints = stepper.operators.constraints
     if constraints is None:
         return assembler.in_boundary
     in_drift = assembler.in_F if constraints.hold_drift else set()

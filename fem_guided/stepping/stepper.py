@@ -7,22 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.space import Space
-from ..algebra.terms import Term
 from ..equation.assembler import Assembler
 from ..equation.inputs import Changes
 from ..equation.spde import SPDE
 from ..equation.time_series import lookups_in
+from ..equation.tracing import Symbol
+from ..fem.space import Space
+from ..forms.terms import Term
+from .compiled_terms import TermsInTime
 from .noise import NoiseSource
-from .schemes import Schemes
-from .steps import Step
-from .terms_in_time import TermsInTime
+from .operators import Operators
+from .step import Step
+from .transition import DriftInStep
 
 Amplitudes = Mapping[float, np.ndarray]  # the values of G that a guide assumes, by the time of a step
 
 
 class Stepper:
-    """The `schemes`, the noise `source`, the drift `terms` and the `amplitude` `G` of a model.
+    """The `operators`, the noise `source`, the drift `terms` and the `amplitude` `G` of a model.
 
     `t0` is a time at which the model is defined.
     """
@@ -32,9 +34,9 @@ class Stepper:
         self.assembler = assembler
         self.model = model
         self.space = assembler.space
-        self.schemes = Schemes(assembler.linear_part())
-        self.source = NoiseSource(self.schemes.root, self.space)
-        amplitude = self.schemes.part.amplitude
+        self.operators = Operators(assembler.linear_part())
+        self.source = NoiseSource(self.operators.root, self.space)
+        amplitude = self.operators.part.amplitude
         self.noise_reads_state = amplitude is not None and amplitude.reads_state
         self._set_drift(assembler.terms())
         self._set_amplitude(None if amplitude is None else amplitude.term)
@@ -49,7 +51,7 @@ class Stepper:
         self.amplitude_in_time = TermsInTime([] if term is None else [term])
 
     def _converted(self, term: Term) -> Term:
-        return term.followed_by(self.schemes.conversion(term.nodal), self.space)
+        return term.followed_by(self.operators.conversion(term.nodal), self.space)
 
     @property
     def is_nonlinear(self) -> bool:
@@ -58,20 +60,20 @@ class Stepper:
 
     @property
     def has_compiled_drift(self) -> bool:
-        return self.space.compiled and self.drift_in_time.tables([self.assembler.t0]) is not None
+        return self.space.compiled and self.drift_in_time.are_compiled
 
     def after_change(self, changed: set[Any]) -> "Stepper":
         """The stepper for the present values of these Constants. It shares whatever they do not touch."""
         new = copy.copy(self)
         assembler = self.assembler
-        old = self.schemes
+        old = self.operators
         in_guide = assembler.in_forcing if self.noise_reads_state else assembler.in_forcing | assembler.in_G
         if changed & assembler.in_linear_part:
-            new.schemes = old.with_part(assembler.changed_linear_part(old.part, changed))
+            new.operators = old.with_part(assembler.changed_linear_part(old.part, changed))
         elif changed & in_guide:
-            new.schemes = copy.copy(old)  # a guide is solved again when it meets other schemes
-            new.schemes.memo = {}
-        if changed & assembler.in_F or (new.schemes.rate is None) != (old.rate is None):
+            new.operators = copy.copy(old)  # a guide is solved again when it meets other operators
+            new.operators.memo = {}
+        if changed & assembler.in_F or (new.operators.rate is None) != (old.rate is None):
             terms = self._assembled_terms
             new._set_drift([term.refreshed(changed) if changed & term.depends_on else term for term in terms])
         if self.amplitude is not None and changed & assembler.in_G:
@@ -105,7 +107,7 @@ class Stepper:
         if not grids or not self.may_read_series:
             return
         times = np.unique(np.concatenate(grids)).tolist()
-        constraints = self.schemes.constraints
+        constraints = self.operators.constraints
         is_held = constraints is not None and constraints.hold_drift
         places = {"bcs": assembler.in_boundary, "G": assembler.in_G}
         if is_held:
@@ -121,13 +123,13 @@ class Stepper:
         """Refuses times at which the model has no data."""
         self.drift_in_time.check(times)
         self.amplitude_in_time.check(times)
-        if self.schemes.boundary is not None:
+        if self.operators.boundary is not None:
             for time in times:
-                self.schemes.boundary.values(time)
+                self.operators.boundary.values(time)
 
     def free_step(self, time: float, dt: float, amplitudes: Amplitudes) -> Step:
         """As a guide sees it."""
-        return Step(time, self.schemes.at(dt), amplitude=self.assumed_amplitude(time, amplitudes))
+        return Step(time, self.operators.transition(dt), amplitude=self.assumed_amplitude(time, amplitudes))
 
     def assumed_amplitude(self, time: float, amplitudes: Amplitudes) -> np.ndarray | None:
         """Where a guide has learnt nothing of `G`, it takes that of the state 0."""
@@ -140,7 +142,7 @@ class Stepper:
 
     def constrained(self, t: float, states: np.ndarray) -> np.ndarray:
         """A block of states, made to meet the constraints at this time."""
-        constraints = self.schemes.constraints
+        constraints = self.operators.constraints
         if constraints is None:
             return states
         projected = constraints.projection @ states
@@ -150,6 +152,15 @@ class Stepper:
 
     def drift(self, t: float, states: np.ndarray) -> np.ndarray:
         return sum((term(t, states) for term in self.terms), np.zeros_like(states))
+
+    @property
+    def drift_in_step(self) -> DriftInStep | None:
+        """`F` as transitions take it, or None if the model has none."""
+        if not self.terms:
+            return None
+        return lambda start, passed, states: reduce(
+            np.add, (in_step(term, start, passed, states) for term in self.terms)
+        )
 
     def drift_sums(self, times: Sequence[float], path: np.ndarray) -> np.ndarray:
         """From states (time, row, particle), the drift summed over the particles, as (time, row)."""
@@ -168,3 +179,18 @@ class Stepper:
         """An auxiliary drift, as a function of time, discretised as `F` is."""
         term = self._converted(self.assembler.forcing(value))
         return lambda t: term(t, np.zeros((self.space.size, 1)))[:, 0]
+
+
+def reads_time(term: Term) -> bool:
+    """The symbol `t` is a scalar, unlike the symbols of a kernel."""
+    return any(isinstance(field, Symbol) and not field.ufl_shape for field in term.depends_on)
+
+
+def in_step(term: Term, start: Any, passed: Any, states: np.ndarray) -> np.ndarray:
+    """The term at a block of states, with the times as for `DriftInStep`."""
+    if np.ndim(start) == 0:
+        return term.during(start)(start + passed, states)
+    times = list(zip(start.tolist(), np.broadcast_to(passed, start.shape).tolist(), strict=True))
+    if not reads_time(term):
+        return in_step(term, *times[0], states)
+    return np.hstack([in_step(term, *own, states[:, j, None]) for j, own in enumerate(times)])

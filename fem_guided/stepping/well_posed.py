@@ -9,13 +9,13 @@ _UNMET = 1e-6  # the change that a second correction may make, relative to the s
 
 def check_constraints(stepper: Stepper, t0: float) -> None:
     """By what the model does to an irregular state and to irregular noise."""
-    part = stepper.schemes.part
-    constraints = stepper.schemes.constraints
+    part = stepper.operators.part
+    constraints = stepper.operators.constraints
     if part.mass is None:
         return
     space = stepper.space
     irregular = 0.5 + np.cos((space.first_row + np.arange(space.size)) ** 2.0)[:, None] / 4
-    stepper.schemes.inverse_mass @ irregular  # it refuses a singular M
+    stepper.operators.inverse_mass @ irregular  # it refuses a singular M
     if constraints is None:
         return
 

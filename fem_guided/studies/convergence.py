@@ -7,9 +7,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..algebra.space import Space, coefficients
 from ..data.observations import Observations, fingerprint
 from ..equation.spde import SPDE
+from ..fem.space import Space, coefficients
 from ..guides import Guide, OrnsteinUhlenbeck
 from ..runs.problem import Problem
 from ..runtime import checks

@@ -118,7 +118,7 @@ class _Runner:
         g = self.guided.first
         space = self.problem.space
         x0 = self.start.base_states(self.problem.stream.child("anchor"), np.zeros(1, dtype=int))[0]
-        gradient = self.problem.stepper.schemes.riesz @ (g.Z @ (g.z - space.inner(g.Z, x0)))
+        gradient = self.problem.stepper.operators.riesz @ (g.Z @ (g.z - space.inner(g.Z, x0)))
         included = _jackknife(np.concatenate([batch.pairs for batch in self.batches]))
         own_logs = np.where(included.T, logs, -np.inf)
         mean = guided @ weights.normalised(own_logs).T

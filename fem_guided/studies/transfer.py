@@ -11,10 +11,10 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
-from ..algebra.functionals import nodal_interpolation
-from ..algebra.linear import Linear, Scale, Sparse
-from ..algebra.space import Space
 from ..equation.covariances import Covariance, Modes, SquareRoot
+from ..fem.functionals import nodal_interpolation
+from ..fem.space import Space
+from ..linalg.linear import Linear, Scale, Sparse
 
 _NOT_NESTED = "the spaces of successive levels must be nested, from coarse to fine, as in a MeshHierarchy"
 _CURVED_DEFECT = 0.5  # the relative change in the mass matrix that curvature may explain

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import fem_guided as fg
-from fem_guided.algebra import point_rows
+from fem_guided.fem import point_rows
 
 DAYS = {"origin": "2024-03-12", "unit": "days"}
 PLAIN = """time,station,x,y,value

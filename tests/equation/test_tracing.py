@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import fem_guided as fg
-from fem_guided.algebra.linear import Solve
-from fem_guided.algebra.space import Space
-from fem_guided.algebra.terms import PointTerm
+from fem_guided.fem.space import Space
+from fem_guided.forms.terms import PointTerm
+from fem_guided.linalg.linear import Solve
 from fem_guided.stepping.stepper import Stepper
 
 pytestmark = [
@@ -159,7 +159,7 @@ def test_a_boundary_value_inside_a_tuple_moves(V):
     inflow = fd.Constant(0.0)
     old = stepper(W, None, bcs=fd.DirichletBC(W, (inflow, 0), 1), parameters={"inflow": inflow})
     inflow.assign(2.0)
-    assert old.after_change({inflow}).schemes.boundary.values(0.0).sum() == 2
+    assert old.after_change({inflow}).operators.boundary.values(0.0).sum() == 2
 
 
 def solve(V, parameters):

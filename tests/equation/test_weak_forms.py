@@ -10,10 +10,9 @@ import pytest
 from firedrake import avg, cos, div, dot, dS, ds, dx, exp, grad, jump, sin
 
 import fem_guided as fg
-from fem_guided.algebra.form_term import FormTerm
-from fem_guided.algebra.space import Space, filled
-from fem_guided.algebra.ufl_terms import ufl_term
-from fem_guided.stepping import compiled_terms
+from fem_guided.fem.space import Space, filled
+from fem_guided.forms.form_term import FormTerm
+from fem_guided.forms.ufl_terms import ufl_term
 from fem_guided.stepping.stepper import Stepper
 
 pytestmark = pytest.mark.filterwarnings("error::fem_guided.PerformanceWarning")
@@ -206,9 +205,9 @@ def free_paths(model):
 @pytest.mark.parametrize("case", [upwind_transport, integrals_of_the_state])
 def test_the_compiled_loop_takes_the_same_steps(case, in_pieces, monkeypatch):
     if in_pieces:
-        monkeypatch.setattr("fem_guided.algebra.space._MOST_PLAIN_POINTS", 0)
+        monkeypatch.setattr("fem_guided.fem.space._MOST_PLAIN_POINTS", 0)
     V, F = case()
-    assert compiled_terms.Terms.of(Stepper(model_of(V, F)).terms) is not None
+    assert Stepper(model_of(V, F)).has_compiled_drift
     np.testing.assert_allclose(
         free_paths(model_of(V, F)), free_paths(model_of(V, F, compiled=False)), atol=1e-11
     )
@@ -223,7 +222,7 @@ def test_an_integral_in_an_expression_follows_its_parameter(lumped):
         return x * (1 - fg.integral(c * x.subfunctions[0] ** 2 * dx))
 
     old = Stepper(fg.SPDE(V, F=F, Q=fg.WhiteNoise(V), parameters={"c": c}, lumped=lumped))
-    assert compiled_terms.Terms.of(old.terms) is not None
+    assert old.has_compiled_drift
     X = np.random.default_rng(0).normal(size=(V.dim(), 3))
     squares = np.array([fd.assemble(old.space.function(x) ** 2 * dx) for x in X.T])
     c.assign(3.0)

@@ -8,8 +8,8 @@ import pytest
 from oracles import stacked
 
 import fem_guided as fg
-from fem_guided.algebra.patches import Patches
-from fem_guided.algebra.places import Places
+from fem_guided.fem.patches import Patches
+from fem_guided.fem.places import Places
 from fem_guided.filters.local_choices import shape_of
 from fem_guided.filters.localisation import Neighbourhoods, SensorPlaces
 from fem_guided.filters.patch_matching import matched

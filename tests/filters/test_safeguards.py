@@ -11,7 +11,7 @@ import pytest
 from oracles import stacked
 
 import fem_guided as fg
-from fem_guided.algebra.places import Places
+from fem_guided.fem.places import Places
 from fem_guided.filters.noise_factor import excess_squares
 from fem_guided.guides.local import LocalGuide
 from fem_guided.guides.local_proposal import LocalProposal

@@ -9,7 +9,7 @@ from scipy import stats
 
 import fem_guided as fg
 from fem_guided.gradients import weight
-from fem_guided.gradients.weight import Noise, PathWeight
+from fem_guided.gradients.weight import PathNoise, PathWeight
 from fem_guided.guides.proposal import GUIDE_MEMORY
 from fem_guided.runs.problem import Problem
 from fem_guided.runtime.optional import arviz
@@ -97,7 +97,7 @@ def assert_second_order(model, data, x0, priors):
     sources, free = target.fields.draw(stream), density.coordinates.free(values)
 
     def at(*changes):
-        positions = [Position(Noise(steps, x0_noise, sources + a), free + b) for a, b in changes]
+        positions = [Position(PathNoise(steps, x0_noise, sources + a), free + b) for a, b in changes]
         return density.at(path_weight, positions)
 
     directions = [(0 * sources, unit) for unit in np.eye(len(free))]
@@ -114,7 +114,7 @@ def assert_second_order(model, data, x0, priors):
 
 @pytest.mark.parametrize("case", [everywhere, lumped, species])
 def test_the_gradient_is_right_wherever_a_field_stands(case, monkeypatch):
-    monkeypatch.setattr(weight, "STRETCH_BYTES", 1800)  # several stretches
+    monkeypatch.setattr(weight, "SEGMENT_BYTES", 1800)  # several segments
     assert_second_order(*case())
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import fem_guided as fg
 from fem_guided.gradients import weight
-from fem_guided.gradients.weight import Inputs, Noise, PathWeight
+from fem_guided.gradients.weight import PathInputs, PathNoise, PathWeight
 from fem_guided.guides.proposal import GUIDE_MEMORY
 from fem_guided.runs.problem import Problem
 from fem_guided.smoothers.hamiltonian.density import Density, Position
@@ -76,14 +76,14 @@ class Trial:
     def noise(self, name):
         stream, label = self.problem.stream.child(name), np.array([0])
         steps = self.problem.stepper.source.draw(stream, label, self.proposal.steps)
-        return Noise(steps[0].astype(float), self.problem.start.noise(stream, label)[0].astype(float))
+        return PathNoise(steps[0].astype(float), self.problem.start.noise(stream, label)[0].astype(float))
 
     def assert_second_order(self, noise, free):
         """Along this direction."""
         start = self.position
         moved = [
             Position(
-                Noise(start.noise.steps + h * noise.steps, start.noise.x0 + h * noise.x0),
+                PathNoise(start.noise.steps + h * noise.steps, start.noise.x0 + h * noise.x0),
                 start.free + h * free,
             )
             for h in (0, 2e-3, 1e-3)
@@ -101,11 +101,11 @@ class Trial:
 
     def check(self):
         noise, free = self.noise("direction"), np.zeros(len(self.position.free))
-        self.assert_second_order(Noise(noise.steps, 0 * noise.x0), free)
+        self.assert_second_order(PathNoise(noise.steps, 0 * noise.x0), free)
         if noise.x0.size:
-            self.assert_second_order(Noise(0 * noise.steps, noise.x0), free)
+            self.assert_second_order(PathNoise(0 * noise.steps, noise.x0), free)
         for unit in np.eye(len(free)):
-            self.assert_second_order(Noise(0 * noise.steps, 0 * noise.x0), unit)
+            self.assert_second_order(PathNoise(0 * noise.steps, 0 * noise.x0), unit)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -123,11 +123,11 @@ def test_so_it_is_on_a_split_mesh():
 def test_a_long_path_is_swept_in_stretches_that_are_not_kept(monkeypatch):
     trial = Trial(*everywhere())
     (whole,) = trial.density.at(trial.weight, [trial.position])
-    monkeypatch.setattr(weight, "STRETCH_BYTES", 1200)
+    monkeypatch.setattr(weight, "SEGMENT_BYTES", 1200)
     monkeypatch.setattr(weight, "KEPT_BYTES", 0)
     short = PathWeight(trial.proposal)
     (found,) = trial.density.at(short, [trial.position])
-    assert len(short.stretches) == 4
+    assert len(short.guide_segments) == 4
     np.testing.assert_allclose(found.states, whole.states)
     np.testing.assert_allclose(found.gradient.noise.steps, whole.gradient.noise.steps)
     np.testing.assert_allclose(found.gradient.free, whole.gradient.free, rtol=1e-5)
@@ -137,7 +137,7 @@ def test_a_path_is_kept_when_its_guide_changes():
     trial = Trial(*everywhere())
     other = PathWeight(trial.guided_at(np.full(10, 1.3)))
     model = trial.density.model(trial.position.free)
-    noise = trial.weight.translated(Inputs(trial.position.noise, model), other)
+    noise = trial.weight.translated(PathInputs(trial.position.noise, model), other)
     assert abs(noise.steps - trial.position.noise.steps).max() > 1e-3
-    before = trial.weight.weigh([Inputs(trial.position.noise, model)])[0].states
-    np.testing.assert_allclose(other.weigh([Inputs(noise, model)])[0].states, before, atol=1e-5)
+    before = trial.weight.weigh([PathInputs(trial.position.noise, model)])[0].states
+    np.testing.assert_allclose(other.weigh([PathInputs(noise, model)])[0].states, before, atol=1e-5)

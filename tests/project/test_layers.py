@@ -11,7 +11,9 @@ PACKAGE = Path(__file__).parents[2] / "fem_guided"
 # From the bottom up. A part imports only from itself and from lower layers.
 LAYERS = [
     ["runtime"],
-    ["algebra"],
+    ["linalg"],
+    ["fem"],
+    ["forms"],
     ["equation"],
     ["stepping", "data"],
     ["guides"],

@@ -12,15 +12,15 @@ from oracles import stacked
 from scipy import linalg, optimize, stats
 
 import fem_guided as fg
-from fem_guided.algebra.linear import Product
-from fem_guided.algebra.places import Places, gaspari_cohn
-from fem_guided.algebra.space import Space
+from fem_guided.fem.places import Places, gaspari_cohn
+from fem_guided.fem.space import Space
 from fem_guided.filters.localisation import Neighbourhoods, SensorPlaces
 from fem_guided.filters.patch_matching import matched
+from fem_guided.linalg.linear import Product
 from fem_guided.runs.particles import Particles
 from fem_guided.runs.row_shares import RowShare
-from fem_guided.stepping.advance import Steps
 from fem_guided.stepping.stepper import Stepper
+from fem_guided.stepping.time_loop import Steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
 

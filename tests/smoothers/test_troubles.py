@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import fem_guided as fg
-from fem_guided.algebra.pointwise import Pointwise
+from fem_guided.forms.pointwise import Pointwise
 from fem_guided.runs.tails import heavy_tail
 from fem_guided.smoothers.priors import Priors
 from fem_guided.smoothers.random_walks import OneAtATime

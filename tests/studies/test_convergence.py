@@ -5,7 +5,7 @@ import oracles
 import pytest
 
 import fem_guided as fg
-from fem_guided.algebra.space import Space
+from fem_guided.fem.space import Space
 from fem_guided.studies.transfer import Transfer
 
 

@@ -1,7 +1,7 @@
 /* A matrix from the state to many points. The points of a cell share their columns, so a run of rows is a dense
    block, and those few entries of the state stay in registers. Most blocks are multiples of a few, such as the basis
    at the points of the reference cell, so each is a `scale` times a `table` in a common pool. One more `Block` marks
-   the ends of the rows and of the indices. algebra/point_matrix.py holds the arrays. */
+   the ends of the rows and of the indices. linalg/point_matrix.py holds the arrays. */
 typedef struct {
   int32_t first_row, first_index;
   int64_t table;

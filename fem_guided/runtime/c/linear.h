@@ -1,4 +1,4 @@
-/* Linear operators on tiles. algebra/node.py holds the `Op` trees. */
+/* Linear operators on tiles. linalg/node.py holds the `Op` trees. */
 enum { SCALE, DIAGONAL, SPARSE, GATHER, SPREAD, PANELS, SOLVE, POLYNOMIAL, STENCIL, SPECTRAL, PRODUCT, SUM, EXTERNAL };
 
 typedef struct Op {

@@ -2,7 +2,7 @@
 typedef void (*Pointwise)(int64_t points, int64_t width, const double *in, double *out, const double *fields,
                           const double *constants, double t);
 /* `gather` and `spread` are GATHER matrices with rows (value, point). On a split mesh `extend` adds the ghosts to the
-   state, and `collect` adds those of the load to their owners. algebra/pieces.py fills this. */
+   state, and `collect` adds those of the load to their owners. forms/pieces.py fills this. */
 typedef struct {
   const Op *gather, *extend, *spread, *collect;
   Pointwise function;
@@ -178,3 +178,49 @@ static void add_drift(const Term *term, double t, double weight, const lane *x, 
   const lane *drift = applied(term->scatter, out, load, work);
   for (int64_t i = 0; i < n; i++) u[i] += weight * drift[i];
 }
+
+static void add_terms(const Term *terms, int64_t count, double t, double weight, const lane *x, lane *u, lane *work) {
+  for (int64_t j = 0; j < count; j++) add_drift(terms + j, t, weight, x, u, work);
+}
+
+#if W == 1
+static void add_image(const Op *op, const double *x, double *y, double *work) {
+  const double *image = applied(op, x, work, work + PADDED(op->rows));
+  for (int64_t i = 0; i < op->rows; i++) y[i] += image[i];
+}
+
+/* x_dual += weight * transpose(Jacobian of the term at x) dual. */
+static void add_transposed_jacobian(const Term *term, double t, double weight, const double *x, const double *dual,
+                                    double *x_dual, double *work) {
+  const int64_t values = term->scatter->columns;
+  const double *seen = applied(term->scatter_transposed, dual, work, work + PADDED(values));
+  work += PADDED(values);
+  if (!term->function) {
+    const int64_t n = term->state_size, size = n + term->integral_count;
+    double *extended = work, *extended_dual = extended + PADDED(size);
+    work = extended_dual + PADDED(size);
+    memcpy(extended, x, n * sizeof(double));
+    memset(extended + n, 0, term->integral_count * sizeof(double));
+    memset(extended_dual, 0, size * sizeof(double));
+    for (int64_t k = 0; k < term->integral_count; k++) add_drift(term->integrals + k, t, 1, x, extended + n + k, work);
+    if (term->integral_count) sum_over_ranks(term->total, extended + n, term->integral_count);
+    for (int64_t k = 0; k < term->part_count; k++)
+      add_transposed_jacobian(term->parts + k, t, weight, extended, seen, extended_dual, work);
+    if (term->integral_count) sum_over_ranks(term->total, extended_dual + n, term->integral_count);
+    for (int64_t i = 0; i < n; i++) x_dual[i] += extended_dual[i];
+    for (int64_t k = 0; k < term->integral_count; k++)
+      add_transposed_jacobian(term->integrals + k, t, 1, x, extended_dual + n + k, x_dual, work);
+    return;
+  }
+  if (!term->derivative) return;
+  const int64_t points = term->points, rows = term->gather->rows, inputs = rows / MAX(points, 1);
+  double *in = work, *slopes = in + PADDED(rows);
+  work = slopes + PADDED(inputs * values);
+  term->derivative(points, 1, applied(term->gather, x, in, work), slopes, term->fields, term->constants, t);
+  memset(in, 0, rows * sizeof(double));
+  for (int64_t j = 0; j < inputs; j++)
+    for (int64_t first = 0; first < values; first += points)
+      for (int64_t i = 0; i < points; i++) in[j * points + i] += weight * slopes[j * values + first + i] * seen[first + i];
+  add_image(term->gather_transposed, in, x_dual, work);
+}
+#endif

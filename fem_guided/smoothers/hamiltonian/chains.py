@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ...gradients.weight import Inputs, Noise
+from ...gradients.weight import PathInputs, PathNoise
 from ...runs.ranks import BlowUp
 from ...runtime.store import Arrays, prefixed, section
 from ..settings import ChainSettings
@@ -66,9 +66,9 @@ class HamiltonianChains:
         self.chains = [HamiltonianChain(target, settings, number) for number in numbers]
         self._members = problem.ranks.members
         self._density = Density(target)
-        x0_scheme = problem.start.scheme
-        x0_is_white = x0_scheme is None or x0_scheme.root.colour is None
-        steps_are_white = problem.stepper.schemes.root.colour is None
+        x0_transition = problem.start.transition
+        x0_is_white = x0_transition is None or x0_transition.root.colour is None
+        steps_are_white = problem.stepper.operators.root.colour is None
         self._gaussian = Gaussian(problem.space, steps_are_white, x0_is_white, target.fields)
         self._steps = range(sum(interval.steps for interval in problem.intervals))
         self._window_ends = window_ends(settings.burn_in)
@@ -98,7 +98,9 @@ class HamiltonianChains:
     def _begin_alone(self, chain: HamiltonianChain, values: np.ndarray) -> None:
         state = first_state(self.target, self.settings, values, chain.stream)
         parameters = state.parameters
-        noise = Noise(state.noise[0].astype(float), state.x0_noise[0].astype(float), parameters.field_noise)
+        noise = PathNoise(
+            state.noise[0].astype(float), state.x0_noise[0].astype(float), parameters.field_noise
+        )
         chain.group = Group.under(parameters, (chain.number,), Metric(np.zeros((0, 0)), 0.0))
         self._place(chain, Position(noise, self._density.coordinates.free(parameters.values)))
         chain.group.metric = Metric.first(self._variances(chain), bool(self._window_ends))
@@ -109,7 +111,7 @@ class HamiltonianChains:
         (point,) = self._density.at(group.weight, [position])
         if point is None:
             noise = position.noise
-            silence = Noise(np.zeros(noise.steps.shape), np.zeros(noise.x0.shape), group.field_noise)
+            silence = PathNoise(np.zeros(noise.steps.shape), np.zeros(noise.x0.shape), group.field_noise)
             free = self._density.coordinates.free(group.fitted_at)
             (point,) = self._density.at(group.weight, [Position(silence, free)])
         if point is None:
@@ -153,7 +155,7 @@ class HamiltonianChains:
     def _trajectory(self, chain: HamiltonianChain, iteration: int, step_size: float) -> Trajectory:
         problem = self.target.problem
         stream = chain.stream.child(iteration)
-        velocity = Noise(
+        velocity = PathNoise(
             problem.stepper.source.draw(stream, ONE_LABEL, self._steps)[0].astype(float),
             problem.start.noise(stream, ONE_LABEL)[0].astype(float),
             self.target.fields.draw(stream),
@@ -244,7 +246,7 @@ class HamiltonianChains:
     def _transfer(self, chain: HamiltonianChain, group: Group) -> None:
         """The chain keeps its path, which other noise drives under the new guide."""
         position = chain.point.position
-        inputs = Inputs(position.noise, self._density.model(position.free, position.noise.fields))
+        inputs = PathInputs(position.noise, self._density.model(position.free, position.noise.fields))
         noise = chain.group.weight.translated(inputs, group.weight)
         chain.group = group
         self._place(chain, Position(noise, position.free))
@@ -281,5 +283,5 @@ class HamiltonianChains:
             chain.jumps.sums = own["jump_sums"]
             chain.jumps.counts = own["jump_counts"]
             self._place(
-                chain, Position(Noise(own["noise"], own["x0_noise"], own["field_noise"]), own["free"])
+                chain, Position(PathNoise(own["noise"], own["x0_noise"], own["field_noise"]), own["free"])
             )

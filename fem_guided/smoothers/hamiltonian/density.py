@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...algebra.c_code import NotPointwise
+from ...forms.c_code import NotPointwise
 from ...gradients.observed import Observed
-from ...gradients.operators import is_differentiable
-from ...gradients.weight import Inputs, Model, Noise, PathWeight, Weighed
+from ...gradients.weight import Model, PathInputs, PathNoise, PathWeight, Weighed
 from ...runtime.parallel import total
+from ...stepping.compiled_terms import is_differentiable
 from ...stepping.start import Start
 from ..fields import FieldLaw, joined
 from ..target import Target
@@ -36,7 +36,7 @@ def obstacle(target: Target) -> str | None:
 
 @dataclass(frozen=True)
 class Position:
-    noise: Noise
+    noise: PathNoise
     free: np.ndarray  # the parameters' coordinates
 
 
@@ -57,7 +57,7 @@ class Point:
 class _Prepared:
     """`field_slopes` has, for each field, its derivative by each scalar in its prior, by number."""
 
-    inputs: Inputs
+    inputs: PathInputs
     laws: list[FieldLaw]
     field_slopes: list[dict[int, np.ndarray]]
 
@@ -116,9 +116,9 @@ class Density:
                 if model.stepper.model.parameters[name] in field.scalars:
                     change = field.law().values(position.noise.fields[field.rows]) - model.fields[field.name]
                     slopes[priors.names.index(name)] = change / (nudged[name].values[name] - value)
-        return _Prepared(Inputs(position.noise, model, nudged), laws, field_slopes)
+        return _Prepared(PathInputs(position.noise, model, nudged), laws, field_slopes)
 
-    def _gradient(self, prepared: _Prepared, weighed: Weighed) -> tuple[Noise, np.ndarray]:
+    def _gradient(self, prepared: _Prepared, weighed: Weighed) -> tuple[PathNoise, np.ndarray]:
         """By the noise and by the scalars, with what passes through the fields' priors."""
         assert weighed.by_noise is not None
         by_parameters = weighed.by_parameters.copy()
@@ -159,7 +159,7 @@ class Density:
             prepared = self._prepared(position)
             for model in (prepared.inputs.model, *prepared.inputs.nudged.values()):
                 for dt in weight.step_sizes:
-                    model.stepper.schemes.at(dt)
+                    model.stepper.operators.transition(dt)
         except (np.linalg.LinAlgError, OverflowError):
             return None
         except ValueError as error:

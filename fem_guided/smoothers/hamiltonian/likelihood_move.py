@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ...data.datum import Datum
-from ...gradients.weight import Inputs, Noise, PathWeight
+from ...gradients.weight import PathInputs, PathNoise, PathWeight
 from ..target import Target
 from .density import Density, Position
 from .groups import Group
@@ -57,17 +57,17 @@ def step_in_likelihood(
     return Position(weight.translated(inputs, group.weight), free)
 
 
-def _own_guide(density: Density, group: Group, position: Position) -> tuple[PathWeight, Inputs]:
+def _own_guide(density: Density, group: Group, position: Position) -> tuple[PathWeight, PathInputs]:
     """The group's fit, solved for the position's parameters."""
     values = density.coordinates.values(position.free)
     fields = position.noise.fields
     parameters = density.target.with_guide(values, group.guide, group.fitted_at, fields, group.field_noise)
-    return PathWeight(parameters.proposal), Inputs(position.noise, density.model(position.free, fields))
+    return PathWeight(parameters.proposal), PathInputs(position.noise, density.model(position.free, fields))
 
 
-def _under_own_guide(density: Density, group: Group, position: Position) -> tuple[Noise, float]:
+def _under_own_guide(density: Density, group: Group, position: Position) -> tuple[PathNoise, float]:
     """The noise that gives the same path under it, and the log weight there."""
     weight, inputs = _own_guide(density, group, position)
     noise = group.weight.translated(inputs, weight)
-    (weighed,) = weight.weigh([Inputs(noise, inputs.model)], gradient=False)
+    (weighed,) = weight.weigh([PathInputs(noise, inputs.model)], gradient=False)
     return noise, weighed.log_weight

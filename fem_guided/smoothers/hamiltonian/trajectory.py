@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...algebra.linear import Linear
-from ...algebra.space import Space
-from ...gradients.weight import Noise
+from ...fem.space import Space
+from ...gradients.weight import PathNoise
+from ...linalg.linear import Linear
 from ...runtime.parallel import total
 from ..fields import Fields
 from .bounds import Bounds
@@ -29,26 +29,26 @@ class Gaussian:
         self._space = space
         self._white = (steps_are_white, x0_is_white)
 
-    def _times(self, operator: Callable[[], Linear], noise: Noise, fields: np.ndarray) -> Noise:
+    def _times(self, operator: Callable[[], Linear], noise: PathNoise, fields: np.ndarray) -> PathNoise:
         parts = zip((noise.steps, noise.x0), self._white, strict=True)
         steps, x0 = (rows if white else (self._space.fast(operator()) @ rows.T).T for rows, white in parts)
-        return Noise(steps, x0, fields)
+        return PathNoise(steps, x0, fields)
 
-    def covariance_times(self, duals: Noise) -> Noise:
+    def covariance_times(self, duals: PathNoise) -> PathNoise:
         return self._times(self._space.mass, duals, self._fields.covariance_times(duals.fields))
 
-    def inner(self, left: Noise, right: Noise) -> float:
+    def inner(self, left: PathNoise, right: PathNoise) -> float:
         own = np.einsum("ij,ij", left.steps, right.steps) + np.einsum("ij,ij", left.x0, right.x0)
         own += left.fields @ right.fields
         return float(total(self._space.comm, np.array([own]))[0])
 
-    def energy(self, noise: Noise) -> float:
+    def energy(self, noise: PathNoise) -> float:
         fields = self._fields.covariance_times(noise.fields, inverse=True)
         return self.inner(noise, self._times(self._space.inverse_mass, noise, fields)) / 2
 
 
-def _combined(a: float, first: Noise, b: float, second: Noise) -> Noise:
-    return Noise(
+def _combined(a: float, first: PathNoise, b: float, second: PathNoise) -> PathNoise:
+    return PathNoise(
         a * first.steps + b * second.steps, a * first.x0 + b * second.x0, a * first.fields + b * second.fields
     )
 
@@ -61,7 +61,7 @@ class Trajectory:
         gaussian: Gaussian,
         bounds: Bounds,
         start: Point,
-        velocity: Noise,
+        velocity: PathNoise,
         momentum: np.ndarray,
         root: np.ndarray,
         step_size: float,
