@@ -4,6 +4,8 @@ import errno
 import hashlib
 import os
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from ..runs.ranks import communicators
 from ..runs.results import Estimates
 from ..runtime import checks, manifest
 from ..runtime.parallel import together
+from ..runtime.store import Store
 from . import draws, fields, kept
 from .details import Loaded, details_of, own_samples
 from .folder import replacing, writing
@@ -35,13 +38,32 @@ def _sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def _holds_checkpoint(folder: Path) -> bool:
+    try:
+        return folder.is_dir() and Store(folder, MPI.COMM_SELF).record is not None
+    except (OSError, ValueError):
+        return False
+
+
 def _contents(folder: Path) -> list[str]:
+    """The entries that a new result replaces."""
+    if not (folder / _HEAD).exists() and _holds_checkpoint(folder):
+        return []
     try:
         return [_HEAD, *manifest.read(folder / _HEAD, _FORMAT, _VERSION)["files"]]
     except (OSError, ValueError):
         raise FileExistsError(
             f"{folder} exists and is not a saved result; give a folder of its own"
         ) from None
+
+
+@contextmanager
+def _draft(path: Path, world: MPI.Comm) -> Iterator[Path]:
+    """The folder to write in. A checkpoint at `path` is kept, and no job may be using it meanwhile."""
+    has_checkpoint = world.bcast(world.rank == 0 and _holds_checkpoint(path))
+    lock = Store(path, world).locked() if has_checkpoint else nullcontext()
+    with lock, replacing(path, _contents, world) as folder:
+        yield folder
 
 
 def _check_room(
@@ -74,7 +96,7 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
     result
         From a filter, a smoother or a sampler.
     path : str or path
-        A folder that is new, empty, or a saved result.
+        A folder that is new or empty, or that holds a saved result or a checkpoint. The checkpoint is kept.
     ensemble : firedrake.Ensemble, optional
         For a result that every member computed for itself, such as a Kalman filter's. The first member's is
         saved.
@@ -119,7 +141,7 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
         "part_length": fields.PART_LENGTH,
         **details.entries,
     }
-    with replacing(Path(path), _contents, world) as folder:
+    with _draft(Path(path), world) as folder:
         _check_room(folder, result, len(details.samples), kept_draws.bytes, sharing, world)
         with writing(V.comm, world):
             try:

@@ -170,6 +170,7 @@ class _FilterRun:
         self.ranks = online._setup.ranks
         self.total = len(intervals)
         self.steps: list[FilterStep] = []
+        self._known_forcing: list[Any] = []  # so that each write evaluates the new intervals only
         self._rank = f"rank-{self.ranks.space.comm.rank}"
 
     @property
@@ -183,9 +184,10 @@ class _FilterRun:
         self.steps.append(self.online._assimilate(self.intervals[self.done]))
 
     def identity(self, record: dict[str, Any]) -> dict[str, Any]:
-        return identity(
-            self.online._setup, self.intervals[: len(record["diagnostics"])], self.online.settings
-        )
+        intervals = self.intervals[: len(record["diagnostics"])]
+        found = identity(self.online._setup, intervals, self.online.settings, self._known_forcing)
+        self._known_forcing = found["forcing"]
+        return found
 
     def record(self) -> dict[str, Any]:
         diagnostics = [asdict(step.diagnostics) for step in self.steps]

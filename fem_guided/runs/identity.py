@@ -1,11 +1,13 @@
 """What a checkpoint was made for.
 
 Users' forms and functions cannot be compared as text, so a model is known by what it does to a fixed state
-with fixed noise. These numbers are compared to rounding, since a job may resume on another kind of processor.
+with fixed noise, and by the values of `F`, `G` and the boundary conditions at every step. These numbers are
+compared to rounding, since a job may resume on another kind of processor.
 """
 
 import json
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,12 +17,14 @@ from ..data.observations import fingerprint
 from ..guides.base import Unguided
 from ..guides.intervals import Interval
 from ..guides.proposal import Proposal
-from ..runtime.parallel import digest, together
+from ..runtime.parallel import digest, together, total
 from ..runtime.random import Stream
 from ..stepping.start import Start
+from ..stepping.stepper import Stepper
 from .problem import Setup
 
 _FOR_MINUS_INFINITY = -1e300  # JSON has no infinities
+_LARGEST = 1e150  # of the values that are summed; larger ones and NaN are left out
 
 
 def _fixed_noise(steps: int, size: int) -> np.ndarray:
@@ -28,8 +32,39 @@ def _fixed_noise(steps: int, size: int) -> np.ndarray:
     return np.tile(np.arange(size) ** 2 % 1009 % 5 - 2, (1, steps, 1)).astype(np.float32) / 8
 
 
-def identity(setup: Setup, intervals: Sequence[Interval], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """In the form that JSON gives back."""
+@np.errstate(all="ignore")
+def _forcing(stepper: Stepper, times: np.ndarray, states: np.ndarray) -> list[Any]:
+    """Weighted sums over an interval's steps, as (the values or their sizes, `F` or `G` or `bcs`, state)."""
+    boundary = stepper.schemes.boundary
+    nothing = states[:0]
+    sums = np.zeros((2, 3, states.shape[1]))
+    for step, (start, end) in enumerate(pairwise(times.tolist()), 1):
+        parts = (
+            stepper.drift(start, states) if stepper.terms else nothing,
+            nothing if stepper.amplitude is None else stepper.amplitude(start, states),
+            boundary.values(end)[:, None] if boundary is not None and boundary.varies else nothing,
+        )
+        for part, values in enumerate(parts):
+            weights = 1 + (np.arange(len(values)) + step) ** 2 % 1009 / 1009
+            values = np.where(abs(values) < _LARGEST, values, 0)
+            sums[:, part] += weights @ values, weights @ abs(values)
+    return total(stepper.space.comm, sums).tolist()
+
+
+def _is_same_forcing(old: Any, new: Any) -> bool:
+    """At an equilibrium `F` is nothing but rounding, so the other state's sizes count a little too."""
+    sizes = np.array(new[1])
+    rounding = 1e-9 * sizes + 1e-13 * sizes.max(axis=1, keepdims=True)
+    return bool((abs(np.subtract(old, new)) <= rounding).all())
+
+
+def identity(
+    setup: Setup,
+    intervals: Sequence[Interval],
+    settings: Mapping[str, Any],
+    known_forcing: Sequence[Any] = (),
+) -> dict[str, Any]:
+    """In the form that JSON gives back. `known_forcing` is the entry "forcing" for the first intervals."""
     space = setup.space
     probes = 0.5 * np.cos(np.outer(space.first_row + np.arange(1.0, space.size + 1), [1, 2, 3]) ** 2)
     state = probes[:, :1]
@@ -55,6 +90,8 @@ def identity(setup: Setup, intervals: Sequence[Interval], settings: Mapping[str,
             if interval.datum is not None:
                 data.append([fingerprint(interval.datum), digest(interval.extra_times)])
                 scores.append(LogLikelihoods([interval.datum], space.comm)(state[None]).item())
+        states = np.hstack([base_state, abs(state)])
+        forcing = [_forcing(setup.stepper, new.times, states) for new in intervals[len(known_forcing) :]]
     a_few_intervals = intervals[:: max(len(intervals) // 4, 1)]
     found = {
         "settings": settings,
@@ -62,6 +99,7 @@ def identity(setup: Setup, intervals: Sequence[Interval], settings: Mapping[str,
         "x0": image(setup.start, base_state, intervals[0].times[:1]),
         "model": [image(None, state, interval.times[-2:]) for interval in a_few_intervals],
         "species": sizes_by_species(intervals[-1].times[-3:]),
+        "forcing": [*known_forcing, *forcing],
         "data": data,
         "scores": np.nan_to_num(scores, nan=_FOR_MINUS_INFINITY, neginf=_FOR_MINUS_INFINITY).tolist(),
     }
@@ -94,4 +132,7 @@ def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
         return "another x0"
     if "species" in old and not np.allclose(old["species"], new["species"], rtol=1e-6, atol=0):
         return "another model or x0: one of the species differs"
+    for i, (before, now) in enumerate(zip(old.get("forcing", ()), new["forcing"], strict=False)):
+        if not _is_same_forcing(before, now):
+            return f"another model: F, G or a boundary value differs on the way to observation {i}"
     return None

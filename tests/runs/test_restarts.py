@@ -3,6 +3,7 @@ import signal
 import subprocess
 import time
 
+import firedrake as fd
 import numpy as np
 import problems
 import pytest
@@ -10,6 +11,7 @@ from launch import SECONDS, command, environment, launch
 from problems import digest, stored_filter, stored_sampler
 
 import fem_guided as fg
+from fem_guided.runtime.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
 JOB = "tests/parallel/job.py"
@@ -126,6 +128,60 @@ def test_a_checkpoint_for_something_else_is_refused_and_kept(tmp_path):
     with pytest.raises(ValueError, match="another method"):
         stored_sampler(checkpoint=tmp_path)
     assert (tmp_path / "checkpoint.json").read_bytes() == before
+
+
+def forced_level(place, values, days, folder, method=fg.particle_filter, **options):
+    """The last value at the left end, of a level with almost no noise. It has two steps in a day."""
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    series = fg.TimeSeries(np.arange(len(values)) / 2, values)
+    forcing = {
+        "F": {"F": lambda t, x: series(t)},
+        "rate": {"F": lambda t, x: series(t) * x},
+        "switch": {"F": lambda t, x: fd.conditional(abs(t - 5.5) < 0.1, values[11], 0)},
+        "G": {"G": lambda t, x: series(t)},
+        "bcs": {"bcs": lambda t: fd.DirichletBC(V, series(t), 1)},
+    }
+    model = fg.SPDE(V, Q=fg.Modes(V, [fd.Function(V).assign(1e-6)]), **forcing[place])
+    L = fg.point_values(V, [0.0])
+    data = fg.Observations(np.arange(1.0, days + 1), np.zeros((days, 1)), L, 1.0)
+    return L(method(model, data, 0.0, dt=0.5, seed=1, checkpoint=folder, **options).mean[-1])[0]
+
+
+@pytest.mark.parametrize("place", ["F", "rate", "switch", "G", "bcs"])
+def test_a_checkpoint_is_refused_if_the_forcing_of_one_step_was_corrected(tmp_path, place):
+    values = np.ones(17)
+    before = forced_level(place, values, 8, tmp_path, particles=8)
+    assert forced_level(place, values, 8, tmp_path, particles=8) == before
+    values[11] = 1.001
+    with pytest.raises(ValueError, match="differs on the way to observation 5"):
+        forced_level(place, values, 8, tmp_path, particles=8)
+
+
+def test_chains_are_refused_if_the_forcing_of_one_step_was_corrected(tmp_path):
+    values, options = np.ones(17), {"method": fg.smooth, "iterations": 8, "moves": "pcn"}
+    forced_level("F", values, 8, tmp_path, **options)
+    values[11] = 11
+    with pytest.raises(ValueError, match="differs on the way to observation 5"):
+        forced_level("F", values, 8, tmp_path, **options)
+
+
+def test_a_filter_goes_on_with_a_longer_series_whose_future_was_revised(tmp_path):
+    forced_level("F", [1, 2, 3, 4, 99], 2, tmp_path, particles=8)
+    found = forced_level("F", [1, 2, 3, 4, 5, 6, 7], 3, tmp_path, particles=8)
+    assert found == pytest.approx(21 / 2, abs=1e-4)
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.ranks(2))])
+def test_a_result_is_saved_beside_its_checkpoint(tmp_path, ranks):
+    ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
+    folder = fd.COMM_WORLD.bcast(tmp_path)
+    for count in (2, 4):
+        result = stored_filter(count, checkpoint=folder, ensemble=ensemble)
+        fg.save(result, folder)
+        assert progress(folder) == count
+    with Store(folder, fd.COMM_WORLD).locked(), pytest.raises(BlockingIOError, match="another job"):
+        fg.save(result, folder)
+    assert_same(fg.load(folder, ensemble=ensemble), stored_filter(4, ensemble=ensemble))
 
 
 def test_a_damaged_checkpoint_is_refused(tmp_path):
