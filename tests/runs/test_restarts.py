@@ -179,7 +179,7 @@ def test_a_result_is_saved_beside_its_checkpoint(tmp_path, ranks):
         result = stored_filter(count, checkpoint=folder, ensemble=ensemble)
         fg.save(result, folder)
         assert progress(folder) == count
-    with Store(folder, fd.COMM_WORLD).locked(), pytest.raises(BlockingIOError, match="another job"):
+    with Store(folder, fd.COMM_WORLD).locked(), pytest.raises(OSError, match="another job"):
         fg.save(result, folder)
     assert_same(fg.load(folder, ensemble=ensemble), stored_filter(4, ensemble=ensemble))
 
