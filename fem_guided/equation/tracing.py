@@ -25,6 +25,7 @@ from ..algebra.pointwise import terminals
 from ..algebra.space import scalar_parts
 
 _IS_WATCHED = ContextVar("is_watched", default=True)
+_NEW_CONDITIONAL = uc.Conditional.__new__
 
 
 class Reads:
@@ -77,6 +78,7 @@ def watching(reads: Reads) -> Iterator[None]:
         patch.object(fd.DirichletBC, "__init__", unwatched()(fd.DirichletBC.__init__)),
         patch.object(uc.Condition, "__bool__", _holds),
         patch.object(uc.Operator, "__eq__", _equals),
+        patch.object(uc.Conditional, "__new__", staticmethod(_new_conditional)),
     ):
         yield
 
@@ -108,6 +110,11 @@ def _equals(expression: Any, other: Any) -> bool:
     if isinstance(other, Real) and any(isinstance(leaf, Symbol) for leaf in terminals(expression)):
         raise TypeError("== cannot compare a symbolic expression with a number: use fd.eq in fd.conditional")
     return bool(uc.Expr.__eq__(expression, other))
+
+
+def _new_conditional(cls: type, condition: Any, true_value: Any, false_value: Any) -> Any:
+    """UFL compares the two branches, and that must not pass for a user's comparison of `t` with a number."""
+    return _NEW_CONDITIONAL(cls, condition, ufl.as_ufl(true_value), ufl.as_ufl(false_value))
 
 
 class Symbol(fd.Constant):

@@ -55,6 +55,21 @@ def test_ufl_in_time_and_parameters_stays_compiled(V):
     assert isinstance(stepper(V, F, parameters={"a": a, "b": b}).terms[0], PointTerm)
 
 
+@pytest.mark.parametrize(
+    "F, values",
+    [
+        (lambda t, x: fd.conditional(t < 1, 0, t * x), [0, 6]),
+        (lambda t, x: fd.conditional(t < 1, t, 1.5), [0.5, 1.5]),
+        (lambda t, x: fd.sign(t - 1), [-1, 1]),
+    ],
+)
+def test_a_switch_between_a_number_and_a_function_of_time_stays_compiled(V, F, values):
+    found = stepper(V, F)
+    assert isinstance(found.terms[0], PointTerm)
+    for t, value in zip((0.5, 2.0), values, strict=True):
+        np.testing.assert_allclose(found.drift(t, levels(V, 3)), value, atol=1e-10)
+
+
 OUTSIDE_UFL = {
     "assemble": (lambda t, x: fd.Constant(-fd.assemble(x * fd.dx)), lambda t, x: -x),
     "divided": (lambda t, x: x / float(fd.assemble(x * fd.dx)) ** 2, lambda t, x: 1 / x),
