@@ -35,7 +35,7 @@ def _fixed_noise(steps: int, size: int) -> np.ndarray:
 @np.errstate(all="ignore")
 def _forcing(stepper: Stepper, times: np.ndarray, states: np.ndarray) -> list[Any]:
     """Weighted sums over an interval's steps, as (the values or their sizes, `F` or `G` or `bcs`, state)."""
-    boundary = stepper.schemes.boundary
+    boundary = stepper.operators.boundary
     nothing = states[:0]
     sums = np.zeros((2, 3, states.shape[1]))
     for step, (start, end) in enumerate(pairwise(times.tolist()), 1):
