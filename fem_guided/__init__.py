@@ -4,7 +4,7 @@ The public interface is what `__all__` lists, here and in `guides`, `models`, `p
 
 Imports go one way, down this list. Each folder's `__init__` says where to start in it.
 
-files, plot, scores, models     results on disk and on screen, and ready models
+files, plot, schemes, scores, models     results on disk and on screen, and ready models
 gridded                         xarray fields onto a mesh, and results back onto a grid
 forecasts                       forecasts from a result, and checks of predictions against the data
 filters, smoothers, studies     the paper's algorithms, the Kalman family, and refinement studies
@@ -17,7 +17,7 @@ forms, fem, linalg              UFL as compiled terms; function spaces; operator
 runtime                         MPI, random numbers, storage and the C compiler
 """
 
-from . import guides, models, plot, scores
+from . import guides, models, plot, schemes, scores
 from .data.likelihoods import (
     Bernoulli,
     Binomial,
@@ -119,5 +119,6 @@ __all__ = [
     "guides",
     "models",
     "plot",
+    "schemes",
     "scores",
 ]

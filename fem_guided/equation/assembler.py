@@ -12,18 +12,20 @@ from ..fem.fields import coefficients, filled
 from ..fem.space import Space
 from ..forms.pointwise import terminals
 from ..forms.terms import Term
-from ..linalg.linear import Linear
+from ..linalg.linear import Linear, Scale
 from ..runtime import checks
 from .amplitude import NoiseFactor
+from .bounds import bounds_on
 from .conditions import Conditions
 from .drift import Local, is_function
 from .linear_part import LinearPart
-from .mass import mass_matrix, may_drive, null_vectors, species_of_components
+from .mass import mass_matrix, mass_of_components, may_drive, null_vectors, species_of_components
 from .nonlocal_drift import Nonlocal
 from .spde import SPDE, space_of, stiffness_of
 from .step_ends import StepEnds
 from .time_series import with_series
 from .timed_term import in_time
+from .user_solver import UserSolver
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ class Assembler:
         self.space = space or space_of(model)
         self.steps_of_noise = StepEnds()
         self.steps_of_drift = StepEnds()
-        for drift in model._drifts:
+        self._locals = [*model._drifts, *filter(None, [model._nonlinear_mass])]
+        for drift in self._locals:
             drift.update()
         parameters = model.parameters.values()
         self.conditions = Conditions(model.bcs, self.space, parameters)
@@ -55,8 +58,12 @@ class Assembler:
             None if model.G is None else NoiseFactor(model.G, self.space, parameters, self.steps_of_noise)
         )
         self.in_A = terminals(model.A)
-        self.in_M = terminals(model.M)
+        self.in_M = terminals(model.M) if model._nonlinear_mass is None else set()
         self.in_F = with_series(set().union(*(drift.depends_on for drift in model._drifts)))
+        if model._nonlinear_mass is not None:
+            self.in_F |= model._nonlinear_mass.depends_on
+        if model.step is not None:
+            self.in_F |= set(parameters)
         self.in_G = set() if self._noise_factor is None else self._noise_factor.depends_on
         self.in_Q = model.Q.depends_on
         self.in_boundary = self.conditions.depends_on
@@ -71,14 +78,14 @@ class Assembler:
     def read_once(self) -> list[Any]:
         """The data that the user's functions made numbers of, when they were called with symbols."""
         dats = [] if self.conditions.slow_because else self.conditions.data_read()
-        for drift in self.model._drifts:
+        for drift in self._locals:
             dats += drift.read_once() if isinstance(drift, Local) else drift._reads.apart_from()
         return dats if self._noise_factor is None else dats + self._noise_factor.read_once
 
     def read_at_each_step(self) -> list[Any]:
         """The data of those that are called at every step."""
         dats = self.conditions.data_read() if self.conditions.slow_because else []
-        for drift in self.model._drifts:
+        for drift in self._locals:
             dats += drift.read_at_each_step() if isinstance(drift, Local) else []
         return dats
 
@@ -98,6 +105,8 @@ class Assembler:
             lumped=model.lumped,
             theta=model.theta,
             scheme=model.scheme,
+            has_own_solver=model.step is not None,
+            bounds=bounds_on(space, model.bounds),
         )
 
     def changed_linear_part(self, part: LinearPart, changed: set[Any]) -> LinearPart:
@@ -117,6 +126,8 @@ class Assembler:
         """None lets the steps be exponential where `A = −rate I`. A field in `A` may make it so at some of
         its values, and the scheme must not jump there."""
         model = self.model
+        if model._nonlinear_mass is not None:
+            return mass_of_components(model._nonlinear_mass._trace.value, self.space, model.lumped)
         if model.M is not None:
             return mass_matrix(model.M, self.space, model.lumped)
         if self.in_A.intersection(model._fields.values()) and not self.conditions.listed:
@@ -135,6 +146,18 @@ class Assembler:
     def terms(self) -> list[Term]:
         """The terms whose sum is `F`."""
         return [self._assemble(drift) for drift in self.model._drifts]
+
+    def nonlinear_mass(self) -> Term | None:
+        """The term from states to loads that stands under the time derivative, if `M` is a function."""
+        if self.model._nonlinear_mass is None:
+            return None
+        space = self.space
+        term = self._assemble(self.model._nonlinear_mass)
+        return term.followed_by(space.mass(self.model.lumped) if term.nodal else Scale(space.size), space)
+
+    def user_solver(self) -> UserSolver | None:
+        model = self.model
+        return None if model.step is None else UserSolver(model.step, self.space, model.parameters.values())
 
     def forcing(self, value: Any) -> Term:
         """The term of an auxiliary drift: a field, or a function of the symbol `t` that returns one."""

@@ -14,9 +14,10 @@ from ufl.algorithms.map_integrands import map_integrands
 
 from ..fem.space import Space, coefficients, filled
 from ..forms.form_term import FormTerm
+from ..forms.sparse_jacobian import sparse_jacobian
 from ..forms.terms import Term
 from ..forms.ufl_terms import as_sum, ufl_term
-from ..linalg.linear import Scale
+from ..linalg.linear import Scale, Sparse
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def _is_structural(node: Any, position: int) -> bool:
 
 
 class CalledTerm(Term):
-    """Calls `evaluate(t)` with `state` filled in: once for a block, or for each particle if it reads `state`.
+    """Calls `evaluate(start, t)` with `state` filled in: once for a block, or for each particle if it reads `state`.
 
     Its slope is a time and a state. The Jacobian there treats what was computed outside UFL as fixed. That
     may weaken a guide, but the weights stay exact.
@@ -114,7 +115,7 @@ class CalledTerm(Term):
     def __init__(
         self,
         space: Space,
-        evaluate: Callable[[float], Evaluation],
+        evaluate: Callable[[float, float], Evaluation],
         state: fd.Function,
         parameters: Sequence[Any],
         lumped: bool,
@@ -123,6 +124,8 @@ class CalledTerm(Term):
         super().__init__(Scale(space.size), nodal=False, depends_on=set(parameters))
         self._size = space.size
         self._evaluate = evaluate
+        self._start: float | None = None  # of the step, if that is not the time of a call
+        self._space = space
         self._state = state
         self._templates = _Templates(space, state, lumped, degree)
         self._parameters = parameters
@@ -150,13 +153,27 @@ class CalledTerm(Term):
         term._values = self._present_values()
         return term
 
+    def during(self, start: float) -> Term:
+        term = copy.copy(self)
+        term._start = start
+        return term
+
+    def assembled_jacobian(self, t: float, states: np.ndarray) -> Sparse | None:
+        state = states.mean(axis=1, keepdims=True)
+        with self._own_parameters():
+            filled(self._state, state[:, 0])
+            evaluation = self._evaluate(t if self._start is None else self._start, t)
+            if isinstance(evaluation.value, fd.Cofunction):
+                return None
+            return sparse_jacobian(self._space, self._templates.term(evaluation), t, state)
+
     def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
         loads = np.empty_like(states)
         with self._own_parameters():
             for column in range(states.shape[1]):
                 filled(self._state, states[:, column])
                 try:
-                    evaluation = self._evaluate(t)
+                    evaluation = self._evaluate(t if self._start is None else self._start, t)
                 except OverflowError:  # this particle blows up
                     loads[:, column] = np.nan
                     continue
@@ -179,7 +196,7 @@ class CalledTerm(Term):
         t = float(slope[-1])
         with self._own_parameters():
             filled(self._state, state)
-            evaluation = self._evaluate(t)
+            evaluation = self._evaluate(t if self._start is None else self._start, t)
             if isinstance(evaluation.value, fd.Cofunction):
                 return np.zeros_like(block)
             term = self._templates.term(evaluation)

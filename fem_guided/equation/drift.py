@@ -127,10 +127,10 @@ class Local:
         reads.remember()
         return _Trace(value, reads)
 
-    def _evaluate(self, steps: StepEnds, t: float) -> Evaluation:
+    def _evaluate(self, steps: StepEnds, start: float, t: float) -> Evaluation:
         reads = Reads()
         self._time.is_known = True
-        with during_step(t, steps.after(t)):
+        with during_step(start, steps.after(start)):
             value = self._checked(self._call(t, reads))
         self._last_call = _Trace(value, reads)
         return Evaluation(value, reads_state=self._state.is_among(reads) or bool(integrals_in(value)))

@@ -10,12 +10,15 @@ import numpy as np
 from ..fem.space import Space
 from ..linalg.linear import Linear, Sparse
 from .amplitude import Amplitude
+from .bounds import Bounds
 from .conditions import Boundary
 from .covariances import Root
 
 
 class Scheme(ABC):
     """A way to step a model in time. Those that a user can choose are in `fem_guided.schemes`."""
+
+    is_implicit = False  # whether it takes F implicitly, and so can take a mass that is nonlinear
 
     @abstractmethod
     def transition(self, operators: Any, dt: float) -> Any:
@@ -37,3 +40,5 @@ class LinearPart:
     lumped: bool
     theta: float
     scheme: Scheme | None  # None for the θ-method
+    has_own_solver: bool  # the other parts of the drift then serve only the guide
+    bounds: Bounds | None

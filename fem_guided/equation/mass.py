@@ -33,6 +33,20 @@ def mass_matrix(M: ufl.Form, space: Space, lumped: bool) -> Linear:
     return Diagonal(matrix @ np.ones(space.size))
 
 
+def mass_of_components(value: Any, space: Space, lumped: bool) -> Linear | None:
+    """The mass matrix of L² in the components that a nonlinear mass has, and zero in the others, which are
+    constraints. None if it has them all."""
+    species = species_of_components(space)
+    present = np.ones(space.size)
+    for own in species:
+        if not may_drive(value, space, [other == own for other in species]):
+            for index in own:
+                present[space.species[index]] = 0
+    if everywhere(space.comm, present.all()):
+        return None
+    return space.assembled(space.mass(lumped)).scaled(present, present)
+
+
 def check_null_space(nullspace: Any, V: Any) -> None:
     kinds = (fd.VectorSpaceBasis, fd.MixedVectorSpaceBasis)
     if not isinstance(nullspace, kinds):

@@ -9,6 +9,7 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from ..fem.space import Space
 from ..linalg.linear import Sparse
@@ -16,6 +17,7 @@ from ..linalg.solver_options import completed
 from ..runtime import checks
 from ..runtime.slow import warn_slow
 from .amplitude import NoiseFactor
+from .bounds import bounds_on
 from .conditions import Conditions
 from .covariances import Covariance
 from .drift import Local, argument_spaces, is_function
@@ -23,8 +25,14 @@ from .held_values import is_constant
 from .linear_part import Scheme
 from .mass import check_null_space
 from .nonlocal_drift import Nonlocal
+from .user_solver import Advance
 
 Drift = Callable[[Any, Any], Any] | Nonlocal
+NONLINEAR_A = (
+    "A term that is not linear in the state belongs in F. If it is stiff, as diffusion is, give "
+    "scheme=fg.schemes.Implicit() too"
+)
+_NONLINEAR_M = "For a mass that is not linear, give M=lambda x: form, with scheme=fg.schemes.Implicit()"
 
 
 class SPDE:
@@ -49,9 +57,10 @@ class SPDE:
         Dirichlet conditions, or a function of the symbol `t` that returns them. Only their values may change.
     parameters : dict of str to Constant or Function, optional
         What may be estimated, by name: scalar Constants, and Functions of any space on the mesh of `V`.
-    M : bilinear form, optional
+    M : bilinear form or callable, optional
         The form under the time derivative. A row without it is a constraint, `0 = A X + F(t, X)`, and has no
-        noise. Every state meets the constraints: `X₀` is made to.
+        noise. Every state meets the constraints: `X₀` is made to. Under `schemes.Implicit` it may be a function
+        that takes the symbol `x`, and returns a linear form or an expression.
     G : callable, optional
         Takes the symbols `(t, x)`, and returns what multiplies the noise at each point: a scalar, an entry
         for each component, or a square matrix that mixes the components.
@@ -61,13 +70,22 @@ class SPDE:
     lumped : bool, default False
         Lump the mass matrix of `dX`, and evaluate expressions in `F` at the nodes.
     theta : float, default 0.5
-        The implicit share of `A` in a step: 0.5 is Crank–Nicolson, 1 implicit Euler.
+        The implicit share of `A` in the default step: 0.5 is Crank–Nicolson, 1 implicit Euler.
     quadrature_degree : int, optional
         For expressions in `F` and `G`. By default UFL's estimate, up to four times the degree of `V`.
     solver_parameters : dict, optional
         PETSc options for every solve, completed with Firedrake's defaults. By default a direct solver.
     compiled : bool, default True
         False turns the compiled fast paths off, leaving the work to PETSc.
+    scheme : schemes.RungeKutta or schemes.Implicit, optional
+        How to step the equation. By default `F` is taken by the explicit Euler method.
+    step : callable, optional
+        Your own solver, in place of a scheme: `step(t, dt, x)` moves the Function `x` in place from `t` to
+        `t + dt`, and the noise is added after it. An `A` or `F` beside it serves only the guide. Give `bcs` too
+        if the solver has Dirichlet conditions, so that the noise keeps off them.
+    bounds : pair or list of pairs, optional
+        The least and the greatest value of the state, such as `(0, None)`, or such a pair for each component.
+        Every step, and `X₀`, ends by clipping the values at the nodes to them. That adds or removes mass.
 
     Warns
     -----
@@ -108,7 +126,7 @@ class SPDE:
         bcs: Any = (),
         parameters: Mapping[str, Any] | None = None,
         *,
-        M: ufl.Form | None = None,
+        M: ufl.Form | Callable[[Any], Any] | None = None,
         G: Callable[[Any, Any], Any] | None = None,
         nullspace: Any = None,
         lumped: bool = False,
@@ -116,9 +134,11 @@ class SPDE:
         quadrature_degree: int | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         compiled: bool = True,
+        scheme: Scheme | None = None,
+        step: Advance | None = None,
+        bounds: Any = None,
     ) -> None:
         self.V = V
-        self.scheme: Scheme | None = None
         self.lumped = lumped
         self.theta = checks.fraction("theta", theta, zero=False)
         if quadrature_degree:
@@ -129,14 +149,23 @@ class SPDE:
         self.compiled = compiled
         space = space_of(self)
 
-        self.A = _checked_form("A", A, V)
-        self.M = _checked_form("M", M, V)
+        _check_stepping(scheme, step, M)
+        self.scheme = scheme
+        self.step = step
+        bounds_on(space, bounds)  # for its errors
+        self.bounds = bounds
+        self.A = _checked_form("A", A, V, NONLINEAR_A)
+        self.M = M if is_function(M) else _checked_form("M", M, V, _NONLINEAR_M)
         self.Q = _checked_covariance(Q, V)
         self.F = F
         self.parameters = _checked_parameters(parameters, space)
         self._scalars = {name: value for name, value in self.parameters.items() if is_constant(value)}
         self._fields = {name: value for name, value in self.parameters.items() if not is_constant(value)}
         self._drifts = _checked_drifts(F, space, self.parameters)
+        self._nonlinear_mass = None
+        if M is not None and is_function(M):
+            self._nonlinear_mass = Local("M", lambda t, x: M(x), space, self._scalars.values())
+            _check_fields_stay_symbols(self._nonlinear_mass, self.parameters)
         conditions = Conditions(bcs, space, self.parameters.values())
         self.bcs = conditions.function or conditions.listed
         if conditions.slow_because:
@@ -149,7 +178,9 @@ class SPDE:
             check_null_space(nullspace, V)
             if M is None:
                 raise ValueError("without M= every component has a time derivative, so there is no nullspace")
-        self.Q.warn_if_unresolved(space, smoothed=_has_derivatives(A))
+        self.Q.warn_if_unresolved(
+            space, smoothed=_has_derivatives(A) or step is not None or _is_implicit(scheme)
+        )
 
     def matrix(self) -> PETSc.Mat:
         """Assemble the form `A`, before boundary conditions.
@@ -188,11 +219,34 @@ def _has_derivatives(A: ufl.Form | None) -> bool:
     return A is not None and bool(extract_type(expand_derivatives(A), ufl.classes.Grad))
 
 
-def _checked_form(name: str, form: Any, V: Any) -> ufl.Form | None:
+def _is_implicit(scheme: Scheme | None) -> bool:
+    return scheme is not None and scheme.is_implicit
+
+
+def _check_stepping(scheme: Any, step: Any, M: Any) -> None:
+    if scheme is not None:
+        checks.instance("scheme", scheme, Scheme, "a scheme, such as fg.schemes.RungeKutta(order=3)")
+    if step is not None and not is_function(step):
+        raise TypeError("step must be a function of (t, dt, x) that moves the Function x in place")
+    if step is not None and (scheme is not None or M is not None):
+        raise ValueError(
+            f"step= cannot be combined with {'M=' if scheme is None else 'scheme='}: the function takes the "
+            "whole step, and the noise is added to the state that it leaves"
+        )
+    if is_function(M) and not _is_implicit(scheme):
+        raise ValueError("an M that is a function of the state needs scheme=fg.schemes.Implicit()")
+
+
+def _checked_form(name: str, form: Any, V: Any, if_nonlinear: str) -> ufl.Form | None:
     if form is None:
         return None
+    rule = f"{name} must be a bilinear form in the trial and test functions of V"
     if not isinstance(form, ufl.Form) or argument_spaces(form) != [V, V]:
-        raise ValueError(f"{name} must be a bilinear form in the trial and test functions of V")
+        raise ValueError(f"{rule}. {if_nonlinear}")
+    try:
+        check_form_arity(expand_derivatives(form), form.arguments())
+    except ArityMismatch:
+        raise ValueError(f"{rule}, but it is not linear in them. {if_nonlinear}") from None
     return form
 
 

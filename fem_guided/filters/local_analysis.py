@@ -64,7 +64,7 @@ class LocalAnalysis:
         ancestors = particles.ancestors_by_row(weights, self.stream.child("resample"))
         self.survivors = int(np.median([len(set(row)) for row in ancestors.tolist()]))
         states = self.states
-        is_final &= self._setup.stepper.operators.constraints is None
+        is_final &= not self._setup.stepper.restricts_states
         if is_final:
             self._moments = patch_moments(states, near.patches, weights, particles)
             states = states if self._setup.kept else states[-1:]

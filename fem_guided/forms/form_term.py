@@ -75,13 +75,19 @@ class FormTerm(Term):
             entries += derivative.entries()
         return entries
 
+    def assembled_jacobian(self, t: float, states: np.ndarray) -> Sparse:
+        return self._matrix(self.slope(t, states.mean(axis=1, keepdims=True)))
+
+    def _matrix(self, slope: np.ndarray) -> Sparse:
+        pattern = self._derivative().pattern
+        rows = sp.csr_array((slope.astype(float), pattern.indices, pattern.indptr), pattern.shape)
+        return self.space.from_rows(rows)
+
     def slope_size(self) -> int:
         return self._derivative().pattern.nnz
 
     def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        pattern = self._derivative().pattern
-        rows = sp.csr_array((slope.astype(float), pattern.indices, pattern.indptr), pattern.shape)
-        matrix = self.space.from_rows(rows)
+        matrix = self._matrix(slope)
         if transposed:
             return matrix.T @ (self.output.T @ block)
         return self.output @ (matrix @ block)

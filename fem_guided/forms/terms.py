@@ -65,6 +65,10 @@ class Term(ABC):
         """The term throughout the step that starts at this time. It differs if it reads a `TimeSeries`."""
         return self
 
+    def assembled_jacobian(self, t: float, states: np.ndarray) -> Sparse | None:
+        """The Jacobian before `output`, as Firedrake assembles it for the mean state, if it can."""
+        return None
+
     def keep_layout_of(self, slope: np.ndarray) -> None:  # noqa: B027
         """Makes later slopes fit with this one, which may come from a checkpoint of an earlier version."""
 
@@ -237,8 +241,8 @@ class PointTerm(Term):
         return len(self.function.inputs) * self.function.outputs * self.points
 
     def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
-        if block.shape[1] >= _WIDE_BLOCK and self._assembled_jacobian is not None:
-            matrix = self._assembled_jacobian.matrix(slope)
+        if block.shape[1] >= _WIDE_BLOCK and self.assembly is not None:
+            matrix = self.assembly.matrix(slope)
             return (matrix.T if transposed else matrix) @ block
         slope = slope.reshape(len(self.function.inputs), self.function.outputs, self.points)
         if self.pieces is not None:
@@ -248,7 +252,7 @@ class PointTerm(Term):
         return self.output.view(_pointwise_product(slope.swapaxes(0, 1), self.gather.view(block)))
 
     @property
-    def _assembled_jacobian(self) -> AssembledJacobian | None:
+    def assembly(self) -> AssembledJacobian | None:
         """For a term at quadrature points, on one rank, unless it would take much memory."""
         if self._matrices is None or any(matrix.comm.size > 1 for matrix in self._matrices):
             return None

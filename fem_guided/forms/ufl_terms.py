@@ -17,7 +17,7 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from ..fem.space import Space, coefficients, scalar_parts
-from ..linalg.linear import Linear, Scale
+from ..linalg.linear import Linear, Scale, Sparse
 from .c_code import NotPointwise
 from .form_pieces import Region, pieces
 from .form_term import FormTerm
@@ -180,6 +180,9 @@ class CompiledForm(SumTerm):
     ) -> None:
         super().__init__(space, space.size, parts, integrals)
         self._assembled = _AssembledSlopes(assembled)
+
+    def assembled_jacobian(self, t: float, states: np.ndarray) -> Sparse:
+        return self._assembled.term.assembled_jacobian(t, states)
 
     def keep_layout_of(self, slope: np.ndarray) -> None:
         if not _is_marked(slope):

@@ -20,8 +20,9 @@ from ..fem.space import Space
 from ..forms.c_code import NotPointwise
 from ..forms.field_derivative import FieldDerivative
 from ..forms.terms import Term
+from ..stepping.nonlinear_part import in_step, reads_time
 from ..stepping.start import Start
-from ..stepping.stepper import Stepper, in_step, reads_time
+from ..stepping.stepper import Stepper
 from .parameters import HeldPath, Times, runs
 
 
@@ -40,13 +41,13 @@ class FieldGradient:
         self.size = space.size
         self._derivative = FieldDerivative(field, space)
         self._stiffness = action_terms(model.A, states, field)
-        self._mass = action_terms(model.M, states, field)
+        self._mass = [] if stepper.mass else action_terms(model.M, states, field)
         self._boundary = boundary_terms(stepper.assembler.conditions, states, field)
         self._mean = read_terms(x0.mean if isinstance(x0, Gaussian) else x0, states, field)
         self._modes = mode_terms(model.Q, states, field)
         self._x0_modes = mode_terms(x0.covariance, states, field) if isinstance(x0, Gaussian) else []
         own = [self._stiffness, self._mass, self._boundary, self._mean, *self._modes, *self._x0_modes]
-        for terms in (*own, stepper.terms, [stepper.amplitude] if stepper.amplitude else []):
+        for terms in (*own, stepper.terms, filter(None, [stepper.amplitude, stepper.mass])):
             for term in terms:
                 self._derivative.prepare(term.stretch if isinstance(term, TimedTerm) else term)
 
@@ -72,10 +73,8 @@ class FieldGradient:
             return gradient + self._by_modes(self._x0_modes, held, held.noise_duals)
         stepper = held.stepper
         if self.field in stepper.assembler.in_F:
-            gradient += self._pull_back(
-                stepper.terms, held.stage_times(), held.stage_states, held.drift_duals
-            )
-        if self._stiffness or self._mass:
+            gradient += self._pull_back(stepper.terms, *held.drift_arguments(), held.drift_duals)
+        if self._stiffness or self._mass or stepper.mass:
             gradient += self._by_matrices(held)
         if self._boundary:
             gradient += self._by_boundary(held)
@@ -117,7 +116,9 @@ class FieldGradient:
         as_end = np.pad(held.duals.loads.T, [(0, 0), (1, 0)])
         duals = np.append(explicit, 0) * as_start + np.append(0, implicit) * as_end
         gradient = self._pull_back(self._stiffness, times, states, duals)
-        if self._mass and part.lumped:
+        if held.stepper.mass is not None:
+            gradient += self._pull_back([held.stepper.mass], times, states, as_start - as_end)
+        elif self._mass and part.lumped:
             duals = ((as_start - as_end) * states).sum(axis=1, keepdims=True)
             gradient += self._pull_back(self._mass, Times.at(np.zeros(1)), np.ones(duals.shape), duals)
         elif self._mass:
@@ -150,7 +151,7 @@ class FieldGradient:
         if amplitude is not None and multiplier is not None:
             duals = multiplier.transposed_times(in_step(amplitude, held.times, 0.0, held.states), loads)
         else:
-            driven = 1.0 if operators.constraints is None else 1 - operators.constraints.rows[:, None]
+            driven = 1.0 if operators.algebraic_rows is None else 1 - operators.algebraic_rows[:, None]
             duals = operators.conversion(nodal=True).T @ (driven * loads)
         spreads = np.sqrt([transition.noise_time for transition in held.transitions])
         return gradient + self._by_modes(self._modes, held, duals * spreads)
@@ -179,6 +180,8 @@ def _check_places(field: fd.Function, stepper: Stepper) -> None:
     lookups = lookups_in(assembler.in_F | assembler.in_G | assembler.in_boundary)
     if any(field in lookup.depends_on for lookup in lookups):
         raise NotPointwise("the entries of a TimeSeries")
+    if stepper.is_implicit and field in assembler.in_boundary:
+        raise NotPointwise("the boundary values of a model with the implicit scheme")
     constraints = stepper.operators.constraints
     if constraints is not None and constraints.hold_drift:
         raise NotPointwise("a model with F in a constraint")

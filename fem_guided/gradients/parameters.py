@@ -8,14 +8,16 @@ difference from the model a small nudge away, which serves a parameter wherever 
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..forms.terms import KernelTerm, Term
+from ..stepping.nonlinear_part import in_step
 from ..stepping.staged import StagedTransition
-from ..stepping.stepper import Stepper, in_step
+from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Duals, PathSegment
+from ..stepping.transition import Transition
 
 
 class Times(NamedTuple):
@@ -121,8 +123,12 @@ class HeldPath:
 
     @cached_property
     def drift_duals(self) -> np.ndarray:
-        """The duals of `F` at the `stage_states`."""
+        """The duals of `F` at the `drift_arguments`."""
         return self._duals_of_inputs(StagedTransition.duals_of_drift)
+
+    def drift_arguments(self) -> tuple[Times, np.ndarray]:
+        """The times and the states at which the steps evaluate `F`."""
+        return self.stage_times(), self.stage_states
 
     @cached_property
     def explicit_duals(self) -> np.ndarray:
@@ -147,8 +153,7 @@ class HeldPath:
 
     @cached_property
     def _held_terms(self) -> list[_HeldTerm]:
-        times = self.stage_times()
-        return [_HeldTerm(term, times, self.stage_states, self.drift_duals) for term in self.stepper.terms]
+        return [_HeldTerm(term, *self.drift_arguments(), self.drift_duals) for term in self.stepper.terms]
 
     @cached_property
     def _own_steps(self) -> tuple[np.ndarray, np.ndarray]:
@@ -156,21 +161,70 @@ class HeldPath:
 
     def _steps(self, stepper: Stepper, transitions: list[StagedTransition]) -> tuple[np.ndarray, np.ndarray]:
         """The load `u` and the end of each step, from the path's own state and shifted source."""
-        drift = stepper.drift_in_step
+        nonlinear = stepper.nonlinear_part()
         loads = np.empty(self.states.shape)
         ends = np.empty(self.states.shape)
         for transition, steps in runs(transitions):
             times = self.times[steps]
             states = self.states[:, steps]
-            loads[:, steps] = u = transition.load(drift, times, states)
-            noise = transition.noise @ self.segment.shifted[steps].T
-            if transition.multiplier is not None and stepper.amplitude is not None:
-                noise = transition.multiplied(in_step(stepper.amplitude, times, 0.0, states), noise)
-            ends[:, steps] = transition.end(drift, times, u + noise)
+            loads[:, steps] = u = transition.load(nonlinear, times, states)
+            ends[:, steps] = transition.end(
+                nonlinear, times, u + self._noise(stepper, transition, steps), states
+            )
         return loads, ends
 
+    def _noise(self, stepper: Stepper, transition: Transition, steps: slice) -> np.ndarray:
+        """`η` in these steps."""
+        noise = transition.noise @ self.segment.shifted[steps].T
+        if transition.multiplier is None or stepper.amplitude is None:
+            return noise
+        amplitude = in_step(stepper.amplitude, self.times[steps], 0.0, self.states[:, steps])
+        return transition.multiplied(amplitude, noise)
 
-def runs(transitions: list[StagedTransition], stages: int = 1) -> Iterator[tuple[StagedTransition, slice]]:
+
+class HeldImplicitPath(HeldPath):
+    """Under the implicit scheme a step's end is known only to the solver's tolerance, which a nudge would not
+    exceed by much. So the end is held still too, and what changes is the residual of its equation."""
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        return np.ascontiguousarray(self.segment.states[1:].T)
+
+    def drift_arguments(self) -> tuple[Times, np.ndarray]:
+        return self.stage_times(at_ends=True), self._ends
+
+    @cached_property
+    def drift_duals(self) -> np.ndarray:
+        return self.noise_duals * [transition.dt for transition in self.transitions]
+
+    @cached_property
+    def explicit_duals(self) -> np.ndarray:
+        return self.noise_duals + self.duals.guided.T
+
+    def change(self, nudged: Stepper, x0_transition: StagedTransition | None) -> float:
+        transitions = self.segment.guide.transitions(nudged, x0_transition)
+        duals = np.array([self.duals.guided.T, self.noise_duals, self.duals.stage_states[1:].T])
+        return float(np.vdot(duals, self._equations(nudged, transitions) - self._own_equations))
+
+    @cached_property
+    def _own_equations(self) -> np.ndarray:
+        return self._equations(self.stepper, self.transitions)
+
+    def _equations(self, stepper: Stepper, transitions: list[Any]) -> np.ndarray:
+        """Three blocks: the loads, the right sides less the left sides, and the ends with their Dirichlet
+        values."""
+        nonlinear = stepper.nonlinear_part()
+        loads, gaps, ends = blocks = np.empty((3, *self.states.shape))
+        for transition, steps in runs(transitions):
+            times, dt = self.times[steps], transition.dt
+            loads[:, steps] = transition.load(nonlinear, times, self.states[:, steps])
+            ends[:, steps] = transition.with_boundary_values(times + dt, self._ends[:, steps])
+            left = transition.left_side(nonlinear, times, dt, dt, ends[:, steps])
+            gaps[:, steps] = loads[:, steps] + self._noise(stepper, transition, steps) - left
+        return blocks
+
+
+def runs(transitions: list[Any], stages: int = 1) -> Iterator[tuple[Any, slice]]:
     """Consecutive steps with the same transition, and their columns in a block with `stages` for each."""
     first = 0
     for transition, alike in groupby(transitions):

@@ -9,13 +9,14 @@ from ..guides.proposal import Proposal
 from ..runtime.events import logged
 from ..runtime.parallel import total
 from ..stepping.grid import step_sizes
+from ..stepping.implicit_sweeps import ImplicitSegment
 from ..stepping.shifts import shift_of
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
-from ..stepping.sweeps import Duals, GuideSegment, PathSegment, sweep_backward, sweep_forward
+from ..stepping.sweeps import CompiledSegment, Duals, GuideSegment, PathSegment
 from .fields import FieldGradient
 from .observed import Observed
-from .parameters import HeldPath
+from .parameters import HeldImplicitPath, HeldPath
 
 _ARRAYS = 12  # the states' worth of numbers that a backward sweep holds for a stage
 SEGMENT_BYTES = 2**22
@@ -113,7 +114,7 @@ class PathWeight:
     def _forward(self, paths: list["_SweptPath"]) -> None:
         for number in range(len(self.guide_segments)):
             segments = [path.segment(number) for path in paths]
-            sweep_forward(segments)
+            segments[0].forward(segments)
             for path, segment in zip(paths, segments, strict=True):
                 path.take(segment)
 
@@ -125,9 +126,9 @@ class PathWeight:
         for number in reversed(range(len(self.guide_segments))):
             segments = [path.kept.pop() if self.keeps_segments else path.segment(number) for path in paths]
             if not self.keeps_segments:
-                sweep_forward(segments)
+                segments[0].forward(segments)
             duals = [path.duals(segment) for path, segment in zip(paths, segments, strict=True)]
-            sweep_backward(segments, duals)
+            segments[0].backward(segments, duals)
             for path, segment, own in zip(paths, segments, duals, strict=True):
                 path.take_duals(segment, own)
         for path in paths:
@@ -140,9 +141,9 @@ class PathWeight:
         theirs = _SweptPath(other, PathInputs(noise, inputs.model))
         for number in range(len(self.guide_segments)):
             known, sought = own.segment(number), theirs.segment(number)
-            sweep_forward([known])
+            known.forward([known])
             sought.shifted[...] = known.shifted
-            sweep_forward([sought], knows_shifted=True)
+            sought.forward([sought], knows_shifted=True)
             own.take(known)
             theirs.take(sought)
         return noise
@@ -164,7 +165,12 @@ class _SweptPath:
     def segment(self, number: int) -> PathSegment:
         guide = self.weight.guide_segments[number]
         noise = _rows(self.inputs.noise, guide)
-        segment = PathSegment(guide, self.model.stepper, self.model.start.transition, self.followed, noise)
+        stepper = self.model.stepper
+        segment: PathSegment
+        if stepper.is_implicit and guide.sizes is not None:
+            segment = ImplicitSegment(guide, stepper, self.followed, noise)
+        else:
+            segment = CompiledSegment(guide, stepper, self.model.start.transition, self.followed, noise)
         segment.states[0] = self.starts[number]
         return segment
 
@@ -225,7 +231,8 @@ class _SweptPath:
         if segment.guide.sizes is None:
             self._by_lift = duals.stage_states[1] - duals.loads[0]
         if self.inputs.nudged or self._by_fields:
-            held = HeldPath(segment, duals, self.model.stepper, self.model.start.transition)
+            kind = HeldImplicitPath if isinstance(segment, ImplicitSegment) else HeldPath
+            held = kind(segment, duals, self.model.stepper, self.model.start.transition)
             for by_field, gradient in zip(self._by_fields, self.model.field_gradients, strict=True):
                 by_field += gradient.of_segment(held)
             self._changes += [

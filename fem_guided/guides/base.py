@@ -92,8 +92,8 @@ class Guide(ABC):
     def learnt_amplitudes(
         self, stepper: Stepper, start: Start | None, intervals: Sequence[Interval], pilot: Pilot
     ) -> dict[float, np.ndarray]:
-        """What it is to assume for a `G` that depends on the state, by the time of the step."""
-        if not stepper.noise_reads_state:
+        """What it is to assume of the state for the noise of each step, by the time of the step."""
+        if not stepper.stand_in_reads_state:
             return {}
         return learn_amplitudes(free_proposal(stepper, start, intervals), pilot)
 
@@ -133,7 +133,7 @@ class Guide(ABC):
     def bytes_per_step(self, stepper: Stepper, sensors: Sequence[int]) -> float:
         """The memory of its factors, under observations with these numbers of sensors."""
         rank = min(sum(sensors), self.rank or SPARE_RANK + max(sensors))
-        steps_share_a_basis = stepper.operators.rate is not None and not self.learns_drift
+        steps_share_a_basis = stepper.operators.is_exponential and not self.learns_drift
         if steps_share_a_basis and stepper.amplitude is None:
             return 24 * rank**2
         fields = 2 if self.learns_drift else 3  # the basis and its push, and the flow that TS found

@@ -101,7 +101,7 @@ def _sweep(recursion: Recursion, free: list[Step], Y: np.ndarray) -> _Columns:
     for k, step in enumerate(free):
         if step.lift is not None:
             shifts[:, k, 0] = recursion.stepper.space.inner(Y, step.lift)
-        basis = step.transition.solve.T.view(Y)
+        basis = step.stand_in.solve.T.view(Y)
         bases[k] = basis
         Y, added = recursion.adjoint(step, basis)
         shifts[:, k, 1] = added[:, 0]

@@ -101,7 +101,7 @@ def condition(g: Factors, step: Step) -> Conditioned:
 
 def _condition(g: Factors, step: Step) -> Conditioned:
     lifted = np.zeros(g.Y.shape[1]) if step.lift is None else step.transition.space.inner(g.Y, step.lift)
-    return condition_projected(g, step.transition.project(g.Y, step.amplitude), lifted)
+    return condition_projected(g, step.stand_in.project(g.Y, step.amplitude), lifted)
 
 
 def condition_projected(g: Factors, projection: Projection, lifted: np.ndarray) -> Conditioned:

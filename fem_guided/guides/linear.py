@@ -66,7 +66,7 @@ class OrnsteinUhlenbeck(_Auxiliary):
     solver : str
         "ts" for PETSc TS; "closed_form" if `A` is a multiple of the identity; "discrete" for the recursion
         that is exact for the stepped model; or "auto", which takes the closed form if it can, the recursion
-        if there are constraints, and otherwise TS.
+        if there are constraints or the model has its own `scheme` or `step`, and otherwise TS.
     solver_parameters : dict, optional
         Options for TS. By default it takes the model's θ-method and the model's steps.
     options_prefix : str
@@ -96,7 +96,9 @@ class OrnsteinUhlenbeck(_Auxiliary):
         self.options_prefix = options_prefix
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
-        if self.solver == "discrete" or (self.solver == "auto" and stepper.operators.constraints is not None):
+        operators = stepper.operators
+        needs_recursion = operators.algebraic_rows is not None or not operators.has_default_scheme
+        if self.solver == "discrete" or (self.solver == "auto" and needs_recursion):
             return recursion(stepper, end, times, self.auxiliary_drift(stepper))
         return super().pull_back(stepper, end, times)
 
@@ -113,7 +115,7 @@ class OrnsteinUhlenbeck(_Auxiliary):
             return closed_form(operators, operators.rate, Z, times, forcing, amplitude)
         if self.solver == "closed_form":
             raise ValueError("the closed form needs A to be a multiple of the identity, without M or bcs")
-        if operators.constraints is not None:
+        if operators.algebraic_rows is not None:
             raise ValueError(
                 'with constraints in M there is no Riccati equation for TS: use solver="discrete"'
             )

@@ -72,7 +72,7 @@ class Linearised(Guide):
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
         """Where the fit is silent, and before there is one, this is the paper's guide."""
-        has_closed_form = stepper.operators.rate is not None and stepper.amplitude is None
+        has_closed_form = stepper.operators.is_exponential and stepper.amplitude is None
         if not self.pilot_fit.steps and stepper.terms and has_closed_form:
             return OrnsteinUhlenbeck().pull_back(stepper, end, times)
         return recursion(stepper, end, times, self.auxiliary_drift(stepper))

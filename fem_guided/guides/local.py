@@ -49,7 +49,7 @@ class _Stage:
 
     @property
     def transition(self) -> Transition:
-        return self.step.transition
+        return self.step.stand_in
 
     def adjoint(self, basis: np.ndarray) -> np.ndarray:
         """From the sensors as they see the step's `u` to how they see the state at its start."""
@@ -106,7 +106,7 @@ class LocalGuide:
             stages.insert(0, _Stage(Step(interval.times[0], start.transition), None))
         if not stages:
             return []
-        may_recur = drift.is_zero and self.stepper.amplitude is None
+        may_recur = drift.is_zero and self.stepper.amplitude is None and not self.stepper.is_implicit
         backward = self._recall(stages, datum) if may_recur else None
         if backward is None:
             backward = self._backward(stages, datum, exact)
@@ -134,7 +134,7 @@ class LocalGuide:
         return _stage_products(gains.residual_gain, datum.target + gaps)
 
     def _recall(self, stages: list[_Stage], datum: Datum) -> _Backward | None:
-        transitions = [stage.transition for stage in reversed(stages)]
+        transitions = [stage.step.transition for stage in reversed(stages)]
         for kept in self._kept:
             same = kept.transitions == transitions and np.array_equal(kept.datum.covariance, datum.covariance)
             same = same and kept.datum.rows.shape == datum.rows.shape
@@ -150,7 +150,7 @@ class LocalGuide:
             basis = stage.transition.solve.T @ fields
             bases.append(field_colouring.split(basis))
             fields = stage.adjoint(basis)
-        transitions = [stage.transition for stage in reversed(stages)]
+        transitions = [stage.step.transition for stage in reversed(stages)]
         grams = _grams(bases, [stage.step for stage in reversed(stages)], gram_colouring, exact)
         residual_gains, noise_gains, constants = zip(*_gains(grams, datum.dense_covariance()), strict=True)
         count = len(datum.values)

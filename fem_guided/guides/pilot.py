@@ -84,9 +84,11 @@ def run_pilot(proposal: Proposal, pilot: Pilot, size: int, memory: float, fittin
     most_paths = -(-size // pilot.team.size)
     for j, interval in enumerate(proposal.intervals):
         drift = None
-        if fitting and stepper.terms:
+        if fitting and stepper.terms and not stepper.is_implicit:
             drift = _DriftSums(stepper, interval.times, stride, nudges, pilot.team)
-        amplitude = _AmplitudeSums(stepper, interval.times) if fitting and stepper.noise_reads_state else None
+        amplitude = (
+            _AmplitudeSums(stepper, interval.times) if fitting and stepper.stand_in_reads_state else None
+        )
         record: Record = "ends" if drift is None and amplitude is None else "all"
         for rows in chunks(most_paths, 8 * space.size * interval.steps, space.comm):
             path = np.empty((interval.steps, space.size, 0))
@@ -183,17 +185,16 @@ class _AmplitudeSums:
     """Sums of `G` over paths, at the start of each step of an interval."""
 
     def __init__(self, stepper: Stepper, times: np.ndarray) -> None:
-        assert stepper.amplitude is not None
-        self.term = stepper.amplitude
+        self.stepper = stepper
         self.times = times[:-1].tolist()
         self.count = 0
-        self.sums = np.zeros((len(self.times), self.term.output.shape[0]))
+        self.sums = np.zeros((len(self.times), stepper.assumption_size))
 
     def add(self, path: np.ndarray) -> None:
         """`path` has the shape (step, row, particle)."""
         self.count += path.shape[2]
         if self.times:
-            self.sums += self.term.sums(self.times, path)
+            self.sums += self.stepper.assumption_sums(self.times, path)
 
     def means(self, members: MPI.Comm) -> dict[float, np.ndarray]:
         count = members.allreduce(self.count)

@@ -40,13 +40,8 @@ class Recursion:
 
     def free_steps(self) -> list[Step]:
         """From the last."""
-        stepper = self.stepper
-        sizes = step_sizes(self.times)
-        transitions = {dt: stepper.operators.transition(dt) for dt in dict.fromkeys(sizes)}
-        return [
-            Step(time, transitions[dt], amplitude=stepper.assumed_amplitude(time, self.drift.amplitudes))
-            for time, dt in zip(self.times[-2::-1].tolist(), sizes[::-1], strict=True)
-        ]
+        steps = zip(self.times[-2::-1].tolist(), step_sizes(self.times)[::-1], strict=True)
+        return [self.stepper.free_step(time, dt, self.drift.amplitudes) for time, dt in steps]
 
     def adjoint(self, step: Step, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`Y` and `added` such that `Zᵀ u = Yᵀ x + added[:, 0]`, for the step from `x` to `u`.

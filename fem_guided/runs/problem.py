@@ -111,7 +111,7 @@ class Setup:
 
     def constrained(self, interval: Interval, states: np.ndarray) -> np.ndarray:
         """States (time, row, particle) at an interval's extra times and end, made to meet the constraints."""
-        if self.stepper.operators.constraints is None:
+        if not self.stepper.restricts_states:
             return states
         times = [*interval.extra_times, interval.end]
         return np.array([self.stepper.constrained(t, block) for t, block in zip(times, states, strict=True)])

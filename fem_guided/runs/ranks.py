@@ -11,25 +11,13 @@ from mpi4py import MPI
 from ..fem.space import Space
 from ..runtime import checks
 from ..runtime.parallel import everywhere
+from ..runtime.slow import InferenceWarning
 
 SMALLER_DT = "F is explicit: try a smaller dt"
 
 
 class BlowUp(FloatingPointError):
     """No path is left. The message says what was seen, and `blow_ups.py` adds the cause."""
-
-
-class InferenceWarning(UserWarning):
-    """A run went on, but its result may be poor. The message names the trouble and the remedy.
-
-    Examples
-    --------
-    To stop at once instead:
-
-    >>> import warnings
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", fg.InferenceWarning)
-    """
 
 
 def communicators(comm: MPI.Comm, ensemble: Any) -> tuple[MPI.Comm, MPI.Comm]:

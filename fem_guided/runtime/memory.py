@@ -71,6 +71,12 @@ def available() -> float:
     return min(1024 * kilobytes, _group_room())
 
 
+def collect_garbage(comm: MPI.Comm) -> None:
+    """PETSc frees the objects of several ranks only when they all ask for it."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
+
+
 def release(comm: MPI.Comm, rows: int) -> None:
     """After work on so many rows of each rank, has PETSc and glibc give back what is no longer used."""
     if comm.allreduce(rows) < _WORTH_RELEASING:

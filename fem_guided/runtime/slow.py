@@ -23,6 +23,24 @@ class PerformanceWarning(UserWarning):
     """
 
 
+class InferenceWarning(UserWarning):
+    """A run went on, but its result may be poor. The message names the trouble and the remedy.
+
+    Examples
+    --------
+    To stop at once instead:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", fg.InferenceWarning)
+    """
+
+
+def warn_inference(message: str) -> None:
+    """At the user's own line."""
+    warnings.warn(message, InferenceWarning, stacklevel=_levels_to_the_user())
+
+
 def warn_slow(part: str, cost: str, reason: str, remedy: str = "") -> None:
     """Says "`part` is `cost`, which is slow, because `reason`. `remedy`", at the user's own line.
 

@@ -136,7 +136,7 @@ class PcnChains:
 def _refit_iterations(target: Target, settings: ChainSettings) -> set[int]:
     """Those before which the guide is fitted again. The end of burn-in is left to adapt to the last fit."""
     has_stand_ins = any(datum.needs_stand_in for datum in target.problem.data)
-    learns = settings.guide.learns_drift or has_stand_ins or target.problem.stepper.noise_reads_state
+    learns = settings.guide.learns_drift or has_stand_ins or target.problem.stepper.stand_in_reads_state
     if not learns or not (target.priors.names or target.fields):
         return set()
     last = int(0.6 * settings.burn_in)

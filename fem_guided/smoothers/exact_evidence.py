@@ -36,6 +36,8 @@ def is_linear_gaussian(stepper: Stepper, start: Start, intervals: Sequence[Inter
     constraints = stepper.operators.constraints
     if start.is_sampled or start.log_density is not None or stepper.noise_reads_state:
         return False
+    if stepper.is_implicit or stepper.solver is not None or stepper.operators.part.bounds is not None:
+        return False
     if constraints is not None and constraints.hold_drift:
         return False
     if any(interval.datum is not None and interval.datum.needs_stand_in for interval in intervals):

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..equation.covariances import Root
 from ..equation.linear_part import LinearPart, Scheme
 from ..fem.singular import restricted_inverse
 from ..fem.space import Space
 from ..linalg.linear import Diagonal, Linear, Scale, Sparse, product
 from ..runtime.parallel import everywhere
-from .constraints import Constraints
+from .constraints import Constraints, Correction
 from .grid import rounded
+from .schemes.user_step import UserTransition
 from .staged import StagedTransition, Stages
 from .transition import Multiplier, Transition
 
@@ -37,8 +39,15 @@ class Operators:
         self.theta = part.theta
         self.boundary = part.boundary
         self._own_mass = None if part.mass is None else Constraints(part)
-        self.constraints = self._own_mass if self._own_mass and self._own_mass.exist else None
-        may_divide = part.boundary is None and part.mass is None
+        constraints = self._own_mass if self._own_mass and self._own_mass.exist else None
+        self.algebraic_rows = None if constraints is None else constraints.rows
+        self.algebraic_species = None if constraints is None else constraints.whole_species
+        self.is_implicit = part.scheme is not None and part.scheme.is_implicit
+        if constraints is not None and constraints.hold_drift and self.is_implicit:
+            constraints = self._own_mass = None  # only the step itself can solve them
+        self.constraints = constraints
+        self.has_default_scheme = part.scheme is None and not part.has_own_solver
+        may_divide = part.boundary is None and part.mass is None and not self.is_implicit
         self.rate = _rate(space, part.stiffness, part.lumped) if may_divide else None
         self.mass: Linear
         self.stiffness: Linear
@@ -74,9 +83,18 @@ class Operators:
 
     def _as_noise(self, operator: Linear, nodal: bool) -> Linear:
         converted = product(self.conversion(nodal), operator)
-        if self.constraints is None:
+        if self.algebraic_rows is None:
             return converted
-        return product(Diagonal(1 - self.constraints.rows), converted)
+        return product(Diagonal(1 - self.algebraic_rows), converted)
+
+    def root_over(self, time: float) -> Root:
+        """That of the noise which builds up in this time."""
+        return replace(self.root, operator=product(math.sqrt(time), self.root.operator))
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the steps are exact for the linear part."""
+        return self.rate is not None and self.has_default_scheme
 
     @cached_property
     def _covariance(self) -> Linear:
@@ -129,7 +147,11 @@ class Operators:
         """That of the model's scheme."""
         dt = rounded(dt)
         if dt not in self._transitions:
-            self._transitions[dt] = (self.part.scheme or ThetaMethod()).transition(self, dt)
+            transition = (self.part.scheme or ThetaMethod()).transition(self, dt)
+            if self.part.has_own_solver:
+                nothing = replace(Stages.single(0.0, drift_weight=0.0), explicit=0.0)
+                transition = UserTransition.of(self.staged(dt, nothing), auxiliary=transition)
+            self._transitions[dt] = transition
         return self._transitions[dt]
 
     def staged(self, dt: float, stages: Stages) -> StagedTransition:
@@ -187,20 +209,28 @@ class Operators:
         noise_time: float,
         lifts: Callable[[float], np.ndarray] | None = None,
     ) -> StagedTransition:
-        constraints = self.constraints
         return StagedTransition(
             space=self.space,
             dt=dt,
-            root=replace(self.root, operator=product(math.sqrt(noise_time), self.root.operator)),
+            root=self.root_over(noise_time),
             solve=self.space.fast(solve),
             multiplier=self.multiplier,
             varies=self.multiplier is not None or (self.boundary is not None and self.boundary.varies),
             stages=stages,
             explicit=self.space.fast(explicit),
             lifts=lifts,
-            correction=constraints.correction if constraints and constraints.hold_drift else None,
+            bounds=self.part.bounds,
+            correction=self.correction,
             noise_time=noise_time,
         )
+
+    @property
+    def correction(self) -> Correction | None:
+        """What restores the constraints after a solve, if `F` or the bounds can break them."""
+        constraints = self.constraints
+        if constraints is None or not (constraints.hold_drift or self.part.bounds is not None):
+            return None
+        return constraints.correction
 
     def retain(self, sizes: Iterable[float]) -> None:
         """Forget the factorisations of other step sizes, so that irregular times do not fill the memory."""

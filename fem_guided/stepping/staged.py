@@ -4,14 +4,16 @@ From `X₀ = x`, the stages `i = 1, …, s` are
 
     uᵢ = explicit Σⱼ αᵢⱼ Xⱼ + Σⱼ βᵢⱼ F(t + cⱼ, Xⱼ),      Xᵢ = solve uᵢ + lift(t + cᵢ),      for j < i,
 
-and the noise is added to the last load `uₛ`. If `F` stands in a constraint, a correction follows each solve.
+and the noise is added to the last load `uₛ`. Each solve is followed by the clipping to any bounds, and by a
+correction if that or `F` can break a constraint.
 
 This file holds these formulas for blocks, forwards and transposed, and packs them for `runtime/c/stages.h`,
 which has them in C. No other code knows them.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +22,8 @@ from ..linalg.compiled import Compiled, lower
 from ..linalg.linear import Linear
 from ..runtime.compiler import Address, address, padded, struct
 from .constraints import Correction
-from .transition import AffineDrift, DriftInStep, Transition
+from .nonlinear_part import NonlinearPart
+from .transition import AffineDrift, Transition
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,20 @@ class Stages:
     def single(cls, implicit: float, drift_weight: float = 1.0) -> "Stages":
         """One stage, in which what is not implicit of `A` is explicit."""
         return cls(implicit, 1 - implicit, np.ones((1, 1)), np.full((1, 1), drift_weight), np.arange(2.0))
+
+    @classmethod
+    def of_tableaux(cls, implicit: Any, explicit: Any) -> "Stages":
+        """From Butcher's tableaux `a` and `â` of `M Xᵢ = M x + Σⱼ aᵢⱼ A Xⱼ + Σⱼ âᵢⱼ F(Xⱼ₋₁)`, for `j ≤ i`.
+
+        `a` has one number all along its diagonal. The products with `A` are eliminated through the equations
+        of the earlier stages, so that a stage takes one product with `M`.
+        """
+        diagonal = implicit[0][0]
+        inverse = diagonal * np.linalg.inv(implicit)
+        earlier = (np.eye(len(inverse)) - inverse)[:, :-1]
+        combinations = np.column_stack([1 - earlier.sum(axis=1), earlier])
+        coefficients = [np.where(abs(part) > 1e-14, part, 0) for part in (combinations, inverse @ explicit)]
+        return cls(diagonal, 0.0, coefficients[0], coefficients[1], np.append(0, np.sum(explicit, axis=1)))
 
     @property
     def count(self) -> int:
@@ -67,50 +84,58 @@ class StagedTransition(Transition):
 
     @property
     def has_affine_end(self) -> bool:
-        return self.correction is None
+        return self.correction is None and self.bounds is None
 
-    def load(self, drift: DriftInStep | None, time: Any, states: np.ndarray) -> np.ndarray:
+    def load(self, nonlinear: NonlinearPart, time: Any, states: np.ndarray) -> np.ndarray:
+        drift = partial(nonlinear.drift, time) if nonlinear.terms else None
+        return self._last_load(drift, partial(self._end_of_stage, nonlinear, time), states)
+
+    def end(self, nonlinear: NonlinearPart, time: Any, loads: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        return self._end_of_stage(nonlinear, time, self.stages.count - 1, loads)
+
+    def tangent(self, drift: AffineDrift, time: float, states: np.ndarray) -> np.ndarray:
+        """The stand-in leaves the corrections and the bounds out."""
+        return self._last_load(lambda passed, block: drift(block), partial(self._solved, time), states)
+
+    def _last_load(
+        self,
+        drift: Callable[[float, np.ndarray], Any] | None,
+        end_of_stage: Callable[[int, np.ndarray], np.ndarray],
+        states: np.ndarray,
+    ) -> np.ndarray:
+        """`drift` takes the time that has passed in the step, and `end_of_stage` the stage's number."""
         weights = self.stages.drift_weights
-        times = self.stages.times.tolist()
         stage_states = [states]
         drifts: list[Any] = []
-        while True:
-            i = len(drifts)
-            drifts.append(drift(time, times[i], stage_states[i]) if drift and weights[:, i].any() else None)
-            combined = _combination(self.stages.combinations[i], stage_states) if i else states
-            loads = self.explicit @ combined
+        for i, passed in enumerate(self.stages.times[:-1].tolist()):
+            drifts.append(drift(passed, stage_states[i]) if drift and weights[:, i].any() else None)
+            loads = self.explicit @ _combination(self.stages.combinations[i], stage_states)
             for weight, values in zip(weights[i], drifts, strict=False):
                 if weight and values is not None:
                     loads += weight * values
-            if i + 1 == self.stages.count:
-                return loads
-            stage_states.append(self._end_of_stage(i, drift, time, loads))
+            if i + 1 < self.stages.count:
+                stage_states.append(end_of_stage(i, loads))
+        return loads
 
-    def end(self, drift: DriftInStep | None, time: Any, loads: np.ndarray) -> np.ndarray:
-        return self._end_of_stage(self.stages.count - 1, drift, time, loads)
-
-    def _end_of_stage(self, i: int, drift: DriftInStep | None, time: Any, loads: np.ndarray) -> np.ndarray:
+    def _solved(self, time: Any, i: int, loads: np.ndarray) -> np.ndarray:
         states = self.solve @ loads
         if self.lifts is not None:
             states += np.column_stack([self.lifts(start)[i] for start in np.atleast_1d(time).tolist()])
-        if self.correction is not None and drift is not None:
-            is_last = i + 1 == self.stages.count  # there `F` is that with which the next step starts
-            start, passed = (time + self.dt, 0.0) if is_last else (time, self.stages.times[i + 1].item())
-            residuals = self.correction.stiffness @ states + drift(start, passed, states)
-            states += self.correction.solve @ residuals
         return states
 
-    @cached_property
-    def _uncorrected(self) -> "StagedTransition":
-        return replace(self, correction=None)
+    def _end_of_stage(self, nonlinear: NonlinearPart, time: Any, i: int, loads: np.ndarray) -> np.ndarray:
+        states = self._clipped(self._solved(time, i, loads))
+        if self.correction is None:
+            return states
+        residuals = self.correction.stiffness @ states
+        if nonlinear.terms:
+            is_last = i + 1 == self.stages.count  # there `F` is that with which the next step starts
+            start, passed = (time + self.dt, 0.0) if is_last else (time, self.stages.times[i + 1].item())
+            residuals += nonlinear.drift(start, passed, states)
+        return self._clipped(states + self.correction.solve @ residuals)
 
-    def tangent(self, drift: AffineDrift, time: float, states: np.ndarray) -> np.ndarray:
-        """The stand-in leaves the corrections out."""
-
-        def affine(start: Any, passed: Any, block: np.ndarray) -> Any:
-            return drift(block)
-
-        return self._uncorrected.load(affine, time, states)
+    def _clipped(self, states: np.ndarray) -> np.ndarray:
+        return states if self.bounds is None else self.bounds.clipped(states)
 
     def adjoint(self, drift: AffineDrift, time: float, duals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         stages = self.stages
@@ -208,6 +233,8 @@ class _CTransition(NamedTuple):
     to_source: Address = 0
     placed_covariance: Address = 0
     total: Address = 0
+    lower: Address = 0
+    upper: Address = 0
 
 
 _TRANSITION = struct(_CTransition)
@@ -239,6 +266,8 @@ class PackedTransition:
             name: np.ascontiguousarray(getattr(stages, name), float)
             for name in ("combinations", "drift_weights", "times")
         }
+        if transition.bounds is not None:
+            self._arrays |= transition.bounds._asdict()
         addresses = {name: address(array) for name, array in self._arrays.items()}
         addresses |= {name: node.address for name, node in self._nodes.items()}
         record = _CTransition(transition.dt, stages.count, **addresses)

@@ -6,9 +6,12 @@ import numpy as np
 
 from ..equation.covariances import Root
 from ..equation.drift import is_function
+from ..equation.held_values import is_constant
 from ..equation.initial import Gaussian, constants_of
+from ..equation.spde import NONLINEAR_A
 from ..linalg.linear import Diagonal, Scale, product
 from ..runtime.random import Stream
+from ..runtime.slow import warn_inference
 from .noise import NoiseSource
 from .staged import StagedTransition, Stages
 from .stepper import Stepper
@@ -30,6 +33,7 @@ class Start:
         self.transition: StagedTransition | None = None
         self.source: NoiseSource | None = None
         self.log_density = None
+        _warn_if_in_A(x0, stepper)
         if not self.is_sampled:
             self.mean = self._read("x0", x0.mean if isinstance(x0, Gaussian) else x0)
         if isinstance(x0, Gaussian):
@@ -40,14 +44,12 @@ class Start:
             self.log_density = x0.log_density
 
     def _transition(self, root: Root) -> StagedTransition:
-        """It keeps the mean, and holds the noise to the Dirichlet conditions and the constraints."""
+        """It keeps the mean, and holds the noise to the Dirichlet conditions, constraints and bounds."""
         operators = self._stepper.operators
         identity = self.space.fast(Scale(self.space.size))
         solve = identity if operators.boundary is None else Diagonal(operators.boundary.free)
-        correction = None
         if operators.constraints is not None:
             solve = product(operators.constraints.projection, solve)
-            correction = operators.constraints.correction if operators.constraints.hold_drift else None
         solve = self.space.fast(solve)
         lifts = (self.mean - solve @ self.mean)[None]
         return StagedTransition(
@@ -58,7 +60,8 @@ class Start:
             lifts=None if solve is identity else lambda time: lifts,
             stages=Stages.single(0.0).scaled(0.0),
             explicit=identity,
-            correction=correction,
+            bounds=operators.part.bounds,
+            correction=operators.correction,
         )
 
     def _read(self, name: str, value: Any) -> np.ndarray:
@@ -68,7 +71,7 @@ class Start:
         x = self.space.read(name, value)
         if boundary is not None:
             x = boundary.free * x + boundary.values(t0)
-        return stepper.constrained(t0, x[:, None])[:, 0]
+        return stepper.constrained(t0, x[:, None], bounded=not isinstance(self.x0, Gaussian))[:, 0]
 
     def base_states(self, stream: Stream, labels: np.ndarray) -> np.ndarray:
         """The states before any noise, a particle to a row."""
@@ -100,3 +103,11 @@ def _constants_in_conditions(stepper: Stepper) -> set[Any]:
         return assembler.in_boundary
     in_drift = assembler.in_F if constraints.hold_drift else set()
     return assembler.in_boundary | assembler.in_A | assembler.in_M | in_drift
+
+
+def _warn_if_in_A(x0: Any, stepper: Stepper) -> None:
+    """A Firedrake user may mean that Function to be the state, as in a solver of their own."""
+    mean = x0.mean if isinstance(x0, Gaussian) else x0
+    in_A = stepper.assembler.in_A - set(stepper.model.parameters.values())
+    if not is_constant(mean) and any(field is mean for field in in_A):
+        warn_inference(f"A holds the Function x0, which keeps its value and is not the state. {NONLINEAR_A}")

@@ -1,5 +1,6 @@
 """One step of a path: a transition at a time, with the conditioning that a guide may put on it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,16 +12,22 @@ from .transition import AffineDrift, Transition
 
 @dataclass(frozen=True)
 class Step:
-    """`lifts`, `tangent` and `adjoint` are those of the transition, at this step's time."""
+    """A guide knows it only through its `stand_in`, whose `lifts`, `tangent` and `adjoint` it offers."""
 
     time: float  # at its start
     transition: Transition
     conditioning: Conditioning | LocalConditioning | None = None
     amplitude: np.ndarray | None = None  # the values of G that the conditioning assumes
+    linearise: Callable[[], Transition] | None = None  # if the stand-in depends on the state
+
+    @property
+    def stand_in(self) -> Transition:
+        return self.transition if self.linearise is None else self.linearise()
 
     @cached_property
     def lifts(self) -> np.ndarray | None:
-        return None if self.transition.lifts is None else self.transition.lifts(float(self.time))
+        lifts = self.stand_in.lifts
+        return None if lifts is None else lifts(float(self.time))
 
     @property
     def lift(self) -> np.ndarray | None:
@@ -28,7 +35,7 @@ class Step:
         return None if self.lifts is None else self.lifts[-1]
 
     def tangent(self, drift: AffineDrift, states: np.ndarray) -> np.ndarray:
-        return self.transition.tangent(drift, float(self.time), states)
+        return self.stand_in.tangent(drift, float(self.time), states)
 
     def adjoint(self, drift: AffineDrift, duals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.transition.adjoint(drift, float(self.time), duals)
+        return self.stand_in.adjoint(drift, float(self.time), duals)

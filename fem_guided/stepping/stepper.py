@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,16 @@ from ..equation.assembler import Assembler
 from ..equation.inputs import Changes
 from ..equation.spde import SPDE
 from ..equation.time_series import lookups_in
-from ..equation.tracing import Symbol
 from ..fem.space import Space
 from ..forms.terms import Term
 from .compiled_terms import TermsInTime
 from .noise import NoiseSource
+from .nonlinear_part import NonlinearPart
 from .operators import Operators
 from .step import Step
-from .transition import DriftInStep
 
-Amplitudes = Mapping[float, np.ndarray]  # the values of G that a guide assumes, by the time of a step
+# What a guide assumes, by the time of a step: the values of G and then, under an implicit scheme, the state.
+Amplitudes = Mapping[float, np.ndarray]
 
 
 class Stepper:
@@ -38,6 +39,9 @@ class Stepper:
         self.source = NoiseSource(self.operators.root, self.space)
         amplitude = self.operators.part.amplitude
         self.noise_reads_state = amplitude is not None and amplitude.reads_state
+        self.is_implicit = self.operators.is_implicit
+        self.mass = assembler.nonlinear_mass()
+        self.solver = assembler.user_solver()
         self._set_drift(assembler.terms())
         self._set_amplitude(None if amplitude is None else amplitude.term)
 
@@ -55,8 +59,13 @@ class Stepper:
 
     @property
     def is_nonlinear(self) -> bool:
-        """Whether a guide has anything to learn of `F` or `G`."""
-        return bool(self.terms) or self.noise_reads_state
+        """Whether a guide has anything to learn of the step."""
+        return bool(self.terms) or self.stand_in_reads_state
+
+    @property
+    def may_be_nonlinear(self) -> bool:
+        """Whether the model itself may be so, in ways that a guide knows of or not."""
+        return self.is_nonlinear or self.solver is not None or self.operators.part.bounds is not None
 
     @property
     def has_compiled_drift(self) -> bool:
@@ -76,6 +85,9 @@ class Stepper:
         if changed & assembler.in_F or (new.operators.rate is None) != (old.rate is None):
             terms = self._assembled_terms
             new._set_drift([term.refreshed(changed) if changed & term.depends_on else term for term in terms])
+        if self.mass is not None and changed & self.mass.depends_on:
+            new.mass = self.mass.refreshed(changed)
+        new.solver = assembler.user_solver()
         if self.amplitude is not None and changed & assembler.in_G:
             new._set_amplitude(self.amplitude.refreshed(changed))
         return new
@@ -127,40 +139,63 @@ class Stepper:
             for time in times:
                 self.operators.boundary.values(time)
 
+    @property
+    def stand_in_reads_state(self) -> bool:
+        """Whether a guide must assume a state in order to know the effect of a step's noise."""
+        return self.noise_reads_state or self.is_implicit
+
+    @property
+    def assumption_size(self) -> int:
+        points = 0 if self.amplitude is None else self.amplitude.output.shape[0]
+        return points + self.is_implicit * self.space.size
+
+    def assumption_sums(self, times: Sequence[float], path: np.ndarray) -> np.ndarray:
+        """From states (time, row, particle), the sum over the particles of what a guide assumes."""
+        parts = [] if self.amplitude is None else [self.amplitude.sums(times, path)]
+        return np.hstack([*parts, path.sum(axis=2)]) if self.is_implicit else parts[0]
+
     def free_step(self, time: float, dt: float, amplitudes: Amplitudes) -> Step:
         """As a guide sees it."""
-        return Step(time, self.operators.transition(dt), amplitude=self.assumed_amplitude(time, amplitudes))
+        transition = self.operators.transition(dt)
+        step = Step(time, transition, amplitude=self.assumed_amplitude(time, amplitudes))
+        if not self.is_implicit:
+            return step
+        linearise = partial(transition.linearised, self.nonlinear_part(), float(time), amplitudes.get(time))
+        return replace(step, linearise=linearise)
 
     def assumed_amplitude(self, time: float, amplitudes: Amplitudes) -> np.ndarray | None:
         """Where a guide has learnt nothing of `G`, it takes that of the state 0."""
         if self.amplitude is None:
             return None
         if time in amplitudes:
-            return amplitudes[time]
+            return amplitudes[time][: self.amplitude.output.shape[0]]
         values = self.amplitude(time, np.zeros((self.space.size, 1)))[:, 0]
         return np.where(np.isfinite(values), values, 0)
 
-    def constrained(self, t: float, states: np.ndarray) -> np.ndarray:
-        """A block of states, made to meet the constraints at this time."""
+    @property
+    def restricts_states(self) -> bool:
+        """Whether `constrained` does anything."""
+        return self.operators.constraints is not None or self.operators.part.bounds is not None
+
+    def constrained(self, t: float, states: np.ndarray, bounded: bool = True) -> np.ndarray:
+        """A block of states, made to meet the constraints at this time and, if `bounded`, the bounds."""
         constraints = self.operators.constraints
+        bounds = self.operators.part.bounds if bounded else None
+        if bounds is not None:
+            states = bounds.clipped(states)
         if constraints is None:
             return states
         projected = constraints.projection @ states
         if constraints.hold_drift:
             projected += constraints.correction.solve @ self.drift(t, states)
-        return projected
+        return projected if bounds is None else bounds.clipped(projected)
 
     def drift(self, t: float, states: np.ndarray) -> np.ndarray:
         return sum((term(t, states) for term in self.terms), np.zeros_like(states))
 
-    @property
-    def drift_in_step(self) -> DriftInStep | None:
-        """`F` as transitions take it, or None if the model has none."""
-        if not self.terms:
-            return None
-        return lambda start, passed, states: reduce(
-            np.add, (in_step(term, start, passed, states) for term in self.terms)
-        )
+    def nonlinear_part(self) -> NonlinearPart:
+        """For one pass through a time loop."""
+        return NonlinearPart(self.terms, self.mass, self.solver)
 
     def drift_sums(self, times: Sequence[float], path: np.ndarray) -> np.ndarray:
         """From states (time, row, particle), the drift summed over the particles, as (time, row)."""
@@ -179,18 +214,3 @@ class Stepper:
         """An auxiliary drift, as a function of time, discretised as `F` is."""
         term = self._converted(self.assembler.forcing(value))
         return lambda t: term(t, np.zeros((self.space.size, 1)))[:, 0]
-
-
-def reads_time(term: Term) -> bool:
-    """The symbol `t` is a scalar, unlike the symbols of a kernel."""
-    return any(isinstance(field, Symbol) and not field.ufl_shape for field in term.depends_on)
-
-
-def in_step(term: Term, start: Any, passed: Any, states: np.ndarray) -> np.ndarray:
-    """The term at a block of states, with the times as for `DriftInStep`."""
-    if np.ndim(start) == 0:
-        return term.during(start)(start + passed, states)
-    times = list(zip(start.tolist(), np.broadcast_to(passed, start.shape).tolist(), strict=True))
-    if not reads_time(term):
-        return in_step(term, *times[0], states)
-    return np.hstack([in_step(term, *own, states[:, j, None]) for j, own in enumerate(times)])

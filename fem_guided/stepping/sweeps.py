@@ -8,6 +8,7 @@ and
 Backwards, each quantity gets its dual: the derivative of the whole path's log weight by it.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -124,12 +125,39 @@ class Duals:
     followed: np.ndarray  # of the parameters that the guide follows, by that route alone
 
 
-class PathSegment:
-    """One path under a segment of the guide: its operators, its `noise`, and what the forward sweep finds.
+class PathSegment(ABC):
+    """One path under a segment of the guide: its `noise`, and what the forward sweep finds.
 
     `stage_states` has a row for the first state, and one for the end of each of the `stages` of each step.
-    `states` views the first and those that end a step.
+    `states` views the first and those that end a step. Several paths are swept together.
     """
+
+    def __init__(
+        self, guide: GuideSegment, followed: np.ndarray, noise: np.ndarray, rows: int, stages: int
+    ) -> None:
+        self.guide = guide
+        self.followed = followed
+        self.noise = noise
+        self.stages = stages
+        self.shifted = np.empty(noise.shape)
+        self.stage_states = np.empty((len(noise) * stages + 1, rows))
+        self.states = self.stage_states[::stages]
+        self.gains = np.empty((len(noise), 2 * guide.most_rank))
+        self.own_log_weight = np.zeros(1)  # this rank's terms
+
+    @staticmethod
+    @abstractmethod
+    def forward(segments: Sequence[Any], knows_shifted: bool = False) -> None:
+        """From the first of their states. With `knows_shifted`, `shifted` is given and `noise` is found."""
+
+    @staticmethod
+    @abstractmethod
+    def backward(segments: Sequence[Any], duals: Sequence[Duals]) -> None:
+        """The duals of the states hold what the likelihood and later steps give them. It adds the rest."""
+
+
+class CompiledSegment(PathSegment):
+    """A segment of a path whose transitions have stages."""
 
     def __init__(
         self,
@@ -139,22 +167,14 @@ class PathSegment:
         followed: np.ndarray,
         noise: np.ndarray,
     ) -> None:
-        self.guide = guide
-        self.followed = followed
-        self.noise = noise
         self._transitions = guide.packed(stepper, x0_transition)
-        self.stages = self._transitions.stages
+        super().__init__(guide, followed, noise, stepper.space.size, self._transitions.stages)
         times = [*guide.times, guide.times[-1] + (guide.sizes or [0.0])[-1]]
         self._terms = stepper.drift_in_time.tables(times, transposed=True)
         self._amplitudes = stepper.amplitude_in_time.tables(times, transposed=True)
         self.work = self._transitions.work + max(self._terms.work, self._amplitudes.work)
-        self.shifted = np.empty(noise.shape)
-        self.stage_states = np.empty((len(noise) * self.stages + 1, stepper.space.size))
-        self.states = self.stage_states[:: self.stages]
-        self.gains = np.empty((len(noise), 2 * guide.most_rank))
-        self.own_log_weight = np.zeros(1)  # this rank's terms
 
-    def record(self) -> _CPath:
+    def _record(self) -> _CPath:
         return _CPath(
             transitions=address(self._transitions.addresses),
             lifts=address(self._transitions.lifts),
@@ -170,38 +190,27 @@ class PathSegment:
             log_weight=address(self.own_log_weight),
         )
 
+    @staticmethod
+    def forward(segments: Sequence["CompiledSegment"], knows_shifted: bool = False) -> None:
+        _sweep(kernels(1).sweep_paths, segments, [segment._record() for segment in segments], knows_shifted)
 
-def _work(segments: Sequence[PathSegment]) -> int:
-    return scratch(max(segment.work for segment in segments) + 2 * padded(segments[0].guide.most_rank))
+    @staticmethod
+    def backward(segments: Sequence["CompiledSegment"], duals: Sequence[Duals]) -> None:
+        records = [
+            segment._record()._replace(
+                state_duals=address(own.stage_states),
+                load_duals=address(own.loads),
+                guide_duals=address(own.guided),
+                noise_duals=address(own.noise),
+                followed_duals=address(own.followed),
+            )
+            for segment, own in zip(segments, duals, strict=True)
+        ]
+        _sweep(kernels(1).sweep_duals, segments, records)
 
 
-def sweep_forward(segments: Sequence[PathSegment], knows_shifted: bool = False) -> None:
-    """From the first of their states. With `knows_shifted`, `shifted` is given and `noise` is found."""
-    guide = segments[0].guide.table
-    paths = np.array([segment.record() for segment in segments], dtype=_PATH)
-    call(
-        kernels(1).sweep_paths,
-        address(guide),
-        len(guide),
-        address(paths),
-        len(paths),
-        knows_shifted,
-        _work(segments),
-    )
-
-
-def sweep_backward(segments: Sequence[PathSegment], duals: Sequence[Duals]) -> None:
-    """The duals of the states hold what the likelihood and later steps give them. It adds the rest."""
-    guide = segments[0].guide.table
-    records = [
-        segment.record()._replace(
-            state_duals=address(own.stage_states),
-            load_duals=address(own.loads),
-            guide_duals=address(own.guided),
-            noise_duals=address(own.noise),
-            followed_duals=address(own.followed),
-        )
-        for segment, own in zip(segments, duals, strict=True)
-    ]
+def _sweep(kernel: Any, segments: Sequence[CompiledSegment], records: list[_CPath], *flags: bool) -> None:
+    guide = segments[0].guide
     paths = np.array(records, dtype=_PATH)
-    call(kernels(1).sweep_duals, address(guide), len(guide), address(paths), len(paths), _work(segments))
+    work = scratch(max(segment.work for segment in segments) + 2 * padded(guide.most_rank))
+    call(kernel, address(guide.table), len(guide.table), address(paths), len(paths), *flags, work)

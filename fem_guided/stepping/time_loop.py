@@ -3,8 +3,8 @@
 Hamiltonian chains need the gradient of a path's weight too, and take the loops of `sweeps.py`.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -100,11 +100,12 @@ class Steps:
         by_dof: np.ndarray | None,
     ) -> None:
         """The time loop for any operators. It fills `states` and `logs`."""
-        drift = stepper.drift_in_step
+        nonlinear = stepper.nonlinear_part()
+        alive = np.ones(x.shape[1], dtype=bool)
         log_weight = np.zeros(x.shape[1])
         for index, (step, slot) in enumerate(zip(self.steps, slots, strict=True)):
             transition = step.transition
-            u = transition.load(drift, step.time, x)
+            u = _where(alive, partial(transition.load, nonlinear, step.time), x)
             source = noise[:, index].T.astype(float, order="C")
             w = transition.noise @ source
             if isinstance(step.conditioning, Conditioning):
@@ -121,10 +122,20 @@ class Steps:
             if stepper.amplitude is not None and transition.multiplier is not None:
                 w = transition.multiplier.times(stepper.amplitude(step.time, x), w)
             u += w
-            dead = self._blown_up(u)  # an iterative solver would fail on them
-            u[:, dead] = 0
-            log_weight[dead] = -np.inf
-            x = transition.end(drift, step.time, u)
+            alive &= ~self._blown_up(u)
+            x = _where(alive, partial(transition.end, nonlinear, step.time), u, x)
+            alive &= ~self._blown_up(x)
+            log_weight[~alive] = -np.inf
             if slot >= 0:
                 states[slot] = x
                 logs[slot] = log_weight
+
+
+def _where(alive: np.ndarray, function: Callable[..., np.ndarray], *blocks: np.ndarray) -> np.ndarray:
+    """The function of these columns of the blocks, and 0 in the others, on which a solver would fail."""
+    if alive.all():
+        return function(*blocks)
+    result = np.zeros(blocks[0].shape)
+    if alive.any():
+        result[:, alive] = function(*(np.ascontiguousarray(block[:, alive]) for block in blocks))
+    return result

@@ -13,19 +13,17 @@ is its `tangent`, whose transpose is the `adjoint`.
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..equation.bounds import Bounds
 from ..equation.covariances import Root
 from ..fem.space import Space
 from ..linalg.linear import Linear, Scale
-
-# `F` at a block of states, from the time at which the step starts and the time that has passed since. Either
-# time is one number, or an array with an entry for each column.
-DriftInStep = Callable[[Any, Any, np.ndarray], np.ndarray]
+from .nonlinear_part import NonlinearPart
 
 
 class AffineDrift(NamedTuple):
@@ -50,8 +48,8 @@ class Multiplier:
     to_points: Linear
     from_points: Linear
 
-    def times(self, amplitude: np.ndarray | None, fields: np.ndarray) -> np.ndarray:
-        return self.from_points @ _scaled(amplitude, self.to_points @ fields)
+    def times(self, amplitude: np.ndarray | None, noise: np.ndarray) -> np.ndarray:
+        return self.from_points @ _scaled(amplitude, self.to_points @ noise)
 
     def transposed_times(self, amplitude: np.ndarray | None, duals: np.ndarray) -> np.ndarray:
         return self.to_points.T @ _scaled(amplitude, self.from_points.T @ duals)
@@ -83,7 +81,8 @@ class Transition(ABC):
     """A step of the size `dt`, in the symbols at the head of this file.
 
     It does not hold `F`, which its methods take as an argument. So it stays the same, and so do the guides
-    that were made for it, when a parameter of `F` changes. `time` is always that at which the step starts.
+    that were made for it, when a parameter of `F` changes. `time` is that at which the step starts.
+    For `load` and `end` it may be an array, with an entry for each column, if the scheme has gradients.
     """
 
     space: Space
@@ -92,15 +91,16 @@ class Transition(ABC):
     solve: Linear
     lifts: Callable[[float], np.ndarray] | None = None  # a row for each solve in the step; `lift` is the last
     multiplier: Multiplier | None = None
+    bounds: Bounds | None = None  # `end` clips the states to them
     varies: bool = False  # whether the time matters to `lift` or to `G`
 
     @abstractmethod
-    def load(self, drift: DriftInStep | None, time: Any, states: np.ndarray) -> np.ndarray:
-        """`u` for each column of a block, as a new array. `drift` is None if the model has no `F`."""
+    def load(self, nonlinear: NonlinearPart, time: Any, states: np.ndarray) -> np.ndarray:
+        """`u` for each column of a block, as a new array."""
 
     @abstractmethod
-    def end(self, drift: DriftInStep | None, time: Any, loads: np.ndarray) -> np.ndarray:
-        """The states at the step's end, from `u + η`."""
+    def end(self, nonlinear: NonlinearPart, time: Any, loads: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The states at the step's end, from `u + η`. A solver may begin its search at the `starts`."""
 
     @abstractmethod
     def tangent(self, drift: AffineDrift, time: float, states: np.ndarray) -> np.ndarray:
@@ -112,6 +112,14 @@ class Transition(ABC):
 
         Any other columns of `added` are the derivatives of the first by the followed parameters.
         """
+
+    def linearised(self, nonlinear: NonlinearPart, time: float, state: np.ndarray | None) -> "Transition":
+        """The transition whose `solve`, `lifts`, `tangent` and `adjoint` stand in for this one near a state."""
+        return self
+
+    def common_fields(self) -> dict[str, Any]:
+        """Those that every transition has, for making another."""
+        return {field.name: getattr(self, field.name) for field in fields(Transition)}
 
     @property
     def stage_count(self) -> int:
@@ -132,11 +140,16 @@ class Transition(ABC):
         return self.space.fast(self.root.covariance())
 
     @cached_property
+    def source_covariance(self) -> Linear:
+        """The covariance of `b`."""
+        return self.space.fast(self.root.source_covariance)
+
+    @cached_property
     def placed_noise(self) -> tuple[Linear, Linear]:
         """`Bᵀ` and `S`, for a split `C = B S Bᵀ` in which `S` has a row for each dof. `B` is `noise` if the
         source lies at the dofs, and otherwise the identity."""
         if self.root.at_dofs:
-            return self.space.fast(self.root.operator.T), self.space.fast(self.root.source_covariance)
+            return self.space.fast(self.root.operator.T), self.source_covariance
         return self.space.fast(Scale(self.space.size)), self.covariance
 
     def multiplied(self, amplitude: np.ndarray | None, noise: np.ndarray) -> np.ndarray:

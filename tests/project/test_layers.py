@@ -20,7 +20,7 @@ LAYERS = [
     ["runs", "gradients"],
     ["filters", "smoothers", "studies"],
     ["forecasts"],
-    ["files", "gridded", "plot", "scores", "models"],
+    ["files", "gridded", "plot", "scores", "models", "schemes"],
 ]
 LEVELS = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 TOP = LAYERS[-1]  # these may use each other

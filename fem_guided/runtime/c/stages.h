@@ -3,7 +3,7 @@
 typedef struct {
   const Op *explicit, *noise, *solve;
   const Op *to_points, *from_points; /* null without G */
-  const Op *stiffness, *correction;  /* null unless F stands in a constraint */
+  const Op *stiffness, *correction;  /* null unless F or the bounds can break a constraint */
 } Operators;
 typedef struct {
   double dt;
@@ -13,6 +13,7 @@ typedef struct {
   const Op *source_covariance;            /* for a backward sweep */
   const Op *to_source, *placed_covariance; /* for a `LocalConditioning`; the first only if the source lies at the dofs */
   const Op *total;                        /* sums over the ranks of a split mesh */
+  const double *lower, *upper;            /* null without bounds */
 } Transition;
 /* A transition at one time, with F and G. `drift[0]` has the terms of this step, and `drift[1]` those of the next. */
 typedef struct {
@@ -62,17 +63,31 @@ INLINE const Term *drift_after(const ModelStep *step, int64_t stage) {
   return step->drift[stage + 1 == step->transition->stages];
 }
 
-/* The lift and the correction that follow the solve of a stage, in place. It overwrites `u` and `spare`. */
+/* What is not finite stays so, since it shows a blow-up. */
+static void clip(const Transition *transition, int64_t n, lane *x) {
+  if (!transition->lower) return;
+  for (int64_t i = 0; i < n; i++) {
+    const double lower = transition->lower[i], upper = transition->upper[i];
+    for (int l = 0; l < W; l++) {
+      const double value = AT(x[i], l);
+      AT(x[i], l) = value < lower && value > -1e308 ? lower : value > upper && value < 1e308 ? upper : value;
+    }
+  }
+}
+
+/* The lift, the clipping and the correction that follow the solve of a stage, in place. It overwrites `u` and `spare`. */
 static void finish_stage(const ModelStep *step, int64_t stage, lane *x, lane *u, lane *spare, lane *work) {
   const Operators *op = &step->transition->forward;
   const int64_t n = op->solve->rows;
   if (step->lifts)
     for (int64_t i = 0; i < n; i++) x[i] += step->lifts[stage * n + i];
+  clip(step->transition, n, x);
   if (!op->correction) return;
   apply(op->stiffness, x, u, work);
   add_terms(drift_after(step, stage), step->term_count, step->time + step->transition->times[stage + 1], 1, x, u, work);
   apply(op->correction, u, spare, work);
   add_multiple(n, 1, spare, x);
+  clip(step->transition, n, x);
 }
 
 /* u = load(x). The states of the stages before the last go to `inner`, n rows apart. */

@@ -23,8 +23,15 @@ _FAR = 10  # widths of the prior
 def obstacle(target: Target) -> str | None:
     """Why this target has no gradients, if it has none."""
     problem = target.problem
-    if not all(map(is_differentiable, problem.stepper.terms)):
+    stepper = problem.stepper
+    if stepper.solver is not None:
+        return "the model has its own step="
+    if stepper.operators.part.bounds is not None:
+        return "the model has bounds="
+    if not all(map(is_differentiable, stepper.terms)):
         return "a term of F is not compiled"
+    if stepper.mass is not None and not is_differentiable(stepper.mass):
+        return "M is not compiled"
     if problem.start.log_density is not None:
         return "x0 has a log_density"
     try:
