@@ -219,7 +219,7 @@ class HeldImplicitPath(HeldPath):
             times, dt = self.times[steps], transition.dt
             loads[:, steps] = transition.load(nonlinear, times, self.states[:, steps])
             ends[:, steps] = transition.with_boundary_values(times + dt, self._ends[:, steps])
-            left = transition.left_side(nonlinear, times, dt, dt, ends[:, steps])
+            left = transition.left_side(nonlinear, transition.whole(times), ends[:, steps])
             gaps[:, steps] = loads[:, steps] + self._noise(stepper, transition, steps) - left
         return blocks
 

@@ -52,4 +52,4 @@ def warn_slow(part: str, cost: str, reason: str, remedy: str = "") -> None:
 
 def _levels_to_the_user() -> int:
     frames = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
-    return next((level for level, name in enumerate(frames) if not name.startswith(_PACKAGE)), 1)
+    return max(level for level, name in enumerate(frames) if name.startswith(_PACKAGE)) + 1

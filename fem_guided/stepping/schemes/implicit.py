@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class Implicit(Scheme):
             multiplier=operators.multiplier,
             bounds=operators.part.bounds,
             varies=True,
-            part=operators.part,
+            linear=operators.part,
             mass=operators.space.fast(operators.mass),
             stiffness=operators.stiffness,
             mass_matrix=operators.space.assembled(operators.mass),
@@ -74,6 +74,17 @@ class Implicit(Scheme):
 
     def __repr__(self) -> str:
         return "Implicit()"
+
+
+class _Part(NamedTuple):
+    """A part of the step that starts at `start`. Its `end` is counted from then."""
+
+    start: Any
+    end: float
+    size: float
+
+    def halves(self) -> list["_Part"]:
+        return [_Part(self.start, end, self.size / 2) for end in (self.end - self.size / 2, self.end)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,7 +105,7 @@ class ImplicitTransition(Transition):
     """Its own `solve`, `tangent` and `adjoint` are those of a state that stays where it is. They stand in for
     it only where it cannot be `linearised`."""
 
-    part: LinearPart
+    linear: LinearPart
     mass: Linear  # it serves unless the model's mass is nonlinear
     mass_matrix: Sparse
     stiffness: Linear
@@ -114,7 +125,7 @@ class ImplicitTransition(Transition):
         return self.dt
 
     def tangent(self, drift: AffineDrift, time: float, states: np.ndarray) -> np.ndarray:
-        return self.space.mass(self.part.lumped) @ states
+        return self.space.mass(self.linear.lumped) @ states
 
     def adjoint(self, drift: AffineDrift, time: float, duals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.tangent(drift, time, duals), np.zeros((duals.shape[1], 1))
@@ -123,90 +134,97 @@ class ImplicitTransition(Transition):
         return self.mass @ states if nonlinear.mass is None else nonlinear.mass(0.0, states)
 
     def end(self, nonlinear: NonlinearPart, time: Any, loads: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        ends = self._solved(nonlinear, float(time), 0.0, self.dt, loads, starts)
+        ends, is_cut = self._solved(nonlinear, self.whole(float(time)), loads, starts)
+        if is_cut.any():
+            self._warn(time, "and was cut in halves")
+        if self._is_lost(ends).any():
+            self._warn(time, f"even in {2**_MOST_CUTS} parts, so a particle has lost its weight")
         return ends if self.bounds is None else self.bounds.clipped(ends)
 
     def with_boundary_values(self, time: Any, states: np.ndarray) -> np.ndarray:
         """The states with the Dirichlet values of this time, or of a time for each column."""
-        boundary = self.part.boundary
+        boundary = self.linear.boundary
         if boundary is None:
             return states
         values = np.column_stack([boundary.values(own) for own in np.atleast_1d(time).tolist()])
         return boundary.free[:, None] * states + values
 
-    def left_side(
-        self, nonlinear: NonlinearPart, start: Any, passed: float, size: float, states: np.ndarray
-    ) -> np.ndarray:
-        """`m(x) − size (A x + F(x))`, when this time has `passed` in the step that began at `start`."""
-        rates = nonlinear.drift(start, passed, states) if nonlinear.terms else np.zeros(states.shape)
+    def whole(self, time: Any) -> _Part:
+        """The step that starts at this time, uncut."""
+        return _Part(time, self.dt, self.dt)
+
+    def left_side(self, nonlinear: NonlinearPart, part: _Part, states: np.ndarray) -> np.ndarray:
+        """`m(x) − size (A x + F(x))`, at the end of a part of the step."""
+        rates = nonlinear.drift(part.start, part.end, states) if nonlinear.terms else np.zeros(states.shape)
         if self._has_stiffness:
             rates += self.stiffness @ states
-        rates *= -size
-        rates += self.load(nonlinear, start, states)
+        rates *= -part.size
+        rates += self.load(nonlinear, part.start, states)
         return rates
 
     @cached_property
     def _has_stiffness(self) -> bool:
-        return bool(self.part.stiffness.matrix.norm() > 0)
+        return bool(self.linear.stiffness.matrix.norm() > 0)
 
     def _solved(
-        self,
-        nonlinear: NonlinearPart,
-        start: float,
-        passed: float,
-        size: float,
-        loads: np.ndarray,
-        states: np.ndarray,
+        self, nonlinear: NonlinearPart, part: _Part, loads: np.ndarray, states: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The states after a part of the step, and for each column whether that had to be cut.
+
+        Where the solver fails, the two halves of the part give it a better guess. Only if it fails from that
+        too is their result taken as it is.
+        """
+        ends = self._newton(nonlinear, part, loads, states)
+        is_cut = np.zeros(ends.shape[1], dtype=bool)
+        failed = np.flatnonzero(self._is_lost(ends))
+        if not len(failed) or part.size < self.dt / 2 ** (_MOST_CUTS - 0.5):
+            return ends, is_cut
+        states = states[:, failed]
+        half_noise = (loads[:, failed] - self.load(nonlinear, part.start, states)) / 2
+        for half in part.halves():
+            half_loads = self.load(nonlinear, part.start, states) + half_noise
+            states, _ = self._solved(nonlinear, half, half_loads, states)
+            alive = ~self._is_lost(states)
+            failed, states, half_noise = failed[alive], states[:, alive], half_noise[:, alive]
+            if not len(failed):
+                return ends, is_cut
+        whole = self._newton(nonlinear, part, loads[:, failed], states)
+        is_cut[failed] = self._is_lost(whole)
+        ends[:, failed] = np.where(is_cut[failed], states, whole)
+        return ends, is_cut
+
+    def _is_lost(self, states: np.ndarray) -> np.ndarray:
+        return np.isnan(self.space.inner(states, np.ones(len(states))))
+
+    def _newton(
+        self, nonlinear: NonlinearPart, part: _Part, loads: np.ndarray, guesses: np.ndarray
     ) -> np.ndarray:
-        """After a part of the step that has this `size`. It is cut in halves for columns that fail."""
-        end = passed + size
-        free = None if self.part.boundary is None else self.part.boundary.free[:, None]
+        free = None if self.linear.boundary is None else self.linear.boundary.free[:, None]
 
         def residual(block: np.ndarray, columns: np.ndarray) -> np.ndarray:
-            residuals = self.left_side(nonlinear, start, end, size, block)
+            residuals = self.left_side(nonlinear, part, block)
             residuals -= loads if len(columns) == loads.shape[1] else loads[:, columns]
             return residuals if free is None else np.multiply(residuals, free, out=residuals)
 
         def invert(block: np.ndarray) -> Linear | None:
-            return self._inverse(self._jacobians(nonlinear, start, end, size, block)[1])
+            return self._inverse(self._jacobians(nonlinear, part, block)[1])
 
-        newton = nonlinear.kept.setdefault(("newton", size), SharedNewton(self.space))
-        ends = newton.solve(residual, invert, self.with_boundary_values(start + end, states))
-        failed = np.flatnonzero(np.isnan(self.space.inner(ends, np.ones(len(ends)))))
-        if not len(failed):
-            return ends
-        if size < self.dt / 2 ** (_MOST_CUTS - 0.5):
-            self._warn(f"even in steps of {size:g}, so a particle has lost its weight", start, "lost")
-            return ends
-        self._warn("and was cut in halves", start, "cut")
-        states = states[:, failed]
-        half_noise = (loads[:, failed] - self.load(nonlinear, start, states)) / 2
-        ends[:, failed] = np.nan
-        for begin in (passed, passed + size / 2):
-            loads = self.load(nonlinear, start, states) + half_noise
-            states = self._solved(nonlinear, start, begin, size / 2, loads, states)
-            alive = ~np.isnan(self.space.inner(states, np.ones(len(states))))
-            failed, states, half_noise = failed[alive], states[:, alive], half_noise[:, alive]
-            if not len(failed):
-                break
-        ends[:, failed] = states
-        return ends
+        newton = nonlinear.kept.setdefault(("newton", part.size), SharedNewton(self.space))
+        return newton.solve(residual, invert, self.with_boundary_values(part.start + part.end, guesses))
 
-    def _warn(self, outcome: str, time: float, kind: str) -> None:
-        if kind not in self._warned:
-            self._warned.add(kind)
+    def _warn(self, time: float, outcome: str) -> None:
+        if outcome not in self._warned:
+            self._warned.add(outcome)
             warn_inference(
-                f"the implicit step of dt = {self.dt:g} from time {time:g} did not converge, {outcome}. Use a "
-                "smaller dt, or less noise if it takes M out of its range"
+                f"the implicit step of dt = {self.dt:g} from time {time:g} did not converge, {outcome}. "
+                "Use a smaller dt, or less noise if it takes M out of its range"
             )
 
     @cached_property
     def _warned(self) -> set[str]:
         return set()
 
-    def _jacobians(
-        self, nonlinear: NonlinearPart, start: float, passed: float, size: float, states: np.ndarray
-    ) -> tuple[Sparse, Sparse]:
+    def _jacobians(self, nonlinear: NonlinearPart, part: _Part, states: np.ndarray) -> tuple[Sparse, Sparse]:
         """Those of `m` and of the `left_side`, averaged over a few of the states. They are sparse, and so
         leave out kernels and the integrals of the state."""
         space = self.space
@@ -214,24 +232,24 @@ class ImplicitTransition(Transition):
         mass = self.mass_matrix
         if nonlinear.mass is not None:
             mass = sparse_jacobian(space, nonlinear.mass, 0.0, states) or mass
-        matrix = mass.plus(-size, self.part.stiffness) if self._has_stiffness else mass
+        matrix = mass.plus(-part.size, self.linear.stiffness) if self._has_stiffness else mass
         for term in nonlinear.terms:
-            jacobian = sparse_jacobian(space, term.during(start), start + passed, states)
-            matrix = matrix if jacobian is None else matrix.plus(-size, jacobian)
+            jacobian = sparse_jacobian(space, term.during(part.start), part.start + part.end, states)
+            matrix = matrix if jacobian is None else matrix.plus(-part.size, jacobian)
         return mass, matrix
 
     def _inverse(self, matrix: Sparse) -> Linear | None:
         """On the rows without a Dirichlet condition. None if the matrix is singular or not finite."""
         space = self.space
-        part = self.part
+        linear = self.linear
         memory.collect_garbage(space.comm)
         if not np.isfinite(matrix.matrix.norm()):
             return None
-        free = None if part.boundary is None else part.boundary.free
+        free = None if linear.boundary is None else linear.boundary.free
         with suppress(np.linalg.LinAlgError):
-            if part.null_vectors.shape[1]:
+            if linear.null_vectors.shape[1]:
                 free = np.ones(space.size) if free is None else free
-                return space.fast(checked_inverse(space, matrix, free, part.null_vectors, "the Jacobian"))
+                return space.fast(checked_inverse(space, matrix, free, linear.null_vectors, "the Jacobian"))
             return space.fast(restricted_inverse(space, matrix, free, self.pivoting))
         return None
 
@@ -251,14 +269,13 @@ class ImplicitTransition(Transition):
 
     @np.errstate(all="ignore")
     def _linearised(self, nonlinear: NonlinearPart, time: float, state: np.ndarray) -> Transition | None:
-        mass, matrix = self._jacobians(nonlinear, time, self.dt, self.dt, state)
+        mass, matrix = self._jacobians(nonlinear, self.whole(time), state)
         solve = self._inverse(matrix)
         if solve is None:
             return None
         near = self.with_boundary_values(time + self.dt, state)
         lifts = (
-            near
-            - solve @ (self.left_side(nonlinear, time, self.dt, self.dt, state) + matrix @ (near - state))
+            near - solve @ (self.left_side(nonlinear, self.whole(time), state) + matrix @ (near - state))
         ).T
         offset = self.load(nonlinear, time, state) - mass @ state
         if not np.isfinite(self.space.inner(lifts.T, offset)).all():
@@ -280,7 +297,7 @@ class ImplicitTransition(Transition):
         self, nonlinear: NonlinearPart, time: float, end: np.ndarray, dual: np.ndarray
     ) -> np.ndarray:
         """The dual of the load, from that of the state at the step's end. It ignores any cuts."""
-        free = 1.0 if self.part.boundary is None else self.part.boundary.free[:, None]
+        free = 1.0 if self.linear.boundary is None else self.linear.boundary.free[:, None]
         drifts = [_transposed_jacobian(term.during(time), time + self.dt, end) for term in nonlinear.terms]
         mass = self.mass.T.apply if nonlinear.mass is None else _transposed_jacobian(nonlinear.mass, 0.0, end)
 
@@ -289,7 +306,7 @@ class ImplicitTransition(Transition):
             return free * (mass(block) - self.dt * rates - dual)
 
         def invert(block: np.ndarray) -> Linear | None:
-            inverse = self._inverse(self._jacobians(nonlinear, time, self.dt, self.dt, end)[1])
+            inverse = self._inverse(self._jacobians(nonlinear, self.whole(time), end)[1])
             return inverse and inverse.T
 
         newton = nonlinear.kept.setdefault(("adjoint", self.dt), SharedNewton(self.space))
