@@ -52,6 +52,7 @@ class Guide(ABC):
 
     rank: int | None = None
     tolerance: float = 1e-6
+    steers: bool = True
     learns_drift: bool = False  # from a pilot ensemble, whenever it makes a proposal
     pilot_fit: Fit = Fit()  # what it has learnt so far
 
@@ -161,6 +162,8 @@ class Unguided(Guide):
     >>> bootstrap = fg.ParticleFilter(model, 0.0, dt=0.25, guide=fg.guides.Unguided(), tempering=None)
     """
 
+    steers = False
+
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]:
         return [Factors.flat(stepper.space.size)] * len(times)
 
@@ -180,4 +183,4 @@ class Unguided(Guide):
 
 def free_proposal(stepper: Stepper, start: Start | None, intervals: Sequence[Interval]) -> Proposal:
     """The model's own paths over these intervals, with no regard to their observations."""
-    return Proposal(stepper, start, [replace(interval, datum=None) for interval in intervals], Unguided())
+    return Proposal(stepper, start, [interval.free() for interval in intervals], Unguided())

@@ -155,7 +155,7 @@ def absorb(
     count = len(datum.values)
     if not count:
         return g
-    Z = (datum.whitener @ datum.rows).T.toarray(order="C")
+    Z = (datum.whitener @ datum.footprint).T.toarray(order="C")
     z = datum.whitener @ datum.target
     s = g.s + datum.log_normaliser
     if operators.boundary is not None:

@@ -21,7 +21,7 @@ class FreePath:
 
     def __init__(self, stepper: Stepper, start: Start | None, interval: Interval) -> None:
         stepper.operators.retain(step_sizes(interval.times))
-        pieces = Interval(interval.times, None, interval.extra_steps).pieces(STEPS_AT_ONCE)
+        pieces = interval.free().pieces(STEPS_AT_ONCE)
         self._proposal = Proposal(stepper, start, pieces, Unguided())
         self.noise_bytes = 4 * pieces[0].steps * stepper.source.size  # held at a time, for each particle
         self._offsets: list[np.ndarray | None] = [None] * len(pieces)

@@ -1,13 +1,14 @@
 """A path's time grid, cut at the observations."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..data.datum import Datum
 from ..runtime import checks
+from ..stepping.averages import plan_windows
 from ..stepping.grid import grid, slack
 
 
@@ -19,6 +20,7 @@ class Interval:
     datum: Datum | None
     extra_steps: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))  # indices into `times`
     extra_times: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the same, as the user gave them
+    averaging: np.ndarray | None = None  # each step's weights, if the run has sensors that average over time
 
     @classmethod
     def between(
@@ -30,6 +32,15 @@ class Interval:
     @property
     def steps(self) -> int:
         return len(self.times) - 1
+
+    @property
+    def fields(self) -> int:
+        """How many averages extend the state."""
+        return 0 if self.averaging is None else self.averaging.shape[2]
+
+    def free(self) -> "Interval":
+        """The same without its observation."""
+        return replace(self, datum=None)
 
     @property
     def end(self) -> float:
@@ -49,7 +60,9 @@ class Interval:
             if first > 0:
                 inside &= self.extra_steps > first
             datum = self.datum if last == self.steps else None
-            pieces.append(Interval(self.times[first : last + 1], datum, self.extra_steps[inside] - first))
+            averaging = None if self.averaging is None else self.averaging[first:last]
+            times = self.times[first : last + 1]
+            pieces.append(Interval(times, datum, self.extra_steps[inside] - first, averaging=averaging))
         return pieces
 
 
@@ -76,3 +89,29 @@ def cut(t0: float, data: Iterable[Datum], dt: float, extra_times: np.ndarray) ->
     if len(extra_times):
         intervals.append(Interval.between(start, extra_times[-1], None, dt, extra_times))
     return intervals
+
+
+def with_averages(intervals: list[Interval], least_fields: int = 0) -> list[Interval]:
+    """The same intervals, with the weights by which their steps build up what the sensors average. The state
+    is extended by at least so many fields."""
+    data = [interval.datum for interval in intervals if interval.datum is not None]
+    windows = [(datum.time - length, datum.time) for datum in data for length in set(datum.windows) if length]
+    if not windows and not least_fields:
+        return intervals
+    times = np.concatenate([intervals[0].times[:1], *(interval.times[1:] for interval in intervals)])
+    for begin, end in windows:
+        if begin < times[0] - slack(times[0], end - begin):
+            raise ValueError(
+                f"the reading at time {end:g} is an average from time {begin:g}, but the path starts at "
+                f"{times[0]:g}. Start it earlier, or leave that reading out. An online filter must be given "
+                "such a reading in one call with the readings that lie in its window"
+            )
+    weights, field_of = plan_windows(times, windows, least_fields)
+    planned = []
+    for interval, own in zip(intervals, np.split(weights, np.cumsum([i.steps for i in intervals])), strict=False):
+        datum = interval.datum
+        if datum is not None:
+            fields = [1 + field_of[datum.time - length, datum.time] if length else 0 for length in datum.windows]
+            datum = datum.on_extended_states(np.array(fields, dtype=int), 1 + weights.shape[2])
+        planned.append(replace(interval, datum=datum, averaging=own))
+    return planned

@@ -14,6 +14,7 @@ from ..runtime.events import logged
 from ..runtime.parallel import total
 from ..runtime.random import Stream
 from ..runtime.team import ALONE, Team
+from ..stepping.averages import extended
 from ..stepping.conditioning import Conditioning
 from ..stepping.grid import step_sizes
 from ..stepping.start import Start
@@ -21,8 +22,10 @@ from ..stepping.step import Step
 from ..stepping.stepper import Stepper
 from ..stepping.time_loop import Steps
 from ..stepping.transition import Transition
+from .auxiliary import AuxiliaryDrift
+from .averaged import averaged_steps, open_sensors, with_averaged_datum
 from .divided import divided_steps
-from .factors import Factors, absorb, aligned, condition
+from .factors import SPARE_RANK, Factors, absorb, aligned, compress, condition
 from .intervals import Interval
 from .recursion import Recursion
 from .stand_ins import followed
@@ -39,18 +42,19 @@ NoiseScale = (
 
 @dataclass(frozen=True)
 class Paths:
-    """Arrays of states have the shape (time, row, particle)."""
+    """Arrays of states have the shape (time, row, particle). They are extended by any averages over time."""
 
     ends: np.ndarray  # of the intervals
     log_weights: np.ndarray  # (interval, particle), the true likelihood included; −∞ after a blow-up
     recorded: np.ndarray  # at the extra times, or at all times; otherwise empty
+    size: int  # the rows of a state without its averages
 
     def particle(self, j: int) -> "Paths":
-        return Paths(self.ends[..., j, None], self.log_weights[:, j, None], self.recorded[..., j, None])
+        return Paths(self.ends[..., j, None], self.log_weights[:, j, None], self.recorded[..., j, None], self.size)
 
     def states(self, observed: slice | Sequence[int]) -> np.ndarray:
-        """At the ends of these intervals, and then at the extra times."""
-        return np.concatenate([self.ends[observed], self.recorded])
+        """At the ends of these intervals, and then at the extra times, without the averages."""
+        return np.concatenate([self.ends[observed], self.recorded])[:, : self.size]
 
 
 class Proposal:
@@ -87,6 +91,8 @@ class Proposal:
         self._prior = prior or (None if start is None else start.transition)
         self._team = team
         self._data_may_change = any(interval.datum and interval.datum.origin for interval in intervals)
+        self.rows = (1 + intervals[-1].fields) * stepper.space.size  # of an extended state
+        self._open = dict(zip(intervals, open_sensors(intervals), strict=True))
         g = Factors.flat(stepper.space.size)
         for interval in reversed(intervals):
             self.following.insert(0, g)
@@ -111,6 +117,17 @@ class Proposal:
         opening = self._x0_step.steps if interval == 0 and self._x0_step is not None else []
         return [*opening, *(self._stored[interval] or [])]
 
+    def log_g(self, interval: int, states: np.ndarray) -> np.ndarray:
+        """The logarithm of the guiding function just after an interval, at a block of extended states."""
+        g, space = self.following[interval], self.stepper.space
+        later = self._open[self.intervals[interval + 1]] if len(g.z) else None
+        if later is None or g.dz is None:
+            return g.log_value(states[: space.size], space)
+        sensors, stays = later
+        seen = total(space.comm, sensors.matrix[stays] @ states[space.size :])
+        residuals = space.inner(g.Z, states[: space.size]) - g.z[:, None] - g.dz[:, : len(seen)] @ seen
+        return g.s - np.square(residuals).sum(axis=0) / 2
+
     def all_steps(self) -> Iterator[Step]:
         """After that of a Gaussian `X₀`. Those that are not stored are computed again."""
         if self._x0_step is not None:
@@ -122,11 +139,36 @@ class Proposal:
         self.start = start
         self._x0_step = None
         if start is not None and start.transition is not None:
-            step = Step(self.intervals[0].times[0], start.transition)
+            step = x0_step(start.transition, self.intervals[0])
             self._x0_step = Steps([_guided(step, aligned(self.first, start.transition))])
 
     def _pull_back(self, interval: Interval, following: Factors) -> tuple[list[Step], Factors]:
         """The interval's steps and the guide at its start, from the guide after it."""
+        if self._open[interval] is None or not self.guide.steers:
+            steps, g = self._pull_back_by_the_guide(interval, following)
+        else:
+            steps, g = self._pull_back_to_averages(interval, following)
+        return averaging(steps, interval), g
+
+    def _pull_back_to_averages(self, interval: Interval, following: Factors) -> tuple[list[Step], Factors]:
+        """A guide's own `pull_back` knows no averages, so here every guide takes the discrete recursion."""
+        stepper = self.stepper
+        guide = self.guide
+        g = following.copy()
+        datum = interval.datum and followed(guide.pilot_fit, interval.datum)
+        if datum is not None and datum.is_averaged:
+            if len(g.z):
+                rank = guide.rank or SPARE_RANK + len(datum.values)
+                g = compress(g, stepper.operators, rank, guide.tolerance, self._prior, self._team)
+            g = with_averaged_datum(g, datum)
+        elif datum is not None:
+            g = absorb(g, datum, stepper.operators, guide.rank, guide.tolerance, self._prior, self._team)
+        drift = guide.auxiliary_drift(stepper) or AuxiliaryDrift(stepper, amplitudes=guide.pilot_fit.amplitudes)
+        sensors = self._open[interval]
+        assert interval.averaging is not None and sensors is not None
+        return averaged_steps(Recursion(stepper, g, interval.times, drift), interval.averaging, *sensors)
+
+    def _pull_back_by_the_guide(self, interval: Interval, following: Factors) -> tuple[list[Step], Factors]:
         stepper = self.stepper
         guide = self.guide
         team = self._team
@@ -210,6 +252,7 @@ class Proposal:
         `Steps.advance`."""
         if intervals is None:
             intervals = range(len(self.intervals))
+        states = extended(states, self.rows)
         x0_log_weights = None
         if intervals[0] == 0 and self._x0_step is not None:
             states, x0_log_weights = self._draw_x0(states, x0_noise, by_dof)
@@ -237,7 +280,7 @@ class Proposal:
         if x0_log_weights is not None:
             joined[0] += x0_log_weights
         joined[~(joined < np.inf)] = -np.inf
-        return Paths(_joined(ends), joined, _joined(recorded) if recorded else ends[0][:0])
+        return Paths(_joined(ends), joined, _joined(recorded) if recorded else ends[0][:0], self.stepper.space.size)
 
     def _draw_x0(
         self, means: np.ndarray, x0_noise: np.ndarray | None, by_dof: np.ndarray | None
@@ -246,7 +289,7 @@ class Proposal:
         (states,), (log_weights,) = self._x0_step.advance(
             self.stepper, self._shift, means, x0_noise, np.array([1]), by_dof
         )
-        return states, log_weights + self.start.log_densities(states)
+        return states, log_weights + self.start.log_densities(states[: self.stepper.space.size])
 
     def _groups(self, intervals: range) -> Iterator[range]:
         """Intervals whose steps are stored go through the time loop in one call."""
@@ -333,7 +376,21 @@ def _joined(arrays: list[np.ndarray]) -> np.ndarray:
 
 
 def _guided(step: Step, g: Factors) -> Step:
-    return Step(step.time, step.transition, condition(g, step).step, step.amplitude) if len(g.z) else step
+    if not len(g.z):
+        return step
+    return Step(step.time, step.transition, condition(g, step).step, step.amplitude, step.averaging)
+
+
+def x0_step(transition: Transition, first: Interval) -> Step:
+    """The draw of a Gaussian `X₀`, before this interval. It leaves the averages at zero."""
+    return Step(first.times[0], transition, averaging=np.zeros((3, first.fields)) if first.fields else None)
+
+
+def averaging(steps: list[Step], interval: Interval) -> list[Step]:
+    """The steps of an interval, with the weights by which they build up its averages."""
+    if interval.averaging is None:
+        return steps
+    return [replace(step, averaging=own) for step, own in zip(steps, interval.averaging, strict=True)]
 
 
 def _check(g: Factors, stepper: Stepper, guide: "Guide", followed: int) -> None:

@@ -30,13 +30,19 @@ class Recursion:
         g = self.end
         yield g
         for step in self.free_steps():
-            averaged = condition(g, step).averaged
-            Y, added = self.adjoint(step, averaged.Z)
-            dz = averaged.dz
-            if added.shape[1] > 1:
-                dz = -added[:, 1:] if dz is None else dz - added[:, 1:]
-            g = Factors(Y, averaged.z - added[:, 0], averaged.s, dz=dz)
+            g = self.before(step, condition(g, step).averaged)
             yield g
+
+    def before(self, step: Step, averaged: Factors, sensors: int = 0) -> Factors:
+        """The guide at a step's start, from its mean over the step's noise. The first columns of its `dz`
+        belong to so many open `sensors`, and the rest to the followed parameters."""
+        Y, added = self.adjoint(step, averaged.Z)
+        dz = averaged.dz
+        if added.shape[1] > 1:
+            by_parameters = np.pad(added[:, 1:], [(0, 0), (sensors, 0)])
+            dz = np.zeros((len(added), 0)) if dz is None else dz
+            dz = np.pad(dz, [(0, 0), (0, by_parameters.shape[1] - dz.shape[1])]) - by_parameters
+        return Factors(Y, averaged.z - added[:, 0], averaged.s, dz=dz)
 
     def free_steps(self) -> list[Step]:
         """From the last."""

@@ -349,3 +349,10 @@ def as_petsc(operator: Linear, comm: MPI.Comm) -> PETSc.Mat:
     """A matrix-free PETSc matrix that applies the operator."""
     size = [(local, None) for local in operator.shape]
     return PETSc.Mat().createPython(size, _Shell(operator), comm=comm).setUp()
+
+
+def on_fields(rows: sp.csr_array, fields: np.ndarray, count: int) -> sp.csr_array:
+    """The rows of sensors, made to act each on its own one of `count` fields that stand below each other."""
+    height, width = rows.shape
+    columns = rows.indices + width * np.repeat(fields, np.diff(rows.indptr))
+    return sp.csr_array((rows.data, columns, rows.indptr), (height, count * width))

@@ -57,6 +57,7 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
         "shift": c_void_p,
         "slots": c_void_p,
         "start": c_void_p,
+        "fields": c_int64,
         "particles": c_int64,
         "begin": c_int64,
         "end": c_int64,

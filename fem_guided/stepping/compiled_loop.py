@@ -29,6 +29,8 @@ class _CStep(NamedTuple):
     time: float
     lifts: Address
     amplitude: Address
+    averaging: Address
+    open_sensors: Address = 0
     rank: int = 0
     followed: int = 0
     is_single: int = 0
@@ -94,6 +96,9 @@ class PackedSteps:
         self.steps = np.array([self._row(step, packed[step.transition]) for step in steps], dtype=_STEP)
         rank = padded(int(self.steps["rank"].max(initial=0)))
         self._held += (4 + _WIDENED_ROWS * bool(self.steps["is_single"].any())) * rank
+        self._held += padded(max(len(step.conditioning and step.conditioning.open_sensors or ()) for step in steps))
+        self._size = space.size
+        self._fields = steps[0].fields
         guide_bytes = max(
             0 if not isinstance(step.conditioning, Conditioning) else 2 * step.conditioning.basis.nbytes
             for step in steps
@@ -110,14 +115,17 @@ class PackedSteps:
         return Nonlinearity(drift.tables(self._times), amplitude.tables(self._times))
 
     def _row(self, step: Step, packed: PackedTransition) -> _CStep:
-        common = (packed.address, step.time, address(step.lifts), address(step.amplitude))
+        common = (packed.address, step.time, address(step.lifts), address(step.amplitude), address(step.averaging))
         conditioning = step.conditioning
         if conditioning is None:
             return _CStep(*common)
+        sensors = conditioning.open_sensors
+        open_sensors = 0 if sensors is None else sensors.node.address
         if isinstance(conditioning, LocalConditioning):
             basis, residual_gain, noise_gain, exchange = conditioning.gains.nodes
             return _CStep(
                 *common,
+                open_sensors=open_sensors,
                 rank=conditioning.rank,
                 constant=conditioning.own_constant,
                 target=address(conditioning.target),
@@ -130,9 +138,10 @@ class PackedSteps:
         sparse = self._sparse.get(id(conditioning.basis))
         return _CStep(
             *common,
+            open_sensors=open_sensors,
             rank=conditioning.rank,
             is_single=conditioning.basis.dtype == np.float32,
-            followed=len(conditioning.target) - 1,
+            followed=len(conditioning.target) - 1 - len(sensors or ()),
             constant=conditioning.constant,
             basis=address(conditioning.basis),
             pushed=address(conditioning.pushed),
@@ -157,7 +166,7 @@ class PackedSteps:
         drift, amplitude = nonlinearity
         rows, particles = start.shape
         noise_size = noise.shape[2]
-        tile = padded(rows + 1) if by_dof is None else padded(2 * rows + 1)
+        tile = padded(rows + 1) if by_dof is None else padded(rows + 1 + self._size)
         if noise.strides[1:] != (4 * noise_size, 4):
             noise = np.ascontiguousarray(noise)
         # Particles go in tiles of 8. A remainder that is not worth a tile goes one by one.
@@ -182,6 +191,7 @@ class PackedSteps:
                 address(shift),
                 address(slots),
                 address(start),
+                self._fields,
                 particles,
                 begin,
                 end,

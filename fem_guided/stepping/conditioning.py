@@ -14,6 +14,7 @@ from mpi4py import MPI
 from ..linalg.node import Node, external_node, sparse_node
 from ..linalg.shared_rows import SharedRows
 from ..runtime.parallel import total
+from .averages import OpenSensors
 from .transition import Transition
 
 
@@ -21,10 +22,11 @@ from .transition import Transition
 class Conditioning:
     """With `η = noise b`, `a = basisᵀ u` and `p = basisᵀ η`, a step becomes
 
-    k = target[0] + target[1:]ᵀ shift + gains[0]ᵀ a + gains[1]ᵀ p
+    k = target[0] + target[1:]ᵀ [s, shift] + gains[0]ᵀ a + gains[1]ᵀ p
     x⁺ = end(u + η + pushedᵀ k)
     log weight += constant − kᵀ (p + gains[2]ᵀ k)
 
+    `s` is what the `open_sensors` have seen so far, if there are any.
     `shift` is how far the parameters that the guide follows are from the values that it was made for.
     With `G`, the step's `amplitude` multiplies `η` in `p`, and the particle's own `G` does `η + pushedᵀ k`.
     """
@@ -34,19 +36,22 @@ class Conditioning:
     gains: np.ndarray
     target: np.ndarray
     constant: float
+    open_sensors: OpenSensors | None = None
 
     @property
     def rank(self) -> int:
         return self.target.shape[1]
 
     def guiding_term(
-        self, u: np.ndarray, eta: np.ndarray, shift: np.ndarray, comm: MPI.Comm
+        self, u: np.ndarray, eta: np.ndarray, averages: np.ndarray, shift: np.ndarray, comm: MPI.Comm
     ) -> tuple[np.ndarray, np.ndarray]:
         """What is added to the noise, and to the log weight."""
         a, p = total(comm, np.stack([self.basis.T @ u, self.basis.T @ eta]))
-        slopes = self.target[1:]
+        by_sensors, slopes = np.split(self.target[1:], [len(self.open_sensors or ())])
         target = self.target[0] + shift[: len(slopes)] @ slopes
         k = target[:, None] + self.gains[0].T @ a + self.gains[1].T @ p
+        if self.open_sensors is not None:
+            k += by_sensors.T @ total(comm, self.open_sensors.matrix @ averages)
         return self.pushed.T @ k, self.constant - (k * (p + self.gains[2].T @ k)).sum(axis=0)
 
 
@@ -101,11 +106,12 @@ class LocalConditioning:
 
     The noise `η = B b` comes from a source `b` with the covariance `S`, as in `Transition.placed_noise`:
 
-    k = target − residual_gain basis u − noise_gain basis η
+    k = target − residual_gain (basis u + s) − noise_gain basis η
     v = Bᵀ basisᵀ k
     x⁺ = end(u + B (b + S v))
     log weight += constant − Σᵢ vᵢ (bᵢ + ½ (S v)ᵢ)
 
+    `s` is what the sensors have averaged so far, if any do. `open_sensors` then has a row for every sensor.
     With `G`, `B` holds the step's `amplitude` in `k` and `v`, and the particle's own `G` in `x⁺`. A rank
     knows `k` only for the sensors that reach it, and sums only its own terms.
     """
@@ -114,6 +120,7 @@ class LocalConditioning:
     first_row: int  # of this step's, in the gains
     target: np.ndarray
     constant: float
+    open_sensors: OpenSensors | None = None
 
     @property
     def rank(self) -> int:
@@ -131,12 +138,15 @@ class LocalConditioning:
         u: np.ndarray,
         w: np.ndarray,
         source: np.ndarray,
+        averages: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """What is added to the noise `w`, and the log weight's terms by dof."""
         gains = self.gains
         rows = slice(self.first_row, self.first_row + self.rank)
         basis = gains.basis[rows]
         products = np.vstack([basis @ u, basis @ transition.multiplied(amplitude, w)])
+        if self.open_sensors is not None:
+            products[: self.rank] += self.open_sensors.matrix @ averages
         if gains.exchange is not None:
             gains.exchange(products, products)
         a, p = np.split(products, 2)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.parallel import everywhere, total
+from .averages import AFTER, BEFORE, KEEP, begin_step, end_step
 from .shifts import Shift
 from .stepper import Stepper
 from .sweeps import Duals, GuideSegment, PathSegment
@@ -39,6 +40,9 @@ class ImplicitSegment(PathSegment):
         self.states[1:] = np.nan
         for k, (shift, transition) in enumerate(zip(self.guide.shifts, self._transitions, strict=True)):
             state = self.states[k, :, None]
+            self.averages[k + 1] = self.averages[k]
+            averages = self.averages[k + 1].reshape(self.guide.fields, len(state))
+            begin_step(shift.averaging, state[:, 0], averages)
             loads = transition.load(nonlinear, shift.time, state)
             self._shift_source(k, shift, transition, loads[:, 0], knows_shifted)
             amplitude = None if stepper.amplitude is None else stepper.amplitude(shift.time, state)
@@ -46,14 +50,17 @@ class ImplicitSegment(PathSegment):
             if not everywhere(stepper.space.comm, np.isfinite(loads).all()):
                 return
             self.states[k + 1] = transition.end(nonlinear, shift.time, loads, state)[:, 0]
+            end_step(shift.averaging, self.states[k + 1], averages)
 
     def _shift_source(
         self, k: int, shift: Shift, transition: Any, load: np.ndarray, knows_shifted: bool
     ) -> None:
         known = self.shifted[k] if knows_shifted else self.noise[k]
         by_load, by_source = total(transition.space.comm, np.array([shift.basis @ load, shift.seen @ known]))
-        slopes = shift.target[1:]
+        by_sensors, slopes = np.split(shift.target[1:], [len(shift.open_sensors or ())])
         gain = shift.target[0] + self.followed[: len(slopes)] @ slopes - by_load - shift.damping * by_source
+        if shift.open_sensors is not None:
+            gain += total(transition.space.comm, shift.open_sensors.matrix @ self.averages[k + 1]) @ by_sensors
         if knows_shifted:
             gain /= np.maximum(1 / shift.damping - 1, 1e-3)
         dual = gain @ shift.seen
@@ -69,12 +76,20 @@ class ImplicitSegment(PathSegment):
         for k in reversed(range(len(self.noise))):
             shift, transition = self.guide.shifts[k], self._transitions[k]
             state, end = self.states[k, :, None], self.states[k + 1, :, None]
+            weights = np.zeros((3, 0)) if shift.averaging is None else shift.averaging
+            averages = duals.averages[k + 1].reshape(self.guide.fields, len(state))
+            duals.stage_states[k + 1] += weights[AFTER] @ averages
             load = transition.end_adjoint(nonlinear, shift.time, end, duals.stage_states[k + 1, :, None])
             duals.loads[k] = load[:, 0]
             source = self._noise_adjoint(k, shift.time, transition, load, duals)
             unshifted = transition.source_covariance @ source - self.shifted[k]
             gain = total(transition.space.comm, shift.seen @ unshifted)
-            duals.followed[: len(shift.target) - 1] += shift.target[1:] @ gain
+            by_sensors, by_followed = np.split(shift.target[1:] @ gain, [len(shift.open_sensors or ())])
+            duals.followed[: len(by_followed)] += by_followed
+            if shift.open_sensors is not None:
+                duals.averages[k + 1] += by_sensors @ shift.open_sensors.matrix
+            duals.averages[k] += (weights[KEEP, :, None] * averages).ravel()
+            duals.stage_states[k] += weights[BEFORE] @ averages
             duals.noise[k] = source - (self.gains[k, : len(gain)] + shift.damping * gain) @ shift.seen
             duals.guided[k] = -gain @ shift.basis
             duals.stage_states[k] += transition.load_adjoint(

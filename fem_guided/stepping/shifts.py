@@ -3,7 +3,7 @@ exact.
 
 With `b` the source, `S` its covariance and `u` the step's mean before the solve,
 
-    k = target[0] + followedᵀ target[1:] − basis u − damping (seen b)
+    k = target[0] + [s, followed]ᵀ target[1:] − basis u − damping (seen b)
     b′ = b + S seenᵀ k
 
 This is the step of `guides/factors.py`, with its columns rotated so that `seen S seenᵀ` is diagonal.
@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from .averages import OpenSensors
 from .conditioning import Conditioning
 from .step import Step
 
@@ -29,6 +30,8 @@ class Shift:
     seen: np.ndarray
     target: np.ndarray
     damping: np.ndarray
+    averaging: np.ndarray | None  # as for `Step`
+    open_sensors: OpenSensors | None = None  # which have seen `s`
 
     @property
     def constant(self) -> float:
@@ -42,7 +45,7 @@ def shift_of(step: Step, steps: int) -> Shift:
     guide = step.conditioning
     if not isinstance(guide, Conditioning):
         basis, seen = (np.zeros((0, size), dtype=np.float32) for size in transition.noise.shape)
-        return Shift(step.time, basis, seen, np.zeros((1, 0)), np.zeros(0))
+        return Shift(step.time, basis, seen, np.zeros((1, 0)), np.zeros(0), step.averaging)
     root, pivots = _root(-guide.gains[0])
     shares, axes = np.linalg.eigh(
         root.T @ (2 * guide.gains[2]) @ root
@@ -57,6 +60,8 @@ def shift_of(step: Step, steps: int) -> Shift:
         np.ascontiguousarray(seen.T, dtype=np.float32),
         np.ascontiguousarray(target),
         1 / (1 + np.sqrt(np.clip(1 - shares[kept], 0, 1))),
+        step.averaging,
+        guide.open_sensors,
     )
 
 

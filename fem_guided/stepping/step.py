@@ -18,7 +18,13 @@ class Step:
     transition: Transition
     conditioning: Conditioning | LocalConditioning | None = None
     amplitude: np.ndarray | None = None  # the values of G that the conditioning assumes
+    averaging: np.ndarray | None = None  # the weights of `averages.py`
     linearise: Callable[[], Transition] | None = None  # if the stand-in depends on the state
+
+    @property
+    def fields(self) -> int:
+        """How many averages extend the state."""
+        return 0 if self.averaging is None else self.averaging.shape[1]
 
     @property
     def stand_in(self) -> Transition:

@@ -32,6 +32,8 @@ class _CShift(NamedTuple):
     target: Address
     damping: Address
     time: float
+    averaging: Address
+    open_sensors: Address
 
 
 class _CPath(NamedTuple):
@@ -43,13 +45,16 @@ class _CPath(NamedTuple):
     amplitudes: Address
     term_count: int
     most_rank: int
+    fields: int
     followed: Address
     noise: Address
     shifted: Address
     states: Address
+    averages: Address
     gains: Address
     log_weight: Address
     state_duals: Address = 0
+    average_duals: Address = 0
     load_duals: Address = 0
     guide_duals: Address = 0
     noise_duals: Address = 0
@@ -84,15 +89,19 @@ class GuideSegment:
         self.times = [float(shift.time) for shift in shifts]
         self.constant = sum(shift.constant for shift in shifts)
         self.most_rank = max(len(shift.damping) for shift in shifts)
+        self.most_open = max(len(shift.open_sensors or ()) for shift in shifts)
+        self.fields = 0 if shifts[0].averaging is None else shifts[0].averaging.shape[1]
         rows = [
             _CShift(
                 len(shift.damping),
-                len(shift.target) - 1,
+                len(shift.target) - 1 - len(shift.open_sensors or ()),
                 address(shift.basis),
                 address(shift.seen),
                 address(shift.target),
                 address(shift.damping),
                 shift.time,
+                address(shift.averaging),
+                0 if shift.open_sensors is None else shift.open_sensors.node.address,
             )
             for shift in shifts
         ]
@@ -119,6 +128,7 @@ class Duals:
     """The derivatives of the whole path's log weight by the quantities of one segment."""
 
     stage_states: np.ndarray  # the rows are those of the segment's `stage_states`
+    averages: np.ndarray  # likewise
     loads: np.ndarray  # a row for what each stage solves for
     guided: np.ndarray  # a row for each step: what the guide adds to the last of those, as the dual of `u`
     noise: np.ndarray  # a row for each step
@@ -129,7 +139,8 @@ class PathSegment(ABC):
     """One path under a segment of the guide: its `noise`, and what the forward sweep finds.
 
     `stage_states` has a row for the first state, and one for the end of each of the `stages` of each step.
-    `states` views the first and those that end a step. Several paths are swept together.
+    `states` views the first and those that end a step. `averages` extends each of these.
+    Several paths are swept together.
     """
 
     def __init__(
@@ -142,6 +153,7 @@ class PathSegment(ABC):
         self.shifted = np.empty(noise.shape)
         self.stage_states = np.empty((len(noise) * stages + 1, rows))
         self.states = self.stage_states[::stages]
+        self.averages = np.empty((len(noise) + 1, guide.fields * rows))
         self.gains = np.empty((len(noise), 2 * guide.most_rank))
         self.own_log_weight = np.zeros(1)  # this rank's terms
 
@@ -182,10 +194,12 @@ class CompiledSegment(PathSegment):
             amplitudes=address(self._amplitudes.addresses),
             term_count=self._terms.count,
             most_rank=self.guide.most_rank,
+            fields=self.guide.fields,
             followed=address(self.followed),
             noise=address(self.noise),
             shifted=address(self.shifted),
             states=address(self.stage_states),
+            averages=address(self.averages),
             gains=address(self.gains),
             log_weight=address(self.own_log_weight),
         )
@@ -199,6 +213,7 @@ class CompiledSegment(PathSegment):
         records = [
             segment._record()._replace(
                 state_duals=address(own.stage_states),
+                average_duals=address(own.averages),
                 load_duals=address(own.loads),
                 guide_duals=address(own.guided),
                 noise_duals=address(own.noise),
@@ -212,5 +227,5 @@ class CompiledSegment(PathSegment):
 def _sweep(kernel: Any, segments: Sequence[CompiledSegment], records: list[_CPath], *flags: bool) -> None:
     guide = segments[0].guide
     paths = np.array(records, dtype=_PATH)
-    work = scratch(max(segment.work for segment in segments) + 2 * padded(guide.most_rank))
+    work = scratch(max(segment.work for segment in segments) + 2 * padded(guide.most_rank) + guide.most_open)
     call(kernel, address(guide.table), len(guide.table), address(paths), len(paths), *flags, work)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..runtime.events import logged
 from ..runtime.parallel import total
+from .averages import begin_step, end_step
 from .compiled_loop import Nonlinearity, PackedSteps
 from .conditioning import Conditioning, LocalConditioning
 from .step import Step
@@ -54,7 +55,7 @@ class Steps:
         by_dof: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The states (record, row, particle) and log weights (record, particle) after each number of steps in
-        `record`, which increases strictly and may begin with 0.
+        `record`, which increases strictly and may begin with 0. The states are extended if the steps average.
 
         A particle that blows up gets the state 0 and the log weight −∞. Under a `LocalConditioning` the log
         weight has a term at each dof: these are added to the block `by_dof`, if it is given.
@@ -100,21 +101,25 @@ class Steps:
         by_dof: np.ndarray | None,
     ) -> None:
         """The time loop for any operators. It fills `states` and `logs`."""
+        size = stepper.space.size
+        x, averages = x[:size], x[size:].copy()
+        by_field = averages.reshape(self.steps[0].fields, *x.shape)
         nonlinear = stepper.nonlinear_part()
         alive = np.ones(x.shape[1], dtype=bool)
         log_weight = np.zeros(x.shape[1])
         for index, (step, slot) in enumerate(zip(self.steps, slots, strict=True)):
             transition = step.transition
+            begin_step(step.averaging, x, by_field)
             u = _where(alive, partial(transition.load, nonlinear, step.time), x)
             source = noise[:, index].T.astype(float, order="C")
             w = transition.noise @ source
             if isinstance(step.conditioning, Conditioning):
                 eta = transition.multiplied(step.amplitude, w)
-                push, log_ratio = step.conditioning.guiding_term(u, eta, shift, transition.space.comm)
+                push, log_ratio = step.conditioning.guiding_term(u, eta, averages, shift, transition.space.comm)
                 w += push
                 log_weight += log_ratio
             elif step.conditioning is not None:
-                push, terms = step.conditioning.guiding_term(transition, step.amplitude, u, w, source)
+                push, terms = step.conditioning.guiding_term(transition, step.amplitude, u, w, source, averages)
                 w += push
                 log_weight += step.conditioning.own_constant + terms.sum(axis=0)
                 if by_dof is not None:
@@ -126,8 +131,10 @@ class Steps:
             x = _where(alive, partial(transition.end, nonlinear, step.time), u, x)
             alive &= ~self._blown_up(x)
             log_weight[~alive] = -np.inf
+            end_step(step.averaging, x, by_field)
             if slot >= 0:
-                states[slot] = x
+                states[slot, :size] = x
+                states[slot, size:] = averages
                 logs[slot] = log_weight
 
 

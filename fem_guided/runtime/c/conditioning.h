@@ -3,7 +3,8 @@
 typedef struct {
   const Transition *transition;
   double time;
-  const double *lifts, *amplitude;
+  const double *lifts, *amplitude, *averaging;
+  const Op *open_sensors; /* null unless the guide steers by averages */
   int64_t rank, followed, is_single; /* `basis` and `pushed` then hold floats */
   double constant;
   const double *basis, *pushed, *gains, *target;
@@ -119,7 +120,7 @@ static void add_single_push(const float *pushed, int64_t r, int64_t n, const lan
 
 /* Adds the guiding term to `out`, which may be u, and the step's share to the log weight. */
 static void add_guide(const Step *step, const Step *next, const double *shift, int64_t n, const lane *u, const lane *eta,
-                      lane *out, lane *log_weight, lane *work) {
+                      const lane *averages, lane *out, lane *log_weight, lane *work) {
   const int64_t r = step->rank;
   lane *a = work, *p = a + r, *k = p + r;
   if (step->sparse_basis) {
@@ -134,8 +135,14 @@ static void add_guide(const Step *step, const Step *next, const double *shift, i
   }
   sum_over_ranks(step->transition->total, a, 2 * r);
   for (int64_t j = 0; j < r; j++) k[j] = ZERO + step->target[j];
+  const int64_t open = step->open_sensors ? step->open_sensors->rows : 0;
+  if (open) {
+    apply(step->open_sensors, averages, k + r, NULL);
+    sum_over_ranks(step->transition->total, k + r, open);
+    add_product(step->target + r, open, r, k + r, k, NULL);
+  }
   for (int64_t q = 0; q < step->followed; q++)
-    for (int64_t j = 0; j < r; j++) k[j] += shift[q] * step->target[(q + 1) * r + j];
+    for (int64_t j = 0; j < r; j++) k[j] += shift[q] * step->target[(1 + open + q) * r + j];
   add_product(step->gains, 2 * r, r, a, k, next ? next->gains : NULL);
   add_product(step->gains + 2 * r * r, r, r, k, p, next ? next->gains + 2 * r * r : NULL);
   lane sum = ZERO + step->constant;
@@ -154,7 +161,8 @@ static void add_guide(const Step *step, const Step *next, const double *shift, i
 /* The same for a `LocalConditioning`. It adds the guiding term to `out`, which may be u, and this rank's share
    to the log weight. The terms of that are also added to `by_dof`, unless it is null. */
 static void add_local_guide(const Step *step, int64_t n, const lane *u, const lane *w, const lane *eta,
-                            const lane *source, lane *out, lane *log_weight, lane *by_dof, lane *work) {
+                            const lane *source, const lane *averages, lane *out, lane *log_weight, lane *by_dof,
+                            lane *work) {
   const Transition *transition = step->transition;
   const int64_t r = step->rank;
   Op basis = *step->sparse_basis, residual_gain = *step->residual_gain, noise_gain = *step->noise_gain;
@@ -163,6 +171,7 @@ static void add_local_guide(const Step *step, int64_t n, const lane *u, const la
   work = second + PADDED(n);
   for (int64_t j = 0; j < r; j++) {
     a[j] = row_product(&basis, j, u);
+    if (step->open_sensors) a[j] += row_product(step->open_sensors, j, averages);
     p[j] = row_product(&basis, j, eta);
   }
   sum_over_ranks(step->exchange, a, 2 * r);

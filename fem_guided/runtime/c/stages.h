@@ -29,6 +29,16 @@ INLINE void add_multiple(int64_t n, double factor, const lane *restrict x, lane 
     for (int64_t i = 0; i < n; i++) y[i] += factor * x[i];
 }
 
+/* The two halves of a step of stepping/averages.py, for so many fields of n rows. */
+static void begin_averages(const double *weights, int64_t fields, int64_t n, const lane *x, lane *averages) {
+  for (int64_t f = 0; f < fields; f++)
+    for (int64_t i = 0; i < n; i++) averages[f * n + i] = weights[f] * averages[f * n + i] + weights[fields + f] * x[i];
+}
+
+static void end_averages(const double *weights, int64_t fields, int64_t n, const lane *x, lane *averages) {
+  for (int64_t f = 0; f < fields; f++) add_multiple(n, weights[2 * fields + f], x, averages + f * n);
+}
+
 /* y = second (amplitude * first x), for given values of G. y may be x. */
 static void multiply_by_assumed(const Op *first, const double *amplitude, const Op *second, const lane *x, lane *y,
                                 lane *work) {

@@ -7,16 +7,18 @@ typedef struct {
   const float *basis, *seen; /* a row for each column of the guide */
   const double *target, *damping;
   double time;
+  const double *averaging;
+  const Op *open_sensors; /* null unless the guide steers by averages */
 } Shift;
 typedef struct {
   const Transition *const *transitions;
   const double *const *lifts;
   const Term *const *terms, *const *amplitudes;
-  int64_t term_count, most_rank;
+  int64_t term_count, most_rank, fields;
   const double *followed;
   /* The states, their duals and those of the loads have a row for each stage, and the rest one for each step. */
-  double *noise, *shifted, *states, *gains, *log_weight;
-  double *state_duals, *load_duals, *guide_duals, *noise_duals, *followed_duals;
+  double *noise, *shifted, *states, *averages, *gains, *log_weight;
+  double *state_duals, *average_duals, *load_duals, *guide_duals, *noise_duals, *followed_duals;
 } Path;
 
 typedef float floats8 __attribute__((vector_size(32), aligned(4), may_alias));
@@ -89,15 +91,20 @@ static void step_forward(const Shift *guide, const Shift *later, const Path *pat
   double *gain = path->gains + 2 * k * path->most_rank, *p = gain + r;
   double *u = work, *w = u + PADDED(n), *v = w + PADDED(n), *push = v + PADDED(m);
   work = push + PADDED(m);
+  const int64_t extension = path->fields * n, open = guide->open_sensors ? guide->open_sensors->rows : 0;
+  double *averages = memcpy(path->averages + (k + 1) * extension, path->averages + k * extension, extension * sizeof(double));
+  begin_averages(guide->averaging, path->fields, n, x, averages);
   step_load(&model, x, x + n, u, work);
 
   dots(guide->basis, r, n, u, gain, guide->basis);
   dots(guide->seen, r, m, knows_shifted ? shifted : b, p, later->basis);
   sum_over_ranks(transition->total, gain, 2 * r);
+  if (open) apply(guide->open_sensors, averages, work, NULL), sum_over_ranks(transition->total, work, open);
   for (int64_t j = 0; j < r; j++) {
     const double damping = guide->damping[j];
     gain[j] = guide->target[j] - gain[j] - damping * p[j];
-    for (int64_t q = 0; q < guide->followed; q++) gain[j] += path->followed[q] * guide->target[(q + 1) * r + j];
+    for (int64_t q = 0; q < open; q++) gain[j] += work[q] * guide->target[(1 + q) * r + j];
+    for (int64_t q = 0; q < guide->followed; q++) gain[j] += path->followed[q] * guide->target[(1 + open + q) * r + j];
     if (knows_shifted) gain[j] /= fmax(1 / damping - 1, 1e-3);
   }
   memset(v, 0, m * sizeof(double));
@@ -116,6 +123,7 @@ static void step_forward(const Shift *guide, const Shift *later, const Path *pat
   apply(op->noise, shifted, w, work);
   if (op->to_points) multiply_by_own(&model, x, w, w, work);
   step_end(&model, u, w, x + transition->stages * n, work);
+  end_averages(guide->averaging, path->fields, n, x + transition->stages * n, averages);
 }
 
 /* From the dual of the state after step k, it adds to that of the state before. */
@@ -130,6 +138,10 @@ static void step_backward(const Shift *guide, const Shift *later, const Path *pa
   double *guided = path->guide_duals + k * n, *b = path->noise_duals + k * m;
   double *u = work, *v = u + PADDED(n), *gain_dual = v + PADDED(m), *p = gain_dual + PADDED(r);
   work = p + PADDED(r);
+  const int64_t fields = path->fields, open = guide->open_sensors ? guide->open_sensors->rows : 0;
+  double *average_duals = path->average_duals + (k + 1) * fields * n;
+  for (int64_t f = 0; f < fields; f++)
+    add_multiple(n, guide->averaging[2 * fields + f], average_duals + f * n, state_duals + transition->stages * n);
   const double *load = step_end_adjoint(&model, states, state_duals, load_duals, work);
   step_noise_adjoint(&model, states, shifted, load, b, state_duals, work);
 
@@ -138,8 +150,20 @@ static void step_backward(const Shift *guide, const Shift *later, const Path *pa
   for (int64_t i = 0; i < m; i++) v[i] -= shifted[i];
   dots(guide->seen, r, m, v, gain_dual, guide->seen);
   sum_over_ranks(transition->total, gain_dual, r);
+  for (int64_t q = 0; q < open; q++) {
+    const Op *sensors = guide->open_sensors;
+    double seen_dual = 0;
+    for (int64_t j = 0; j < r; j++) seen_dual += gain_dual[j] * guide->target[(1 + q) * r + j];
+    for (int64_t e = sensors->starts[q]; e < sensors->starts[q + 1]; e++)
+      average_duals[sensors->index[e]] += sensors->values[e] * seen_dual;
+  }
+  for (int64_t f = 0; f < fields; f++) {
+    add_multiple(n, guide->averaging[f], average_duals + f * n, average_duals + (f - fields) * n);
+    add_multiple(n, guide->averaging[fields + f], average_duals + f * n, state_duals);
+  }
   for (int64_t j = 0; j < r; j++) {
-    for (int64_t q = 0; q < guide->followed; q++) path->followed_duals[q] += gain_dual[j] * guide->target[(q + 1) * r + j];
+    for (int64_t q = 0; q < guide->followed; q++)
+      path->followed_duals[q] += gain_dual[j] * guide->target[(1 + open + q) * r + j];
     p[j] = -gain[j] - guide->damping[j] * gain_dual[j];
     gain_dual[j] = -gain_dual[j];
   }
