@@ -1,6 +1,6 @@
 """Refinement studies: how fast do paths, guides and posteriors settle as `h` or `dt` shrinks?"""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,15 +10,19 @@ import numpy as np
 from ..algebra.space import Space, coefficients
 from ..data.observations import Observations, fingerprint
 from ..equation.spde import SPDE
-from ..guides import Guide, OrnsteinUhlenbeck
+from ..guides import Guide
+from ..guides.base import Unguided
+from ..guides.proposal import Proposal
 from ..runs.problem import Problem
 from ..runtime import checks
-from .coupling import Level, coupled
+from .coupling import Hierarchy
+from .estimates import Samples, importance_samples, jackknife_error, without_noise
+from .posteriors import estimate_posteriors, guided_samples
 from .transfer import Transfer
 
 _EXACT = ("guide", "posterior mean", "log evidence")
-_FEWEST_SAMPLES = 8.0  # an ESS
-_SHARE = 0.25  # of the samples: the most that is asked of a few
+_WEIGHTED = ("posterior mean", "log evidence")
+_LEAST_SIGNAL = 3.0  # standard errors, by which an error must exceed zero
 
 
 @dataclass(repr=False)
@@ -27,8 +31,10 @@ class Study:
 
     errors: by quantity, against the exact value if that was given, and otherwise against the next level.
     variable: "h" if the mesh is refined, and otherwise "dt".
-    ess: of the samples' weights. Where it is small, the posterior mean and the log evidence are noisy.
+    ess: of the samples' weights, or of the chains' if these were run.
     rate_errors: by quantity, the Monte Carlo standard errors of `rates`, by a jackknife over the samples.
+    method: how the posterior mean and the log evidence were estimated: "importance" under the given guide,
+        "linearised" under a fitted one, or "bridge" by Markov chains.
     """
 
     h: np.ndarray
@@ -38,6 +44,7 @@ class Study:
     errors: dict[str, np.ndarray]
     variable: str
     rate_errors: dict[str, np.ndarray] = field(default_factory=dict)
+    method: str = "importance"
 
     @property
     def rates(self) -> dict[str, np.ndarray]:
@@ -76,14 +83,6 @@ def _rates(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.diff(np.log(errors), prepend=np.nan) / np.diff(np.log(sizes), prepend=np.nan)
 
 
-@np.errstate(all="ignore")
-def _rate_errors(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """From errors (estimate, level), of which each estimate leaves out one group of the samples."""
-    if not len(errors):
-        return np.full(len(sizes), np.nan)
-    return np.sqrt((len(errors) - 1) * _rates(errors, sizes).var(axis=0))
-
-
 def convergence_study(
     build: Callable[[Any], tuple[SPDE, Observations, Any]],
     meshes: Any,
@@ -100,6 +99,10 @@ def convergence_study(
     Every level is driven by the finest one's noise. Its error `e` is its distance from the next level, or
     from the exact value. For fields that is the L² norm, in the root mean square over observation times and
     samples. The rate between two levels is `log(e / e′) / log(h / h′)`, with `dt` for `h` on a single mesh.
+
+    The posterior mean and the log evidence come from the weights of the guided paths. If these collapse, as
+    they do with many sensors, the study fits a linearised guide. If its weights are not nearly equal either,
+    each sample becomes a Markov chain that two neighbouring levels share, at the cost of hundreds of paths.
 
     Parameters
     ----------
@@ -127,12 +130,14 @@ def convergence_study(
     -------
     Study
         With `errors`, `rates` and their standard errors `rate_errors` by quantity, and `h`, `dt`, `dofs` and
-        `ess`, all as arrays over the levels. It prints as a table.
+        `ess`, all as arrays over the levels. Its `method` is "importance", "linearised" or "bridge", for the
+        three ways above. It prints as a table.
 
     Warns
     -----
     InferenceWarning
-        If the samples' weights have collapsed, so that the posterior mean and the log evidence are noise.
+        If the weights have collapsed and the chains could not make up for it, so that the errors of the
+        posterior mean or the log evidence cannot be trusted.
 
     Examples
     --------
@@ -163,68 +168,107 @@ def convergence_study(
     if len({tuple(map(fingerprint, problem.data)) for problem in problems}) > 1:
         raise ValueError("every level must have the same observations: simulate them once, outside build")
     pairs = (checks.count("samples", samples) + 1) // 2
-    levels, transfers = coupled(problems, guide or OrnsteinUhlenbeck(solver="discrete"), pairs)
-    rows = [_differences(*pair) for pair in zip(levels, levels[1:], transfers, strict=False)]
-    rows.append({name: np.full(len(errors), np.nan) for name, errors in rows[0].items()})
-    if exact is not None:
-        for row, level, problem in zip(rows, levels, problems, strict=True):
-            row |= _errors(level, problem.space, exact(problem.space.V))
-    estimates = {name: np.array([row[name] for row in rows]).T for name in rows[0]}
+    hierarchy = Hierarchy.of(problems)
+    unguided = [Proposal(own.stepper, own.start, own.intervals, Unguided()) for own in problems]
+    proposals, guided = guided_samples(hierarchy, guide, pairs)
+    free = importance_samples(hierarchy, unguided, pairs)
+    gradients = [_gradient(*pair) for pair in zip(problems, proposals, strict=True)]
+    truths = [{} if exact is None else _checked(exact(own.space.V), len(own.intervals)) for own in problems]
+    posteriors = estimate_posteriors(hierarchy, proposals, guided, pairs)
+
+    names = ("path", "guided path", "guide", *_WEIGHTED)
+    estimates = {name: np.full((free[0].included.shape[1], count), np.nan) for name in names}
+    for k, transfer in enumerate(hierarchy.transfers):
+        coarse, fine = posteriors.neighbours[k]
+        estimates["path"][:, k] = _path_distance(transfer, free[k], free[k + 1])
+        estimates["guided path"][:, k] = _path_distance(transfer, guided[k], guided[k + 1])
+        estimates["guide"][:, k] = np.sqrt(_squared_gaps(transfer, gradients[k], gradients[k + 1]))
+        estimates["posterior mean"][:, k] = np.sqrt(_squared_gaps(transfer, coarse.mean(), fine.mean()))
+        estimates["log evidence"][:, k] = abs(coarse.log_mean_weight() - fine.log_mean_weight())
+    for k, (problem, truth) in enumerate(zip(problems, truths, strict=True)):
+        if "guide" in truth:
+            estimates["guide"][:, k] = _error(problem.space, gradients[k], [truth["guide"]])
+        if "posterior mean" in truth:
+            mean = posteriors.level(k).mean()
+            estimates["posterior mean"][:, k] = _error(problem.space, mean, truth["posterior mean"])
+        if "log evidence" in truth:
+            log_evidence = posteriors.importance[k].log_mean_weight()
+            estimates["log evidence"][:, k] = abs(log_evidence - truth["log evidence"])
+    troubles = list(posteriors.troubles)
+    if posteriors.method != "importance":
+        estimates["posterior mean"] = without_noise(estimates["posterior mean"])
+        troubles += [
+            f"the {name}'s error at level {k} is lost in the sampling error"
+            for name in _WEIGHTED
+            for k in np.flatnonzero(~_is_resolved(estimates[name]))
+            if k < count - 1 or name in truths[k]
+        ]
+    if posteriors.method == "bridge" and "log evidence" in truths[0]:
+        troubles.append("the chains give differences of log evidences, and none to compare with exact")
+
     study = Study(
         h=np.array([problem.space.geometry.cell_size for problem in problems]),
         dt=np.array([_largest_step(problem) for problem in problems]),
         dofs=np.array([problem.space.V.dim() for problem in problems]),
-        ess=np.array([level.ess for level in levels]),
+        ess=np.array([posteriors.level(k).ess for k in range(count)]),
         errors={name: errors[0] for name, errors in estimates.items()},
         variable="h" if len(meshes) > 1 else "dt",
+        method=posteriors.method,
     )
     sizes = getattr(study, study.variable)
-    study.rate_errors = {name: _rate_errors(errors[1:], sizes) for name, errors in estimates.items()}
-    if study.ess.min() < min(_FEWEST_SAMPLES, _SHARE * 2 * pairs):
+    with np.errstate(invalid="ignore"):
+        study.rate_errors = {name: jackknife_error(_rates(own, sizes)) for name, own in estimates.items()}
+    if troubles:
         problems[0].ranks.warn(
-            f"the weights have collapsed: the {2 * pairs} samples have an ESS of {study.ess.min():.2g}, so "
-            "the errors and rates of the posterior mean and the log evidence are partly noise. Those of the "
-            "paths and the guide take no weights. Use more samples, fewer observations, or "
-            "guide=fg.guides.Linearised()"
+            "the weights have collapsed, and the study could not wholly make up for it: "
+            f"{'; '.join(troubles)}. Do not trust the rates of the posterior mean or the log evidence that "
+            "rest on these. Those of the paths and the guide take no weights. Use more samples, fewer "
+            "observation times, or a finer coarsest level"
         )
     return study
+
+
+def _is_resolved(errors: np.ndarray) -> np.ndarray:
+    """Whether each level's error is clearly more than zero, from the estimates (estimate, level)."""
+    return errors[0] >= _LEAST_SIGNAL * jackknife_error(errors)
 
 
 def _largest_step(problem: Problem) -> float:
     return max(np.diff(interval.times).max(initial=0) for interval in problem.intervals)
 
 
-def _differences(coarse: Level, fine: Level, transfer: Transfer) -> dict[str, np.ndarray]:
-    """The distances between two successive levels, by quantity, for each of the levels' estimates."""
+def _gradient(problem: Problem, proposal: Proposal) -> np.ndarray:
+    """The L² gradient of `log g` at the start, as an array (1, row, 1)."""
+    g = proposal.first
+    x0 = problem.start.base_states(problem.stream.child("anchor"), np.zeros(1, dtype=int))[0]
+    return (problem.stepper.schemes.riesz @ (g.Z @ (g.z - problem.space.inner(g.Z, x0))))[None, :, None]
+
+
+def _squared_gaps(transfer: Transfer, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """Between two levels' arrays (time, row, column), for each column, in the mean over the times."""
     space = transfer.fine
-    found = {}
-    for name, fields in fine.fields.items():
-        gaps = [transfer.prolongation @ a - b for a, b in zip(coarse.fields[name], fields, strict=True)]
-        squares = [space.comm.allreduce((gap * (space.mass() @ gap)).sum(axis=0)) for gap in gaps]
-        means = np.mean(squares, axis=0)
-        if name in ("path", "guided path"):
-            means = means @ fine.included / fine.included.sum(axis=0)
-        found[name] = np.broadcast_to(np.sqrt(means), fine.log_evidence.shape)
-    found["log evidence"] = abs(coarse.log_evidence - fine.log_evidence)
-    return found
+    gaps = [transfer.prolongation @ a - b for a, b in zip(coarse, fine, strict=True)]
+    return np.mean([space.comm.allreduce((gap * (space.mass() @ gap)).sum(axis=0)) for gap in gaps], axis=0)
 
 
-def _errors(level: Level, space: Space, exact: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """A level's distances from the exact values that are given, for each of its estimates."""
-    found = {}
+def _path_distance(transfer: Transfer, coarse: Samples, fine: Samples) -> np.ndarray:
+    """In the root mean square over the samples of each estimate."""
+    included = fine.included
+    return np.sqrt(_squared_gaps(transfer, coarse.states, fine.states) @ included / included.sum(axis=0))
+
+
+def _checked(exact: Mapping[str, Any], times: int) -> Mapping[str, Any]:
     for name, value in exact.items():
         if checks.choice("each key from exact", name, _EXACT) == "log evidence":
-            found[name] = abs(level.log_evidence - checks.number(name, value))
-            continue
-        fields = level.fields[name]
-        values = [value] if name == "guide" else value
-        if len(values) != len(fields):
-            raise ValueError(
-                f"the exact {name} needs a field for each of the {len(fields)} observation times"
-            )
-        squares = [_squared_distances(space, *pair) for pair in zip(fields, values, strict=True)]
-        found[name] = np.broadcast_to(np.sqrt(np.mean(squares, axis=0)), level.log_evidence.shape)
-    return found
+            exact = {**exact, name: checks.number(name, value)}
+        elif name == "posterior mean" and len(value) != times:
+            raise ValueError(f"the exact {name} needs a field for each of the {times} observation times")
+    return exact
+
+
+def _error(space: Space, fields: np.ndarray, exact: Sequence[Any]) -> np.ndarray:
+    """The distance of each column of an array (time, row, column) from the exact fields."""
+    return np.sqrt(np.mean([_squared_distances(space, *pair) for pair in zip(fields, exact, strict=True)], 0))
 
 
 def _squared_distances(space: Space, block: np.ndarray, exact: Any) -> np.ndarray:
