@@ -16,12 +16,13 @@ from ..guides.proposal import Proposal
 from ..runs.problem import Problem
 from ..runtime import checks
 from .coupling import Hierarchy
-from .estimates import Samples, importance_samples, jackknife_error, without_noise
-from .posteriors import estimate_posteriors, guided_samples
+from .estimates import Samples, importance_samples, jackknife_error, sampling_variances, squared_norms
+from .posteriors import Posteriors, estimate_posteriors, guided_samples
 from .transfer import Transfer
 
 _EXACT = ("guide", "posterior mean", "log evidence")
 _WEIGHTED = ("posterior mean", "log evidence")
+_Truths = Sequence[Mapping[str, Any]]  # what `exact` gives for each level
 _LEAST_SIGNAL = 3.0  # standard errors, by which an error must exceed zero
 
 
@@ -172,40 +173,12 @@ def convergence_study(
     unguided = [Proposal(own.stepper, own.start, own.intervals, Unguided()) for own in problems]
     proposals, guided = guided_samples(hierarchy, guide, pairs)
     free = importance_samples(hierarchy, unguided, pairs)
-    gradients = [_gradient(*pair) for pair in zip(problems, proposals, strict=True)]
     truths = [{} if exact is None else _checked(exact(own.space.V), len(own.intervals)) for own in problems]
     posteriors = estimate_posteriors(hierarchy, proposals, guided, pairs)
 
-    names = ("path", "guided path", "guide", *_WEIGHTED)
-    estimates = {name: np.full((free[0].included.shape[1], count), np.nan) for name in names}
-    for k, transfer in enumerate(hierarchy.transfers):
-        coarse, fine = posteriors.neighbours[k]
-        estimates["path"][:, k] = _path_distance(transfer, free[k], free[k + 1])
-        estimates["guided path"][:, k] = _path_distance(transfer, guided[k], guided[k + 1])
-        estimates["guide"][:, k] = np.sqrt(_squared_gaps(transfer, gradients[k], gradients[k + 1]))
-        estimates["posterior mean"][:, k] = np.sqrt(_squared_gaps(transfer, coarse.mean(), fine.mean()))
-        estimates["log evidence"][:, k] = abs(coarse.log_mean_weight() - fine.log_mean_weight())
-    for k, (problem, truth) in enumerate(zip(problems, truths, strict=True)):
-        if "guide" in truth:
-            estimates["guide"][:, k] = _error(problem.space, gradients[k], [truth["guide"]])
-        if "posterior mean" in truth:
-            mean = posteriors.level(k).mean()
-            estimates["posterior mean"][:, k] = _error(problem.space, mean, truth["posterior mean"])
-        if "log evidence" in truth:
-            log_evidence = posteriors.importance[k].log_mean_weight()
-            estimates["log evidence"][:, k] = abs(log_evidence - truth["log evidence"])
-    troubles = list(posteriors.troubles)
-    if posteriors.method != "importance":
-        estimates["posterior mean"] = without_noise(estimates["posterior mean"])
-        troubles += [
-            f"the {name}'s error at level {k} is lost in the sampling error"
-            for name in _WEIGHTED
-            for k in np.flatnonzero(~_is_resolved(estimates[name]))
-            if k < count - 1 or name in truths[k]
-        ]
-    if posteriors.method == "bridge" and "log evidence" in truths[0]:
-        troubles.append("the chains give differences of log evidences, and none to compare with exact")
-
+    estimates = _path_errors(hierarchy, free, guided)
+    estimates["guide"] = np.tile(_guide_errors(hierarchy, proposals, truths), (len(estimates["path"]), 1))
+    estimates |= _posterior_errors(hierarchy, posteriors, truths)
     study = Study(
         h=np.array([problem.space.geometry.cell_size for problem in problems]),
         dt=np.array([_largest_step(problem) for problem in problems]),
@@ -218,7 +191,7 @@ def convergence_study(
     sizes = getattr(study, study.variable)
     with np.errstate(invalid="ignore"):
         study.rate_errors = {name: jackknife_error(_rates(own, sizes)) for name, own in estimates.items()}
-    if troubles:
+    if troubles := _troubles(posteriors, estimates, truths):
         problems[0].ranks.warn(
             "the weights have collapsed, and the study could not wholly make up for it: "
             f"{'; '.join(troubles)}. Do not trust the rates of the posterior mean or the log evidence that "
@@ -228,9 +201,64 @@ def convergence_study(
     return study
 
 
-def _is_resolved(errors: np.ndarray) -> np.ndarray:
-    """Whether each level's error is clearly more than zero, from the estimates (estimate, level)."""
-    return errors[0] >= _LEAST_SIGNAL * jackknife_error(errors)
+def _by_level(between_levels: Sequence[np.ndarray]) -> np.ndarray:
+    """An array (estimate, level). The finest level has none to be compared with."""
+    return np.column_stack([*between_levels, np.full(len(between_levels[0]), np.nan)])
+
+
+def _path_errors(
+    hierarchy: Hierarchy, free: Sequence[Samples], guided: Sequence[Samples]
+) -> dict[str, np.ndarray]:
+    return {
+        name: _by_level(list(map(_path_distance, hierarchy.transfers, samples, samples[1:])))
+        for name, samples in {"path": free, "guided path": guided}.items()
+    }
+
+
+def _guide_errors(hierarchy: Hierarchy, proposals: Sequence[Proposal], truths: _Truths) -> np.ndarray:
+    gradients = list(map(_gradient, hierarchy.problems, proposals))
+    errors = _by_level(list(map(_distance, hierarchy.transfers, gradients, gradients[1:])))
+    for k, (problem, truth) in enumerate(zip(hierarchy.problems, truths, strict=True)):
+        if "guide" in truth:
+            errors[:, k] = _error(problem.space, gradients[k], [truth["guide"]])
+    return errors
+
+
+def _posterior_errors(hierarchy: Hierarchy, posteriors: Posteriors, truths: _Truths) -> dict[str, np.ndarray]:
+    """Arrays (estimate, level). After a collapse, the means' distances are cleared of sampling variance."""
+    pairs = posteriors.neighbours
+    spaces = [transfer.fine for transfer in hierarchy.transfers]
+    gaps = [_gaps(own, a.mean(), b.mean()) for own, (a, b) in zip(hierarchy.transfers, pairs, strict=True)]
+    squares = _by_level(list(map(squared_norms, spaces, gaps)))
+    variances = _by_level(list(map(sampling_variances, spaces, gaps)))
+    of_evidence = _by_level(
+        [abs(coarse.log_mean_weight() - fine.log_mean_weight()) for coarse, fine in pairs]
+    )
+    for k, (problem, truth) in enumerate(zip(hierarchy.problems, truths, strict=True)):
+        if "posterior mean" in truth:
+            mean = posteriors.level(k).mean()
+            squares[:, k] = _error(problem.space, mean, truth["posterior mean"]) ** 2
+            variances[:, k] = sampling_variances(problem.space, mean)
+        if "log evidence" in truth:
+            of_evidence[:, k] = abs(posteriors.importance[k].log_mean_weight() - truth["log evidence"])
+    if posteriors.method != "importance":
+        squares = np.where(squares >= variances, squares - variances, np.nan)
+    return {"posterior mean": np.sqrt(squares), "log evidence": of_evidence}
+
+
+def _troubles(posteriors: Posteriors, estimates: Mapping[str, np.ndarray], truths: _Truths) -> list[str]:
+    """What cannot be trusted after the weights have collapsed."""
+    if posteriors.method == "importance":
+        return []
+    troubles = list(posteriors.troubles)
+    for name in _WEIGHTED:
+        is_resolved = estimates[name][0] >= _LEAST_SIGNAL * jackknife_error(estimates[name])
+        lost = [str(k) for k in np.flatnonzero(~is_resolved) if k < len(truths) - 1 or name in truths[k]]
+        if lost:
+            troubles.append(f"the {name}'s error is lost in the sampling error at level {' and '.join(lost)}")
+    if posteriors.method == "bridge" and "log evidence" in truths[0]:
+        troubles.append("the chains give differences of log evidences, and none to compare with exact")
+    return troubles
 
 
 def _largest_step(problem: Problem) -> float:
@@ -244,17 +272,20 @@ def _gradient(problem: Problem, proposal: Proposal) -> np.ndarray:
     return (problem.stepper.schemes.riesz @ (g.Z @ (g.z - problem.space.inner(g.Z, x0))))[None, :, None]
 
 
-def _squared_gaps(transfer: Transfer, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
-    """Between two levels' arrays (time, row, column), for each column, in the mean over the times."""
-    space = transfer.fine
-    gaps = [transfer.prolongation @ a - b for a, b in zip(coarse, fine, strict=True)]
-    return np.mean([space.comm.allreduce((gap * (space.mass() @ gap)).sum(axis=0)) for gap in gaps], axis=0)
+def _gaps(transfer: Transfer, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """Between two levels' arrays (time, row, column), in the fine space."""
+    return np.array([transfer.prolongation @ block for block in coarse]) - fine
+
+
+def _distance(transfer: Transfer, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """For each column, in the root mean square over the times."""
+    return np.sqrt(squared_norms(transfer.fine, _gaps(transfer, coarse, fine)))
 
 
 def _path_distance(transfer: Transfer, coarse: Samples, fine: Samples) -> np.ndarray:
     """In the root mean square over the samples of each estimate."""
     included = fine.included
-    return np.sqrt(_squared_gaps(transfer, coarse.states, fine.states) @ included / included.sum(axis=0))
+    return np.sqrt(_distance(transfer, coarse.states, fine.states) ** 2 @ included / included.sum(axis=0))
 
 
 def _checked(exact: Mapping[str, Any], times: int) -> Mapping[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..algebra.space import Space
 from ..guides.proposal import Proposal
 from ..runs import weights
 from .coupling import Hierarchy, batches
@@ -75,15 +76,21 @@ def jackknife_error(estimates: np.ndarray) -> np.ndarray:
     return np.sqrt((len(estimates) - 2) * estimates[1:].var(axis=0))
 
 
-def without_noise(distances: np.ndarray) -> np.ndarray:
-    """The estimates of distances between means, less the sampling variance that adds to their squares.
+def sampling_variances(space: Space, means: np.ndarray) -> np.ndarray:
+    """What sampling adds to the squared norm of each estimate in an array (time, row, estimate).
 
-    The estimates run along the first axis. One is NaN if nothing is left of it.
+    Each is found from the groups that the estimate itself has. Fewer than three groups give zeros.
     """
-    if len(distances) == 1:
-        return distances
-    squares = distances**2
-    excess = squares[1:].mean(axis=0) - squares[0]  # the variance is larger with a group left out
-    squares -= (len(squares) - 2) * excess
-    squares[1:] -= excess
-    return np.sqrt(np.where(squares >= 0, squares, np.nan))
+    groups = means.shape[-1] - 1
+    if groups < 3:
+        return np.zeros(groups + 1)
+    left_out = means[..., 1:]
+    squares = squared_norms(space, (groups - 1) * (left_out - left_out.mean(axis=-1, keepdims=True)))
+    without_each = (squares.sum() - groups / (groups - 1) * squares) / ((groups - 1) * (groups - 2))
+    return np.array([squares.sum() / (groups * (groups - 1)), *without_each])
+
+
+def squared_norms(space: Space, fields: np.ndarray) -> np.ndarray:
+    """In L², of each column of an array (time, row, column), in the mean over the times."""
+    mass = space.mass()
+    return space.comm.allreduce(np.mean([(block * (mass @ block)).sum(axis=0) for block in fields], axis=0))

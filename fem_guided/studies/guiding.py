@@ -103,7 +103,7 @@ class _PilotSums:
             self.amplitudes.append(stepper.amplitude.sums(self.times, path))
 
     def refitted(self) -> Proposal:
-        """The proposal with the mean Jacobian, the offset that matches the mean drift, and the mean of `G`."""
+        """Its guide has the mean Jacobian, the offset that matches the mean drift, and the mean of `G`."""
         old = self.proposal
         stepper = old.stepper
         count = np.isfinite(self.log_weights).sum()

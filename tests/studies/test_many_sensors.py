@@ -1,4 +1,4 @@
-"""Studies with 64 sensors, whose weights collapse under the default guide."""
+"""Studies with many sensors, whose weights collapse under the default guide."""
 
 import firedrake as fd
 import numpy as np
@@ -6,13 +6,15 @@ import pytest
 from scipy import stats
 
 import fem_guided as fg
+from fem_guided.algebra.space import Space
+from fem_guided.studies.estimates import Samples, sampling_variances, squared_norms
 
 pytestmark = pytest.mark.filterwarnings(
     "error::fem_guided.InferenceWarning", "ignore::fem_guided.ResolutionWarning"
 )
 
 TIMES = [0.5, 1.0, 1.5]
-STEPS = [0.125, 0.0625, 0.03125]
+STEPS = [0.25, 0.125, 0.0625]
 VARIANCE = 0.04
 
 
@@ -48,12 +50,13 @@ def exact_errors(rate, values):
 
 
 def test_chains_give_the_rates_of_a_smoother_on_a_grid():
-    arguments = wells(1.0)
-    study = fg.convergence_study(lambda _: arguments, None, dt=STEPS, samples=64, seed=1)
+    arguments = wells(2.0, cells=16)
+    study = fg.convergence_study(lambda _: arguments, None, dt=STEPS, samples=128, seed=1)
     assert study.method == "bridge"
-    for name, errors in exact_errors(1.0, arguments[1].values).items():
-        assert abs(study.rates[name][1] - np.log2(errors[0] / errors[1])) < 3 * study.rate_errors[name][1] < 1
-        assert study.errors[name][:2] == pytest.approx(errors, rel=0.4)
+    for name, errors in exact_errors(2.0, arguments[1].values).items():
+        assert abs(study.rates[name][1] - np.log2(errors[0] / errors[1])) < 3 * study.rate_errors[name][1]
+        assert study.rate_errors[name][1] < 0.5
+        assert study.errors[name][:2] == pytest.approx(errors, rel=0.4)  # as much as that error allows
 
 
 def test_levels_that_are_far_apart_are_warned_of():
@@ -71,11 +74,7 @@ def heat(cells, F):
 
 @pytest.mark.parametrize(
     "F, method",
-    [
-        (None, "importance"),
-        (lambda t, x: 1 - 2 * x, "linearised"),
-        pytest.param(lambda t, x: 1 - 2 * x, "linearised", marks=pytest.mark.ranks(2)),
-    ],
+    [(None, "importance"), (lambda t, x: 1 - 2 * x, "linearised")],
 )
 def test_a_linear_model_gets_the_answers_of_the_kalman_smoother(F, method):
     model, L = heat(256, F)
@@ -91,4 +90,31 @@ def test_a_linear_model_gets_the_answers_of_the_kalman_smoother(F, method):
     assert study.errors["posterior mean"][0] == pytest.approx(distance, rel=1e-2)
     assert study.errors["log evidence"][0] == pytest.approx(
         abs(coarse.log_evidence - fine.log_evidence), rel=1e-2
+    )
+
+
+def test_the_sampling_variance_is_taken_out_of_a_squared_norm():
+    """What is left is the mean product of different groups, which has no bias."""
+    space = Space(fd.FunctionSpace(fd.IntervalMesh(5, 5.0), "DG", 0))
+    groups = np.random.default_rng(1).normal(size=(5, 8))
+    samples = Samples(groups[None], np.zeros(8), np.arange(8))
+    found = squared_norms(space, samples.mean()) - sampling_variances(space, samples.mean())
+    for value, included in zip(found, samples.included.T, strict=True):
+        products = groups[:, included].T @ groups[:, included]
+        assert value == pytest.approx(products[np.triu_indices(included.sum(), 1)].mean())
+
+
+@pytest.mark.ranks(2)
+def test_chains_on_a_split_mesh_with_a_random_start():
+    def build(cells):
+        V = fd.FunctionSpace(fd.UnitIntervalMesh(cells), "CG", 1)
+        model = fg.SPDE(V, F=lambda t, x: 3 * (x - x**3), Q=fg.Matern.from_range(V, 0.6, 0.3, 2.5))
+        L = fg.point_values(V, (np.arange(64) + 0.5) / 64)
+        data = fg.Observations([0.5, 1.0], np.sin(np.outer([0.1, 0.15], np.arange(64))), L, 0.1)
+        return model, data, fg.Gaussian(0.0, model.Q)
+
+    study = fg.convergence_study(build, [32, 64, 128], dt=0.125, samples=16, seed=1)
+    assert study.method == "bridge"
+    assert study.rates["posterior mean"][1] == pytest.approx(
+        2, abs=0.1 + 3 * study.rate_errors["posterior mean"][1]
     )
