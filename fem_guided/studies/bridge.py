@@ -104,7 +104,8 @@ class _Chains:
 
 def _pcn(old: Inputs, fresh: Inputs, beta: float, restarted: np.ndarray) -> Inputs:
     """A start that the user's function draws cannot be moved a little, so some chains propose a new one."""
-    kept, added = np.float32([np.sqrt(1 - beta**2), beta])
+    kept = np.float32(np.sqrt(1 - beta**2))
+    added = np.float32(beta)
     return Inputs(
         np.where(restarted[:, None], fresh.base_states, old.base_states),
         kept * old.initial + added * fresh.initial,

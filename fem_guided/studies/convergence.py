@@ -253,7 +253,8 @@ def _troubles(posteriors: Posteriors, estimates: Mapping[str, np.ndarray], truth
     troubles = list(posteriors.troubles)
     for name in _WEIGHTED:
         is_resolved = estimates[name][0] >= _LEAST_SIGNAL * jackknife_error(estimates[name])
-        lost = [str(k) for k in np.flatnonzero(~is_resolved) if k < len(truths) - 1 or name in truths[k]]
+        levels = len(truths) if name in truths[-1] else len(truths) - 1
+        lost = [str(k) for k in range(levels) if not is_resolved[k]]
         if lost:
             troubles.append(f"the {name}'s error is lost in the sampling error at level {' and '.join(lost)}")
     if posteriors.method == "bridge" and "log evidence" in truths[0]:
