@@ -17,12 +17,13 @@ def command(script, *arguments, ranks=1):
 def environment():
     """Without what MPI added to this process's environment when it started, which os.environ does not see."""
     return {
-        "OMPI_MCA_odls_base_sigkill_timeout": "5",  # the time for a checkpoint after SIGTERM
+        "OMPI_MCA_odls_base_sigkill_timeout": "5",  # Open MPI 4's time for a checkpoint after SIGTERM
         **os.environ,
         "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
         # Other tests share the cores.
         "OMPI_MCA_mpi_yield_when_idle": "1",
-        "OMPI_MCA_hwloc_base_binding_policy": "none",
+        "OMPI_MCA_hwloc_base_binding_policy": "none",  # Open MPI 4
+        "PRTE_MCA_hwloc_default_binding_policy": "none",  # Open MPI 5
     }
 
 
