@@ -4,7 +4,6 @@ Every scalar subexpression becomes one C variable, and equal ones are computed o
 the compiler to vectorise.
 """
 
-import platform
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ import numpy as np
 import ufl
 from ufl import classes as uc
 
+from ..runtime.libraries import vector_math
 from .integrals import Integral
 
 Component = tuple[int, ...]  # of a tensor; empty for a scalar
@@ -59,21 +59,6 @@ void pointwise(int64_t points, int64_t width, const double *restrict in, double 
       for (int64_t e = i * width; e < (i + 1) * width; e++) POINT(e, i)
 }}
 """
-
-
-def _vector_math() -> str:
-    """Declarations of glibc's vectorised functions, which it makes itself only under -ffast-math."""
-    library, version = platform.libc_ver()
-    if platform.machine() != "x86_64" or library != "glibc":
-        return ""
-    names = ["exp", "log", "sin", "cos"]
-    if tuple(map(int, version.split(".")[:2])) >= (2, 35):
-        names += ["tanh", "cosh", "sinh", "tan", "atan", "asin", "acos", "erf"]
-    declarations = [f"double {name}(double);" for name in names] + ["double pow(double, double);"]
-    return "".join(f"#pragma omp declare simd notinbranch\n{line}\n" for line in declarations)
-
-
-_VECTOR_MATH = _vector_math()
 
 
 class NotPointwise(Exception):
@@ -169,7 +154,7 @@ class Translator:
         outputs = [self._finite(name) if self._may_be_singular else name for name in self.outputs]
         body += [f"out[{j} * n + e] = {output};" for j, output in enumerate(outputs)]
         has_fields = len(self._arguments.fields)
-        return _TEMPLATE.format(vector_math=_VECTOR_MATH, body=" ".join(body), has_fields=has_fields)
+        return _TEMPLATE.format(vector_math=vector_math(), body=" ".join(body), has_fields=has_fields)
 
     def _finite(self, code: str) -> str:
         """The same C expression, which in a derivative is zero wherever it would not be finite."""

@@ -7,7 +7,9 @@ import hashlib
 import os
 import platform
 import shlex
+import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -23,12 +25,20 @@ _LIBRARIES = ["-lm"]
 if platform.machine() == "x86_64":
     _FLAGS += ["-march=native", "-mprefer-vector-width=512"]
 _SECONDS_TO_WAIT = 120.0  # for another process's compiler, which may have been suspended
+_VECTOR_FUNCTIONS = {  # those of glibc's libmvec, with their numbers of arguments
+    **dict.fromkeys(["exp", "log", "sin", "cos"], 1),
+    **dict.fromkeys(["tanh", "cosh", "sinh", "tan", "atan", "asin", "acos", "erf"], 1),  # from glibc 2.35
+    "pow": 2,
+}
 
 
 @functools.cache
 def load(source: str) -> ctypes.CDLL:
     """The shared library of this source. Not collective: ranks take turns by a lock on a file."""
-    digest = hashlib.sha256(_target() + " ".join(_command()).encode() + source.encode()).hexdigest()
+    command = _command()
+    # The compiler of each environment links its own MPI, though both may be called mpicc.
+    key = [sys.prefix, shutil.which(command[0]), *command, source]
+    digest = hashlib.sha256(_target() + repr(key).encode()).hexdigest()
     path = _directory() / f"{digest[:32]}.so"
     library = _cached(path)
     if library is not None:
@@ -39,6 +49,34 @@ def load(source: str) -> ctypes.CDLL:
             return library
         _compile(source, path)
     return ctypes.CDLL(str(path))
+
+
+@functools.cache
+def vector_math() -> str:
+    """C declarations of those of glibc's vectorised functions that a library can call here.
+
+    glibc declares them itself only under -ffast-math. A compiler may link against an older glibc than the
+    running one, as conda's does. The running libmvec is therefore loaded for all libraries to see, and
+    supplies what the linker left open. A trial library shows whether that works.
+    """
+    if platform.machine() != "x86_64":
+        return ""
+    try:
+        libmvec = ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL)
+    except OSError:
+        return ""
+    declarations, calls = "", ""
+    for name, count in _VECTOR_FUNCTIONS.items():
+        if hasattr(libmvec, f"_ZGVbN2{'v' * count}_{name}"):  # its name for a vector of two
+            parameters, arguments = ", ".join(["double"] * count), ", ".join(["x[i]"] * count)
+            declarations += f"#pragma omp declare simd notinbranch\ndouble {name}({parameters});\n"
+            calls += f"x[i] = {name}({arguments});"
+    loop = f"#pragma omp simd\nfor (int i = 0; i < 64; i++) {{ {calls} }}"
+    try:
+        load(f"{declarations}void trial(double *x) {{\n{loop}\n}}")
+    except (RuntimeError, OSError):
+        return ""
+    return declarations
 
 
 def _command() -> list[str]:

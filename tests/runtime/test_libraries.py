@@ -1,14 +1,18 @@
 """The cache of compiled libraries. Locks are held by open files, so threads contend as ranks do."""
 
+import ctypes
 import errno
 import fcntl
 import os
+import platform
 import shlex
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import petsctools
 import pytest
+from packaging.version import Version
 
 from fem_guided.runtime import libraries
 from fem_guided.runtime.scalars import require_real_doubles
@@ -59,6 +63,31 @@ def test_a_truncated_library_is_compiled_again(compilations, tmp_path, monkeypat
     assert load(SOURCE).answer() == 42
     assert load(SOURCE).answer() == 42
     assert compilations() == 2
+
+
+def test_another_environment_compiles_its_own_library(compilations, monkeypatch):
+    first = load(SOURCE)
+    monkeypatch.setattr("sys.prefix", "/another/environment")
+    assert load(SOURCE)._name != first._name
+    assert compilations() == 2
+
+
+@pytest.mark.parametrize("name, since", [("exp", (2, 22)), ("tanh", (2, 35))])
+def test_a_function_is_vectorised_if_the_running_glibc_has_it(name, since):
+    loop = f"#pragma omp simd\nfor (int i = 0; i < 64; i++) x[i] = {name}(x[i]);"
+    library = load(f"#include <math.h>\n{libraries.vector_math()}void apply(double *x) {{\n{loop}\n}}")
+    values = (x := np.linspace(-3, 3, 64)).copy()
+    library.apply(ctypes.c_void_p(values.ctypes.data))
+    np.testing.assert_allclose(values, getattr(np, name)(x), rtol=1e-14)
+    libc, version = platform.libc_ver()
+    has_it = (platform.machine(), libc) == ("x86_64", "glibc") and Version(version).release >= since
+    assert (f"v_{name}".encode() in Path(library._name).read_bytes()) == has_it
+
+
+def test_nothing_is_vectorised_if_the_linker_refuses(compilations, monkeypatch):
+    monkeypatch.setattr(libraries, "_LIBRARIES", ["-Wl,--no-undefined"])
+    monkeypatch.setattr(libraries, "load", load)
+    assert libraries.vector_math.__wrapped__() == ""
 
 
 @pytest.mark.parametrize("scalars, name", [(np.complex128, "a complex build"), (np.float32, "float32")])
