@@ -14,6 +14,7 @@ from pathlib import Path
 from packaging.requirements import Requirement
 
 PIP_INSTALL = [sys.executable, "-m", "pip", "install"]
+COMPILED_BY_THE_BUILD = ("firedrake", "petsc4py")  # it may still be at work on them
 
 
 def is_satisfied(line: str) -> bool:
@@ -61,7 +62,8 @@ def main(action: str, pyproject: str) -> None:
     required = missing(project["dependencies"])
     extras = {name: missing(lines) for name, lines in project["optional-dependencies"].items()}
     if action == "install":
-        install(sum(extras.values(), required))
+        lines = sum(extras.values(), required)
+        install([line for line in lines if Requirement(line).name not in COMPILED_BY_THE_BUILD])
     else:
         report(required, extras)
 
