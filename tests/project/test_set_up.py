@@ -7,7 +7,7 @@ import sys
 import pytest
 from problems import ROOT
 
-TOOLS = ["bash", "cat", "cut", "dirname", "env", "flock", "id", "mkdir", "nproc", "realpath", "rm", "sed", "tail"]
+TOOLS = "bash cat cut dirname env flock grep id mkdir nproc realpath rm sed sha256sum tail touch"
 SOURCE, CONDA = "firedrake-2026.10.0", "firedrake-2026.10.0-conda"
 
 
@@ -21,7 +21,7 @@ def write_program(path, text):
 def run(tmp_path):
     """`run` on a machine with no Python, no Debian and no conda, other than what is put in `bin`."""
     (tmp_path / "bin").mkdir()
-    for tool in [*TOOLS, "grep", "sha256sum", "touch"]:
+    for tool in TOOLS.split():
         (tmp_path / "bin" / tool).symlink_to(shutil.which(tool))
 
     def run(**variables):
