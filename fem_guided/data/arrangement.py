@@ -1,21 +1,26 @@
-"""From a list of measurements to rows by time, and the sensors of each time."""
+"""From a list of measurements to their places in the mesh, their rows by time, and each time's sensors."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..algebra.point_rows import Located, locate, located_rows, point_rows
+from ..algebra.space import Space
+from ..equation.geography import longitudes_within, points_on_sphere
 from ..equation.sensors import RowsOn, Sensors, Subset
-from . import cells
+from ..tables import cells
+from ..tables.positions import Positions
 from .measurements import Measurements
 
 REPEATS = ("refuse", "keep", "distinct", "mean")
 # Stations that stay are the sensors of every time, unless nearly all that table would be gaps.
 _CELLS_TO_A_VALUE = {"named": 20, "unnamed": 4}
 _FEW_CELLS = 10**6
+OUTSIDE = ("refuse", "drop")
+_TOLERANCE = 1e-6
 
 
 def groups(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,66 +67,6 @@ def with_repeats_settled(table: Measurements, repeats: str) -> tuple[Measurement
     variance = None if table.variance is None else mean(table.variance)
     means = replace(table.take(firsts), value=mean(table.value), variance=variance)
     return means, np.zeros(len(firsts), dtype=int)
-
-
-class TableSensors(Sensors):
-    """All the sensors of a table. Those of each time are a `Subset`, within which the names differ.
-
-    `labels` has a row for each, with its station, coordinates and variable as the table had them.
-    """
-
-    def __init__(
-        self, V: Any, rows: Any, rows_on: RowsOn, table: Measurements, first: np.ndarray, repeat: np.ndarray
-    ) -> None:
-        super().__init__(V, rows, None, rows_on)
-        self.has_errors = table.variance is not None
-        self._repeat = repeat[first]
-        self._stations = _named(table.station[first], table.station_names)
-        self._variables = _named(table.variable[first], table.variable_names)
-        self._axes = [] if table.positions is None else table.positions.names
-        self._coordinates = np.zeros((len(first), 0))
-        if table.positions is not None:
-            self._coordinates = table.positions.coordinates[table.point[first]]
-
-    def labels(self, chosen: np.ndarray) -> dict[str, np.ndarray]:
-        columns = {
-            "station": self._stations,
-            **dict(zip(self._axes, self._coordinates.T, strict=True)),
-            "variable": self._variables,
-        }
-        return {name: column[chosen] for name, column in columns.items() if column is not None}
-
-    def different_names(self, mask: np.ndarray) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self._names_of(np.flatnonzero(mask))))
-
-    def numbers_among(self, names: tuple[str, ...]) -> np.ndarray:
-        """For each sensor the place of its name among these, or −1."""
-        return pd.Index(names).get_indexer(self._names_of(np.arange(len(self))))
-
-    def stations_of(self, chosen: np.ndarray) -> list[str]:
-        """If the table has none, places stand for them."""
-        if self._stations is None:
-            return [f"({', '.join(map(repr, point))})" for point in self._coordinates[chosen].tolist()]
-        return self._stations[chosen].tolist()
-
-    def _names_of(self, chosen: np.ndarray) -> list[str]:
-        """Such as "Kiel", "Kiel: salinity", "Kiel #2" or, with no station, "(0.5, 0.25)"."""
-        names = self.stations_of(chosen)
-        if self._variables is not None and self._has_several_variables:
-            names = [
-                f"{name}: {variable}" for name, variable in zip(names, self._variables[chosen], strict=True)
-            ]
-        return [
-            f"{name} #{k + 1}" if k else name for name, k in zip(names, self._repeat[chosen], strict=True)
-        ]
-
-    @cached_property
-    def _has_several_variables(self) -> bool:
-        return self._variables is not None and bool(np.any(self._variables != self._variables[0]))
-
-
-def _named(codes: np.ndarray, names: list[str] | None) -> np.ndarray | None:
-    return None if names is None else np.array(names, dtype=object)[codes]
 
 
 @dataclass(frozen=True)
@@ -182,3 +127,65 @@ def _changing(table: Measurements, sensor: np.ndarray, first: np.ndarray) -> Arr
     return Arrangement(
         times, first, sensor, by_time, lambda whole: [Subset(whole, some) for some in by_time(sensor)]
     )
+
+
+@dataclass(frozen=True)
+class Placement:
+    """For each row of a table's positions, its point in the mesh's coordinates and its cell."""
+
+    space: Space
+    points: np.ndarray
+    located: Located
+
+    def rows(self, which: np.ndarray, components: np.ndarray) -> tuple[Any, RowsOn]:
+        """Of sensors at these points, and a way to make them again if the mesh moves."""
+        points = self.points[which]
+        rows = located_rows(self.space, self.located.take(which), components)
+        return rows, lambda W: point_rows(Space(W), points, components, _TOLERANCE)
+
+
+def place(table: Measurements, space: Space, outside: str) -> tuple[Measurements, Placement]:
+    """The measurements on the mesh, with `point` counting the different positions. It is collective."""
+    positions = table.positions
+    assert positions is not None
+    coordinates = positions.coordinates[table.point]
+    lacking = np.isnan(coordinates).any(axis=1)
+    if lacking.any() and outside == "refuse":
+        i = lacking.argmax()
+        name = positions.names[np.isnan(coordinates[i]).argmax()]
+        raise ValueError(f"{table.place(i)}: the coordinate {name!r} is missing. {_remedy(lacking)}")
+    if lacking.all():
+        raise ValueError("no measurement has all its coordinates")
+    if lacking.any():
+        table, coordinates = table.take(~lacking), coordinates[~lacking]
+    point, firsts = groups(*coordinates.T)
+    positions = replace(positions, coordinates=coordinates[firsts])
+    table = replace(table, point=point, positions=positions)
+
+    on_sphere = coordinates.shape[1] < space.geometry.dimension
+    points = points_on_sphere(space.mesh, *positions.coordinates.T) if on_sphere else _plain(positions, space)
+    located = locate(space, points, _TOLERANCE, on_sphere)
+    is_outside = located.ranks[point] < 0
+    if is_outside.all() or (is_outside.any() and outside == "refuse"):
+        i = is_outside.argmax()
+        where = ", ".join(
+            f"{name} = {x:.8g}" for name, x in zip(positions.names, coordinates[i], strict=True)
+        )
+        low, high = (", ".join(f"{x:g}" for x in corner) for corner in space.geometry.bounds)
+        extent = "" if on_sphere else f", which reaches from ({low}) to ({high})"
+        raise ValueError(f"{table.place(i)}: {where} is outside the mesh{extent}. {_remedy(is_outside)}")
+    return table.take(~is_outside) if is_outside.any() else table, Placement(space, points, located)
+
+
+def _plain(positions: Positions, space: Space) -> np.ndarray:
+    points = positions.coordinates.copy()
+    for axis, role in enumerate(positions.roles):
+        if role == "longitude":
+            points[:, axis] = longitudes_within(points[:, axis], *space.geometry.bounds[:, axis])
+    return points
+
+
+def _remedy(faulty: np.ndarray) -> str:
+    if faulty.all():
+        return "So it is with every measurement"
+    return f"To leave out such measurements, {faulty.sum()} of {len(faulty)}, give outside='drop'"

@@ -1,6 +1,7 @@
 """From a table's dates, durations or numbers to the model's times, and back to dates."""
 
 import datetime
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,29 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ..runtime import checks
-from . import cells, origins, units
-
-
-@dataclass(frozen=True)
-class Axis:
-    """What a table says of the numbers that are its times, such as "hours" or "days since 1950-01-01"."""
-
-    units: str = ""
-    calendar: str = "standard"
-
-    @classmethod
-    def from_name(cls, name: str) -> "Axis":
-        """By a column's name, such as "time (hours)", "time_s" or "day"."""
-        bracketed = re.search(r"[(\[](.*)[)\]]", name)
-        return cls(bracketed[1] if bracketed else re.sub(r"(?i)^(time|t)[\s_/]+(in )?", "", name))
-
-    def start(self) -> cftime.datetime | None:
-        """The date that the numbers count from, if they say."""
-        reference = re.split(r"(?i)\s+since\s+", self.units.strip(), maxsplit=1)[1:]
-        if not reference:
-            return None
-        with_full_year = re.sub(r"^\d{1,3}(?=-\d\d?-\d\d?\b)", lambda year: year[0].zfill(4), reference[0])
-        return origins.in_calendar(with_full_year, self.calendar)
+from ..tables import calendars, cells
+from ..tables.calendars import Axis
+from ..tables.times import Times
 
 
 @dataclass(frozen=True)
@@ -59,7 +40,7 @@ class Clock:
         return self.origin.calendar if isinstance(self.origin, cftime.datetime) else None
 
     def has_zone(self, date_format: str | None = None) -> bool:
-        return self.origin is not None and origins.timestamp(self.origin, date_format).tz is not None
+        return self.origin is not None and calendars.timestamp(self.origin, date_format).tz is not None
 
     def times(self, dates: Any) -> Any:
         """The model's times of dates, texts or durations: an array, or a float for one. Numbers stay."""
@@ -70,7 +51,7 @@ class Clock:
         elif self.calendar and when.dtype.kind != "m":
             zero = self.origin.has_year_zero
             times = self.from_calendar_dates(
-                [origins.in_calendar(date, self.calendar, zero) for date in when]
+                [calendars.in_calendar(date, self.calendar, zero) for date in when]
             )
         else:
             try:
@@ -82,7 +63,7 @@ class Clock:
 
     def dates(self, times: Any) -> Any:
         """The dates of the model's times: a DatetimeIndex, an array of cftime dates, or one date for one."""
-        length = units.unit_length(self.unit, self.calendar or "standard")
+        length = calendars.unit_length(self.unit, self.calendar or "standard")
         elapsed = np.atleast_1d(checks.array("times", times)) * float(length)
         tick, name = (1, "ns") if length < 10**6 and not self.calendar else (1000, "us")
         # Digits that are only the rounding error of the times are dropped.
@@ -108,7 +89,7 @@ class Clock:
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "Clock":
         if record["calendar"]:
-            return cls(origins.in_calendar(record["origin"], record["calendar"]), record["unit"])
+            return cls(calendars.in_calendar(record["origin"], record["calendar"]), record["unit"])
         origin = pd.Timestamp(record["origin"])
         return cls(origin.tz_convert(record["zone"]) if record["zone"] else origin, record["unit"])
 
@@ -130,15 +111,25 @@ class Clock:
             return self.read_dates(pd.DatetimeIndex(when))
         if all(isinstance(stamp, cftime.datetime) for stamp in when):
             times = self.from_calendar_dates(list(when))
-            return times, self._at(origins.in_calendar(self.origin, when[0].calendar, when[0].has_year_zero))
+            return times, self._at(
+                calendars.in_calendar(self.origin, when[0].calendar, when[0].has_year_zero)
+            )
         stamps = np.array([checks.text(stamp) for stamp in when.tolist()], dtype=object)
         return self.read_dates(cells.dates(stamps, cells.Places("row", range(len(when))), None))
+
+    def read_table(self, times: Times) -> "tuple[np.ndarray, Clock | None]":
+        """As `read`, for the rows of a table. A row without a time has NaN."""
+        if len(times.when) and times.when.dtype.kind == "M":
+            different, kept = self.read_dates(pd.DatetimeIndex(times.when), times.date_format)
+            return np.append(different, np.nan)[times.codes], kept
+        numbers, clock = self.read(times.when, times.axis)
+        return np.append(numbers, np.nan)[times.codes], clock
 
     def read_dates(
         self, dates: pd.DatetimeIndex, date_format: str | None = None
     ) -> "tuple[np.ndarray, Clock]":
         times = self.from_dates(dates, date_format)
-        origin = origins.timestamp(self.origin, date_format)
+        origin = calendars.timestamp(self.origin, date_format)
         is_local = dates.tz is not None and str(dates.tz) != "UTC"
         return times, self._at(origin.tz_convert(dates.tz) if is_local else origin)
 
@@ -149,9 +140,9 @@ class Clock:
             return times, None
         origin = start
         if self.origin is not None:
-            origin = origins.in_calendar(self.origin, axis.calendar, start.has_year_zero)
+            origin = calendars.in_calendar(self.origin, axis.calendar, start.has_year_zero)
         if origin.calendar in ("standard", "proleptic_gregorian") and origin.year > 1582:
-            origin = origins.timestamp(origin, None)
+            origin = calendars.timestamp(origin, None)
         return times, self._at(origin)
 
     def read_argument(self, times: Any) -> "tuple[Any, Clock | None]":
@@ -164,41 +155,40 @@ class Clock:
         if self.origin is None or self.unit is None:
             raise ValueError("the times are numbers: give both origin= and unit= to date them, or neither")
         is_cf = isinstance(self.origin, cftime.datetime)
-        return times, self._at(self.origin if is_cf else origins.timestamp(self.origin, None))
+        return times, self._at(self.origin if is_cf else calendars.timestamp(self.origin, None))
 
     def _at(self, origin: Any) -> "Clock":
-        length = units.unit_length(self.unit, getattr(origin, "calendar", "standard"))
-        return Clock(origin, self.unit if isinstance(self.unit, str) else units.spelled(length))
+        length = calendars.unit_length(self.unit, getattr(origin, "calendar", "standard"))
+        return Clock(origin, self.unit if isinstance(self.unit, str) else calendars.spelled(length))
 
     def from_dates(self, dates: pd.DatetimeIndex, date_format: str | None = None) -> np.ndarray:
         self._require_both()
-        origin = origins.timestamp(self.origin, date_format)
+        origin = calendars.timestamp(self.origin, date_format)
         if (origin.tz is None) != (dates.tz is None):
             raise ValueError(
                 'either both the dates and the origin have a time zone, as in "2024-01-01T00:00Z", or neither'
             )
-        elapsed = _nanoseconds(dates) - _nanoseconds(pd.DatetimeIndex([origin]))
-        return np.where(dates.isna(), np.nan, _divided(elapsed, units.unit_length(self.unit)))
+        start = int(origin.asm8.astype(np.int64)) * int(calendars.unit_length(origin.unit))
+        return _counted(dates, start, calendars.unit_length(self.unit))
 
     def from_calendar_dates(self, dates: list[cftime.datetime]) -> np.ndarray:
         self._require_both()
         calendar = dates[0].calendar
-        origin = origins.in_calendar(self.origin, calendar, dates[0].has_year_zero)
-        elapsed = np.array([units.nanoseconds(date - origin) for date in dates], dtype=object)
-        return _divided(elapsed, units.unit_length(self.unit, calendar))
+        origin = calendars.in_calendar(self.origin, calendar, dates[0].has_year_zero)
+        elapsed = np.array([calendars.nanoseconds(date - origin) for date in dates], dtype=object)
+        return _divided(elapsed, calendars.unit_length(self.unit, calendar))
 
     def from_durations(self, durations: pd.TimedeltaIndex) -> np.ndarray:
         if self.unit is None:
             raise ValueError('the times are durations: give unit=, such as unit="days"')
-        elapsed = _nanoseconds(durations) - self._origin_as_duration()
-        return np.where(durations.isna(), np.nan, _divided(elapsed, units.unit_length(self.unit)))
+        return _counted(durations, self._origin_as_duration(), calendars.unit_length(self.unit))
 
     def from_numbers(self, numbers: np.ndarray, axis: Axis) -> np.ndarray:
         """Without an origin and a unit, the numbers are the model's times already."""
         if self.origin is None and self.unit is None:
             return numbers
         word, *reference = re.split(r"(?i)\s+since\s+", axis.units.strip(), maxsplit=1)
-        step = units.length_of_word(word, axis.calendar)
+        step = calendars.length_of_word(word, axis.calendar)
         if step is None and reference:
             raise ValueError(
                 f"the times are in {axis.units!r}, which is no fixed duration in the calendar "
@@ -213,14 +203,14 @@ class Clock:
         if self.unit is None:
             self._require_both()
         if self.origin is not None and (start := axis.start()) is not None:
-            origin = origins.in_calendar(self.origin, axis.calendar, start.has_year_zero)
-            shift = Fraction(units.nanoseconds(origin - start))
+            origin = calendars.in_calendar(self.origin, axis.calendar, start.has_year_zero)
+            shift = Fraction(calendars.nanoseconds(origin - start))
         else:
             shift = Fraction(self._origin_as_duration())
         # Whole steps are taken off first, which loses no digits.
         whole, rest = divmod(shift, step)
         steps = numbers - whole - float(rest / step)
-        ratio = step / units.unit_length(self.unit, axis.calendar)
+        ratio = step / calendars.unit_length(self.unit, axis.calendar)
         return steps * float(ratio.numerator) / float(ratio.denominator)
 
     def _require_both(self) -> None:
@@ -230,7 +220,7 @@ class Clock:
             )
 
     def _origin_as_duration(self) -> int:
-        length = 0 if self.origin is None else units.length_of(self.origin)
+        length = 0 if self.origin is None else calendars.length_of(self.origin)
         if length is None:
             raise ValueError(
                 f"the times are durations from an unknown date, so origin={self.origin!r} cannot be placed "
@@ -252,10 +242,22 @@ def _scalar(value: Any) -> Any:
     return checks.text(value) if isinstance(value, bytes) else value
 
 
-def _nanoseconds(times: pd.DatetimeIndex | pd.TimedeltaIndex) -> np.ndarray:
-    """As Python's integers, which do not overflow after 292 years."""
-    return times.asi8.astype(object) * units.length_of_word(times.unit)
-
-
 def _divided(nanoseconds: np.ndarray, length: Fraction) -> np.ndarray:
     return (nanoseconds * length.denominator / length.numerator).astype(float)
+
+
+def _counted(times: pd.DatetimeIndex | pd.TimedeltaIndex, start: int, length: Fraction) -> np.ndarray:
+    """How many of this length have passed since the start, correctly rounded. Both are in nanoseconds."""
+    tick = calendars.length_of_word(times.unit)
+    assert tick is not None
+    result = np.full(len(times), np.nan)
+    known = ~times.isna()
+    ticks = times.asi8[known]
+    first, rest = divmod(start, tick)
+    per_unit = length / tick
+    span = max(abs(int(end) - first) for end in (ticks.min(), ticks.max())) if len(ticks) else math.inf
+    if not rest and per_unit.denominator == 1 and max(span, per_unit) < 2**53 and abs(first) < 2**63:
+        result[known] = (ticks - first) / float(per_unit)  # floats hold both exactly
+    else:  # Python's integers do not overflow after 292 years
+        result[known] = _divided(ticks.astype(object) * tick - start, length)
+    return result

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..runtime import checks
-from .arrangement import Arrangement, TableSensors
+from ..tables.columns import FoundColumns
+from ..tables.sheet import Column, Sheet
+from .arrangement import Arrangement
 from .likelihoods.settings import BuiltIn, Setting
-from .measurements import FoundColumns, Measurements
-from .sheet import Column, Sheet
-from .variables import named_by
+from .measurements import Measurements, named_by
+from .stations import TableSensors
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,9 @@ def by_row(
 ) -> dict[Setting, ByRow]:
     """The settings that name a column, equal one, or have an entry for each row of a long table."""
     named = dict(zip(names(likelihood), columns.settings, strict=True))
-    count = len(sheet.columns[0].entries)
+    if not _settings(likelihood):
+        return {}
+    count = len(columns.value[0].entries if columns.value[0].parsed is None else columns.value[0].parsed)
     labels = sheet.places.labels
     index = labels if isinstance(labels, pd.Index) else pd.RangeIndex(count)
     found = {}

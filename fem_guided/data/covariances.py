@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .packing import as_floats
+from ..tables.cf import as_floats
 
 
 class ByTime(list[Any]):

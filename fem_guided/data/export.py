@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..equation.sensors import Sensors, Subset
-from .arrangement import TableSensors
 from .live import Live
-from .stations import stations_of
+from .stations import TableSensors, stations_of
 
 
 def to_pandas(data: Any, long: bool | None, dates: bool | None) -> pd.DataFrame:

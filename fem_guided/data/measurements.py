@@ -1,35 +1,29 @@
-"""From a long or a wide table to a list of measurements. Nothing here communicates, or knows the mesh."""
+"""A table as a list of measurements, with the component and the noise of each.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+Nothing here communicates, or knows the mesh.
+"""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..runtime import checks
-from . import cells, leftovers, quantities
-from .cells import Places
+from ..tables import cells, qualifiers
+from ..tables.cells import Places
+from ..tables.columns import FoundColumns, Request, find_columns
+from ..tables.names import Names, folded
+from ..tables.positions import Domain, Positions, Stations
+from ..tables.roles import spelled_role
+from ..tables.sheet import Column, Sheet
+from ..tables.times import read_times
 from .clock import Clock
-from .layout import Names, folded
-from .positions import Domain, Positions, Stations, coordinate_columns, needed
-from .roles import Roles, listed, spelled_role
-from .sheet import Column, Sheet
-from .time_columns import half_of_day, time_columns, zone_column
+from .live import Live
 
-
-@dataclass(frozen=True)
-class Request:
-    """The arguments of `read_observations` that name columns."""
-
-    time: Any = None
-    station: Any = None
-    coordinates: Any = None
-    value: Any = None
-    variable: Any = None
-    error: Any = None
-    components: Any = None
-    settings: Any = None  # the columns that a likelihood names
+LEFT_OUT = -1
 
 
 @dataclass(frozen=True)
@@ -62,56 +56,16 @@ class Measurements:
         return self.places[self.rows[i]] + station
 
 
-@dataclass
-class FoundColumns:
-    """Each is a list, which is empty if the table lacks it."""
-
-    time: list[Column]
-    station: list[Column]
-    coordinates: list[Column]
-    value: list[Column]
-    variable: list[Column]
-    error: list[Column]
-    names_variables: bool = False  # whether each column of values is a variable
-    settings: list[Column] = field(default_factory=list)
-    zone: list[Column] = field(default_factory=list)
-    half: list[Column] = field(default_factory=list)  # AM or PM
-    unused: list[Column] = field(default_factory=list)
-    is_of_one_station: bool = False  # whether the table does not name the only station that there is
-
-    def summary(self, has_stations: bool) -> list[tuple[str, str]]:
-        """Each role that a column has, and the names of those columns."""
-        is_wide = has_stations and not self.station and not self.is_of_one_station
-        roles = {
-            "time": self.time + self.half,
-            "time zone": self.zone,
-            "station": self.station,
-            "coordinates": self.coordinates,
-            "variable": self.variable,
-            "stations" if is_wide else "value": self.value,
-            "error": self.error,
-            "likelihood": self.settings,
-            "ignored": [column for column in self.unused if column.name],
-        }
-        return [
-            (
-                role,
-                ", ".join(map(repr, _names(columns)))
-                + f" and {len(columns) - 10} more" * (len(columns) > 10),
-            )
-            for role, columns in roles.items()
-            if columns
-        ]
-
-
 def read_sheet(
     sheet: Sheet, request: Request, stations: Stations | None, domain: Domain, clock: Clock
 ) -> tuple[Measurements, FoundColumns]:
-    columns = _find_columns(sheet, request, stations, domain)
+    columns = find_columns(sheet, request, stations, domain)
     numeric = [*columns.value, *columns.error, *columns.settings]
     numeric += columns.coordinates if stations is None else []
     sheet.settle_decimal_mark(numeric + (columns.time if sheet.spelling.date_format is None else []))
-    times, kept_clock = sheet.times(columns.time, clock, columns.zone, columns.half)
+    times, kept_clock = clock.read_table(
+        read_times(sheet, columns.time, columns.zone, columns.half, clock.has_zone)
+    )
 
     values = np.column_stack([sheet.numbers(column) for column in columns.value])
     rows, series = np.nonzero(~np.isnan(values))
@@ -138,143 +92,10 @@ def read_sheet(
         variable_names=variable_names,
         positions=positions,
         places=sheet.places,
-        every_time=np.unique(times[~np.isnan(times)]),
+        every_time=np.sort(pd.unique(times[~np.isnan(times)])),
         clock=kept_clock,
     )
     return table, columns
-
-
-def _find_columns(sheet: Sheet, request: Request, stations: Stations | None, domain: Domain) -> FoundColumns:
-    """What the user names is taken first."""
-    roles = Roles(sheet)
-    found = FoundColumns(
-        time=roles.named("time", request.time),
-        station=roles.only("station", roles.named("station", request.station)),
-        coordinates=roles.named("coordinates", request.coordinates if stations is None else None),
-        value=roles.named("value", request.value),
-        variable=roles.only("variable", roles.named("variable", request.variable)),
-        error=roles.named("error", request.error),
-        settings=roles.named("likelihood", request.settings),
-    )
-    of_stations = _columns_of_stations(roles, stations)
-    is_wide = not found.station and bool(of_stations) and set(roles.candidates("station")) <= set(of_stations)
-    if is_wide:
-        roles.take(of_stations)
-    found.time = found.time or time_columns(roles)
-    if not found.variable and request.variable is not False:
-        found.variable = roles.find("variable")
-    if not found.station and request.station is not False and not is_wide:
-        found.station = roles.find("station") or _dimension_of_names(roles)
-    found.zone = zone_column(roles)
-    found.half = roles.take(half_of_day(roles))
-
-    if stations is not None and not found.station and not of_stations and stations.count == 1:
-        found.value = found.value or roles.find("value")
-        found.is_of_one_station = len(found.value) == 1
-    if stations is not None and not found.station:
-        _complete_wide(found, roles, of_stations, request)
-    else:
-        _complete_long(found, roles, request, stations is None, domain)
-    if len(found.error) not in (0, 1, len(found.value)):
-        raise ValueError(f"error= must name one column, or one for each of {_names(found.value)}")
-    if sheet.hidden and sheet.columns[0] in found.station + found.variable:
-        raise ValueError(
-            f"line {sheet.hidden} may be a comment, or begin with a name: delete it, or quote the name"
-        )
-    found.unused = roles.free
-    return found
-
-
-def _columns_of_stations(roles: Roles, stations: Stations | None) -> list[Column]:
-    if stations is None:
-        return []
-    free = [column for column in roles.free if not column.is_auxiliary]
-    matches, _ = stations.match_header([column.name for column in free])
-    return [column for column, row in zip(free, matches, strict=True) if row >= 0]
-
-
-def _dimension_of_names(roles: Roles) -> list[Column]:
-    """In an xarray object, the one coordinate that has texts, whatever it is called."""
-    texts = [
-        column
-        for column in roles.free
-        if column.is_auxiliary and column.entries.dtype == "category" and column.entries.nunique() > 1
-    ]
-    return roles.take(texts) if len(texts) == 1 else []
-
-
-def _complete_wide(found: FoundColumns, roles: Roles, of_stations: list[Column], request: Request) -> None:
-    """The values of each station are in the column with its name."""
-    if not found.value:
-        if not of_stations:
-            raise ValueError(
-                f"none of the columns {roles.sheet.names[:30]} is named after one of the stations, or "
-                "'station': give station=, or value= if the table is that of the only station"
-            )
-        found.value = of_stations
-        _find_errors(found, roles, request)
-        if others := roles.measured():
-            raise ValueError(
-                f"the columns {_names(others)} are not among the stations. Add them there, or list the "
-                "columns to read in value="
-            )
-    else:
-        _find_errors(found, roles, request)
-
-
-def _complete_long(
-    found: FoundColumns, roles: Roles, request: Request, needs_coordinates: bool, domain: Domain
-) -> None:
-    if not found.value and not found.variable and isinstance(request.components, Mapping):
-        read = [name for name, index in request.components.items() if index is not None]
-        found.value = roles.named("components", read)
-        found.names_variables = True
-    if needs_coordinates and not found.coordinates:
-        found.coordinates = coordinate_columns(roles, domain)
-        if not found.coordinates:
-            raise ValueError(
-                f"the columns {roles.sheet.names[:30]} lack the coordinates {needed(domain)}: give "
-                "coordinates=, or a table of stations="
-            )
-    found.value = found.value or roles.find("value") or _last_measured(roles, domain)
-    found.names_variables |= len(found.value) > 1 or (
-        isinstance(request.components, Mapping) and not found.variable
-    )
-    if found.names_variables and found.variable:
-        raise ValueError(f"with the variables in {found.variable[0].name!r}, value= must name one column")
-    _find_errors(found, roles, request)
-
-
-def _last_measured(roles: Roles, domain: Domain) -> list[Column]:
-    """The only column of numbers that has no other use."""
-    other_uses = {
-        "station",
-        "error",
-        "variance",
-        "longitude",
-        "latitude",
-        *("x", "y", "z")[: domain.dimension],
-    }
-    left = [c for c in roles.measured() if (c.role or spelled_role(c.name)[0]) not in other_uses]
-    errors = [error for column in left for error in roles.errors_named_after(column)]
-    left = [column for column in left if column not in errors]
-    if not left:
-        raise ValueError(f"none of the columns {roles.sheet.names[:30]} is left for the values: give value=")
-    if len(left) == 1:
-        others = [c for c in roles.free if (c.role or spelled_role(c.name)[0]) is None and c not in errors]
-        left += leftovers.rivals(left[0], others, roles.sheet)
-    return roles.only("value", left)
-
-
-def _find_errors(found: FoundColumns, roles: Roles, request: Request) -> None:
-    if request.error is not None:
-        return
-    own = [roles.only("error", roles.errors_named_after(column)) for column in found.value]
-    if any(own) and not all(own):
-        lacking = [column for column, error in zip(found.value, own, strict=True) if not error]
-        raise ValueError(f"{_names(lacking)} have no column of errors, as others have: give error=, or False")
-    found.error = [column for columns in own for column in columns]
-    found.error = found.error or roles.only("error", roles.candidates("error") + roles.candidates("variance"))
 
 
 def _stations(
@@ -332,7 +153,7 @@ def _variances(
     columns = found.error
     if not columns:
         return None
-    units = leftovers.unit_columns(found.unused, found.value)
+    units = qualifiers.unit_columns(found.unused, found.value)
     codes, labels = sheet.labels(units[0]) if units else (np.full(rows.max() + 1, -1), [])
     groups = pd.DataFrame({"series": series, "unit": codes[rows]}).groupby(["series", "unit"]).indices
     series = series if len(columns) > 1 else np.zeros_like(series)
@@ -348,7 +169,7 @@ def _variances(
         column = columns[series[which[0]]]
         unit = labels[code] if code >= 0 else ""
         is_variance = spelled_role(column.name)[0] == "variance"
-        variances[which] = quantities.variances(
+        variances[which] = qualifiers.variances(
             errors[which], column, values[which], found.value[j], unit, is_variance
         )
     return variances
@@ -359,23 +180,104 @@ def _require(present: np.ndarray, rows: np.ndarray, sheet: Sheet, what: str) -> 
         raise ValueError(f"{sheet.places[rows[present.argmin()]]} has a value, but no {what}")
 
 
-def _names(columns: Sequence[Column]) -> list[str]:
-    return [column.name for column in columns[:10]]
+def components_of(table: Measurements, given: Any, V: Any) -> np.ndarray:
+    """For each of the table's variables its component, or `LEFT_OUT`."""
+    count = V.value_size
+    names = table.variable_names
+    if given is not None and not isinstance(given, Mapping):
+        if names is not None and len(names) > 1:
+            raise ValueError(f"there are the variables {names[:10]}: components= must be a dict of them")
+        return np.array([_checked(given, count)])
+    if names is None:
+        if count > 1:
+            raise ValueError(
+                f"the space has {count} components, but the table no column of variables: give variable=, or "
+                "components="
+            )
+        return np.array([0])
+    if given is None and count == 1 and len(names) == 1:
+        return np.array([0])
+
+    mapping = _own_names(V) if given is None else {checks.text(name): index for name, index in given.items()}
+    known = Names(list(mapping), in_header=False)
+    indices = list(mapping.values())
+    found = []
+    for k, name in enumerate(names):
+        matches = known.find(name) or known.find(name.replace("[", "(").split("(")[0].strip())
+        used = table.variable == k
+        if len(matches) != 1 and used.any():
+            raise ValueError(
+                f"{table.places[table.rows[used.argmax()]]}: which component is the variable {name!r}? Give "
+                f"components= a dict with the index of each of {names[:10]}, or None for one to leave out"
+            )
+        index = indices[matches[0]] if matches else None
+        found.append(LEFT_OUT if index is None else _checked(index, count))
+    return np.array(found)
 
 
-def header_merit(request: Request, stations: Stations | None) -> Any:
-    """How many of a row's cells are names that a header may be expected to have."""
-    options = (
-        request.time,
-        request.station,
-        request.coordinates,
-        request.value,
-        request.variable,
-        request.error,
-        request.settings,
+def _own_names(V: Any) -> dict[str, int]:
+    """The components' numbers, and the names of the scalar parts of a mixed space."""
+    names = {str(index): index for index in range(V.value_size)}
+    first = 0
+    for part in V.subspaces:
+        if part.name and part.value_size == 1:
+            names[part.name] = first
+        first += part.value_size
+    return names
+
+
+def _checked(index: Any, count: int) -> int:
+    if isinstance(index, bool) or not isinstance(index, numbers.Integral) or not 0 <= int(index) < count:
+        raise ValueError(f"a component must be one of 0 to {count - 1} on this space, not {index!r}")
+    return int(index)
+
+
+def given_variances(
+    covariance: Any, table: Measurements, needed: np.ndarray
+) -> tuple[Live, np.ndarray] | None:
+    """The user's variances as a list, and which of them each measurement has that has one `needed`."""
+    if covariance is None:
+        return None
+    if not isinstance(covariance, (Mapping, pd.Series)):
+        one = Live.of("covariance", covariance)
+        if isinstance(one(), (list, tuple)) or np.ndim(one()):
+            raise ValueError(
+                "covariance must be one variance, or a dict of them by variable or by station, since nothing "
+                "is matched by position. For a matrix, give Observations the times, values and L of the data"
+            )
+        return Live.of("covariance", [covariance]), np.zeros(len(table.value), dtype=int)
+
+    keys, variances = zip(*covariance.items(), strict=True) if len(covariance) else ((), ())
+    known = Names([checks.text(key) for key in keys], in_header=False)
+    lacking = []
+    for names, codes in ((table.variable_names, table.variable), (table.station_names, table.station)):
+        if names is not None:
+            matches = [known.find(name) for name in names]
+            which = np.array([found[0] if len(found) == 1 else -1 for found in matches])[codes]
+            lacks = (which < 0) & needed
+            if not lacks.any():
+                return Live.of("covariance", [*variances, np.nan]), which
+            lacking.append((lacks.sum(), names[codes[lacks.argmax()]]))
+    fault = (
+        f"has no variance for {min(lacking)[1]!r}" if lacking else "is by name, but the table has no names"
     )
-    expected = [name for option in options for name in listed(option)]
-    if isinstance(request.components, Mapping):
-        expected += map(checks.text, request.components)
-    known = Names(expected + ([] if stations is None else stations.every_name), in_header=True)
-    return lambda row: sum(bool(spelled_role(cell)[0] or known.find(cell)) for cell in set(row) if cell)
+    raise ValueError(f"covariance {fault}")
+
+
+def named_by(key: Any, table: Measurements) -> np.ndarray:
+    """Which measurements a key of a dict of likelihoods means: a variable, a station, or a tuple of them."""
+    result = np.zeros(len(table.value), dtype=bool)
+    kinds = [
+        (Names(names, in_header=False), codes)
+        for names, codes in ((table.variable_names, table.variable), (table.station_names, table.station))
+        if names is not None
+    ]
+    for name in map(checks.text, key if isinstance(key, (tuple, range)) else [key]):
+        meant = [np.isin(codes, matches) for known, codes in kinds if (matches := known.find(name))]
+        if len(meant) != 1 or not meant[0].any():
+            fault = (
+                "both a variable and a station" if len(meant) > 1 else "no variable or station with values"
+            )
+            raise ValueError(f"likelihood has the key {name!r}, which is {fault}")
+        result |= meant[0]
+    return result

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..equation.sensors import Sensors
-from . import units
+from ..tables import calendars
 from .clock import Clock
 from .covariances import ByTime
 from .likelihoods import Likelihood
@@ -138,7 +138,7 @@ def _union(times: Sequence[np.ndarray]) -> np.ndarray:
 
 def _common_clock(clocks: Sequence[Clock]) -> Clock | None:
     def meaning(clock: Clock) -> tuple[Any, ...]:
-        return clock.calendar, clock.origin, units.unit_length(clock.unit, clock.calendar or "standard")
+        return clock.calendar, clock.origin, calendars.unit_length(clock.unit, clock.calendar or "standard")
 
     for clock in clocks[1:]:
         if meaning(clock) != meaning(clocks[0]):

@@ -12,15 +12,17 @@ import pandas as pd
 from ..equation.sensors import Sensors
 from ..runtime import checks
 from ..runtime.parallel import digest, together
-from . import export, labelled, merging, tables
+from ..tables import labelled, wide
+from ..tables.cf import as_floats
+from ..tables.names import Layout
+from ..tables.sheet import Spelling
+from . import export, merging
 from .clock import Clock
 from .covariances import ByTime
 from .datum import Datum, Origin, Source
-from .layout import Layout
 from .likelihoods import AnyLikelihood, as_likelihood
 from .live import Live
 from .noise import Noise
-from .packing import as_floats
 
 __all__ = ["AnyLikelihood", "ByTime", "Observations", "each_datum", "fingerprint", "sensors_by_time"]
 
@@ -155,21 +157,14 @@ class Observations:
         array([[0.1, 0.2],
                [nan, 0.4]])
         """
-        layout = _layout(L, origin, unit)
+        layout, clock = _layout(L), Clock.given(origin, unit)
+        spelling = Spelling(encoding, delimiter, decimal, date_format, header=header)
         with together(L.V.comm):
             try:
-                table = tables.read_file(
-                    Path(path),
-                    layout,
-                    header=header,
-                    encoding=encoding,
-                    delimiter=delimiter,
-                    decimal=decimal,
-                    date_format=date_format,
-                )
+                table = _timed(wide.of_text(Path(path), spelling, layout, clock.has_zone), clock)
             except ValueError as error:
                 raise ValueError(f"{os.fspath(path)}: {error}") from None
-        return cls._from_table(table, L, covariance, likelihood)
+        return cls._from_table(*table, L, covariance, likelihood)
 
     @classmethod
     def from_pandas(
@@ -204,8 +199,9 @@ class Observations:
         >>> fg.Observations.from_pandas(frame, L, covariance=0.01)
         <Observations: 2 times from 1 to 2, 4 values, 1 missing>
         """
-        table = tables.read_frame(frame, _layout(L, origin, unit))
-        return cls._from_table(table, L, covariance, likelihood)
+        clock = Clock.given(origin, unit)
+        table = _timed(wide.of_frame(frame, _layout(L), clock.has_zone), clock)
+        return cls._from_table(*table, L, covariance, likelihood)
 
     @classmethod
     def from_xarray(
@@ -243,15 +239,21 @@ class Observations:
         >>> fg.Observations.from_xarray(array, L, covariance=0.01).values
         array([[0.1, 0.2]])
         """
-        table = labelled.read_array(array, _layout(L, origin, unit))
-        return cls._from_table(table, L, covariance, likelihood)
+        table = _timed(wide.of_array(array, _layout(L)), Clock.given(origin, unit))
+        return cls._from_table(*table, L, covariance, likelihood)
 
     @classmethod
     def _from_table(
-        cls, table: tables.Table, L: Any, covariance: Any, likelihood: AnyLikelihood
+        cls,
+        times: np.ndarray,
+        values: np.ndarray,
+        clock: Clock | None,
+        L: Any,
+        covariance: Any,
+        likelihood: AnyLikelihood,
     ) -> "Observations":
-        data = cls(table.times, table.values, L, covariance, likelihood=likelihood)
-        data.clock = table.clock
+        data = cls(times, values, L, covariance, likelihood=likelihood)
+        data.clock = clock
         return data
 
     def merge(self, *others: "Observations") -> "Observations":
@@ -395,9 +397,16 @@ class Observations:
         )
 
 
-def _layout(L: Sensors, origin: Any, unit: Any) -> Layout:
+def _layout(L: Sensors) -> Layout:
     checks.instance("L", L, Sensors, "sensors, from fg.point_values or its like")
-    return Layout(len(L), L.names, Clock.given(origin, unit))
+    return Layout(len(L), L.names)
+
+
+def _timed(table: wide.Wide, clock: Clock) -> tuple[np.ndarray, np.ndarray, Clock | None]:
+    """The table's times in the model's unit, its values, and the clock to keep."""
+    times, kept = clock.read_table(table.times)
+    table.check(times)
+    return times, table.values, kept
 
 
 def each_datum(data: Observations, V: Any, t0: float) -> Iterator[Datum]:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,25 +14,23 @@ from ..algebra.space import Space
 from ..equation.sensors import Sensors
 from ..runtime import checks
 from ..runtime.parallel import digest, together
-from . import column_settings, leftovers, sampling, workbooks
-from .arrangement import REPEATS, Arrangement, TableSensors, arrange, with_repeats_settled
+from ..tables import qualifiers, sources
+from ..tables.columns import FoundColumns, Request
+from ..tables.positions import Domain, Stations
+from ..tables.roles import listed
+from ..tables.sheet import Sheet, Spelling
+from . import column_settings
+from .arrangement import OUTSIDE, REPEATS, Arrangement, arrange, place, with_repeats_settled
 from .clock import Clock
-from .layout import count_named
-from .likelihoods import Likelihood
+from .covariances import ByTime
+from .likelihoods import AnyLikelihood, Likelihood
 from .likelihoods.mixed import lacks_stand_in
 from .likelihoods.settings import BuiltIn
 from .likelihoods.wrappers import Wrapper
 from .live import Live
-from .measurements import FoundColumns, Measurements, Request, header_merit, read_sheet
-from .observations import AnyLikelihood, ByTime, Observations
-from .placement import OUTSIDE, place
-from .positions import Domain, Stations
-from .roles import listed
-from .sheet import Sheet, Spelling
-from .variables import LEFT_OUT, components_of, given_variances, named_by
-
-_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
-_PARQUET = b"PAR1\x15"
+from .measurements import LEFT_OUT, Measurements, components_of, given_variances, named_by, read_sheet
+from .observations import Observations
+from .stations import TableSensors
 
 
 def read_observations(
@@ -139,7 +136,7 @@ def read_observations(
     with together(space.comm):
         known = None if stations is None else _stations(stations, V, request, spelling, domain)
         with _naming(source):
-            sheet = _sheet("source", source, request, spelling, known)
+            sheet = sources.sheet_of("source", source, spelling, request, known)
             table, columns = read_sheet(sheet, request, known, domain, Clock.given(origin, unit))
             given = None if known is None else known.sensors
             table, component = _of_the_state(table, components, V, given)
@@ -192,48 +189,23 @@ def _naming(source: Any, otherwise: str | None = None) -> Iterator[None]:
         raise ValueError(f"{name}: {error}") from None
 
 
-def _sheet(name: str, source: Any, request: Request, spelling: Spelling, stations: Stations | None) -> Sheet:
-    if isinstance(source, (pd.DataFrame, pd.Series)):
-        return Sheet.of_frame(source, spelling)
-    variables = list(request.components) if isinstance(request.components, Mapping) else []
-    wanted = listed(request.value) + listed(variables)
-    if hasattr(source, "coords"):
-        return sampling.sheet_of(source, spelling, wanted)
-    if not isinstance(source, (str, os.PathLike)):
-        raise TypeError(f"{name} must be a path, or a pandas or xarray object, not {type(source).__name__}")
-    path = Path(source)
-    start = _first_bytes(path)
-    if start == _PARQUET:
-        return Sheet.of_frame(workbooks.frame_of_parquet(path), spelling)
-    if start[:4] in _NETCDF:
-        import xarray  # slow to import
-
-        with xarray.open_dataset(path, decode_times=False, decode_timedelta=False) as dataset:
-            return sampling.sheet_of(dataset.load(), spelling, wanted)
-    expected = wanted + ([] if stations is None else stations.every_name)
-    return Sheet.of_file(path, spelling, header_merit(request, stations), partial(count_named, expected))
-
-
-def _first_bytes(path: Path) -> bytes:
-    if not path.is_file():  # a pipe can be read only once
-        return b""
-    with path.open("rb") as file:
-        return file.read(5)
-
-
 def _stations(source: Any, V: Any, request: Request, spelling: Spelling, domain: Domain) -> Stations:
     """A file of stations need not be written as that of the values is, so the options are a last resort."""
 
     def read(spelling: Spelling) -> Stations:
         own = Request(station=request.station, coordinates=request.coordinates)
-        sheet = _sheet("stations", source, own, spelling, None)
+        sheet = sources.sheet_of("stations", source, spelling, own, None)
         return Stations.of_sheet(
             sheet, next(iter(listed(request.station)), None), request.coordinates, domain
         )
 
     with _naming(source, "stations"):
         if isinstance(source, Sensors):
-            return Stations.of_sensors(source, V)
+            if source.names is None:
+                raise ValueError("sensors that serve as stations need names: give names= when you make them")
+            if source.V != V:
+                raise ValueError("the sensors were made for another function space")
+            return Stations({"name": list(source.names)}, sensors=source)
         if isinstance(source, Mapping) and not hasattr(source, "coords"):
             return Stations.of_mapping(source, domain)
         if isinstance(source, pd.Series):
@@ -265,12 +237,12 @@ def _of_the_state(
 
 def _check_unused(sheet: Sheet, columns: FoundColumns, table: Measurements, likelihood: Any) -> None:
     """A column that has no role must not change what the values mean."""
-    leftovers.check_units(
-        sheet, leftovers.unit_columns(columns.unused, columns.value), table.rows, table.variable
+    qualifiers.check_units(
+        sheet, qualifiers.unit_columns(columns.unused, columns.value), table.rows, table.variable
     )
     likelihoods = likelihood.values() if isinstance(likelihood, Mapping) else [likelihood]
     if all(own is None or (isinstance(own, BuiltIn) and not isinstance(own, Wrapper)) for own in likelihoods):
-        leftovers.check_limits(sheet, columns.unused, table.rows)
+        qualifiers.check_limits(sheet, columns.unused, table.rows)
 
 
 def _check_same(space: Space, table: Measurements) -> None:

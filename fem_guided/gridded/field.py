@@ -6,7 +6,7 @@ import numpy as np
 
 from ..algebra.geometry import Geometry
 from ..data.clock import Clock
-from ..data.packing import unpacked, with_limits_settled
+from ..tables.cf import referred_to, unpacked, with_limits_settled
 from .grid import Grid, Names
 from .times import Times
 
@@ -20,9 +20,8 @@ def _one_variable(name: str, array: Any, geometry: Geometry, coordinates: Names)
     grid = Grid(array, geometry, coordinates)
     array = array.set_coords(grid.names)
     found = [key for key, variable in array.data_vars.items() if set(grid.dims) <= set(variable.dims)]
-    attributes = [{**variable.encoding, **variable.attrs} for variable in array.variables.values()]
-    auxiliary = " ".join(f"{own.get('bounds')} {own.get('ancillary_variables')}" for own in attributes)
-    found = [key for key in found if key not in auxiliary.split()]
+    auxiliary = referred_to(array.variables.values(), "bounds", "ancillary_variables")
+    found = [key for key in found if key not in auxiliary]
     if len(found) != 1:
         raise ValueError(f"the dataset has the variables {found} on its grid: give one, as dataset[name]")
     return array[found[0]]

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.geometry import Geometry
-from ..data.packing import unpacked, without_limits
-from ..runtime import checks
+from ..tables.cf import referred_to, text_of, unpacked, without_limits
 from .times import Times
 
 Names = str | Sequence[str] | None
@@ -23,7 +22,7 @@ _DIGITS = 4  # longitudes that agree to so many decimals are the same: single pr
 
 
 def _attribute(variable: Any, key: str) -> str:
-    return checks.text(variable.attrs.get(key, "")).strip().casefold()
+    return text_of(variable, key).strip().casefold()
 
 
 def _is(role: str, name: str, variable: Any) -> bool:
@@ -84,7 +83,7 @@ def _names(source: Any, geometry: Geometry, given: Names, times: Times) -> list[
                 raise ValueError(f"there is no coordinate {name!r} among {list(variables)}")
         return names
 
-    bounds = {{**variable.encoding, **variable.attrs}.get("bounds") for variable in variables.values()}
+    bounds = referred_to(variables.values(), "bounds")
     left_out = {*times.names, *times.sizes, *bounds}
     variables = {name: variable for name, variable in variables.items() if name not in left_out}
     if is_globe(geometry) and not {"x", "y", "z"} <= set(variables):

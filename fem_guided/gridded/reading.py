@@ -7,11 +7,11 @@ import numpy as np
 from ..algebra.space import Space
 from ..data.clock import Clock
 from ..data.observations import AnyLikelihood, ByTime, Observations
-from ..data.packing import with_limits_settled
 from ..equation.sensors import Sensors
 from ..equation.time_series import TimeSeries
 from ..runtime import checks
 from ..runtime.parallel import together
+from ..tables.cf import with_limits_settled
 from .field import Field
 from .grid import Grid, Names
 from .interpolation import Interpolation

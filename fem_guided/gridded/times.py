@@ -4,13 +4,11 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..data import origins, units
-from ..data.clock import Axis, Clock
-from ..data.layout import is_time_name
-from ..data.packing import unpacked, without_rounding
+from ..data.clock import Clock
 from ..runtime import checks
+from ..tables import cf
+from ..tables.names import is_time_name
 
 _ISSUE = r"(forecast_?)?(ref(erence)?|init(ial|iali[sz]ation)?|issue|base)_?(time|date)|init"
 _LEAD = r"step|lead(_?time)?|forecast_?(period|hour)|prediction_timedelta"
@@ -18,7 +16,7 @@ _VALID = r"valid_?(time|date)|time_?valid"
 
 
 def _standard_name(variable: Any) -> str:
-    return checks.text(variable.attrs.get("standard_name", ""))
+    return cf.text_of(variable, "standard_name")
 
 
 def _called(variables: Any, standard_name: str, pattern: str) -> list[Any]:
@@ -35,7 +33,7 @@ def time_name(source: Any) -> Any:
         return "time"
     found = []
     for name, variable in variables.items():
-        is_marked = variable.attrs.get("axis") == "T" or _standard_name(variable) == "time"
+        is_marked = cf.is_marked_as_time(variable)
         is_own = name in source.dims
         if is_marked or is_time_name(str(name), is_own) or (is_own and variable.dtype.kind == "M"):
             found.append(name)
@@ -106,41 +104,6 @@ class Times:
 
     def _read(self, which: int, clock: Clock) -> tuple[np.ndarray, Clock | None]:
         variable = self._variables[which]
-        axis = Axis(
-            units=checks.text(variable.attrs.get("units", Axis.from_name(str(self.names[which])).units)),
-            calendar=checks.text(variable.attrs.get("calendar", "standard")).lower(),
-        )
-        if variable.dtype.kind in "iuf":
-            numbers = unpacked(variable).ravel()
-            is_single = variable.dtype == np.float32
-            when = pd.Index(without_rounding(numbers.astype(np.float32)) if is_single else numbers)
-            times, kept = clock.read(when, axis)
-        else:
-            when = variable.to_index() if variable.ndim == 1 else pd.Index(variable.values.ravel())
-            times, kept = clock.read(when, axis)
-            times = times + _rounding(when, variable.encoding, clock)
+        times, kept = clock.read(cf.times_of(variable), cf.axis_of(variable.attrs, self.names[which]))
         shaped = type(variable.to_base_variable())(variable.dims, times.reshape(variable.shape))
         return shaped.set_dims(self.sizes).values.ravel(), kept
-
-
-def _rounding(when: pd.Index, encoding: Any, clock: Clock) -> Any:
-    """What dates or durations lack, in the model's time, if xarray decoded them from single precision."""
-    if np.dtype(encoding.get("dtype", float)) != np.float32:
-        return 0.0
-    axis = Axis(
-        checks.text(encoding.get("units", "")), checks.text(encoding.get("calendar", "standard")).lower()
-    )
-    word = axis.units.strip().partition(" ")[0]
-    step = units.length_of_word(word, axis.calendar)
-    if step is None:
-        return 0.0
-    try:
-        start = axis.start()
-        origin = origins.timestamp(start, None) if when.dtype.kind == "M" else start
-        numbers = Clock(origin, word).read(when)[0]
-    except (ValueError, TypeError):  # the encoding is no longer that of these times
-        return 0.0
-    stored = numbers.astype(np.float32)
-    if not np.allclose(stored, numbers, rtol=1e-12, atol=2000 / step):
-        return 0.0
-    return (without_rounding(stored) - numbers) * float(step / units.unit_length(clock.unit, axis.calendar))

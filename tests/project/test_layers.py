@@ -1,6 +1,7 @@
 """Imports go one way, down the layers."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -11,7 +12,7 @@ PACKAGE = Path(__file__).parents[2] / "fem_guided"
 # From the bottom up. A part imports only from itself and from lower layers.
 LAYERS = [
     ["runtime"],
-    ["algebra"],
+    ["algebra", "tables"],
     ["equation"],
     ["stepping", "data"],
     ["guides"],
@@ -62,6 +63,20 @@ def test_every_part_of_the_package_has_a_layer():
 @pytest.mark.parametrize("part", LEVELS)
 def test_imports_go_down_the_layers(part):
     assert [(file, name) for file, name in imports(part) if not may_import(part, name)] == []
+
+
+@pytest.mark.parametrize("part", ["tables", "data", "gridded"])
+def test_the_files_of_a_folder_import_each_other_in_no_cycle(part):
+    modules = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in sources(part)
+    }
+    graph = {
+        module: {*(names := set(imported_names(path))), *(name.rpartition(".")[0] for name in names)}
+        & set(modules)
+        for module, path in modules.items()
+    }
+    assert any(graph.values())
+    TopologicalSorter(graph).prepare()  # it raises an error that lists the cycle
 
 
 @pytest.mark.parametrize("part", ["filters", "smoothers"])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...runtime import checks
-from .. import labelled
+from ...tables import labelled
 from ..live import Live
 from .base import NUDGE, Likelihood, Place, finite_or_zero, refuse
 

@@ -1,13 +1,18 @@
-"""Which column of a table holds the times, and which each sensor."""
+"""The names of columns and stations: how they are compared, and which say nothing."""
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from .clock import Clock
+import numpy as np
 
 _TIME_NAMES = ("time", "times", "date", "datetime", "timestamp")
+NO_TIMES = (
+    "the table has no times, only what look like row numbers. Put the times in a column named 'time'; "
+    "if these are the times, name them so, as frame.rename_axis('time') does"
+)
 
 
 def folded(name: str) -> str:
@@ -60,13 +65,19 @@ class Names:
         return []
 
 
+def count_named(names: Sequence[str], text: str) -> int:
+    """How many of the names that depend on a code page are in a text."""
+    names = [folded(name) for name in names if not name.isascii()]
+    text = folded(text) if names else ""
+    return sum(name in text for name in names)
+
+
 @dataclass(frozen=True)
 class Layout:
-    """What the reader is told: the number of sensors, their names, and how dates become times."""
+    """The sensors of a wide table: how many there are, and their names if they have any."""
 
     sensors: int
     names: Sequence[str] | None
-    clock: Clock
 
     def columns(self, header: Sequence[str] | None, width: int) -> list[int]:
         """Which of the `width` columns beside the times belong to the sensors."""
@@ -100,11 +111,29 @@ class Layout:
         """How many of the sensors the header names."""
         return len(set(map(_letters, self.names or ())) & set(map(_letters, header)))
 
-    def named_in_text(self, text: str) -> int:
-        return count_named(self.names or (), text)
+
+def says_nothing(name: str) -> bool:
+    """Whether this is no name, or one that programs give to row numbers."""
+    return (
+        re.fullmatch(r"|index|row|rows|rowid|rownames|level_0|unnamed: 0|\.\.\.1", folded(name)) is not None
+    )
 
 
-def count_named(names: Sequence[str], text: str) -> int:
-    """How many of the names that depend on a code page are in a text."""
-    text = folded(text)
-    return sum(folded(name) in text for name in names if not name.isascii())
+def are_row_numbers(labels: np.ndarray) -> bool:
+    """Whether integers count the rows from 0, or have the gaps that dropping up to two in three leaves."""
+    if not len(labels) or np.any(labels < 0):
+        return False
+    has_gaps = len(set(np.diff(labels))) > 1
+    return np.array_equal(labels, np.arange(len(labels))) or (has_gaps and labels.max() < 3 * len(labels))
+
+
+def check_row_labels(labels: np.ndarray) -> None:
+    """Refuse unnamed integers as times if they are likely to be row numbers, and warn if they could be."""
+    if are_row_numbers(labels):
+        raise ValueError(NO_TIMES)
+    if len(labels) and np.all(labels >= 0):
+        warnings.warn(
+            f"the unnamed labels {labels[0]}, ..., {labels[-1]} of the rows are taken for times, which is "
+            "wrong if they are row numbers. Name the times 'time'",
+            stacklevel=2,
+        )

@@ -1,5 +1,6 @@
 """Numbers and dates, as people write them. What could be read in two ways is refused."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Collection, Iterator, Sequence
@@ -9,9 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .text import TEXT
-
-_MISSING = {"", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none"}
+TEXT = np.dtypes.StringDType()  # a quarter of the memory of Python's strings
+MISSING = frozenset(  # in every mixture of letter cases
+    "".join(letters)
+    for word in ("", "na", "nan", "-nan", "n/a", "#n/a", "<na>", "null", "none")
+    for letters in itertools.product(*zip(word, word.upper(), strict=True))
+)
+_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"000000000")
 _NUMBER = re.compile(r"[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+−]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _DATE = re.compile(
@@ -48,8 +53,15 @@ def distinct(column: Any) -> tuple[np.ndarray, Any, np.ndarray]:
     return codes, entries, np.flatnonzero(is_first)
 
 
+def shapes(cells: np.ndarray) -> set[str]:
+    """The different cells once every digit is a zero. A pattern is matched to these few, and not to all."""
+    zeroed = "\0".join(cells.tolist()).encode(errors="replace").translate(_DIGITS_AS_ZEROS) + b"\0"
+    first = zeroed[: zeroed.index(0) + 1]
+    return set((first if zeroed == first * len(cells) else zeroed).decode().split("\0")[:-1])
+
+
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell in MISSING
 
 
 def is_number(cell: str) -> bool:
@@ -58,6 +70,11 @@ def is_number(cell: str) -> bool:
 
 def is_time(cell: str) -> bool:
     return is_number(cell) or _DATE.fullmatch(cell) is not None
+
+
+def may_group_thousands(cell: str, mark: str, delimiter: str) -> bool:
+    """Whether the mark in a number such as "1,234" is not the one that goes with this delimiter."""
+    return mark != ("," if delimiter == ";" else ".") and _GROUPED.fullmatch(cell) is not None
 
 
 def decimal_mark(columns: Sequence[np.ndarray], places: Places, delimiter: str) -> str:
@@ -75,9 +92,8 @@ def decimal_mark(columns: Sequence[np.ndarray], places: Places, delimiter: str) 
             f"{places[i]} has {one!r} and {places[j]} has {other!r}: "
             "use one decimal mark, and no thousands separator"
         )
-    usual = "," if delimiter == ";" else "."
     for mark, (i, cell) in first.items():
-        if mark != usual and all(_GROUPED.fullmatch(number) for _, number in numbers_with(mark)):
+        if all(may_group_thousands(number, mark, delimiter) for _, number in numbers_with(mark)):
             raise ValueError(
                 f"{places[i]}: the {mark!r} in {cell!r} may separate decimals or thousands; give decimal="
             )
@@ -136,30 +152,31 @@ def _date_formats(cell: str) -> list[str]:
     return sorted(guess for guess in guesses if guess) or ["ISO8601"]
 
 
-def dates(column: np.ndarray, places: Places, date_format: str | None) -> pd.DatetimeIndex:
-    """The cells of a column as dates, if every format that reads them all reads them alike."""
-    codes, cells, rows = distinct(column)
-    aware = [_TIME_ZONE.search(cell) is not None for cell in cells]
-    if len(set(aware)) > 1:
-        raise ValueError(
-            f"{places[rows[aware.index(not aware[0])]]}: some dates have a time zone and others have none"
-        )
+def dates(cells: np.ndarray, places: Places, date_format: str | None) -> pd.DatetimeIndex:
+    """An array of Python's strings as dates, if every format that reads them all reads them alike."""
+    aware = _TIME_ZONE.search(cells[0]) is not None
+    if any(bool(_TIME_ZONE.search(shape)) != aware for shape in shapes(cells)):
+        i = next(i for i, cell in enumerate(cells) if bool(_TIME_ZONE.search(cell)) != aware)
+        raise ValueError(f"{places[i]}: some dates have a time zone and others have none")
+    texts = pd.Index(cells, dtype=object)
     formats = _date_formats(cells[0]) if date_format is None else [date_format or "ISO8601"]
-    readings = {form: pd.to_datetime(cells, format=form, errors="coerce", utc=aware[0]) for form in formats}
+    readings = {
+        form: pd.to_datetime(texts, format=form, errors="coerce", utc=aware, cache=False) for form in formats
+    }
     if date_format is None and all(reading.hasnans for reading in readings.values()):
-        readings = _in_two_parts(cells, aware[0])
+        readings = _in_two_parts(cells, aware)
     complete = [reading for reading in readings.values() if not reading.hasnans]
     if not complete:
         i = max(int(reading.isna().argmax()) for reading in readings.values())
-        raise ValueError(f"{places[rows[i]]}: the time {cells[i][:40]!r} {_fault(cells[i])}")
+        raise ValueError(f"{places[i]}: the time {cells[i][:40]!r} {_fault(cells[i])}")
     ambiguous = complete[0] != complete[-1]
     if ambiguous.any():
         i = int(ambiguous.argmax())
         raise ValueError(
-            f"{places[rows[i]]}: {cells[i]!r} may have the day or the month first; give date_format=, "
+            f"{places[i]}: {cells[i]!r} may have the day or the month first; give date_format=, "
             f"one of {list(readings)}"
         )
-    return complete[0][codes]
+    return complete[0]
 
 
 def _in_two_parts(cells: np.ndarray, aware: bool) -> dict[str, pd.DatetimeIndex]:

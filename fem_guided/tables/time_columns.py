@@ -2,14 +2,14 @@
 
 import re
 
-import numpy as np
 import pandas as pd
 
 from ..runtime import checks
-from . import cells, row_numbers, zones
-from .layout import words_of
+from . import cells
+from .names import says_nothing, words_of
 from .roles import Roles, spelled_role
-from .sheet import PARTS_OF_A_DATE, Column
+from .sheet import Column
+from .times import PARTS_OF_A_DATE, is_zone
 
 _TIME_OF_DAY = re.compile(r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([AP]\.?M\.?)?\s*([A-Z]{1,4})?([-+][\d:]+)?")
 # These words say which clock or which event a time belongs to, and leave it the time of the measurement.
@@ -65,7 +65,7 @@ def _checked(roles: Roles, found: list[Column]) -> list[Column]:
             lacking |= {"second", "sec"}
     for column in roles.free:
         if _bare(column) in lacking and column.has_numbers() and not column.is_auxiliary:
-            different = set(cells.distinct(column.texts())[1]) - {""}
+            different = set(column.different_texts()) - {""}
             if len(different) > 1 and not (_bare(column) in ("second", "sec") and _has_seconds(last)):
                 raise ValueError(
                     f"the column {column.name!r} may hold a part of the time. If so, put the whole time in "
@@ -76,11 +76,11 @@ def _checked(roles: Roles, found: list[Column]) -> list[Column]:
 
 def _may_start_again(column: Column) -> bool:
     """Whether its numbers are small enough to count within a year, and not from one start."""
-    return not (pd.to_numeric(cells.distinct(column.texts())[1], errors="coerce") > 366).any()
+    return not (pd.to_numeric(column.different_texts(), errors="coerce") > 366).any()
 
 
 def _has_seconds(column: Column) -> bool:
-    return any(re.search(r":\d\d:(?!00)", text) for text in cells.distinct(column.texts())[1])
+    return any(re.search(r":\d\d:(?!00)", text) for text in column.different_texts())
 
 
 def _is_named_for_a_clock(column: Column) -> bool:
@@ -96,7 +96,7 @@ def _year_month_day(roles: Roles) -> list[Column]:
 
 def _under_another_name(roles: Roles) -> list[Column]:
     # A "T" counts in the first column alone: further along it may well be a temperature.
-    first = next((column for column in roles.free if not row_numbers.says_nothing(column.name)), None)
+    first = next((column for column in roles.free if not says_nothing(column.name)), None)
     if first in roles.candidates("time"):
         return roles.take([first])
     found = list(filter(_holds_times, roles.free))
@@ -180,7 +180,7 @@ def zone_column(roles: Roles) -> list[Column]:
         )
 
     def holds_zones(column: Column) -> bool:
-        return not column.is_numeric and all(map(zones.is_zone, column.sample()))
+        return not column.is_numeric and all(map(is_zone, column.sample()))
 
     found = [c for c in roles.free if (is_named(c) or holds_zones(c)) and c.sample()]
     return roles.take(sorted(found, key=lambda column: (not is_named(column), not holds_zones(column)))[:1])
@@ -204,23 +204,22 @@ def _has_dates(column: Column) -> bool:
 
 def _has_only_days(column: Column) -> bool:
     """Whether these are dates that say nothing of the hour. Midnight in every row says nothing."""
-    if column.entries.dtype.kind == "M":
+    if column.dtype.kind == "M":
         dates = pd.DatetimeIndex(column.entries).dropna()
         return bool((dates == dates.normalize()).all())
     is_named_date = spelled_role(column.name)[0] == "date"
     if not is_named_date and not _has_dates(column):
         return False
-    texts = column.texts()
-    timed = cells.distinct(texts[np.strings.find(texts, ":") >= 0][:100_000])[1]
+    timed = (text for text in column.different_texts() if ":" in text)
     return all(cells.MIDNIGHT.search(text) for text in timed)
 
 
 def _holds_times(column: Column) -> bool:
     """By its type, by dates under no name, or by a name such as "days"."""
-    if column.entries.dtype.kind in "mM" or isinstance(column.entries.dtype, pd.PeriodDtype):
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         return True
-    if row_numbers.says_nothing(column.name):
-        first = checks.text(column.entries[0])
-        return column.entries.dtype.kind == "f" or (cells.is_time(first) and not first.isdecimal())
+    if says_nothing(column.name):
+        first = checks.text(column.first(1)[0])
+        return column.dtype.kind == "f" or (cells.is_time(first) and not first.isdecimal())
     word = "".join(words_of(re.split(r"[(\[]", column.name)[0]))
     return word.removesuffix("s") in ("second", "minute", "hour", "day", "week")

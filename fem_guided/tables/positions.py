@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equation.sensors import Sensors
 from ..runtime import checks
-from . import quantities, row_numbers
+from . import qualifiers
 from .cells import Places
-from .layout import Names
+from .names import Names, says_nothing
 from .roles import Roles, spelled_role
 from .sheet import Column, Sheet
 
@@ -55,7 +54,7 @@ class Positions:
             if role not in _DEGREES and domain.is_sphere and len(columns) == 2:
                 role = _DEGREES[j]
             if role in _DEGREES:
-                angles = quantities.degrees(axes[j], column, role, sheet, domain.may_be_in_radians)
+                angles = qualifiers.degrees(axes[j], column, role, sheet, domain.may_be_in_radians)
                 names[j] = names[j] if angles is axes[j] else role
                 axes[j] = angles
         return cls(np.column_stack(axes), names, roles).checked(sheet.places, domain)
@@ -96,16 +95,8 @@ class Stations:
 
     namings: dict[str, list[str]]
     positions: Positions | None = None
-    sensors: Sensors | None = None
+    sensors: Any = None  # if the user made them
     places: Places | None = None
-
-    @classmethod
-    def of_sensors(cls, sensors: Sensors, V: Any) -> "Stations":
-        if sensors.names is None:
-            raise ValueError("sensors that serve as stations need names: give names= when you make them")
-        if sensors.V != V:
-            raise ValueError("the sensors were made for another function space")
-        return cls({"name": list(sensors.names)}, sensors=sensors)
 
     @classmethod
     def of_mapping(cls, points: Mapping[Any, Any], domain: Domain) -> "Stations":
@@ -137,7 +128,7 @@ class Stations:
         naming = naming or [c for c in roles.free if "station" in (c.role, spelled_role(c.name)[0])]
         # Row numbers are no names: they would match stations by position.
         naming = naming or [c for c in roles.free if not c.has_numbers()]
-        naming = naming or [c for c in roles.free[:2] if not row_numbers.says_nothing(c.name)][:1]
+        naming = naming or [c for c in roles.free[:2] if not says_nothing(c.name)][:1]
         if not naming:
             raise ValueError(
                 f"none of the columns {sheet.names[:30]} has the stations' names: call it 'station'"

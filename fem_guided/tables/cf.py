@@ -1,10 +1,17 @@
-"""The values that an xarray variable stands for, by its attributes under the CF conventions."""
+"""What the variables of an xarray object stand for under the CF conventions, for tables and grids alike.
 
+`unpacked` gives a variable's values and `times_of` its times, whether or not xarray has decoded them.
+"""
+
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..runtime import checks
+from . import calendars
+from .calendars import Axis
 
 _NEVER_WRITTEN = 9.969209968386869e36  # what netCDF fills floats with, unless told otherwise
 # The same for integers. Bytes have no such number, since all of theirs are in use.
@@ -18,6 +25,98 @@ _NEVER_WRITTEN_INTEGERS = {
 }
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _MOST_FLAGS = 8  # a file marks its gaps by no more different numbers than this
+
+
+def text_of(variable: Any, attribute: str) -> str:
+    """An attribute as a text, which is empty if the variable lacks it."""
+    return checks.text(variable.attrs.get(attribute, ""))
+
+
+def referred_to(variables: Iterable[Any], *attributes: str) -> set[str]:
+    """The variables that attributes such as "bounds" refer to. Decoding moves some into the encoding."""
+    every = [{**variable.encoding, **variable.attrs} for variable in variables]
+    return {name for own in every for key in attributes for name in checks.text(own.get(key) or "").split()}
+
+
+def is_marked_as_time(variable: Any) -> bool:
+    return text_of(variable, "axis") == "T" or text_of(variable, "standard_name") == "time"
+
+
+def with_words(variable: Any) -> Any:
+    """The variable with names that are stored letter by letter put together."""
+    variable = variable.to_base_variable()
+    if variable.dtype != np.dtype("S1") or variable.ndim != 2:
+        return variable
+    words = np.array([b"".join(letters) for letters in variable.values])
+    return type(variable)(variable.dims[:1], words, variable.attrs)
+
+
+def axis_of(attributes: Any, name: Any = "") -> Axis:
+    """The units and the calendar in these attributes. If there are no units, the name may tell them."""
+    units = attributes.get("units", Axis.from_name(str(name)).units)
+    return Axis(checks.text(units), checks.text(attributes.get("calendar", "standard")).lower())
+
+
+def times_of(variable: Any) -> pd.Index:
+    """The numbers, dates or durations in a variable of times, flattened. Numbers count along `axis_of`."""
+    if variable.dtype.kind in "iuf":
+        numbers = unpacked(variable).ravel()
+        is_single = variable.dtype == np.float32
+        return pd.Index(_without_rounding(numbers.astype(np.float32)) if is_single else numbers)
+    when = variable.to_index() if variable.ndim == 1 else pd.Index(variable.values.ravel())
+    return _with_zone_applied(_decoded_without_rounding(when, variable.encoding), variable.encoding)
+
+
+def _with_zone_applied(when: pd.Index, encoding: Any) -> pd.Index:
+    """The dates are put right if xarray took a zone without a sign for the hour."""
+    units = str(encoding.get("units", ""))
+    step, _, start = units.partition(" since ")
+    if when.dtype.kind != "M" or calendars.with_signed_zone(start) == start.strip():
+        return when
+    import xarray  # slow to import
+
+    texts = {"taken": units, "right": f"{step} since {calendars.with_signed_zone(start)}"}
+    zero = xarray.decode_cf(xarray.Dataset({name: ((), 0, {"units": text}) for name, text in texts.items()}))
+    return when + (zero["right"].values - zero["taken"].values)
+
+
+def _decoded_without_rounding(when: pd.Index, encoding: Any) -> pd.Index:
+    """The dates or durations that were meant, if xarray decoded these from single precision."""
+    axis = axis_of(encoding)
+    step = calendars.length_of_word(axis.units.strip().partition(" ")[0], axis.calendar)
+    if np.dtype(encoding.get("dtype", float)) != np.float32 or step is None:
+        return when
+    try:
+        start = pd.Timedelta(0) if when.dtype.kind == "m" else axis.start()
+        dates = when
+        if when.dtype.kind == "M":  # in microseconds, which do not overflow after 292 years
+            start, dates = calendars.timestamp(start, None).as_unit("us"), when.as_unit("us")
+        elapsed = [None if pd.isna(date) else calendars.nanoseconds(date - start) for date in dates]
+    except (ValueError, TypeError):  # the encoding is not that of these times
+        return when
+    numbers = np.array(elapsed, dtype=float) / step
+    stored = numbers.astype(np.float32)
+    if not np.allclose(stored, numbers, rtol=1e-12, atol=2000 / step, equal_nan=True):
+        return when
+    tick, unit = (1000, "us") if step >= calendars.SECOND else (1, "ns")
+    meant = pd.TimedeltaIndex(np.rint(_without_rounding(stored) * (step / tick)).astype(f"m8[{unit}]"))
+    return start + meant if when.dtype.kind in "mM" else pd.Index(start + meant.to_pytimedelta())
+
+
+def _without_rounding(numbers: np.ndarray) -> np.ndarray:
+    """The times that an array in single precision stands for, such as 0.7 for 0.69999999, or 7/24."""
+    exact = numbers.astype(float)
+    finite = np.isfinite(exact)
+    known = exact[finite]
+    rounding = 2 * np.spacing(abs(numbers[finite])).astype(float)
+    for parts in (*range(1, 101), 120, 144, 240, 288, 360, 365, 366, 1000, 1440, 3600, 8760, 86400):
+        meant = np.round(known * parts) / parts
+        is_clear = parts * rounding.max(initial=0) < 0.5 or np.array_equal(meant, known)
+        if is_clear and (abs(meant - known) <= rounding).all():
+            exact[finite] = meant
+            return exact
+    # A number with few binary places is exact, and any other is the shortest decimal that rounds to it.
+    return np.where(exact * 16 == np.round(exact * 16), exact, numbers.astype(str).astype(float))
 
 
 def as_floats(name: str, value: Any) -> np.ndarray:
@@ -116,22 +215,6 @@ def _flags(values: np.ndarray, lower: float, upper: float) -> np.ndarray:
             )
         flags.append(beyond)
     return np.concatenate(flags)
-
-
-def without_rounding(numbers: np.ndarray) -> np.ndarray:
-    """The times that an array in single precision stands for, such as 0.7 for 0.69999999, or 7/24."""
-    exact = numbers.astype(float)
-    finite = np.isfinite(exact)
-    known = exact[finite]
-    rounding = 2 * np.spacing(abs(numbers[finite])).astype(float)
-    for parts in (*range(1, 101), 120, 144, 240, 288, 360, 365, 366, 1000, 1440, 3600, 8760, 86400):
-        meant = np.round(known * parts) / parts
-        is_clear = parts * rounding.max(initial=0) < 0.5 or np.array_equal(meant, known)
-        if is_clear and (abs(meant - known) <= rounding).all():
-            exact[finite] = meant
-            return exact
-    # A number with few binary places is exact, and any other is the shortest decimal that rounds to it.
-    return np.where(exact * 16 == np.round(exact * 16), exact, numbers.astype(str).astype(float))
 
 
 def _attribute(attributes: Any, key: str) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Which column of a long table holds what. A choice between equals is never made: it is refused."""
+"""Which role a column's name spells. A choice between equals is never made: it is refused."""
 
 import re
 from collections.abc import Sequence
@@ -8,10 +8,11 @@ from typing import Any
 import pandas as pd
 
 from ..runtime import checks
-from . import row_numbers, units
-from .clock import Axis
-from .layout import Names, folded
-from .sheet import PARTS_OF_A_DATE, Column, Sheet
+from . import calendars
+from .calendars import Axis
+from .names import Names, folded, says_nothing
+from .sheet import Column, Sheet
+from .times import PARTS_OF_A_DATE
 
 _STATIONS = "station stn site sensor buoy drifter float platform trajectory gauge well probe instrument"
 _ENDINGS = ("", "id", "name", "code", "no", "nr", "number")
@@ -67,7 +68,7 @@ def spelled_role(name: str) -> tuple[str | None, int]:
     if (
         found is None
         and re.match(r"(?i)(time|t)[\s_/]", name)
-        and units.length_of_word(Axis.from_name(name).units)
+        and calendars.length_of_word(Axis.from_name(name).units)
     ):
         return "time", 0
     if found is None and re.fullmatch(r"(?i)[xyz][\s_/](k?m|cm|mm)", name):
@@ -147,5 +148,5 @@ class Roles:
         return [
             column
             for column in self.free
-            if not column.is_auxiliary and not row_numbers.says_nothing(column.name) and column.has_numbers()
+            if not column.is_auxiliary and not says_nothing(column.name) and column.has_numbers()
         ]
