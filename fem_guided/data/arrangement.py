@@ -23,21 +23,40 @@ OUTSIDE = ("refuse", "drop")
 _TOLERANCE = 1e-6
 
 
-def groups(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each entry the number of its combination of the keys, and the first entry with each combination."""
+def _combined(*keys: np.ndarray) -> np.ndarray:
+    """An integer for each entry that sorts as its keys do, the first key first. Integer keys count from 0."""
     combined = np.zeros(len(keys[0]), dtype=np.int64)
     for key in keys:
-        codes, different = pd.factorize(key, use_na_sentinel=False)
-        combined, _, firsts = cells.distinct(combined * len(different) + codes)
-    return combined, firsts
+        if key.dtype.kind == "f":
+            key = np.unique(key, return_inverse=True)[1]
+        if count := int(key.max()):
+            if (int(combined.max()) + 1) * (count + 1) >= 2**63:
+                combined = np.unique(combined, return_inverse=True)[1]
+            combined *= count + 1
+            combined += key
+    return combined
+
+
+def _all_differ(key: np.ndarray) -> bool:
+    in_order = np.sort(key)
+    return bool((in_order[1:] > in_order[:-1]).all())
+
+
+def groups(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry the number of its combination of the keys, and the first entry with each combination."""
+    if keys[0].dtype.kind == "f" and _all_differ(keys[0]):  # as the places of drifters do
+        return np.arange(len(keys[0])), np.arange(len(keys[0]))
+    group, _, firsts = cells.distinct(_combined(*keys))
+    return group, firsts
 
 
 def with_repeats_settled(table: Measurements, repeats: str) -> tuple[Measurements, np.ndarray]:
     """The measurements, and for each how many earlier ones share its time, station and variable."""
     site = table.point if table.station_names is None else table.station
-    group, firsts = groups(table.time, site, table.variable)
-    if len(firsts) == len(group):
-        return table, np.zeros(len(group), dtype=int)
+    key = _combined(table.step, site, table.variable)
+    if _all_differ(key):
+        return table, np.zeros(len(key), dtype=int)
+    group, firsts = groups(key)
     if repeats == "keep":
         return table, pd.Series(group).groupby(group).cumcount().to_numpy()
     if repeats == "distinct":
@@ -86,10 +105,9 @@ class Arrangement:
 def arrange(table: Measurements, repeat: np.ndarray) -> Arrangement:
     """The sensors are in the order of their stations, or else of their coordinates."""
     sensor, first = groups(table.station, table.point, table.variable, repeat)
-    site = [table.point[first], table.station[first]]
-    if table.positions is not None:
-        site[:1] = table.positions.coordinates[table.point[first]].T[::-1]
-    order = np.lexsort([repeat[first], table.variable[first], *site])
+    point = table.point[first]
+    site = [point] if table.positions is None else table.positions.coordinates[point].T
+    order = np.argsort(_combined(table.station[first], *site, table.variable[first], repeat[first]))
     first = first[order]
     sensor = np.argsort(order)[sensor]
 
@@ -103,19 +121,18 @@ def arrange(table: Measurements, repeat: np.ndarray) -> Arrangement:
 
 
 def _fixed(table: Measurements, sensor: np.ndarray, first: np.ndarray) -> Arrangement:
-    step = np.searchsorted(table.every_time, table.time)
-
     def by_time(entries: np.ndarray) -> np.ndarray:
         array = np.full((len(table.every_time), len(first)), np.nan)
-        array[step, sensor] = entries
+        array[table.step, sensor] = entries
         return array
 
     return Arrangement(table.every_time, first, sensor, by_time, lambda whole: whole[:])
 
 
 def _changing(table: Measurements, sensor: np.ndarray, first: np.ndarray) -> Arrangement:
-    times, step, counts = np.unique(table.time, return_inverse=True, return_counts=True)
-    order = np.argsort(step * len(first) + sensor)
+    counts = np.bincount(table.step, minlength=len(table.every_time))
+    times, counts = table.every_time[counts > 0], counts[counts > 0]
+    order = np.argsort(table.step * len(first) + sensor)
     ends = np.cumsum(counts).tolist()
 
     def by_time(entries: np.ndarray) -> Any:
@@ -148,18 +165,20 @@ def place(table: Measurements, space: Space, outside: str) -> tuple[Measurements
     """The measurements on the mesh, with `point` counting the different positions. It is collective."""
     positions = table.positions
     assert positions is not None
-    coordinates = positions.coordinates[table.point]
-    lacking = np.isnan(coordinates).any(axis=1)
+    coordinates = positions.coordinates
+    lacking = np.isnan(coordinates).any(axis=1)[table.point]
     if lacking.any() and outside == "refuse":
         i = lacking.argmax()
-        name = positions.names[np.isnan(coordinates[i]).argmax()]
+        name = positions.names[np.isnan(coordinates[table.point[i]]).argmax()]
         raise ValueError(f"{table.place(i)}: the coordinate {name!r} is missing. {_remedy(lacking)}")
     if lacking.all():
         raise ValueError("no measurement has all its coordinates")
     if lacking.any():
-        table, coordinates = table.take(~lacking), coordinates[~lacking]
-    point, firsts = groups(*coordinates.T)
-    positions = replace(positions, coordinates=coordinates[firsts])
+        table = table.take(~lacking)
+    is_used = np.bincount(table.point, minlength=len(coordinates)) > 0
+    group, firsts = groups(*coordinates[is_used].T)
+    point = group[np.cumsum(is_used) - 1][table.point]
+    positions = replace(positions, coordinates=coordinates[is_used][firsts])
     table = replace(table, point=point, positions=positions)
 
     on_sphere = coordinates.shape[1] < space.geometry.dimension
@@ -169,7 +188,8 @@ def place(table: Measurements, space: Space, outside: str) -> tuple[Measurements
     if is_outside.all() or (is_outside.any() and outside == "refuse"):
         i = is_outside.argmax()
         where = ", ".join(
-            f"{name} = {x:.8g}" for name, x in zip(positions.names, coordinates[i], strict=True)
+            f"{name} = {x:.8g}"
+            for name, x in zip(positions.names, positions.coordinates[point[i]], strict=True)
         )
         low, high = (", ".join(f"{x:g}" for x in corner) for corner in space.geometry.bounds)
         extent = "" if on_sphere else f", which reaches from ({low}) to ({high})"

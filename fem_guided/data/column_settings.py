@@ -130,7 +130,7 @@ def for_sensors(
     def of_some(members: tuple[str, ...], own: Any) -> Any:
         def lay_out(entries: np.ndarray) -> np.ndarray:
             member = whole.numbers_among(members)[arrangement.sensor]
-            step = np.searchsorted(arrangement.times, table.time)
+            step = np.searchsorted(arrangement.times, table.every_time[table.step])
             result = np.full((len(arrangement.times), len(members)), np.nan)
             result[step[member >= 0], member[member >= 0]] = entries[member >= 0]
             return result

@@ -31,7 +31,7 @@ class Measurements:
     """An entry for each value that is there. `station` and `variable` index their lists of names."""
 
     rows: np.ndarray  # of the table
-    time: np.ndarray
+    step: np.ndarray  # the number of its time in `every_time`
     station: np.ndarray
     variable: np.ndarray
     point: np.ndarray  # the row of `positions`, or the number of a given sensor
@@ -46,7 +46,7 @@ class Measurements:
     clock: Clock | None
 
     def take(self, which: np.ndarray) -> "Measurements":
-        entries = ("rows", "time", "station", "variable", "point", "value")
+        entries = ("rows", "step", "station", "variable", "point", "value")
         variance = None if self.variance is None else self.variance[which]
         return replace(self, variance=variance, **{name: getattr(self, name)[which] for name in entries})
 
@@ -68,10 +68,14 @@ def read_sheet(
     )
 
     values = np.column_stack([sheet.numbers(column) for column in columns.value])
-    rows, series = np.nonzero(~np.isnan(values))
+    is_there = ~np.isnan(values)
+    rows, series = np.nonzero(is_there)
+    values = values[is_there]
     if not len(rows):
         raise ValueError("every value is missing")
-    _require(~np.isnan(times[rows]), rows, sheet, "time")
+    steps, every_time = pd.factorize(times, sort=True)
+    step = steps[rows]
+    _require(step >= 0, rows, sheet, "time")
 
     station, station_names = _stations(sheet, columns, stations, rows, series)
     positions = Positions.read(sheet, columns.coordinates, domain) if stations is None else stations.positions
@@ -82,17 +86,17 @@ def read_sheet(
         variable, variable_names = _in_order(*_labels(sheet, columns.variable[0], rows, "variable"))
     table = Measurements(
         rows=rows,
-        time=times[rows],
+        step=step,
         station=station,
         variable=variable,
         point=rows if stations is None else station,
-        value=values[rows, series],
-        variance=_variances(sheet, columns, rows, series, values[rows, series]),
+        value=values,
+        variance=_variances(sheet, columns, rows, series, values),
         station_names=station_names,
         variable_names=variable_names,
         positions=positions,
         places=sheet.places,
-        every_time=np.sort(pd.unique(times[~np.isnan(times)])),
+        every_time=every_time,
         clock=kept_clock,
     )
     return table, columns

@@ -248,7 +248,7 @@ def _check_unused(sheet: Sheet, columns: FoundColumns, table: Measurements, like
 def _check_same(space: Space, table: Measurements) -> None:
     if space.comm.size > 1:
         coordinates = np.zeros(0) if table.positions is None else table.positions.coordinates
-        own = digest(table.time, table.station, table.variable, table.value, coordinates)
+        own = digest(table.every_time, table.step, table.station, table.variable, table.value, coordinates)
         if len(set(space.comm.allgather(own))) > 1:
             raise ValueError("every rank must read the same table, but they differ")
 

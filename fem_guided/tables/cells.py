@@ -49,8 +49,7 @@ class Places:
 def distinct(column: Any) -> tuple[np.ndarray, Any, np.ndarray]:
     """Each entry's number among the different ones (−1 if null), those, and the first row of each."""
     codes, entries = pd.factorize(column.astype(object) if column.dtype == TEXT else column)
-    is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
-    return codes, entries, np.flatnonzero(is_first)
+    return codes, entries, np.searchsorted(np.maximum.accumulate(codes), np.arange(len(entries)))
 
 
 def shapes(cells: np.ndarray) -> set[str]:

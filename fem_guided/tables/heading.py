@@ -189,7 +189,7 @@ def _doubtful_line(comments: list[Row], data: Rows) -> int | None:
 
 def _delimiter_of_data(text: str) -> str:
     """The delimiter under which the last lines read best."""
-    start = text.rfind("\n", 0, max(len(text.rstrip()) - 10**6, 0)) + 1
+    start = text.rfind("\n", 0, max(len(text) - 10**6, 0)) + 1
     lines = text[start:].split("\n")
     sample = list(itertools.islice(filter(str.strip, reversed(lines)), 50))[::-1]
 

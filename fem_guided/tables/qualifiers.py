@@ -171,7 +171,7 @@ def check_units(sheet: Sheet, columns: Sequence[Column], rows: np.ndarray, varia
 def check_limits(sheet: Sheet, unused: Sequence[Column], rows: np.ndarray) -> None:
     """No value in these rows may be marked as a limit that the truth lies beyond."""
     for column in unused:
-        if column.dtype.kind in "iufbmM" or column.parsed is not None:
+        if column.dtype.kind in "iufbmM" or column.parsed is not None or column.dates is not None:
             continue
         codes, entries, _ = cells.distinct(column.entries[rows])
         is_qualifier = any(map(_NOTES.fullmatch, words_of(column.name))) or "detect" in column.name.lower()

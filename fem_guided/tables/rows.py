@@ -95,11 +95,15 @@ class Rows:
         """These columns, as `pandas.read_csv` reads them with these options. Every row must have them."""
         breaks = np.flatnonzero(self.starts[1:] != self.ends[:-1] + 1)
         runs = zip(self.starts[np.append(0, breaks + 1)], self.ends[np.append(breaks, -1)], strict=True)
-        content = b"".join(memoryview(self.content)[start : end + 1] for start, end in runs)
+        if len(breaks) or self.ends[-1] + 1 < len(self.content):
+            file = io.BytesIO(b"".join(memoryview(self.content)[start : end + 1] for start, end in runs))
+        else:  # the rows run to the end, and need no copy
+            file = io.BytesIO(self.content)
+            file.seek(self.starts[0])
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            warnings.simplefilter("ignore")  # of columns with mixed entries, which the caller reads again
             return pd.read_csv(
-                io.BytesIO(content),
+                file,
                 sep=self.delimiter,
                 header=None,
                 usecols=columns,
@@ -110,7 +114,7 @@ class Rows:
             )
 
 
-def stripped(column: pd.Series) -> np.ndarray:
+def stripped(column: pd.Series | pd.Index) -> np.ndarray:
     return np.fromiter(map(str.strip, column.to_numpy()), object, len(column))
 
 
@@ -148,7 +152,7 @@ def rows_of(text: str, delimiter: str) -> Rows:
     if delimiter == " ":
         text = text.replace("\t", " ")
         text = _DATE_AND_HOUR.sub(r'"\1 \2"', text) if ":" in text else text
-    content = text.encode() + b"\n"
+    content = text.encode() if text.endswith("\n") else text.encode() + b"\n"
     array = np.frombuffer(content, np.uint8)
     newlines = np.flatnonzero(array == _NEWLINE)
     ends, lines = newlines, np.arange(1, len(newlines) + 1)
@@ -178,7 +182,7 @@ def rows_of(text: str, delimiter: str) -> Rows:
         used[rows] -= is_delimiter[at]
         at -= 1
     every = Rows(content, delimiter, starts, ends, lines, widths, used)
-    return every.part(slice(-1) if used[:-1].all() and not used[-1] else used > 0)
+    return every if used.all() else every.part(used > 0)
 
 
 def _with_quotations_hidden(content: bytes, delimiter: str, newlines: np.ndarray) -> np.ndarray:
@@ -200,7 +204,7 @@ def _with_quotations_hidden(content: bytes, delimiter: str, newlines: np.ndarray
     marks = np.append(marks, [len(array) - 1] * (len(marks) % 2)).astype(int)
     broken = np.unique(np.searchsorted(marks, newlines[is_quoted[newlines]]) - 1).tolist()
     for k in broken + [len(marks) - 2] * bool(is_open):
-        cell = content[marks[k] + 1 : marks[k + 1]].strip()
+        cell = content[marks[k] + 1 : marks[k + 1] + 2].replace(b'"', b"").strip()
         if cell.count(b"\n") > 1 or re.search(rb"\n\s*[-+.\d]", cell) or marks[k + 1] == len(array) - 1:
             raise ValueError(
                 f"line {np.searchsorted(newlines, marks[k]) + 1}: a quotation mark is not closed"

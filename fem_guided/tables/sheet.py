@@ -1,5 +1,6 @@
 """A table as named columns, whatever it came from, and those columns as numbers or names."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,7 +16,8 @@ from .calendars import Axis
 from .cells import TEXT, Places
 from .rows import Rows, stripped
 
-_FIRST_ROWS = 100  # by which a column of a text is taken for one of numbers
+_FIRST_ROWS = 100  # by which a column of a text is taken for one of numbers or dates
+_ISO_DATE = re.compile(r"0000-00-00([T ]00:00(:00(\.0+)?)?)?")  # as `cells.shapes` gives it
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,14 @@ class Column:
     is_auxiliary = False
     parsed: np.ndarray | None = None  # the numbers that pandas found in a text, if every cell is one
     decimal: str | None = None  # the decimal mark of those, unless they are integers
+    dates: pd.DatetimeIndex | None = None  # the entries, if they are dates or pandas found them to be
 
     def __init__(self, name: str, entries: pd.Index) -> None:
         self.name = name
         self.dtype = entries.dtype
         self._entries = entries
+        if entries.dtype.kind == "M":
+            self.dates = pd.DatetimeIndex(entries)
 
     @property
     def entries(self) -> pd.Index:
@@ -86,11 +91,12 @@ class Column:
     def has_numbers(self) -> bool:
         if self.is_numeric or self.parsed is not None:
             return bool(pd.notna(self.entries if self.parsed is None else self.parsed).any())
-        return self.dtype.kind not in "mM" and any(map(cells.is_number, cells.shapes(self.different_texts())))
+        are_times = self.dates is not None or self.dtype.kind == "m"
+        return not are_times and any(map(cells.is_number, cells.shapes(self.different_texts())))
 
 
 class WrittenColumn(Column):
-    """A column of a text. If pandas has parsed it as numbers, its cells are read only on demand."""
+    """A column of a text. If pandas has parsed its numbers or dates, its cells are read only on demand."""
 
     def __init__(self, name: str, rows: Rows, index: int, first: np.ndarray, read: pd.Series, decimal: str):
         """`first` has its first cells, and `read` is what pandas made of all, with this decimal mark."""
@@ -98,6 +104,13 @@ class WrittenColumn(Column):
         self._rows, self._index = rows, index
         if read.dtype.kind in "if" and not np.isinf(numbers := read.to_numpy()).any():
             self.parsed, self.decimal = numbers, decimal if read.dtype.kind == "f" else None
+        elif read.dtype.kind == "M" and read.dt.tz is None:
+            self.dates = pd.DatetimeIndex(read)
+        elif read.dtype == "category":
+            codes, different, first_rows = cells.distinct(read.cat.codes.to_numpy())
+            merged, texts, earliest = cells.distinct(stripped(read.cat.categories[different]))
+            self.distinct = merged[codes], pd.Index(texts, dtype=object), first_rows[earliest]
+            self.set_cells(texts[self.distinct[0]])
 
     @property
     def entries(self) -> pd.Index:
@@ -124,26 +137,35 @@ class WrittenColumn(Column):
 
 
 def written_columns(rows: Rows, names: Sequence[str], spelling: Spelling) -> list[Column]:
-    """The columns of these rows. In one pass, pandas parses those that begin with numbers as numbers."""
+    """The columns of these rows. pandas parses all in one pass, each as what its first cells are."""
     every = range(len(names))
     head = rows.part(slice(_FIRST_ROWS))
     first = np.array([row.cells[: len(names)] for row in head], dtype=object).T
     missing = {*cells.MISSING, *spelling.missing_words}
     shapes = [cells.shapes(own[[cell not in missing for cell in own]]) - {""} for own in first]
     numeric = {j for j in every if all(map(cells.is_number, shapes[j]))}
+    dated = [j for j in every if shapes[j] and all(map(_ISO_DATE.fullmatch, shapes[j]))]
+    dated = [] if spelling.date_format else dated
+    texts = {
+        j: object if len(set(first[j])) == len(head) else "category"
+        for j in every
+        if j not in numeric and j not in dated
+    }
     has_commas = any("," in shape for j in numeric for shape in shapes[j])
     decimal = "," if has_commas and rows.delimiter != "," else "."
     frame = rows.parse(
         every,
-        dtype={j: object for j in every if j not in numeric},
-        na_values=dict.fromkeys(numeric, missing),
+        dtype=texts,
+        na_values=dict.fromkeys(numeric, missing) | dict.fromkeys(dated, cells.MISSING),
+        parse_dates=dated,
+        date_format="ISO8601",
         keep_default_na=False,
         decimal=decimal,
     )
     columns: list[Column] = []
     for j, read in frame.items():
         columns.append(column := WrittenColumn(names[j], rows, j, first[j], read, decimal))
-        if j not in numeric:
+        if texts.get(j) is object:
             column.set_cells(stripped(read))
     return columns
 

@@ -204,8 +204,8 @@ def _has_dates(column: Column) -> bool:
 
 def _has_only_days(column: Column) -> bool:
     """Whether these are dates that say nothing of the hour. Midnight in every row says nothing."""
-    if column.dtype.kind == "M":
-        dates = pd.DatetimeIndex(column.entries).dropna()
+    if column.dates is not None:
+        dates = column.dates.dropna()
         return bool((dates == dates.normalize()).all())
     is_named_date = spelled_role(column.name)[0] == "date"
     if not is_named_date and not _has_dates(column):

@@ -74,6 +74,8 @@ def read_times(
 def _parsed(sheet: Sheet, column: Column) -> tuple[pd.Index, np.ndarray]:
     """The column's times as numbers, dates or durations, and each row's number among them."""
     date_format = sheet.spelling.date_format
+    if isinstance(column, WrittenColumn) and column.dates is not None:
+        return column.dates, np.arange(len(column.dates))
     if column.parsed is None or date_format is not None:
         codes, different, rows = column.distinct
         if isinstance(column, WrittenColumn):

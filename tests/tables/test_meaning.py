@@ -229,9 +229,8 @@ def test_compressed_files(read, tmp_path):
         read(Path(shutil.make_archive(tmp_path / "packed", "zip", folder)))
 
 
-@pytest.mark.parametrize(("library", "write"), [("openpyxl", "to_excel"), ("pyarrow", "to_parquet")])
-def test_workbooks_and_parquet(read, tmp_path, library, write):
-    pytest.importorskip(library)
+@pytest.mark.parametrize("write", ["to_excel", "to_parquet"])
+def test_workbooks_and_parquet(read, tmp_path, write):
     frame = pd.DataFrame({"date": pd.to_datetime(["2024-01-02"]), "hour": 6, "x": 0.5, "value": 2.125})
     getattr(frame, write)(tmp_path / "data.xlsx")
     data = read(tmp_path / "data.xlsx")
