@@ -155,7 +155,7 @@ class Placement:
     located: Located
 
     def rows(self, which: np.ndarray, components: np.ndarray) -> tuple[Any, RowsOn]:
-        """Of sensors at these points, and a way to make them again if the mesh moves."""
+        """The rows of sensors at these points, and a way to make them again if the mesh moves."""
         points = self.points[which]
         rows = located_rows(self.space, self.located.take(which), components)
         return rows, lambda W: point_rows(Space(W), points, components, _TOLERANCE)

@@ -51,7 +51,7 @@ class Measurements:
         return replace(self, variance=variance, **{name: getattr(self, name)[which] for name in entries})
 
     def place(self, i: Any) -> str:
-        """Of an entry, for messages."""
+        """Where an entry is in the table, for messages."""
         station = "" if self.station_names is None else f", station {self.station_names[self.station[i]]!r}"
         return self.places[self.rows[i]] + station
 
@@ -133,7 +133,7 @@ def _stations(
 
 
 def _labels(sheet: Sheet, column: Column, rows: np.ndarray, role: str) -> tuple[np.ndarray, list[str]]:
-    """Of the rows that have a value."""
+    """The names in the rows that have a value, and each row's number among them."""
     codes, names = sheet.labels(column)
     _require(codes[rows] >= 0, rows, sheet, role)
     codes, used, _ = cells.distinct(codes[rows])
@@ -141,7 +141,7 @@ def _labels(sheet: Sheet, column: Column, rows: np.ndarray, role: str) -> tuple[
 
 
 def _in_order(codes: np.ndarray, names: list[str]) -> tuple[np.ndarray, list[str]]:
-    """Sorted, so that the order of the rows does not matter. "B2" comes before "B10"."""
+    """The names are sorted, so that the order of the rows does not matter. "B2" comes before "B10"."""
 
     def key(k: int) -> tuple[str, int, str]:
         stem = names[k].rstrip("0123456789")

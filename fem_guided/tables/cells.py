@@ -182,7 +182,7 @@ def _in_two_parts(cells: np.ndarray, aware: bool) -> dict[str, pd.DatetimeIndex]
     """By the format of the days alone. A time of day may then have AM or PM, be 24:00, or be left out."""
     parts = [_day_and_seconds(cell) for cell in cells]
     days = [day for day, _ in parts]
-    elapsed = pd.to_timedelta(np.round([seconds * 1e6 for _, seconds in parts]), unit="us")
+    elapsed = pd.TimedeltaIndex(np.round([seconds * 1e6 for _, seconds in parts]).astype("m8[us]"))
     has_pm = re.search(r"(?i)\d\s*[AP]M$", cells[0])
     hours = "" if days[0] == cells[0] else " %I:%M" if has_pm else " %H:%M"
     hours += ":%S" * (bool(hours) and cells[0].count(":") > 1) + " %p" * bool(has_pm)

@@ -128,7 +128,7 @@ def as_floats(name: str, value: Any) -> np.ndarray:
 
 
 def unpacked(variable: Any) -> np.ndarray:
-    """With NaN for fill values and invalid ones. What is not a number is returned as it is."""
+    """A variable's values, with NaN for fill values and invalid ones. What is not a number stays as it is."""
     stored = np.asarray(variable.values)
     if stored.dtype.kind not in "iuf":
         return stored

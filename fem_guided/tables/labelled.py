@@ -32,7 +32,7 @@ _ROLES_BY_STANDARD_NAME = {
 
 @dataclass(frozen=True)
 class _Indices:
-    """Of each entry of a flattened array, such as "time 3, station 0"."""
+    """The indices of each entry of a flattened array, for messages."""
 
     sizes: dict[Any, int]
 
@@ -82,7 +82,7 @@ def sheet_of(source: Any, spelling: Spelling, wanted: Collection[str] = ()) -> S
 
 
 def _spread(variables: dict[Any, Any]) -> dict[Any, Any]:
-    """With the variables of each station or trajectory repeated for each of its samples."""
+    """The variables, with those of a station or trajectory repeated for each of its samples."""
     keys = {"sample_dimension", "instance_dimension"}
     # Stations are spread over their profiles before those are spread over their samples.
     ragged = [name for name in variables if keys & set(variables[name].attrs)]

@@ -57,7 +57,7 @@ _OPTIONS = {"date": "time", "variance": "error"} | dict.fromkeys(
 
 
 def _word(name: str) -> str:
-    """Without case, punctuation and a unit in brackets."""
+    """A name without its case, its punctuation and a unit in brackets."""
     return re.sub(r"[\W_]", "", re.split(r"[(\[]", folded(name))[0])
 
 
@@ -129,7 +129,7 @@ class Roles:
         return self.take(columns)
 
     def errors_named_after(self, value: Column) -> list[Column]:
-        """Such as "u_error" or "sd u"."""
+        """The columns with names such as "u_error" or "sd u"."""
         return [column for column in self._errors.get(_word(value.name), ()) if column in self.free]
 
     @cached_property

@@ -165,8 +165,7 @@ def rows_of(text: str, delimiter: str) -> Rows:
     is_delimiter = array == ord(delimiter)
     if delimiter == " ":  # only the last of a run counts, and only between two cells
         is_delimiter[:-1] &= (array[1:] != _SPACE) & (array[1:] != _NEWLINE)
-    delimiters = np.flatnonzero(is_delimiter)
-    widths = np.diff(np.searchsorted(delimiters, ends), prepend=0) + 1
+    widths = np.diff(np.searchsorted(np.flatnonzero(is_delimiter), ends), prepend=0) + 1
     if delimiter == " ":
         widths -= array[starts] == _SPACE
 
@@ -192,8 +191,8 @@ def _with_quotations_hidden(content: bytes, delimiter: str, newlines: np.ndarray
     if not np.isin(array[marks[::2] - 1], [ord(delimiter), _NEWLINE, _QUOTE]).all():
         # A mark opens a quotation only at the start of a cell. Elsewhere it may stand for inches.
         quotation = rb'(?<![^\n%s]) *("(?:[^"]|"")*+"?)' % re.escape(delimiter.encode())
-        marks = np.array([match.span(1) for match in re.finditer(quotation, content)], int).reshape(-1, 2)
-        marks = (marks - [0, 1]).ravel()
+        spans = [match.span(1) for match in re.finditer(quotation, content)]
+        marks = np.array([(start, end - 1) for start, end in spans], int).ravel()
     is_quoted = np.zeros(len(array), dtype=bool)
     is_quoted[marks] = True
     np.logical_xor.accumulate(is_quoted, out=is_quoted)

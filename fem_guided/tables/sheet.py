@@ -193,7 +193,7 @@ class Sheet:
         self._decimal = checks.choice("decimal", mark, (".", ","))
 
     def numbers(self, column: Column, *, valid_up_to: float = -1, label: str = "") -> np.ndarray:
-        """With NaN for what is missing. The user's marks for that count if they are beyond `valid_up_to`."""
+        """A column's numbers, with NaN for gaps. The user's marks of a gap count beyond `valid_up_to`."""
         label = label or f"column {column.name!r}"
         if column.is_numeric:
             result = column.entries.to_numpy(dtype=float, na_value=np.nan, copy=True)

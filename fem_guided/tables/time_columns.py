@@ -215,7 +215,7 @@ def _has_only_days(column: Column) -> bool:
 
 
 def _holds_times(column: Column) -> bool:
-    """By its type, by dates under no name, or by a name such as "days"."""
+    """Whether its type, dates under no name, or a name such as "days" show that a column holds times."""
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         return True
     if says_nothing(column.name):
