@@ -114,7 +114,8 @@ def degrees(angles: np.ndarray, column: Column, role: str, sheet: Sheet, keeps_r
 
 def _names_hemispheres(column: Column, role: str) -> bool:
     name = "".join(words_of(column.name))
-    return not column.is_numeric and re.search(rf"^(ns|ew|we)|hem|^{role[:3]}", name) is not None
+    has_texts = not column.is_numeric and column.parsed is None
+    return has_texts and re.search(rf"^(ns|ew|we)|hem|^{role[:3]}", name) is not None
 
 
 def rivals(chosen: Column, others: Sequence[Column], sheet: Sheet) -> list[Column]:
