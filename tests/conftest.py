@@ -3,6 +3,7 @@
 import fcntl
 import gc
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,9 @@ import ranks
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "agg"
+# The suite starts about fifty Python processes. Without bytecode, each would compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 
@@ -29,6 +33,7 @@ def pytest_collection():
         return (yield)
     finally:
         gc.freeze()
+        gc.set_threshold(20_000)  # most of UFL's objects then die before any collection visits them
         gc.enable()
 
 

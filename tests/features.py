@@ -33,7 +33,8 @@ class Twin:
     g: object = None
     whole: object = lambda z: z
 
-    def simulate(self, z, generator):
+    def simulate(self, z, generator, update=lambda i, z: z):
+        """The states at `TIMES`. A filter may `update` the paths at each of these times."""
         left, right, states = self.M - DT / 2 * self.K, self.M + DT / 2 * self.K, []
         if self.fixed is not None:
             left[self.fixed], z[self.fixed] = np.eye(len(z))[self.fixed], self.g(0.0)
@@ -45,6 +46,7 @@ class Twin:
                 load[self.fixed] = self.g(t + DT)
             z = np.linalg.inv(left) @ load
             if np.isclose(t + DT, TIMES).any():
+                z = update(len(states), z)
                 states.append(self.whole(z))
         return np.array(states)
 
@@ -240,22 +242,54 @@ def serial(name):
     return make(name, problems.graded_interval(3, fd.COMM_SELF))
 
 
+def start_and_sensors(case, paths, generator):
+    """Draws of the twin's initial state, and a function that gives what the sensors see of whole states."""
+    P = fd.FunctionSpace(case.model.V.mesh().unique(), "CG", 1)
+    root = oracles.root(oracles.matern(P, 0.8, 2.0, 2, case.lumped))
+    rows = problems.interpolation_rows(P, POINTS)
+    start = 0.5 + root @ generator.standard_normal((P.dim(), paths))
+    return start, lambda states: rows @ states[..., -P.dim() :, :]
+
+
 @cache
 def answers(name, a=1.0, paths=200_000):
     """By brute force: the filter's, the smoother's, and their ESS."""
-    case = serial(name)
-    P, generator = fd.FunctionSpace(case.model.V.mesh().unique(), "CG", 1), np.random.default_rng(0)
-    root = oracles.root(oracles.matern(P, 0.8, 2.0, 2, case.lumped))
-    states = case.twin(a).simulate(0.5 + root @ generator.standard_normal((P.dim(), paths)), generator)
-    seen = problems.interpolation_rows(P, POINTS) @ states[:, -P.dim() :]
+    case, generator = serial(name), np.random.default_rng(0)
+    start, sensors = start_and_sensors(case, paths, generator)
+    states = case.twin(a).simulate(start, generator)
+    seen = sensors(states)
     logs = -((np.array(case.values)[..., None] - seen) ** 2) / (2 * NOISE) - np.log(2 * np.pi * NOISE) / 2
     return oracles.importance(states, logs.sum(axis=1))
 
 
-def parameter_posterior(name):
-    """The mean and the standard deviation of a, by quadrature over its evidence."""
+def ensemble_kalman_answer(name, members):
+    """The twin's own EnKF with perturbed observations, which has the same bias as any other."""
+    case, generator = serial(name), np.random.default_rng(0)
+    (start, sensors), twin = start_and_sensors(case, members, generator), case.twin(1.0)
+
+    def update(i, z):
+        seen = sensors(twin.whole(z))
+        with_seen = np.cov(z, seen)[:, len(z) :]
+        gain = with_seen[: len(z)] @ np.linalg.inv(with_seen[len(z) :] + NOISE * np.eye(len(seen)))
+        perturbed = generator.normal(np.array(case.values[i])[:, None], np.sqrt(NOISE), seen.shape)
+        return z + gain @ (perturbed - seen)
+
+    states = twin.simulate(start, generator, update)
+    return oracles.Answer(states.mean(axis=2), states.var(axis=2), np.nan)
+
+
+@cache
+def joint_posterior(name):
+    """By quadrature over a: its mean and standard deviation, the smoother's answer, and that answer's ESS."""
     points, weights = np.polynomial.legendre.leggauss(5)
     points = np.mean(PRIOR) + points * np.ptp(PRIOR) / 2
-    weights = weights * np.exp([answers(name, a, 40_000)[0].log_evidence for a in points])
-    mean = np.average(points, weights=weights)
-    return mean, np.sqrt(np.average((points - mean) ** 2, weights=weights))
+    _, given_a, sizes = zip(*(answers(name, a, 40_000) for a in points), strict=True)
+    weights = weights * np.exp([answer.log_evidence for answer in given_a])
+
+    def average(values):
+        return np.average(values, axis=0, weights=weights)
+
+    mean, states = average(points), average([answer.mean for answer in given_a])
+    variances = average([answer.variance + (answer.mean - states) ** 2 for answer in given_a])
+    smoothed = oracles.Answer(states, variances, np.nan)
+    return mean, np.sqrt(average((points - mean) ** 2)), smoothed, average(sizes)

@@ -153,6 +153,61 @@ def assert_replicates_agree(results, answer, oracle_ess=np.inf, evidence=True):
         assert np.all(error <= precision * size + 1e-9)
 
 
+def assert_worth(draws, results, answer, oracle_ess=np.inf, rows=slice(None)):
+    """Each run is worth so many independent draws: their average is within four of its errors of the answer.
+
+    A t test on few runs allows about ten errors, so it can miss a variance that is 30 % too large. This
+    test sees such a fault if the runs are worth 1,000 draws together.
+    """
+    means = np.mean([stacked(result.mean) for result in results], axis=0)
+    variances = np.mean([stacked(result.variance) for result in results], axis=0)
+    error = np.sqrt(1 / (draws * len(results)) + 1 / oracle_ess)
+    variance = abs(answer.variance[:, rows])
+    assert_below(abs(means - answer.mean)[:, rows], 4 * error * np.sqrt(variance))
+    assert_below(abs(variances[:, rows] - variance), 4 * np.sqrt(2) * error * variance)
+
+
+def assert_near(result, answer):
+    """For an approximation, whose bias exceeds its Monte Carlo error: the means are as good as those of
+    eight independent draws, and the typical variance is right within 20 %."""
+    free = answer.variance > 1e-12
+    assert_below(np.mean((stacked(result.mean) - answer.mean)[free] ** 2 / answer.variance[free]), 1 / 8)
+    assert_below(abs(np.median(stacked(result.variance)[free] / answer.variance[free]) - 1), 0.2)
+
+
+def assert_below(errors, tolerances):
+    """A failure says by what factor the worst entry exceeds its tolerance."""
+    worst = np.max(errors / (tolerances + 1e-9))
+    assert worst <= 1, f"an error is {worst:.2f} times its tolerance"
+
+
+def assert_chain_has_the_law(states, answer, oracle_ess, rows=slice(None)):
+    """A chain's states (time, draw, row) have the answer's means and, on average, its variances."""
+    import arviz  # slow to import
+
+    def assert_centred(samples, oracle_variance):
+        error = np.sqrt(arviz.mcse(samples).item() ** 2 + oracle_variance)
+        assert_below(abs(samples.mean()), 4 * error)
+
+    states, mean, variance = np.moveaxis(states, 1, 0)[..., rows], answer.mean[:, rows], answer.variance[:, rows]
+    free = variance > 1e-12
+    scores = (states[:, free] - mean[free]) / np.sqrt(variance[free])
+    for entry in scores.T:
+        assert_centred(entry, 1 / oracle_ess)
+    assert_centred((scores**2).mean(axis=1) - 1, 2 / oracle_ess)
+
+
+def misfits(result, data, noise_variance):
+    """The posterior mean of `(y − L x)² / σ²` for each measured value.
+
+    If the data come from the model, each is 1 on average. If the noise is also small beside the error of a
+    forecast, each is close to 1, because the posterior at the sensor is then nearly `N(y, σ²)`.
+    """
+    seen = result.draws(data.L)
+    squares = (data.values[:, None] - seen.values) ** 2 / noise_variance
+    return np.einsum("td,tds->ts", seen.weights, squares)[~np.isnan(data.values)]
+
+
 def assert_draws_agree(draws, grid, log_density):
     """The mean and the variance, within four of ArviZ's Monte Carlo errors of those by quadrature."""
     import arviz  # slow to import

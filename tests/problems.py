@@ -14,13 +14,13 @@ import fem_guided as fg
 ROOT = Path(__file__).parents[1]
 
 
-_ensembles = []
+kept_alive = []
 
 
 def ensemble(mesh_ranks, comm=fd.COMM_WORLD):
     """It is kept, since an Ensemble frees its communicators when it is collected."""
-    _ensembles.append(fd.Ensemble(comm, mesh_ranks))
-    return _ensembles[-1]
+    kept_alive.append(fd.Ensemble(comm, mesh_ranks))
+    return kept_alive[-1]
 
 
 def graded_interval(cells, comm=fd.COMM_WORLD):

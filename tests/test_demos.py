@@ -5,7 +5,9 @@ import runpy
 import shutil
 import sys
 
+import firedrake as fd
 import matplotlib.pyplot as plt
+import problems
 import pytest
 from launch import launch
 from problems import ROOT
@@ -142,10 +144,14 @@ def test_the_main_job_on_a_file_under_mpiexec(tmp_path):
         assert f"fem_guided.{stage}" in output
 
 
-@pytest.mark.alone
-def test_a_planar_demo_on_two_members_of_two_ranks(tmp_path):
-    launch("demos/allen_cahn.py", "--quick", "--mesh-ranks", 2, "--output", tmp_path, ranks=4)
-    assert (tmp_path / "allen_cahn" / "allen_cahn_1.pvtu").exists()
+@pytest.mark.ranks(4)
+def test_a_planar_demo_on_two_members_of_two_ranks(tmp_path, monkeypatch):
+    script, folder = str(FOLDER / "allen_cahn.py"), fd.COMM_WORLD.bcast(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script, "--quick", "--mesh-ranks", "2", "--output", str(folder)])
+    problems.kept_alive.append(runpy.run_path(script, run_name="__main__")["ensemble"])
+    plt.close("all")
+    fd.COMM_WORLD.barrier()
+    assert (folder / "allen_cahn" / "allen_cahn_1.pvtu").exists()
 
 
 def test_a_study_continues_where_it_stopped(run, tmp_path):

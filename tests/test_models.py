@@ -1,3 +1,5 @@
+import runpy
+
 import numpy as np
 import oracles
 import problems
@@ -7,16 +9,46 @@ from scipy import stats
 import fem_guided as fg
 
 
-@pytest.mark.parametrize("delta, slowest, fastest", [(0.5, 0.3, 2.0), (0.0, 0.0, 0.05)])
-def test_waves_travel_only_if_the_kernel_is_shifted(delta, slowest, fastest):
-    model = fg.models.amari(delta=delta)
-    truth, _ = fg.simulate(
-        model, 0.0, np.arange(15, 20, 0.25), fg.models.amari_sensors(model.V), 0.01, dt=0.02, seed=1
-    )
-    spectra = np.fft.rfft(oracles.stacked(truth)[:, np.argsort(problems.nodes(model.V)[:, 0])])
+def mode_and_speed(fields, interval):
+    """Of the strongest wave in fields (time, node) that are so far apart in time."""
+    spectra = np.fft.rfft(fields)
     mode = abs(spectra).mean(axis=0).argmax()
-    speed = -np.angle(spectra[1:, mode] / spectra[:-1, mode]).mean() / 0.25 / (mode / 10)
+    return mode, -np.angle(spectra[1:, mode] / spectra[:-1, mode]).mean() / interval / (mode / 10)
+
+
+def in_order(model, fields):
+    return oracles.stacked(fields)[:, np.argsort(problems.nodes(model.V)[:, 0])]
+
+
+@pytest.mark.parametrize("case, slowest, fastest", [("waves", 0.3, 2.0), ("turing", 0.0, 0.05)])
+def test_waves_travel_only_if_the_kernel_is_shifted(case, slowest, fastest):
+    """Their speed and their height are those in the path of a separate spectral code."""
+    model, data = problems.amari(case)
+    truth, _ = fg.simulate(model, 0.0, np.arange(15, 20, 0.25), data.L, 0.01, dt=0.02, seed=1)
+    mode, speed = mode_and_speed(in_order(model, truth), 0.25)
     assert 10 <= mode <= 20 and slowest <= abs(speed) <= fastest and speed > -0.05
+    table = problems.ROOT / "demos" / "data" / f"{case}_truth.csv"
+    reference = np.loadtxt(table, delimiter=",", skiprows=15)[:, 1:]
+    print("REF", speed, mode_and_speed(reference, 1.0), oracles.stacked(truth).var(), reference.var())
+    assert speed == pytest.approx(mode_and_speed(reference, 1.0)[1], abs=0.1)
+    assert oracles.stacked(truth).var() == pytest.approx(reference.var(), rel=0.15)
+
+
+def test_the_first_posterior_is_that_of_the_spectral_code():
+    """Both codes' particles are worth over 150 draws. At this early time the field is still close to white
+    noise, so its 256 nodes hold at least 50 independent values."""
+    spectral = runpy.run_path(str(problems.ROOT / "demos" / "benchmarks" / "spectral.py"))
+    (model, data), generator = problems.amari(), np.random.default_rng(1)
+    noise, values = spectral["draw"](generator, (spectral["STEPS"], 200)), data.values[:1]
+    states, logs = spectral["propagate"](0 * noise[0], noise, spectral["guide"](values), values, spectral["TRUE"])
+    answer, _, ess = oracles.importance(states.T[None], logs[None])
+    result = fg.particle_filter(model, data[:1], 0.0, dt=0.02, particles=200, seed=1)
+    print("ESS", ess, result.diagnostics[0].ess, answer.variance.mean(), np.mean((in_order(model, result.mean) - answer.mean) ** 2 / answer.variance))
+    assert min(ess, result.diagnostics[0].ess) > 150
+    squared_error = np.mean((in_order(model, result.mean) - answer.mean) ** 2 / answer.variance)
+    oracles.assert_below(squared_error, 2 / 150 * (1 + 4 * np.sqrt(2 / 50)))
+    ratio = in_order(model, result.variance).mean() / answer.variance.mean()
+    oracles.assert_below(abs(ratio - 1), 4 * np.sqrt(2 * 2 / (150 * 50)))
 
 
 @pytest.mark.parametrize("method", [fg.log_evidence, fg.particle_filter])
@@ -39,7 +71,8 @@ def test_the_linearised_guide_tames_the_whole_path():
 
 @pytest.mark.filterwarnings("ignore:the chains disagree")
 def test_a_chain_that_starts_from_standing_waves_finds_the_travelling_ones():
-    """Given all the data, the reference is 0.500 with a standard deviation of 0.007."""
+    """Given all the data, the reference is 0.500 with a standard deviation of 0.007. Twelve of the twenty
+    observations leave it wider, and every draw must lie within four such deviations."""
     model, data = problems.amari()
     options = {
         "iterations": 120,
@@ -49,4 +82,4 @@ def test_a_chain_that_starts_from_standing_waves_finds_the_travelling_ones():
         "start": {"delta": 0.0},
     }
     chain = fg.smooth(model, data[:12], 0.0, dt=0.1, seed=1, **options)
-    assert abs(chain.parameters["delta"].mean() - 0.5) < 0.1
+    assert abs(chain.parameters["delta"] - 0.5).max() < 4 * 0.007 * np.sqrt(20 / 12)

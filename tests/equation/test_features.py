@@ -35,29 +35,51 @@ EXACT = {
 }
 
 
+def well_sampled_rows(name, nodes=4):
+    """Cahn–Hilliard's concentration has a long tail, which guided paths seldom reach. Their variance for it
+    is up to a half too small at these sizes, so only the test without a guide checks it sharply."""
+    return slice(nodes, None) if name == "drift_in_a_constraint" else slice(None)
+
+
+def test_the_filter_without_a_guide_agrees_with_brute_force_in_every_row(name):
+    options = {"dt": DT, "particles": 50_000, "guide": fg.guides.Unguided(), "tempering": None, "keep": 0}
+    result = fg.particle_filter(*features.serial(name).arguments, seed=1, **options)
+    filtered, _, ess = features.answers(name)
+    oracles.assert_worth(1500, [result], filtered, ess)
+
+
 @pytest.mark.parametrize("method", EXACT)
 def test_an_exact_method_agrees_with_brute_force(name, method):
     run, options, kind = EXACT[method]
     arguments, answers = features.serial(name).arguments, features.answers(name)
     results = [run(*arguments, dt=DT, seed=seed, **options) for seed in range(6)]
     oracles.assert_replicates_agree(results, answers[kind], answers[2])
+    oracles.assert_worth(250, results, answers[kind], answers[2], well_sampled_rows(name))
 
 
-@pytest.mark.parametrize("moves, iterations", [("pcn", 400), ("hamiltonian", 180)])
-def test_the_sampler_finds_the_parameter(name, moves, iterations):
+@pytest.mark.parametrize("moves, kept", [("pcn", 340), ("hamiltonian", 120)])
+def test_the_sampler_finds_the_parameter_and_the_path(name, moves, kept):
+    # Where a changes the operators, each leapfrog step builds them again. A burn-in that is too short to
+    # adapt the metric keeps the trajectories to a quarter of their length.
+    burn_in = 9 if moves == "hamiltonian" and name in ("constraint", "series") else 60
     arguments = features.serial(name).arguments
     chain = fg.smooth(
         *arguments,
         dt=DT,
-        iterations=iterations,
-        burn_in=min(60, iterations // 3),
+        iterations=burn_in + kept,
+        burn_in=burn_in,
         moves=moves,
         priors=PRIORS,
         seed=1,
     )
-    mean, deviation = features.parameter_posterior(name)
-    assert chain.ess()["a"] > 20
-    assert abs(chain.parameters["a"].mean() - mean) < 3.5 * deviation / np.sqrt(chain.ess()["a"])
+    mean, deviation, smoothed, oracle_ess = features.joint_posterior(name)
+    draws, ess = chain.parameters["a"], chain.ess()["a"]
+    assert ess > 20
+    assert abs(draws.mean() - mean) < 3.5 * deviation / np.sqrt(ess)
+    # The law of a is nearly uniform, and the square of a standardised uniform draw has a variance of 0.8.
+    oracles.assert_below(abs(np.mean((draws - mean) ** 2) / deviation**2 - 1), 4 * np.sqrt(0.8 / ess))
+    states = chain.draws(oracles.values).values
+    oracles.assert_chain_has_the_law(states, smoothed, oracle_ess, well_sampled_rows(name))
 
 
 def test_a_changed_parameter_gives_the_steps_of_a_new_model(name):
@@ -76,8 +98,9 @@ def test_a_changed_parameter_gives_the_steps_of_a_new_model(name):
 
 def test_the_kalman_family_is_exact_for_linear_models_and_near_for_the_rest(name):
     case, (filtered, smoothed, ess) = features.serial(name), features.answers(name)
-    runs = [(fg.unscented_kalman_filter(*case.arguments, dt=DT), filtered, ess)]
-    runs += [(fg.ensemble_kalman_filter(*case.arguments, dt=DT, members=5000, seed=1), filtered, 2500)]
+    ensemble = fg.ensemble_kalman_filter(*case.arguments, dt=DT, members=5000, seed=1)
+    oracles.assert_worth(2500, [ensemble], features.ensemble_kalman_answer(name, 50_000), 25_000)
+    runs = [(fg.unscented_kalman_filter(*case.arguments, dt=DT), filtered, ess), (ensemble, filtered, 2500)]
     if case.is_linear:
         runs += [(fg.kalman_smoother(*case.arguments, dt=DT), smoothed, ess)]
     else:
@@ -88,17 +111,19 @@ def test_the_kalman_family_is_exact_for_linear_models_and_near_for_the_rest(name
         assert np.all(abs(stacked(result.mean) - answer.mean) <= error * np.sqrt(answer.variance) + 1e-9)
         if case.is_linear:
             np.testing.assert_allclose(stacked(result.variance), answer.variance, 1.5 * error, 1e-9)
+        oracles.assert_near(result, answer)
 
 
 def test_localised_states_meet_the_constraints_and_stay_near_the_answer(name):
     case, answer = features.serial(name), features.answers(name)[FILTER]
     common = {"dt": DT, "seed": 1, "extra_times": [0.0]}
     for result in (
-        fg.particle_filter(*case.arguments, particles=300, localisation=2.0, **common),
-        fg.particle_filter(*case.arguments, particles=300, localisation="auto", **common),
-        fg.ensemble_kalman_filter(*case.arguments, members=300, localisation=3.0, **common),
+        fg.particle_filter(*case.arguments, particles=1000, localisation=2.0, **common),
+        fg.particle_filter(*case.arguments, particles=1000, localisation="auto", **common),
+        fg.ensemble_kalman_filter(*case.arguments, members=1000, localisation=3.0, **common),
     ):
         assert np.all(abs(stacked(result.mean) - answer.mean) <= np.sqrt(answer.variance) + 1e-9)
+        oracles.assert_near(result, answer)
         if case.residual:
             assert abs(case.residual(stacked(result.particles).T)).max() < 1e-10
             assert not case.is_linear or abs(case.residual(stacked(result.extra.mean).T)).max() < 1e-10
@@ -153,6 +178,7 @@ def test_a_split_mesh_agrees_with_brute_force(name):
     answer = oracles.Answer(filtered.mean[:, rows], filtered.variance[:, rows], filtered.log_evidence)
     results = [fg.particle_filter(*case.arguments, dt=DT, particles=1500, seed=s, **PAPER) for s in range(6)]
     oracles.assert_replicates_agree(results, answer, ess)
+    oracles.assert_worth(250, results, answer, ess, well_sampled_rows(name, len(own)))
 
 
 @pytest.mark.ranks(2)

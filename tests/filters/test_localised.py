@@ -33,10 +33,16 @@ def replicates(p, particles=1000, **options):
     ]
 
 
-@pytest.mark.parametrize("gaussian, guide", [(False, None), (True, None), (True, Brownian())])
-def test_with_a_wide_radius_it_is_the_kalman_filter(gaussian, guide):
+def assert_exact(results, answer, oracle_ess=np.inf, worth=250):
+    oracles.assert_replicates_agree(results, answer, oracle_ess)
+    oracles.assert_worth(worth, results, answer, oracle_ess)
+
+
+@pytest.mark.parametrize("gaussian, guide, worth", [(False, None, 250), (True, None, 250), (True, Brownian(), 100)])
+def test_with_a_wide_radius_it_is_the_kalman_filter(gaussian, guide, worth):
+    """The Brownian guide ignores the transport, so fewer of its particles are effective."""
     p = problems.advection(gaussian, forcing=1.0)
-    oracles.assert_replicates_agree(replicates(p, localisation=FAR, guide=guide), p.kalman()[0])
+    assert_exact(replicates(p, localisation=FAR, guide=guide), p.kalman()[0], worth=worth)
 
 
 @pytest.mark.parametrize(
@@ -45,7 +51,7 @@ def test_with_a_wide_radius_it_is_the_kalman_filter(gaussian, guide):
 )
 def test_with_a_wide_radius_it_agrees_with_brute_force(noise, guide):
     p, answer, _, ess = problems.bistable(noise)
-    oracles.assert_replicates_agree(replicates(p, 2000, localisation=FAR, guide=guide), answer, ess)
+    assert_exact(replicates(p, 2000, localisation=FAR, guide=guide), answer, ess)
 
 
 def test_the_bias_falls_as_the_radius_grows():
@@ -56,6 +62,7 @@ def test_the_bias_falls_as_the_radius_grows():
         result = fg.particle_filter(*p.arguments, dt=p.dt, particles=4000, seed=1, localisation=radius)
         errors.append(np.sqrt(np.sum((stacked(result.mean) - answer.mean) ** 2) / answer.variance.sum()))
     assert errors[0] > errors[1] > errors[2] and errors[2] < 4 / np.sqrt(1000)
+    oracles.assert_worth(1000, [result], answer)
 
 
 def test_auto_splits_a_linear_models_likelihood_without_bias():
@@ -63,7 +70,16 @@ def test_auto_splits_a_linear_models_likelihood_without_bias():
     p = problems.advection(True)
     results = replicates(p, localisation="auto")
     assert results[0].diagnostics[0].kalman_share > 0.5 and "approximation" in results[0].summary()
-    oracles.assert_replicates_agree(results, p.kalman()[0])
+    assert_exact(results, p.kalman()[0])
+
+
+def assert_follows(result, exact, draws, independent_values):
+    """On average over the nodes, the means are as good as those of so many independent draws. The average
+    variance is within four errors of the truth, if the fields hold so many independent values."""
+    variance = stacked(exact.variance)
+    oracles.assert_below(np.mean((stacked(result.mean) - stacked(exact.mean)) ** 2 / variance), 1 / draws)
+    error = np.sqrt(2 / (draws * independent_values))
+    oracles.assert_below(abs(np.mean(stacked(result.variance) / variance) - 1), 4 * error)
 
 
 def long_ring(length, F=None, Q=None, **options):
@@ -146,14 +162,13 @@ def test_the_compiled_loop_gives_the_general_ones_terms(Q):
     ],
 )
 def test_a_hundred_particles_follow_the_kalman_filter_on_a_long_domain(method, options):
-    """Their error is at most that of 15 independent draws, with 80 sensors and a third of the values lost."""
+    """Their error is at most that of 25 independent draws, with 80 sensors and a third of the values lost."""
     model, _, data = long_ring(40)
     lost = np.random.default_rng(0).random(data.values.shape) < 0.3
     data = fg.Observations(data.times, np.where(lost, np.nan, data.values), data.L, 0.02)
     exact = fg.kalman_filter(model, data, 0.0, dt=0.1)
     result = method(model, data, 0.0, dt=0.1, seed=1, **options)
-    assert np.mean((stacked(result.mean) - stacked(exact.mean)) ** 2 / stacked(exact.variance)) < 1 / 15
-    assert np.mean(stacked(result.variance) / stacked(exact.variance)) == pytest.approx(1, abs=0.1)
+    assert_follows(result, exact, draws=25, independent_values=400)
     assert result.log_evidence == pytest.approx(exact.log_evidence, abs=0.05 * (~lost).sum())
 
 
@@ -161,7 +176,7 @@ def test_the_global_transform_is_the_kalman_filter():
     p = problems.advection(True, forcing=1.0)
     options = {"dt": p.dt, "members": 1000, "analysis": "transform"}
     runs = [fg.ensemble_kalman_filter(*p.arguments, seed=seed, **options) for seed in range(10)]
-    oracles.assert_replicates_agree(runs, p.kalman()[0])
+    assert_exact(runs, p.kalman()[0])
 
 
 def sphere():
@@ -191,6 +206,7 @@ def test_other_meshes_and_spaces_with_moving_sensors(case):
     )
     for ours, theirs in [(result, exact), (result.extra, exact.extra)]:
         assert fg.scores.relative_error(ours.variance[-1], theirs.variance[-1]) < 0.2
+        assert_follows(ours, theirs, draws=80, independent_values=20)
         error = fd.norm(ours.mean[-1] - theirs.mean[-1]) ** 2
         assert error < fd.assemble(fd.inner(theirs.variance[-1], theirs.variance[-1]) ** 0.5 * fd.dx) / 20
 
@@ -215,7 +231,7 @@ def test_gauges_along_a_straight_coast(method):
         method(model, data, 0.0, dt=1.0, seed=1, localisation="auto"),
         fg.kalman_filter(model, data, 0.0, dt=1.0),
     )
-    assert np.mean((stacked(result.mean) - stacked(exact.mean)) ** 2 / stacked(exact.variance)) < 1 / 15
+    assert_follows(result, exact, draws=25, independent_values=50)
 
 
 def test_matching_keeps_survivors_in_their_slots_and_puts_like_with_like():

@@ -5,6 +5,9 @@ import gc
 import sys
 import warnings
 
+import preload  # noqa: F401
+
+# isort: split
 import firedrake as fd
 import numpy as np
 import problems

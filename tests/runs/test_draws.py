@@ -4,6 +4,7 @@ import shutil
 
 import firedrake as fd
 import numpy as np
+import oracles
 import problems
 import pytest
 from mpi4py import MPI
@@ -33,6 +34,7 @@ def test_thinning_keeps_the_law_of_uneven_weights_and_may_be_done_twice():
     shares = thinned.shares(MPI.COMM_SELF)
     assert len(shares) == 1000 and 1 / (shares @ shares) > 900
     assert abs(shares @ thinned.states[:, 0] - 1.6) < 4 * np.sqrt(0.2 / 700)
+    assert abs(shares @ (thinned.states[:, 0] - 1.6) ** 2 / 0.2 - 1) < 4 * np.sqrt(2 / 700)
     twice = sample.thinned(3000, MPI.COMM_SELF).thinned(1000, MPI.COMM_SELF)
     assert twice.labels.tolist() == thinned.labels.tolist() and twice.floor == thinned.floor
 
@@ -65,7 +67,7 @@ def test_every_result_has_the_dense_law_at_every_time(method, options, draws):
     free = answer.variance[0] > 1e-12
     law = stats.norm(answer.mean[:, free], np.sqrt(answer.variance[:, free]))
     error = 4 * np.sqrt(0.25 / draws) + 1e-9
-    assert abs(law.cdf(stacked(result.quantile(0.8))[:, free]) - 0.8).max() < error
+    oracles.assert_below(abs(law.cdf(stacked(result.quantile(0.8))[:, free]) - 0.8), 4 * np.sqrt(0.16 / draws))
     assert abs(stacked(result.exceedance(0.3))[:, free] - law.sf(0.3)).max() < error
     np.testing.assert_allclose(stacked(result.exceedance(0.3))[:, ~free], 1)
     np.testing.assert_allclose(stacked(result.extra.quantile(0.8))[0], stacked(result.quantile(0.8))[1])
@@ -73,6 +75,11 @@ def test_every_result_has_the_dense_law_at_every_time(method, options, draws):
     spread = np.einsum("td,tdn->tn", at_nodes.weights, (at_nodes.values - law.mean()[:, None]) ** 2)
     assert abs(spread / law.var() - 1).max() < 3 * error
     assert abs((at_nodes.mean() - law.mean()) / law.std()).max() < 2 * error
+    # An average over the nodes has a smaller error than one node has, and that over the times is no larger.
+    scores = (at_nodes.values - law.mean()[:, None]) / law.std()[:, None]
+    error_of_average = (scores**2).mean(axis=2).std(axis=1).mean() / np.sqrt(draws)
+    oracles.assert_below(abs(np.mean(spread / law.var()) - 1), 4 * error_of_average)
+    oracles.assert_below(abs(np.mean(stacked(result.variance)[:, free] / law.var()) - 1), 4 * error_of_average)
 
 
 def test_two_modes_show_at_an_earlier_time():
@@ -87,12 +94,17 @@ def test_two_modes_show_at_an_earlier_time():
     for _ in range(32):
         x += 0.25 * (x - x**3) + 0.1 * generator.standard_normal(len(x))
     weights = stats.norm.pdf(0.5, x, np.sqrt(2))
+    mean = np.average(x, weights=weights)
+    squares = (x - mean) ** 2
     assert abs(stacked(result.mean)[0]) < 0.35
+    oracles.assert_below(abs(stacked(result.mean)[0] - mean), 4 * x.std() / np.sqrt(1000))
+    variance = np.average(squares, weights=weights)
+    oracles.assert_below(abs(stacked(result.variance)[0] - variance), 4 * squares.std() / np.sqrt(1000))
     for threshold in (-0.5, 0.5):
         expected = np.average(x > threshold, weights=weights)
         assert abs(stacked(result.exceedance(threshold))[0] - expected) < 4 * np.sqrt(0.25 / 1000)
     assert stacked(result.quantile(0.25))[0] < -0.8 and stacked(result.quantile(0.6))[0] > 0.8
-    assert result.draws(lambda x: abs(x) * fd.dx, at=0).exceedance(0.5) > 0.95
+    assert result.draws(lambda x: abs(oracles.values(x)[0]), at=0).exceedance(0.5) > 0.95
 
 
 def test_sensors_forms_and_functions_give_the_same_draws():
