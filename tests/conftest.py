@@ -37,6 +37,12 @@ def pytest_collection():
         gc.enable()
 
 
+def pytest_runtest_logfinish():
+    """What outlives a test lies in a cache, so later collections need not visit it."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def quiet_petsc():
     from firedrake.petsc import PETSc

@@ -189,7 +189,11 @@ def assert_chain_has_the_law(states, answer, oracle_ess, rows=slice(None)):
         error = np.sqrt(arviz.mcse(samples).item() ** 2 + oracle_variance)
         assert_below(abs(samples.mean()), 4 * error)
 
-    states, mean, variance = np.moveaxis(states, 1, 0)[..., rows], answer.mean[:, rows], answer.variance[:, rows]
+    states, mean, variance = (
+        np.moveaxis(states, 1, 0)[..., rows],
+        answer.mean[:, rows],
+        answer.variance[:, rows],
+    )
     free = variance > 1e-12
     scores = (states[:, free] - mean[free]) / np.sqrt(variance[free])
     for entry in scores.T:

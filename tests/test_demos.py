@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import problems
 import pytest
 from launch import launch
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from problems import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
@@ -66,6 +67,8 @@ MESHES = {
 @pytest.fixture
 def run(tmp_path, monkeypatch, capfd):
     """Run a script in this process, which has Firedrake loaded already, and return what it printed."""
+    # Figures are still drawn and saved, but arranging their panels would take as long again.
+    monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda self, figure: None)
 
     def run_script(script, *arguments):
         line = [script, "--quick", "--output", tmp_path, *arguments]

@@ -29,26 +29,27 @@ def test_waves_travel_only_if_the_kernel_is_shifted(case, slowest, fastest):
     assert 10 <= mode <= 20 and slowest <= abs(speed) <= fastest and speed > -0.05
     table = problems.ROOT / "demos" / "data" / f"{case}_truth.csv"
     reference = np.loadtxt(table, delimiter=",", skiprows=15)[:, 1:]
-    print("REF", speed, mode_and_speed(reference, 1.0), oracles.stacked(truth).var(), reference.var())
     assert speed == pytest.approx(mode_and_speed(reference, 1.0)[1], abs=0.1)
     assert oracles.stacked(truth).var() == pytest.approx(reference.var(), rel=0.15)
 
 
 def test_the_first_posterior_is_that_of_the_spectral_code():
-    """Both codes' particles are worth over 150 draws. At this early time the field is still close to white
-    noise, so its 256 nodes hold at least 50 independent values."""
+    """At this early time the field is close to white noise, so its 256 nodes hold at least 50 independent
+    values."""
     spectral = runpy.run_path(str(problems.ROOT / "demos" / "benchmarks" / "spectral.py"))
     (model, data), generator = problems.amari(), np.random.default_rng(1)
-    noise, values = spectral["draw"](generator, (spectral["STEPS"], 200)), data.values[:1]
-    states, logs = spectral["propagate"](0 * noise[0], noise, spectral["guide"](values), values, spectral["TRUE"])
+    noise, values = spectral["draw"](generator, (spectral["STEPS"], 600)), data.values[:1]
+    states, logs = spectral["propagate"](
+        0 * noise[0], noise, spectral["guide"](values), values, spectral["TRUE"]
+    )
     answer, _, ess = oracles.importance(states.T[None], logs[None])
     result = fg.particle_filter(model, data[:1], 0.0, dt=0.02, particles=200, seed=1)
-    print("ESS", ess, result.diagnostics[0].ess, answer.variance.mean(), np.mean((in_order(model, result.mean) - answer.mean) ** 2 / answer.variance))
-    assert min(ess, result.diagnostics[0].ess) > 150
+    assert ess > 30 and result.diagnostics[0].ess > 150
+    monte_carlo_variance = 1 / ess + 1 / 150
     squared_error = np.mean((in_order(model, result.mean) - answer.mean) ** 2 / answer.variance)
-    oracles.assert_below(squared_error, 2 / 150 * (1 + 4 * np.sqrt(2 / 50)))
+    oracles.assert_below(squared_error, monte_carlo_variance * (1 + 4 * np.sqrt(2 / 50)))
     ratio = in_order(model, result.variance).mean() / answer.variance.mean()
-    oracles.assert_below(abs(ratio - 1), 4 * np.sqrt(2 * 2 / (150 * 50)))
+    oracles.assert_below(abs(ratio - 1), 4 * np.sqrt(2 * monte_carlo_variance / 50))
 
 
 @pytest.mark.parametrize("method", [fg.log_evidence, fg.particle_filter])

@@ -55,14 +55,14 @@ class Experiment:
 @cache
 def experiment_of(case: str) -> Experiment:
     if case == "Allen-Cahn":
-        model, L = cases.allen_cahn(20, fd.COMM_SELF, sensors=4)
+        model, L = cases.allen_cahn(8 if options.quick else 20, fd.COMM_SELF, sensors=4)
         times = 0.25 * np.arange(1, min(count, 10) + 1)
         path, data = fg.simulate(model, 0.0, times, L, 0.01, dt=0.025, seed=0)
         return Experiment(model, data, path, dt=0.025, priors={"rate": stats.uniform(0, 8)})
     model = cases.amari(case, comm=fd.COMM_SELF)
     data = cases.amari_data(model, case)[:count]
     truth = cases.amari_truth(model, case)[:count]
-    return Experiment(model, data, truth, dt=0.02, priors=cases.PRIORS)
+    return Experiment(model, data, truth, dt=0.1 if options.quick else 0.02, priors=cases.PRIORS)
 
 
 def work(case: str, part: str, guide: str, seed: int) -> dict[str, Any]:

@@ -80,6 +80,7 @@ def test_the_sampler_finds_the_parameter_and_the_path(name, moves, kept):
     oracles.assert_below(abs(np.mean((draws - mean) ** 2) / deviation**2 - 1), 4 * np.sqrt(0.8 / ess))
     states = chain.draws(oracles.values).values
     oracles.assert_chain_has_the_law(states, smoothed, oracle_ess, well_sampled_rows(name))
+    np.testing.assert_allclose(stacked(chain.variance), states.var(axis=1), rtol=2 / kept, atol=1e-9)
 
 
 def test_a_changed_parameter_gives_the_steps_of_a_new_model(name):

@@ -38,7 +38,9 @@ def assert_exact(results, answer, oracle_ess=np.inf, worth=250):
     oracles.assert_worth(worth, results, answer, oracle_ess)
 
 
-@pytest.mark.parametrize("gaussian, guide, worth", [(False, None, 250), (True, None, 250), (True, Brownian(), 100)])
+@pytest.mark.parametrize(
+    "gaussian, guide, worth", [(False, None, 250), (True, None, 250), (True, Brownian(), 100)]
+)
 def test_with_a_wide_radius_it_is_the_kalman_filter(gaussian, guide, worth):
     """The Brownian guide ignores the transport, so fewer of its particles are effective."""
     p = problems.advection(gaussian, forcing=1.0)

@@ -1,12 +1,16 @@
 """The set-up script, the packaging and the manual's code."""
 
+import os
 import re
 import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import oracles
 import pytest
 from launch import environment
 from problems import ROOT
@@ -45,33 +49,64 @@ def test_run_imports_its_own_checkout_and_keeps_standard_output_clean(copy):
     assert subprocess.run([copy / "run", "sh", "-c", "exit 3"], env=environment()).returncode == 3
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_package_runs_the_readmes_example(copy, tmp_path, source):
+def sources(folder):
+    files = [path for path in folder.rglob("*") if path.is_file() and path.suffix != ".pyc"]
+    return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+def test_a_package_installed_from_a_wheel_or_from_git_runs_the_readmes_example(copy, tmp_path):
     pip, offline = [sys.executable, "-m", "pip"], ["--no-deps", "--no-build-isolation", "--no-index"]
-    if source == "wheel":
-        call(*pip, "wheel", *offline, copy, "--wheel-dir", tmp_path)
-        (package,) = tmp_path.glob("*.whl")
-        assert "fem_guided/py.typed" in zipfile.ZipFile(package).namelist()
-    else:
-        for words in ("init", "add .", "-c user.name=test -c user.email=test@example.org commit -m test"):
-            call("git", *words.split(), cwd=copy)
-        package = f"git+{copy.as_uri()}"
-    call(*pip, "install", *offline, package, "--target", site := tmp_path / "site")
-    script = code_of("README.md") + "\nprint(fg.__file__)"
-    output = call(sys.executable, "-c", script, cwd=tmp_path, env=environment() | {"PYTHONPATH": str(site)})
+    for words in ("init", "add .", "-c user.name=test -c user.email=test@example.org commit -m test"):
+        call("git", *words.split(), cwd=copy)
+    call(*pip, "wheel", *offline, copy, "--wheel-dir", tmp_path)
+    (wheel,) = tmp_path.glob("*.whl")
+    assert "fem_guided/py.typed" in zipfile.ZipFile(wheel).namelist()
+    site, from_git = tmp_path / "site", tmp_path / "from_git"
+    call(*pip, "install", *offline, "--no-compile", wheel, "--target", site)
+    call(*pip, "install", *offline, "--no-compile", f"git+{copy.as_uri()}", "--target", from_git)
+    assert sources(from_git / "fem_guided") == sources(site / "fem_guided")
+
+    script = code_of("README.md") + "\nprint(fg.__file__)\nimport oracles"
+    script += "\nprint(oracles.misfits(result, data, 0.01).mean())"
+    variables = environment() | {"PYTHONPATH": os.pathsep.join([str(site), str(ROOT / "tests")])}
+    output = call(sys.executable, "-c", script, cwd=tmp_path, env=variables)
     assert "log evidence" in output and str(site) in output and (tmp_path / "forecast.png").exists()
+    # The table has five values, and the particles are worth 50 draws at each.
+    oracles.assert_below(abs(float(output.split()[-1]) - 1), 4 * np.sqrt(2 / (5 * 50)))
+
+
+def assert_fits_its_data(result, data, noise_variance):
+    """The data come from the model, so each misfit has a mean of 1 and a variance of 2 at most."""
+    misfits = oracles.misfits(result, data, noise_variance)
+    oracles.assert_below(abs(misfits.mean() - 1), 4 * np.sqrt(min(misfits.var(), 2) / misfits.size))
+
+
+def check_the_tutorial(names):
+    """Its data were simulated with a rate of 0.5 and a noise of 0.1."""
+    draws, noise = names["chain"].parameters["rate"], names["estimate"]["noise"]
+    assert abs(draws.mean() - 0.5) < 3 * draws.std() and Path("forecast.png").exists()
+    assert draws.std() < names["priors"]["rate"].std() * 2 / 3  # the prior has the right mean too
+    assert abs(noise - 0.1) < 3 * names["estimate"].standard_errors["noise"] < 0.2
+    for result in (names["result"], names["chain"]):
+        assert_fits_its_data(result, names["data"], noise**2)
+
+
+def check_the_forecasts(names):
+    assert_fits_its_data(names["result"], names["data"], 0.02)
+
+
+CHECKS = {"tutorial.md": check_the_tutorial, "forecasts.md": check_the_forecasts}
 
 
 @pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
-@pytest.mark.parametrize("page", [page.name for page in PAGES if code_of(page)])
+@pytest.mark.parametrize("page", sorted({page.name for page in PAGES if code_of(page)} | set(CHECKS)))
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "docs" / "channel.csv", tmp_path)
     exec(code_of(f"docs/{page}"), names := {})
     plt.close("all")
-    if page == "tutorial.md":
-        draws = names["chain"].parameters["rate"]
-        assert abs(draws.mean() - 0.5) < 3 * draws.std() and (tmp_path / "forecast.png").exists()
+    if page in CHECKS:
+        CHECKS[page](names)
 
 
 def test_the_interface_page_names_everything_public():

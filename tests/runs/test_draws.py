@@ -67,7 +67,9 @@ def test_every_result_has_the_dense_law_at_every_time(method, options, draws):
     free = answer.variance[0] > 1e-12
     law = stats.norm(answer.mean[:, free], np.sqrt(answer.variance[:, free]))
     error = 4 * np.sqrt(0.25 / draws) + 1e-9
-    oracles.assert_below(abs(law.cdf(stacked(result.quantile(0.8))[:, free]) - 0.8), 4 * np.sqrt(0.16 / draws))
+    oracles.assert_below(
+        abs(law.cdf(stacked(result.quantile(0.8))[:, free]) - 0.8), 4 * np.sqrt(0.16 / draws)
+    )
     assert abs(stacked(result.exceedance(0.3))[:, free] - law.sf(0.3)).max() < error
     np.testing.assert_allclose(stacked(result.exceedance(0.3))[:, ~free], 1)
     np.testing.assert_allclose(stacked(result.extra.quantile(0.8))[0], stacked(result.quantile(0.8))[1])
@@ -79,7 +81,9 @@ def test_every_result_has_the_dense_law_at_every_time(method, options, draws):
     scores = (at_nodes.values - law.mean()[:, None]) / law.std()[:, None]
     error_of_average = (scores**2).mean(axis=2).std(axis=1).mean() / np.sqrt(draws)
     oracles.assert_below(abs(np.mean(spread / law.var()) - 1), 4 * error_of_average)
-    oracles.assert_below(abs(np.mean(stacked(result.variance)[:, free] / law.var()) - 1), 4 * error_of_average)
+    oracles.assert_below(
+        abs(np.mean(stacked(result.variance)[:, free] / law.var()) - 1), 4 * error_of_average
+    )
 
 
 def test_two_modes_show_at_an_earlier_time():
