@@ -8,7 +8,8 @@ files, plot, scores, models     results on disk and on screen, and ready models
 gridded                         xarray fields onto a mesh, and results back onto a grid
 forecasts                       forecasts from a result, and checks of predictions against the data
 filters, smoothers, studies     the paper's algorithms, the Kalman family, and refinement studies
-runs                            what all the methods share: the problem, the ranks, checkpoints, results
+localised                       the localised filter: patches, local weights and the sparse guide
+runs                            what all methods share: the problem, the filters' driver, checkpoints, results
 gradients                       the gradient of a path's log weight, by a backward sweep
 guides                          the guiding function, and the guided proposal
 stepping, data                  the time loop; observations and their likelihoods
@@ -45,8 +46,8 @@ from .equation.spde import SPDE
 from .equation.time_series import TimeSeries
 from .files.paraview import write_vtk
 from .files.saving import load, save
-from .filters.ensemble_kalman import ensemble_kalman_filter
-from .filters.kalman import kalman_filter, kalman_smoother, unscented_kalman_filter
+from .filters.kalman.ensemble import ensemble_kalman_filter
+from .filters.kalman.functions import kalman_filter, kalman_smoother, unscented_kalman_filter
 from .filters.online import ParticleFilter
 from .filters.particle_filter import particle_filter
 from .filters.tempering import Tempering

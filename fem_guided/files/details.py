@@ -14,10 +14,10 @@ from mpi4py import MPI
 
 from ..fem.space import coefficients
 from ..runs.posterior import FieldEstimate, Posterior
-from ..runs.results import Diagnostics, Estimates, FilterResult, SmootherResult, is_normal, split_path
+from ..runs.results import Diagnostics, Estimates, FilterResult, SmootherResult, split_path
 from ..runs.samples import LastState, Sample
 from ..runtime import checks
-from .draws import Draws
+from .draws import ChainHistories
 
 
 class Details(NamedTuple):
@@ -66,7 +66,7 @@ def own_samples(content: dict[str, Any], members: MPI.Comm) -> np.ndarray:
         count = content["paths"]
         length = len(content["times"]) + len(content["extra_times"])
     else:
-        count = len(content.get("labels", ()))
+        count = len(content["labels"])
         length = 1
     numbers = np.arange(count * length).reshape(count, length)
     return np.array_split(numbers, members.size)[members.rank].ravel()
@@ -82,7 +82,7 @@ class Loaded:
     samples: list[fd.Function]
     sample_numbers: np.ndarray
     mean_errors: list[fd.Function]  # at the times that have one
-    draws: Draws | None
+    draws: ChainHistories | None
     field_moments: list[tuple[fd.Function, fd.Function]]  # the mean and the variance of each
     kept: list[Sample | None]  # at the times and then at the extra times
     last: LastState | None
@@ -93,7 +93,7 @@ class Loaded:
             "particle smoother": Loaded._smoother,
             "posterior": Loaded._posterior,
         }
-        loaded = self if "kept" in self.content else self._with_samples_as_draws()
+        loaded = self if self.content["kept"] is not None else self._with_samples_as_draws()
         return builders[self.content["kind"]](loaded)
 
     def _with_samples_as_draws(self) -> "Loaded":
@@ -101,7 +101,7 @@ class Loaded:
         content = self.content
         size = len(coefficients(self.estimates.mean[0]))
         states = np.array([coefficients(sample) for sample in self.samples]).reshape(len(self.samples), size)
-        if content.get("labels"):
+        if content["labels"]:
             weights, labels = (np.array(content[key])[self.sample_numbers] for key in ("weights", "labels"))
             return replace(self, last=LastState(Sample(states, weights, labels)))
         if not content.get("paths"):
@@ -122,7 +122,7 @@ class Loaded:
 
     def _build(self, kind: Callable[..., Estimates], **details: Any) -> Estimates:
         count = len(self.estimates.times)
-        normal = is_normal(self.content["settings"])
+        normal = self.content["is_normal"]
         return kind(
             times=self.estimates.times,
             mean=self.estimates.mean,
@@ -133,11 +133,12 @@ class Loaded:
             _kept=self.kept[:count],
             _last=self.last,
             _is_normal=normal,
+            _is_forecast=self.content["is_forecast"],
             **details,
         )
 
     def _filter(self) -> Estimates:
-        errors = dict(zip(self.content.get("with_mean_error", ()), self.mean_errors, strict=True))
+        errors = dict(zip(self.content["with_mean_error"], self.mean_errors, strict=True))
         sample = Sample.empty() if self.last is None else self.last.sample
         return self._build(
             FilterResult,
@@ -146,7 +147,7 @@ class Loaded:
             weights=sample.weights.copy(),
             labels=sample.labels.copy(),
             mean_error=[errors.get(i) for i in range(len(self.estimates.times))],
-            diagnosis=self.content.get("diagnosis"),
+            diagnosis=self.content["diagnosis"],
         )
 
     def _smoother(self) -> Estimates:
@@ -174,6 +175,6 @@ class Loaded:
             betas={move: np.array(betas) for move, betas in self.content["betas"].items()},
             paths=paths,
             statistics=self.draws.statistics,
-            path_rhat=self.content.get("path_rhat"),
+            path_rhat=self.content["path_rhat"],
             fields={name: FieldEstimate(*moments, history) for (name, history), moments in pairs},
         )

@@ -9,8 +9,8 @@ import numpy as np
 from ..runs.posterior import Posterior
 
 
-class Draws(NamedTuple):
-    """Arrays (chain, iteration), burn-in included."""
+class ChainHistories(NamedTuple):
+    """What the chains drew, as arrays (chain, iteration) that include the burn-in."""
 
     history: dict[str, np.ndarray]
     log_weights: np.ndarray
@@ -29,8 +29,8 @@ def write(path: Path, posterior: Posterior) -> None:
     replace(posterior, history=history, fields=fields).to_arviz().to_netcdf(str(path), engine="h5netcdf")
 
 
-def read(path: Path, content: dict[str, Any]) -> Draws:
-    """Those that the `content` of `result.json` names. Before version 3 it has no fields or statistics."""
+def read(path: Path, content: dict[str, Any]) -> ChainHistories:
+    """Read the variables that the `content` of `result.json` names."""
     import xarray  # slow to import
 
     burn_in = content["settings"]["burn_in"]
@@ -41,11 +41,11 @@ def read(path: Path, content: dict[str, Any]) -> Draws:
         return np.concatenate([part.to_numpy() for part in parts], axis=1)
 
     history = {name: whole("posterior", _variable(name)) for name in content["parameters"]}
-    statistics = {name: whole("sample_stats", name).astype(float) for name in content.get("statistics", ())}
+    statistics = {name: whole("sample_stats", name).astype(float) for name in content["statistics"]}
     summaries = {
         field["name"]: {
             name: whole("posterior", f"{_variable(field['name'])}.{name}") for name in field["summaries"]
         }
-        for field in content.get("fields", ())
+        for field in content["fields"]
     }
-    return Draws(history, whole("sample_stats", "log_weight"), statistics, summaries)
+    return ChainHistories(history, whole("sample_stats", "log_weight"), statistics, summaries)

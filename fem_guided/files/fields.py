@@ -48,7 +48,7 @@ def write(path: Path, mesh: Any, series: Mapping[str, Iterable[fd.Function]]) ->
 def read(
     path: Path, mesh_name: str, wanted: Mapping[str, Iterable[int]], part_length: int | None, comm: MPI.Comm
 ) -> dict[str, list[fd.Function]]:
-    """These entries of each series, on a new mesh. Before format 4 a series has one part of any length."""
+    """Read these entries of each series, on a new mesh. With no `part_length`, a series is in one part."""
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
         mesh = file.load_mesh(mesh_name)
         return {

@@ -14,6 +14,7 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
+from ..runs import old_formats
 from ..runs.posterior import Posterior
 from ..runs.ranks import communicators
 from ..runs.results import Estimates
@@ -139,6 +140,8 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
         "extra_times": result.extra.times.tolist(),
         "kept": kept_draws.entries,
         "part_length": fields.PART_LENGTH,
+        "is_normal": result._is_normal,
+        "is_forecast": result._is_forecast,
         **details.entries,
     }
     with _draft(Path(path), world) as folder:
@@ -169,7 +172,7 @@ def _checked_content(folder: Path) -> dict[str, Any]:
     for name, expected in content["files"].items():
         if not (folder / name).is_file() or _sha256(folder / name) != expected:
             raise ValueError(f"{folder / name} is missing or damaged: its checksum does not match")
-    return content
+    return old_formats.result_content(content)
 
 
 def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD, *, ensemble: Any = None) -> Any:
@@ -224,17 +227,18 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD, *, ensemb
         "extra_mean": np.arange(len(extra_times)),
         "extra_variance": np.arange(len(extra_times)),
         "sample": sample_numbers,
-        "mean_error": np.arange(len(content.get("with_mean_error", ()))),
+        "mean_error": np.arange(len(content["with_mean_error"])),
     }
-    field_series = [(f"field_{j}_mean", f"field_{j}_variance") for j in range(len(content.get("fields", ())))]
+    field_series = [(f"field_{j}_mean", f"field_{j}_variance") for j in range(len(content["fields"]))]
     wanted |= {name: np.arange(1) for pair in field_series for name in pair}
-    if "kept" in content:
+    has_kept = content["kept"] is not None
+    if has_kept:
         wanted |= {name: np.arange(1) for name in kept.series_names(content["kept"])}
-    found = fields.read(folder / _FIELDS, content["mesh"], wanted, content.get("part_length"), comm)
+    found = fields.read(folder / _FIELDS, content["mesh"], wanted, content["part_length"], comm)
     estimates = Estimates(times, found["mean"], found["variance"], _ensemble=ensemble)
     extra = Estimates(extra_times, found["extra_mean"], found["extra_variance"], _ensemble=ensemble)
     moments = [(found[mean][0], found[variance][0]) for mean, variance in field_series]
-    kept_draws, last = kept.read(folder, content["kept"], found, members) if "kept" in content else ([], None)
+    kept_draws, last = kept.read(folder, content["kept"], found, members) if has_kept else ([], None)
     return Loaded(
         content,
         estimates,

@@ -12,17 +12,20 @@ from ..runs.results import Diagnostics
 from ..runs.samples import Sample
 from ..runs.tails import heavy_tail, heavy_tail_message
 from ..runtime.random import Stream
+from ..runtime.state import Stateful
 from ..runtime.store import Arrays, prefixed, section
-from .tempering import Moves, Tempering, temper
+from .tempering import Moves, StageMoves, Tempering, temper
 from .tuning import Tuning
-from .window import Window, WindowPaths
+from .window import LagWindow, WindowPaths
 
 
-class GuidedFilter:
-    """Without `tempering`, it resamples when the ESS falls below `least_ess`.
+class GuidedFilter(Stateful):
+    """The filter of Algorithm 1. Without `tempering`, it resamples when the ESS falls below `least_ess`.
 
     If it is `tuned`, it chooses its moves as it runs, and its lag up to the given one.
     """
+
+    stored = {"filter.log_weights": "particles.log_weights", "filter": "moves"}
 
     def __init__(
         self,
@@ -36,9 +39,9 @@ class GuidedFilter:
     ) -> None:
         self.setup = setup
         self.particles = particles
-        self.window = Window(setup, particles, lag, memory, moves=tempering is not None)
+        self.window = LagWindow(setup, particles, lag, memory, moves=tempering is not None)
         self.tuning = None
-        self.moves = None
+        self.moves: Moves | Tuning | None = None
         if tempering is not None:
             self.tuning = Tuning(tempering) if tuned else None
             self.moves = self.tuning or Moves(tempering)
@@ -85,7 +88,7 @@ class GuidedFilter:
             return None
         return self.particles.draw_ancestors(self.setup.stream.child(number, "resample"))
 
-    def _temper(self, number: int, moves: Moves, time: float, ess: float) -> Diagnostics:
+    def _temper(self, number: int, moves: StageMoves, time: float, ess: float) -> Diagnostics:
         stages = temper(self.window, moves, self.setup.stream.child(number))
         if self.tuning is not None:
             self.tuning.choose_lag(self.window)
@@ -138,21 +141,11 @@ class GuidedFilter:
     def sample(self) -> Sample:
         return Sample(self.window.paths.ends[:, -1], self.particles.own_weights, self.particles.labels)
 
-    def own_arrays(self) -> Arrays:
-        """For a checkpoint: a row for each of this member's particles."""
-        return self.window.paths.stored()
+    def arrays(self) -> Arrays:
+        fit = self.window.proposal.guide.pilot_fit if self.window.intervals else Fit()
+        return super().arrays() | prefixed("fit", fit.arrays())
 
-    def shared_arrays(self) -> Arrays:
-        """For a checkpoint: the rest, which is the same on every member."""
-        numbers = {"log_weights": self.particles.log_weights}
-        if self.moves is not None:
-            numbers |= self.moves.arrays()
-        return prefixed("filter", numbers) | prefixed("fit", self.window.proposal.guide.pilot_fit.arrays())
-
-    def restore(self, done: list[Interval], guide: Guide, own: Arrays, shared: Arrays) -> None:
-        """As it was after these intervals."""
-        self.particles.log_weights = shared["filter.log_weights"]
-        if self.moves is not None:
-            self.moves.restore(section("filter", shared))
+    def resume(self, done: list[Interval], guide: Guide, own: Arrays, shared: Arrays) -> None:
+        """Rebuild the window as it was after these intervals, with the stored paths and the guide's fit."""
         fitted = guide.with_pilot_fit(Fit.from_arrays(section("fit", shared)), self.setup.stepper)
         self.window.restore(done, fitted, WindowPaths.from_stored(own))

@@ -1,28 +1,26 @@
 """The particle filter over a set of observations, with its checkpoints."""
 
-from collections.abc import Iterator
-from dataclasses import asdict
+from collections.abc import Sequence
 from typing import Any, Literal
-
-import numpy as np
 
 from ..data.observations import Observations
 from ..equation.spde import SPDE
-from ..fem.space import coefficients
 from ..guides.base import Guide
-from ..guides.intervals import Interval
 from ..guides.proposal import GUIDE_MEMORY
+from ..localised.filter import LocalisedFilter
+from ..localised.neighbourhoods import checked_localisation
+from ..localised.safeguards import checked_inflation, checked_outliers
+from ..runs import weights
 from ..runs.checkpoints import Checkpoints, Location
-from ..runs.identity import identity
-from ..runs.problem import Keep
-from ..runs.results import Diagnostics, FilterResult, FilterStep, filter_step
-from ..runs.samples import Sample, packed, unpacked
-from ..runtime.parallel import together
-from ..runtime.store import Arrays, Store
-from .exact import ADAPTIVE
-from .online import ParticleFilter
-from .safeguards import DEFAULT, is_default
+from ..runs.driver import Driver
+from ..runs.method import Observer, ParticleMethod
+from ..runs.problem import Keep, Setup
+from ..runs.results import FilterResult
+from ..runtime import checks
+from .exact import ADAPTIVE, ExactFilter
 from .tempering import Tempering
+
+DEFAULT = "default"  # of `inflation` and `outliers`: "auto" if the localisation is, and otherwise off
 
 
 def particle_filter(
@@ -49,6 +47,7 @@ def particle_filter(
     progress: bool = False,
     checkpoint: Location = None,
     checkpoint_every: float = 600.0,
+    observers: Sequence[Observer] = (),
 ) -> FilterResult:
     """The law of `X(t_i)` given `y_1, …, y_i` at each observation time, by the paper's Algorithms 1 and 2.
 
@@ -110,6 +109,9 @@ def particle_filter(
         seconds, on SIGTERM or SIGUSR1, and at the end. `data` must begin with the observations that it has
         taken in.
     checkpoint_every : float
+    observers : list, optional
+        Objects that are shown the filter's law at each observation, as `one_step_predictions` has it done.
+        What they must provide is in `fem_guided.runs.method`, and is not part of the released interface.
 
     Returns
     -------
@@ -131,11 +133,11 @@ def particle_filter(
     """
     checkpoints = Checkpoints(checkpoint, checkpoint_every, model, ensemble, "particle filter")
     if tempering == "auto" and checkpoints.setting("tempering", None) == repr(ADAPTIVE):
-        tempering = ADAPTIVE  # the default of format 1, under which such a run goes on
+        tempering = ADAPTIVE  # the stored run did not tune its moves, and goes on so
     if checkpoints.stored("localisation", None) == localisation:  # a run goes on under its own defaults
-        inflation = checkpoints.stored("inflation", inflation) if is_default(inflation) else inflation
-        outliers = checkpoints.stored("outliers", outliers) if is_default(outliers) else outliers
-    online = ParticleFilter(
+        inflation = checkpoints.stored("inflation", inflation) if _is_default(inflation) else inflation
+        outliers = checkpoints.stored("outliers", outliers) if _is_default(outliers) else outliers
+    method = particle_method(
         model,
         x0,
         dt=dt,
@@ -152,90 +154,72 @@ def particle_filter(
         localisation=localisation,
         inflation=inflation,
         outliers=outliers,
+        averages_series=checkpoints.stored("averages_series", True),
     )
-    online._setup.record_averaging(checkpoints.stored("averages_series", True))
-    run = _FilterRun(online, online._prepare(data, extra_times, keep))
-    checkpoints.complete(run, progress)
-    return online._result(run.steps)
+    return Driver(method, observers).run(data, extra_times, keep, progress, checkpoints)
 
 
-class _FilterRun:
-    """A `Run`. Particles are stored with their labels, so that any number of members can take them up."""
+def _is_default(setting: Any) -> bool:
+    return isinstance(setting, str) and setting == DEFAULT
 
-    description = "filter"
 
-    def __init__(self, online: ParticleFilter, intervals: list[Interval]) -> None:
-        self.online = online
-        self.intervals = intervals
-        self.ranks = online._setup.ranks
-        self.total = len(intervals)
-        self.steps: list[FilterStep] = []
-        self._known_forcing: list[Any] = []  # so that each write evaluates the new intervals only
-        self._rank = f"rank-{self.ranks.space.comm.rank}"
-
-    @property
-    def done(self) -> int:
-        return len(self.steps)
-
-    def begin(self) -> None:
-        return
-
-    def advance(self) -> None:
-        self.steps.append(self.online._assimilate(self.intervals[self.done]))
-
-    def identity(self, record: dict[str, Any]) -> dict[str, Any]:
-        intervals = self.intervals[: len(record["diagnostics"])]
-        found = identity(self.online._setup, intervals, self.online.settings, self._known_forcing)
-        self._known_forcing = found["forcing"]
-        return found
-
-    def record(self) -> dict[str, Any]:
-        diagnostics = [asdict(step.diagnostics) for step in self.steps]
-        return {"members": self.ranks.members.size, "diagnostics": diagnostics, "has_draws": True}
-
-    def parts(self) -> Iterator[tuple[str, Arrays]]:
-        method = self.online._method
-        member = self.ranks.members.rank
-        yield f"member-{member}-{self._rank}", {"labels": method.particles.labels, **method.own_arrays()}
-        kept = [sample for step in self.steps for sample in (*step.extra._kept, step._kept)]
-        yield f"draws-{member}-{self._rank}", packed(kept)
-        if member == 0:
-            means = [coefficients(f) for step in self.steps for f in (*step.extra.mean, step.mean)]
-            variances = [
-                coefficients(f) for step in self.steps for f in (*step.extra.variance, step.variance)
-            ]
-            space = self.ranks.space
-            estimates = np.zeros((2, len(means), max(space.size, space.nodal.size)))
-            estimates[0, :, : space.size] = means
-            estimates[1, :, : space.nodal.size] = variances
-            yield f"shared-{self._rank}", {"estimates": estimates, **method.shared_arrays(self.steps)}
-
-    def restore(self, record: dict[str, Any], store: Store) -> None:
-        with together(self.ranks.world):
-            shared = store.read(f"shared-{self._rank}")
-            stored_members = (store.read(f"member-{m}-{self._rank}") for m in range(record["members"]))
-            own = self.online._method.particles.own_rows(stored_members)
-        done = self.intervals[: len(record["diagnostics"])]
-        counts = [len(interval.extra_steps) + 1 for interval in done]
-        estimates = np.split(shared["estimates"], np.cumsum(counts)[:-1], axis=1)
-        kept = iter(self._stored_draws(record, store, sum(counts)))
-        for interval, (mean, variance), entry in zip(done, estimates, record["diagnostics"], strict=True):
-            diagnostics = Diagnostics.from_json(entry)
-            mean = mean[:, : self.ranks.space.size]
-            variance = variance[:, : self.ranks.space.nodal.size]
-            draws = [next(kept) for _ in mean]
-            self.steps.append(
-                filter_step(self.ranks, interval.extra_times, mean, variance, diagnostics, draws)
-            )
-        self.online._restore(done, self.steps, own, shared)
-
-    def _stored_draws(self, record: dict[str, Any], store: Store, times: int) -> list[Sample | None]:
-        """No more than this run keeps. Before version 3 there are none."""
-        count = self.online._setup.kept
-        if not count or not record.get("has_draws"):
-            return [None] * times
-        members = self.ranks.members
-        with together(self.ranks.world):
-            parts = (store.read(f"draws-{m}-{self._rank}") for m in range(record["members"]))
-            samples = unpacked(parts, times, members)
-        return [None if sample is None else sample.thinned(count, members) for sample in samples]
+def particle_method(
+    model: SPDE,
+    x0: Any,
+    *,
+    dt: float,
+    particles: int,
+    seed: int | None,
+    ensemble: Any,
+    guide: Guide | None,
+    tempering: Tempering | Literal["auto"] | None,
+    resampling: str,
+    ess_threshold: float,
+    lag: int | None,
+    t0: float,
+    guide_memory: float,
+    localisation: float | str | None,
+    inflation: float | str | None,
+    outliers: str | None,
+    averages_series: bool = True,
+) -> ParticleMethod:
+    """Check and record the settings of `particle_filter`, and return the exact or the localised filter."""
+    setup = Setup(
+        "particle filter",
+        model,
+        x0,
+        dt=dt,
+        t0=t0,
+        seed=seed,
+        ensemble=ensemble,
+        purpose="filter",
+        averages_series=averages_series,
+    )
+    if tempering not in ("auto", None):
+        checks.instance("tempering", tempering, Tempering, 'an fg.Tempering, "auto" or None')
+    particles = checks.count("particles", particles)
+    resampling = checks.choice("resampling", resampling, weights.RESAMPLERS)
+    ess_threshold = checks.fraction("ess_threshold", ess_threshold)
+    radius = checked_localisation(localisation)
+    usual = "auto" if radius == "auto" else None
+    factor = checked_inflation(usual if _is_default(inflation) else inflation)
+    outliers = checked_outliers(usual if _is_default(outliers) else outliers)
+    setup.record(particles=particles, resampling=resampling, ess_threshold=ess_threshold)
+    setup.record(localisation=radius, inflation=factor, outliers=outliers)
+    memory = checks.positive("guide_memory", guide_memory)
+    lag = None if lag is None else checks.count("lag", lag)
+    shared: dict[str, Any] = {
+        "resampling": resampling,
+        "guide": guide,
+        "memory": memory,
+        "outliers": outliers,
+    }
+    if radius is None:
+        if factor != 1:
+            raise ValueError('the exact filter takes no inflation: leave it out, or give localisation="auto"')
+        return ExactFilter(
+            setup, particles, ess_threshold=ess_threshold, tempering=tempering, lag=lag, **shared
+        )
+    if tempering not in ("auto", None) or lag not in (None, 1):
+        raise ValueError("the localised filter has no tempering and no lag: leave them out, or localisation")
+    return LocalisedFilter(setup, particles, radius=radius, inflation=factor, **shared)

@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from ..runs.weights import largest_rise
 from ..runtime import checks
 from ..runtime.random import Stream
-from ..runtime.store import Arrays
-from .window import Window
+from ..runtime.state import Stateful
+from .window import LagWindow
 
 _FIRST_BETA = 0.3
 _TARGET_ACCEPTANCE = 0.3
@@ -72,15 +73,25 @@ class Stages:
         self.least_ess = min(self.least_ess, ess)
 
 
-class Moves:
+class StageMoves(Protocol):
+    """What moves the particles in each stage: `Moves`, or the default filter's `Tuning`."""
+
+    settings: Tempering
+
+    def __call__(self, window: LagWindow, temperature: float, stream: Stream) -> float:
+        """Move every particle, and return the acceptance rate."""
+
+
+class Moves(Stateful):
     """The pCN steps of one stage. Their size `beta` is carried from one observation to the next."""
+
+    stored = {"beta": "beta"}
 
     def __init__(self, settings: Tempering) -> None:
         self.settings = settings
         self.beta = settings.beta or _FIRST_BETA
 
-    def __call__(self, window: Window, temperature: float, stream: Stream) -> float:
-        """It returns the acceptance rate."""
+    def __call__(self, window: LagWindow, temperature: float, stream: Stream) -> float:
         rates = []
         for k in range(self.settings.moves):
             rates.append(window.move(stream.child(k), self.beta, temperature))
@@ -91,15 +102,8 @@ class Moves:
     def adapt(self, acceptance: float) -> None:
         self.beta = min(1.0, max(1e-4, self.beta * math.exp(acceptance - _TARGET_ACCEPTANCE)))
 
-    def arrays(self) -> Arrays:
-        """For a checkpoint."""
-        return {"beta": np.array(self.beta)}
 
-    def restore(self, arrays: Arrays) -> None:
-        self.beta = arrays["beta"].item()
-
-
-def temper(window: Window, moves: Moves, stream: Stream) -> Stages:
+def temper(window: LagWindow, moves: StageMoves, stream: Stream) -> Stages:
     """Algorithm 2: bring an observation in by stages that each keep a share of the ESS."""
     settings = moves.settings
     particles = window.particles

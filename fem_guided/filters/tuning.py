@@ -16,9 +16,9 @@ import numpy as np
 from ..guides.base import Guide
 from ..guides.linearised_once import LinearisedOnce
 from ..runtime.random import Stream
-from ..runtime.store import Arrays, prefixed, section
+from ..runtime.state import Stateful
 from .tempering import Moves, Tempering
-from .window import Window
+from .window import LagWindow
 
 _WANTED_REFRESHMENT = 0.5  # by all the moves of a stage
 _MOST_MOVES = 16  # of the newest interval, in a stage; the whole window costs more, and gets one
@@ -27,7 +27,9 @@ _POOR_REFRESHMENT = 0.15  # below this, the lag is shortened
 
 
 class _CountedMoves(Moves):
-    """As many as it takes to refresh a share of the noise, going by the stage before."""
+    """It makes as many moves as would have refreshed a share of the noise in the stage before."""
+
+    stored = {"refreshment": "refreshment"}
 
     def __init__(self, settings: Tempering, newest_only: bool, most: int) -> None:
         super().__init__(settings)
@@ -36,7 +38,7 @@ class _CountedMoves(Moves):
         self.beta = 1.0
         self.refreshment = 1.0
 
-    def __call__(self, window: Window, temperature: float, stream: Stream) -> float:
+    def __call__(self, window: LagWindow, temperature: float, stream: Stream) -> float:
         rates = []
         refreshments = []
         for k in range(self._count()):
@@ -52,40 +54,35 @@ class _CountedMoves(Moves):
                 return count
         return self.most
 
-    def arrays(self) -> Arrays:
-        return super().arrays() | {"refreshment": np.array(self.refreshment)}
 
-    def restore(self, arrays: Arrays) -> None:
-        super().restore(arrays)
-        self.refreshment = arrays["refreshment"].item()
-
-
-class Tuning(Moves):
+class Tuning(Stateful):
     """The moves of the default filter, and the lag and the guide that follow from how they fared."""
 
+    stored = {"newest": "_newest", "whole": "_whole", "lag": "lag"}
+
     def __init__(self, settings: Tempering) -> None:
-        super().__init__(settings)
+        self.settings = settings
         self.lag = 1  # for the next observation
         self._newest = _CountedMoves(settings, newest_only=True, most=_MOST_MOVES)
         self._whole = _CountedMoves(settings, newest_only=False, most=1)
 
-    def __call__(self, window: Window, temperature: float, stream: Stream) -> float:
+    def __call__(self, window: LagWindow, temperature: float, stream: Stream) -> float:
         return self._moves_at(window, temperature)(window, temperature, stream)
 
-    def _moves_at(self, window: Window, temperature: float) -> _CountedMoves:
+    def _moves_at(self, window: LagWindow, temperature: float) -> _CountedMoves:
         """Before the last stage, a move of the whole window would also need a run under the old guide."""
         moves_whole_window = temperature == 1 or window.is_at_gaussian_x0
         return self._whole if moves_whole_window and len(window.intervals) > 1 else self._newest
 
-    def guide(self, default: Guide, window: Window) -> Guide:
+    def guide(self, default: Guide, window: LagWindow) -> Guide:
         """What stands in for the default guide. Further fits pay only while the guide is not good."""
         if not default.learns_drift:
             return default
         was_good = bool(window.intervals) and self._newest.refreshment > _GOOD_REFRESHMENT
         return LinearisedOnce(refits=1 if was_good else None)
 
-    def choose_lag(self, window: Window) -> None:
-        """After an observation."""
+    def choose_lag(self, window: LagWindow) -> None:
+        """Choose the lag of the next observation, from how the moves fared with the last."""
         refreshment = self._moves_at(window, temperature=1.0).refreshment
         lag = len(window.intervals)
         if refreshment < _POOR_REFRESHMENT:
@@ -93,12 +90,3 @@ class Tuning(Moves):
         elif refreshment > _GOOD_REFRESHMENT:
             lag += 1
         self.lag = max(1, min(lag, window.lag))
-
-    def arrays(self) -> Arrays:
-        moves = prefixed("newest", self._newest.arrays()) | prefixed("whole", self._whole.arrays())
-        return moves | {"lag": np.array(self.lag)}
-
-    def restore(self, arrays: Arrays) -> None:
-        self._newest.restore(section("newest", arrays))
-        self._whole.restore(section("whole", arrays))
-        self.lag = arrays["lag"].item()

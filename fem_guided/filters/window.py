@@ -20,7 +20,7 @@ from ..guides.proposal import Paths, Proposal, Record
 from ..runs.moments import Moments
 from ..runs.particles import Particles
 from ..runs.problem import Setup
-from ..runs.samples import Keeper, Sample
+from ..runs.samples import PrioritySampler, Sample
 from ..runtime.random import Stream
 from ..runtime.store import Arrays
 from ..runtime.team import Team
@@ -85,7 +85,9 @@ class _Overlap:
     intervals: range
 
 
-class Window:
+class LagWindow:
+    """The last `lag` intervals of every particle's path, and the proposal that they were drawn from."""
+
     proposal: Proposal  # of the last observation
 
     def __init__(self, setup: Setup, particles: Particles, lag: int, memory: float, moves: bool) -> None:
@@ -128,8 +130,16 @@ class Window:
         """
         self._slide(interval, lag or self.lag)
         self._stream = stream
+        self._make_proposal(guide)
+        self._extend_paths()
+        self._run_particles()
+
+    def _make_proposal(self, guide: Guide) -> None:
+        """Fit the guide to the window, starting from its fit to the intervals that have stayed."""
         self.stepper.operators.retain(dt for kept in self.intervals for dt in step_sizes(kept.times))
-        pilot = Pilot(self._starts(self.paths.base_states), stream.child("pilot"), self.particles.members)
+        pilot = Pilot(
+            self._starts(self.paths.base_states), self._stream.child("pilot"), self.particles.members
+        )
         pilot = replace(pilot, lasting_team=self._team)
         if self._overlap is not None:
             guide = guide.with_pilot_fit(self._overlap.proposal.guide.pilot_fit, self.stepper)
@@ -137,17 +147,22 @@ class Window:
             if not self.is_at_gaussian_x0:  # its earlier intervals change too much to keep their fit
                 pilot = replace(pilot, newest_starts=self._starts(self.paths.ends[:, -1]))
         self.proposal = guide.make_proposal(self.stepper, self.start, self.intervals, pilot, self.memory)
-        del pilot  # it holds the old states
+
+    def _extend_paths(self) -> None:
+        """Give each particle the noise of the new interval, and room for its states and its weights."""
         paths = self.paths
         if self.keeps_noise:
             fresh = self._fresh_noise(slice(None))
             paths.noise = np.concatenate([paths.noise, fresh], axis=1) if len(self.intervals) > 1 else fresh
         shape = (len(self.particles.labels), len(self.intervals))
-        if self.keeps_noise or len(self.intervals) > 1 or len(interval.extra_steps):
+        if self.keeps_noise or len(self.intervals) > 1 or len(self.intervals[-1].extra_steps):
             paths.ends = np.empty((*shape, self.stepper.space.size))
         else:  # no particle is run again, so its end may take the place of its start
             paths.ends = paths.base_states[:, None]
         paths.log_weights = np.empty(shape)
+
+    def _run_particles(self) -> None:
+        paths = self.paths
         for rows in self._chunks():
             guided = self._run(rows, "ends")
             paths.ends[rows] = guided.ends.transpose(2, 0, 1)
@@ -205,7 +220,7 @@ class Window:
         return bool(np.any(self.particles.members.allreduce(excess) > 0))
 
     def restore(self, intervals: list[Interval], guide: Guide, paths: WindowPaths) -> None:
-        """As it was after all these intervals, with this guide for the last few."""
+        """Become the window as it was after all these intervals, with this guide for the last few."""
         self.paths = paths
         self.intervals = intervals[-paths.ends.shape[1] :]
         if len(intervals) > len(self.intervals):
@@ -215,7 +230,7 @@ class Window:
         )
 
     def _starts(self, states: np.ndarray) -> Starts:
-        """For a pilot: some of these states, of which each particle has one."""
+        """Let a pilot start from some of these states, of which each particle has one."""
         particles = self.particles
 
         def starts(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -238,7 +253,7 @@ class Window:
         return self.proposal.run(paths.base_states.T, paths.x0_noise, noise, record=record)
 
     def log_ratios(self) -> np.ndarray:
-        """Of the new target to the old, for all the particles: the logarithm of the paper's `Λ`."""
+        """Return the logarithm of the paper's `Λ`, the new target over the old, for all the particles."""
         new = self.paths.log_weights.sum(axis=1)
         old = self.paths.old_log_weights
         return self.particles.gather(np.where(old > -np.inf, new - np.nan_to_num(old, neginf=0), -np.inf))
@@ -311,11 +326,11 @@ class Window:
         weights = particles.own_weights
         extra = len(self.intervals[-1].extra_steps)
         moments = Moments(self.stepper.space, extra + 1)
-        keeper = Keeper(particles.members, particles.labels, weights, kept, *moments.mean.shape)
+        thinning = PrioritySampler(particles.members, particles.labels, weights, kept, *moments.mean.shape)
         for rows in self._chunks(sum(len(interval.extra_steps) for interval in self.intervals)):
             states = self.paths.ends[rows, -1].T[None]
             if extra:
                 states = np.concatenate([self._run(rows, "extra").recorded[-extra:], states])
             moments.add(states, weights[rows])
-            keeper.add(rows, states)
-        return *moments.pooled(particles.members), keeper.samples()
+            thinning.add(rows, states)
+        return *moments.pooled(particles.members), thinning.samples()

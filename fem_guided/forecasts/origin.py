@@ -32,8 +32,10 @@ class ForecastOrigin:
     @classmethod
     def of(cls, result: Any) -> "ForecastOrigin":
         if isinstance(result, ParticleFilter):
-            last = result._last_state()
-            return cls(result.time, last, result._setup.ranks, result.settings, result._diagnosis)
+            driver = result._driver
+            return cls(
+                driver.time, driver.last_state(), driver.setup.ranks, result.settings, driver.diagnosis
+            )
         if not isinstance(result, Estimates) or not hasattr(result, "settings"):
             raise TypeError(
                 "result must be the result of a filter, a smoother, a sampler or a forecast, or an "

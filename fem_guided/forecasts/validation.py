@@ -14,8 +14,8 @@ from ..data.datum import Datum
 from ..data.likelihoods.mixed import Mixed
 from ..data.observations import Observations
 from ..equation.spde import SPDE
-from ..filters.ensemble_kalman import ensemble_kalman_filter
-from ..filters.kalman import kalman_filter, kalman_smoother, unscented_kalman_filter
+from ..filters.kalman.ensemble import ensemble_kalman_filter
+from ..filters.kalman.functions import kalman_filter, kalman_smoother, unscented_kalman_filter
 from ..filters.particle_filter import particle_filter
 from ..runs.ranks import Ranks
 from ..runs.samples import Normal, Sample
@@ -137,8 +137,8 @@ def cross_validate(
 
 
 class _Scorer:
-    """A `Watcher` that scores these data before the filter takes them in. Or else they were left out of a
-    `whole`, and are scored once it has taken in the rest."""
+    """An `Observer` that scores these data before the filter takes them in. If they were left out of a
+    `whole`, it scores them once the filter has taken in the rest."""
 
     def __init__(self, data: Observations, seed: int | None, whole: Observations | None = None) -> None:
         self.wants_predictions = whole is None
@@ -199,7 +199,7 @@ def _prepared(
     if not any(method is known for known in _METHODS):
         listed = ", ".join(f"fg.{known.__name__}" for known in _METHODS)
         raise TypeError(f"method must be one of {listed}, not {getattr(method, '__name__', method)!r}")
-    for name in ("keep", "checkpoint"):
+    for name in ("keep", "checkpoint", "observers"):
         if name in settings:
             raise TypeError(f"{name} is not for these checks, whose runs leave nothing but the table")
     if seed is not None:
@@ -209,7 +209,7 @@ def _prepared(
     table = data.to_pandas(long=True)
     if not len(table):
         raise ValueError("every value is missing, so there is nothing to check")
-    return table, lambda seen, scorer: method(model, seen, x0, dt=dt, keep=scorer, **settings)
+    return table, lambda seen, scorer: method(model, seen, x0, dt=dt, keep=0, observers=[scorer], **settings)
 
 
 def _joined(table: pd.DataFrame, scores: dict[int, Scores]) -> pd.DataFrame:
@@ -244,10 +244,10 @@ def _folds(stations: pd.Series, folds: Any) -> np.ndarray:
     number_of = {name: number for number, name in enumerate(names)}
     fold = np.full(len(names), -1)
     for number, group in enumerate(folds):
-        members = _group(group, number_of)
-        if not members:
+        named = _group(group, number_of)
+        if not named:
             raise ValueError(f"fold {number} has no stations")
-        for name in members:
+        for name in named:
             if name not in number_of:
                 known = ", ".join(map(repr, names[:5])) + (", …" if len(names) > 5 else "")
                 raise ValueError(f"no station {name!r} has values; those that have are {known}")

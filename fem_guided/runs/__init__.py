@@ -6,8 +6,12 @@ takes a run's steps and stores them, `identity.py` says what a checkpoint was ma
 `memory_estimates.py` refuses a run that cannot fit. `results.py` and `posterior.py` are what users get back.
 `simulation.py` is the simplest run of all. `row_shares.py` gives each member all the particles at some rows.
 
-`samples.py` chooses the weighted draws that a result keeps, and `answers.py` takes quantiles and functionals
-of them. `same_mesh.py` carries them from a loaded mesh to the model's. A `watcher.py` sees a filter's laws.
+`driver.py` is the loop of every filter, and `method.py` says what it asks of one. `stored_steps.py` puts a
+filter's estimates into a checkpoint, and `old_formats.py` converts what earlier releases stored.
 
-`outliers.py` finds the values that are nonsense, and `blow_ups.py` the cause of a run that blew up.
+`samples.py` chooses the weighted draws that a result keeps, and `answers.py` takes quantiles and functionals
+of them. `same_mesh.py` carries them from a loaded mesh to the model's.
+
+`innovation.py` and `predictions.py` set an observation against its forecast, and `verdict.py` judges a run by
+that. `outliers.py` finds the values that are nonsense, and `blow_ups.py` the cause of a run that blew up.
 """

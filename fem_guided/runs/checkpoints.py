@@ -17,16 +17,13 @@ from ..fem.space import Space
 from ..runtime import checks
 from ..runtime.progress import track
 from ..runtime.store import Arrays, Store
+from . import old_formats
 from .identity import difference
 from .ranks import Ranks
 
 Location = str | os.PathLike[str] | None
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 _SECONDS_BETWEEN_POLLS = 0.2  # chains on different members wait for each other only so often
-_BEFORE_THEY_WERE_STORED: dict[str, dict[str, Any]] = {  # settings that older formats lack, by method
-    "smooth": {"moves": "pcn", "averages_series": False},
-    "particle filter": {"localisation": None, "inflation": 1.0, "outliers": None, "averages_series": False},
-}
 
 
 class Run(Protocol):
@@ -62,9 +59,16 @@ class Checkpoints:
     """The folder that a run is stored in: periodically, on SIGTERM or SIGUSR1, and at the end. With no
     `path`, nothing is stored."""
 
-    def __init__(self, path: Location, every: float, model: SPDE, ensemble: Any, method: str) -> None:
+    def __init__(
+        self,
+        path: Location = None,
+        every: float = 0.0,
+        model: Any = None,
+        ensemble: Any = None,
+        method: str = "",
+    ) -> None:
         self._store = None
-        self._record = None
+        self._record: dict[str, Any] | None = None
         if path is None:
             return
         checks.instance("model", model, SPDE, "an fg.SPDE")
@@ -72,21 +76,21 @@ class Checkpoints:
         ranks = Ranks(Space(model.V), ensemble)
         ranks.agree("checkpoint and checkpoint_every", (os.fspath(path), self._every))
         self._store = Store(path, ranks.world)
-        self._record = self._store.record
+        if self._store.record is not None:
+            self._record = old_formats.checkpoint_record(self._store.record)
         stored = self.setting("method", None)
         if stored not in (None, method):
             raise ValueError(f"the checkpoint in {path} is that of another method: {stored}")
-        if self._record is not None:
-            identity = self._record["identity"]
-            identity["settings"] = _BEFORE_THEY_WERE_STORED.get(method, {}) | identity["settings"]
 
     def setting(self, name: str, given: Any) -> Any:
-        """One that was left to its default is as it was stored."""
+        """Return the given value or, if that is None, the one of the run that is to be resumed."""
         return self.stored(name, None) if given is None else given
 
     def stored(self, name: str, otherwise: Any) -> Any:
-        """The setting of the run that is to be resumed, if there is one."""
-        return otherwise if self._record is None else self._record["identity"]["settings"][name]
+        """Return the setting of the run that is to be resumed, if there is such a run and it has one."""
+        return (
+            otherwise if self._record is None else self._record["identity"]["settings"].get(name, otherwise)
+        )
 
     def complete(self, run: Run, progress: bool) -> None:
         """Begin or resume the run, and take its remaining steps."""

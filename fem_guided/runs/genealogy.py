@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from ..runtime.store import Arrays
+from ..runtime.state import Stateful
 
 _FEWEST_FAMILIES = 3.0  # a generation with fewer says nothing more of the evidence's variance
 _MOST_OPEN_GENERATIONS = 24  # older ones add more noise than information
 
 
-class Genealogy:
+class Genealogy(Stateful):
     """Generation 0 is the first particles, and each resampling makes the next. A family is the descendants
     of one particle. Weights are normalised, and in the order of the labels.
 
@@ -23,6 +23,14 @@ class Genealogy:
     settled before its families die out, as with the fixed lag of Olsson and Douc. That estimate is noisy, and
     may be negative. So it is never put below what the weights would cause if all particles were independent.
     """
+
+    stored = {
+        "generation": "generation",
+        "parted": "_parted",
+        "oldest_open": "_oldest_open",
+        "settled_variance": "_settled_variance",
+        "least_variance": "_least_variance",
+    }
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -78,20 +86,3 @@ class Genealogy:
     def _log_apart(self, shares: np.ndarray) -> float:
         """Of the chance that two draws fall into different shares."""
         return math.log(max(1 - shares @ shares, 0.5 / self.size))
-
-    def arrays(self) -> Arrays:
-        """For a checkpoint."""
-        return {
-            "generation": np.array(self.generation),
-            "parted": self._parted,
-            "oldest_open": np.array(self._oldest_open),
-            "settled_variance": np.array(self._settled_variance),
-            "least_variance": np.array(self._least_variance),
-        }
-
-    def restore(self, arrays: Arrays) -> None:
-        self.generation = arrays["generation"].item()
-        self._parted = arrays["parted"]
-        self._oldest_open = arrays["oldest_open"].item()
-        self._settled_variance = arrays["settled_variance"].item()
-        self._least_variance = float(arrays.get("least_variance", 0.0))  # since version 3

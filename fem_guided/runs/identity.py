@@ -130,9 +130,9 @@ def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
         return "another model: A, F, Q, M, G, a boundary condition or a parameter differs"
     if not _close(old["x0"], new["x0"]):
         return "another x0"
-    if "species" in old and not np.allclose(old["species"], new["species"], rtol=1e-6, atol=0):
+    if old["species"] is not None and not np.allclose(old["species"], new["species"], rtol=1e-6, atol=0):
         return "another model or x0: one of the species differs"
-    for i, (before, now) in enumerate(zip(old.get("forcing", ()), new["forcing"], strict=False)):
+    for i, (before, now) in enumerate(zip(old["forcing"], new["forcing"], strict=False)):
         if not _is_same_forcing(before, now):
             return f"another model: F, G or a boundary value differs on the way to observation {i}"
     return None

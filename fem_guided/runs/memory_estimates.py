@@ -162,12 +162,12 @@ def check_forecast(setup: Setup, intervals: Sequence[Interval], particles: int) 
     _require(setup, needs, "Use fewer particles or times, or more machines")
 
 
-def check_ensemble(problem: Problem, members: int) -> None:
-    """`members` are those of the whole ensemble Kalman filter."""
-    share = members // problem.ranks.members.size
+def check_ensemble(setup: Setup, intervals: Sequence[Interval], particles: int) -> None:
+    """Check an ensemble Kalman filter. Users know its particles as `members`."""
+    share = particles // setup.ranks.members.size
     needs = {
-        "the members": 1.5 * share * max(_estimates(problem, [interval]) for interval in problem.intervals),
-        "those that are under way": _under_way(problem, problem.intervals[:1], share),
-        "the estimates": _estimates(problem, problem.intervals),
+        "the members": 1.5 * share * max(_estimates(setup, [interval]) for interval in intervals),
+        "those that are under way": _under_way(setup, intervals[:1], share),
+        "the estimates": _estimates(setup, intervals),
     }
-    _require(problem, needs, "Use fewer members or extra_times, or more machines")
+    _require(setup, needs, "Use fewer members or extra_times, or more machines")

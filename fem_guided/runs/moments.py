@@ -7,17 +7,18 @@ from mpi4py import MPI
 
 from ..fem.space import Space
 from ..runtime.parallel import total
-from ..runtime.store import Arrays
+from ..runtime.state import Stateful
 
 _ROUNDING = 1e-20  # of a variance, against the largest
 
 
-class Moments:
-    """By Chan's update, which keeps a small variance beside a large mean.
+class Moments(Stateful):
+    """The moments of a state at `count` times. Chan's update keeps a small variance beside a large mean.
 
-    For a state at `count` times. The mean is of its coefficients, and the variance of its values at the nodes
-    of `space.nodal`.
+    The mean is of the state's coefficients, and the variance of its values at the nodes of `space.nodal`.
     """
+
+    stored = {"weight": "weight", "mean": "mean", "squares": "squares"}
 
     def __init__(self, space: Space, count: int) -> None:
         self._at_nodes = space.nodal_values
@@ -25,15 +26,6 @@ class Moments:
         self.weight = 0.0
         self.mean = np.zeros((count, space.size))
         self.squares = np.zeros((count, space.nodal.size))
-
-    def arrays(self) -> Arrays:
-        """For a checkpoint."""
-        return {"weight": np.array(self.weight), "mean": self.mean, "squares": self.squares}
-
-    def restore(self, arrays: Arrays) -> None:
-        self.weight = arrays["weight"].item()
-        self.mean = arrays["mean"]
-        self.squares = arrays["squares"]
 
     def add(self, samples: np.ndarray, weights: np.ndarray) -> None:
         """Samples lie along the last axis."""

@@ -8,7 +8,7 @@ condemn it, since the prediction may be what is wrong. It is set aside only if n
 - its sensor has not been saying the same for a while, which keeps a lost filter from locking the data out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,10 @@ from scipy import special
 
 from ..data.datum import Datum
 from ..fem.places import Places
+from ..guides.intervals import Interval
 from ..linalg.search_tree import search_tree
 from ..runtime.parallel import total
+from ..runtime.state import Stateful
 from ..runtime.store import Arrays
 from .results import Rejection
 
@@ -69,6 +71,14 @@ def _shift_that_explains(datum: Datum, mean: np.ndarray, deviation: np.ndarray) 
     return np.where(is_high_enough[:, 0], size, -size)
 
 
+def without(interval: Interval, rejected: tuple[Rejection, ...]) -> Interval:
+    """Return the interval as if these values had been missing."""
+    if not rejected:
+        return interval
+    assert interval.datum is not None
+    return replace(interval, datum=interval.datum.without([each.sensor for each in rejected]))
+
+
 class _Miss(NamedTuple):
     """A sensor's last value, which was suspect."""
 
@@ -76,7 +86,7 @@ class _Miss(NamedTuple):
     in_a_row: int  # the readings that have said about the same
 
 
-class Screen:
+class Screen(Stateful):
     """Judges one observation after another, and remembers the sensors whose last reading was suspect."""
 
     def __init__(self, places: Places, is_nonlinear: bool) -> None:
@@ -176,7 +186,6 @@ class Screen:
         return total(self._places.comm, np.array(masses, dtype=float)).argmax(axis=0)
 
     def arrays(self) -> Arrays:
-        """For a checkpoint."""
         return {
             "sensors": np.array(list(self._misses), dtype=str),
             "misses": np.array(list(self._misses.values()), dtype=float).reshape(-1, 2),

@@ -23,7 +23,6 @@ from .moments import Moments
 from .ranks import Ranks
 from .results import Estimates, estimates
 from .samples import Sample, affordable
-from .watcher import Watcher
 
 Keep = int | Literal["auto"]
 
@@ -31,7 +30,8 @@ Keep = int | Literal["auto"]
 class Setup:
     """A model and its start, the ranks that share the work, the seed and the settings. It has no data yet.
 
-    The random numbers are named after `purpose`, by default the method.
+    The random numbers are named after `purpose`, by default the method. Each step takes the average of a
+    `TimeSeries`, unless a checkpoint of an earlier release turns `averages_series` off.
     """
 
     def __init__(
@@ -45,6 +45,7 @@ class Setup:
         seed: int | None,
         ensemble: Any,
         purpose: str | None = None,
+        averages_series: bool = True,
     ) -> None:
         self.t0 = checks.number("t0", t0)
         self.stepper = Stepper(model, self.t0)
@@ -60,7 +61,9 @@ class Setup:
         self.stream = Stream(f"{self.settings['seed']}/{purpose or method}")
         self.kept = 0  # draws at each time, over all the members
         self.kept_bytes = 0.0  # on this rank
-        self.watcher: Watcher | None = None
+        self._averages_series = averages_series
+        if self.stepper.may_read_series:
+            self.record(averages_series=averages_series)
 
     @cached_property
     def footprint(self) -> Footprint:
@@ -71,18 +74,13 @@ class Setup:
         self.ranks.agree("the settings", settings)
         self.settings |= settings
 
-    def record_averaging(self, averages_series: bool) -> None:
-        """Whether steps take the average of a `TimeSeries`. A run from before format 4 goes on without."""
-        if self.stepper.may_read_series:
-            self.record(averages_series=averages_series)
+    def record_extra_times(self, intervals: Sequence[Interval]) -> None:
+        self.record(extra_times=[time for interval in intervals for time in interval.extra_times.tolist()])
 
-    def plan_draws(self, keep: Keep | Watcher, times: int, available: int, is_limit: bool = True) -> None:
+    def plan_draws(self, keep: Keep, times: int, available: int, is_limit: bool = True) -> None:
         """Settle how many of the `available` draws to keep at so many times. Unless that `is_limit`, it
         bounds only "auto". It is no part of the settings, since it changes no estimate."""
-        self.watcher = keep if isinstance(keep, Watcher) else None
-        if self.watcher is not None:
-            self.kept = 0
-        elif isinstance(keep, str):
+        if isinstance(keep, str):
             checks.choice("keep, unless it is a number of draws,", keep, ["auto"])
             self.kept = affordable(self.space.V.dim(), times, available)
         else:
@@ -103,7 +101,7 @@ class Setup:
         extra_times = checked_extra_times(extra_times, begin, last, shortest_step)
         intervals = cut(begin, observations, self.dt, extra_times)
         self.stepper.check_times([interval.end for interval in intervals[-1:]])
-        if self.settings.get("averages_series", True):
+        if self._averages_series:
             self.stepper.plan_steps([interval.times for interval in intervals])
         if clock is not None:
             self.record(clock=clock)
@@ -152,12 +150,13 @@ class Problem(Setup):
         forecasts: bool = True,
         averages_series: bool = True,
     ) -> None:
-        super().__init__(method, model, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble)
-        self.record_averaging(averages_series)
+        super().__init__(
+            method, model, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble, averages_series=averages_series
+        )
         self.intervals = self.cut(data, self.t0, extra_times, forecasts)
         self.times = data.times.copy()
         self.extra_times = np.concatenate([interval.extra_times for interval in self.intervals])
-        self.record(extra_times=self.extra_times.tolist())
+        self.record_extra_times(self.intervals)
 
     @property
     def intervals(self) -> list[Interval]:

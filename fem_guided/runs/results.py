@@ -19,8 +19,6 @@ from . import answers
 from .ranks import Ranks
 from .samples import LastState, Sample
 
-_NORMAL_METHODS = ("Kalman filter", "Kalman smoother", "unscented Kalman filter", "Kalman forecast")
-
 
 class Path(list):
     """A list of Functions, one for each of `times`. `extra` is the same path at the extra times asked for."""
@@ -53,7 +51,8 @@ class Estimates:
     _ensemble: Any = field(default=None, compare=False, kw_only=True)
     _kept: Sequence[Sample | None] = field(default=(), compare=False, kw_only=True)  # at each time, if at all
     _last: LastState | None = field(default=None, compare=False, kw_only=True)
-    _is_normal: bool = field(default=False, compare=False, kw_only=True)
+    _is_normal: bool = field(default=False, compare=False, kw_only=True)  # the moments then give quantiles
+    _is_forecast: bool = field(default=False, compare=False, kw_only=True)
 
     def quantile(self, level: float, *, at: int | None = None) -> Any:
         """The value that the state stays below with this probability, at each node. Call it on every rank.
@@ -201,11 +200,6 @@ class Estimates:
 
     def __repr__(self) -> str:
         return f"<Estimates at {len(self.times)} times>"
-
-
-def is_normal(settings: dict[str, Any]) -> bool:
-    """Whether the method's laws are Gaussian, so that the mean and the variance give the quantiles."""
-    return settings["method"] in _NORMAL_METHODS
 
 
 def estimates(
@@ -368,7 +362,7 @@ class FilterResult(Estimates):
         return rejected_table(self.diagnostics, Clock.of(self.settings))
 
     def summary(self) -> str:
-        if "origin" in self.settings:
+        if self._is_forecast:
             return self._forecast_summary()
         lines = [
             _headline(self.settings, self.log_evidence),
@@ -481,7 +475,7 @@ def filter_result(
         variance=[variance for step in steps for variance in step.extra.variance],
         _ensemble=ranks.ensemble,
         _kept=[kept for step in steps for kept in step.extra._kept],
-        _is_normal=is_normal(settings),
+        _is_normal=last.normal is not None,
     )
     return FilterResult(
         times=np.array([step.time for step in steps]),
@@ -498,5 +492,5 @@ def filter_result(
         _ensemble=ranks.ensemble,
         _kept=[step._kept for step in steps],
         _last=replace(last, sample=sample),
-        _is_normal=is_normal(settings),
+        _is_normal=last.normal is not None,
     )

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from ..runtime.state import Stateful
 from ..runtime.store import Arrays
 
 BUDGET = 4e8  # bytes over all the ranks, for keep="auto"
@@ -112,7 +113,7 @@ def _chosen(
     return np.isin(labels, every_label[order[:count]]), float(priorities[order[count]])
 
 
-class Keeper:
+class PrioritySampler:
     """It takes `count` draws, at so many `times`, from the blocks of this member's particles as they pass."""
 
     def __init__(
@@ -152,12 +153,12 @@ def kept_of(
     states: np.ndarray, labels: np.ndarray, weights: np.ndarray, count: int, members: MPI.Comm
 ) -> list[Sample | None]:
     """From all this member's states (time, row, particle) at once."""
-    keeper = Keeper(members, labels, weights, count, *states.shape[:2])
-    keeper.add(slice(None), states)
-    return keeper.samples()
+    thinning = PrioritySampler(members, labels, weights, count, *states.shape[:2])
+    thinning.add(slice(None), states)
+    return thinning.samples()
 
 
-class Reservoir:
+class Reservoir(Stateful):
     """At most `count` of a chain's draws, spread evenly over as many as it has made."""
 
     def __init__(self, count: int) -> None:
@@ -179,7 +180,6 @@ class Reservoir:
         return {number: draw for _, number, draw in sorted(self._heap, key=lambda entry: entry[1])}
 
     def arrays(self) -> Arrays:
-        """For a checkpoint."""
         draws = self.draws()
         return {"numbers": np.array(list(draws), dtype=int), "draws": np.array(list(draws.values()))}
 
@@ -189,7 +189,7 @@ class Reservoir:
 
 
 def packed(samples: Sequence[Sample | None]) -> Arrays:
-    """For a checkpoint, without a copy of the states."""
+    """Return these samples as the arrays of a checkpoint. The states are not copied."""
     present = {i: sample for i, sample in enumerate(samples) if sample is not None}
     every = [Sample.empty(), *present.values()]
     return {

@@ -11,7 +11,7 @@ import pytest
 
 import fem_guided as fg
 from fem_guided.filters import exact
-from fem_guided.filters.window import Window
+from fem_guided.filters.window import LagWindow
 from fem_guided.guides import linearised_once
 from fem_guided.guides.fit import Affine
 
@@ -23,13 +23,13 @@ FIXED = fg.Tempering(moves=1, beta=None, ess=0.5)
 def moves(monkeypatch):
     """Of each move: the intervals in the window, and whether it changed the newest alone."""
     made = []
-    move = Window.move
+    move = LagWindow.move
 
     def noted(window, stream, beta, temperature, newest_only=False):
         made.append((len(window.intervals), newest_only))
         return move(window, stream, beta, temperature, newest_only)
 
-    monkeypatch.setattr(Window, "move", noted)
+    monkeypatch.setattr(LagWindow, "move", noted)
     return made
 
 

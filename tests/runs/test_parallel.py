@@ -14,9 +14,9 @@ from scipy import linalg, optimize, stats
 import fem_guided as fg
 from fem_guided.fem.places import Places, gaspari_cohn
 from fem_guided.fem.space import Space
-from fem_guided.filters.localisation import Neighbourhoods, SensorPlaces
-from fem_guided.filters.patch_matching import matched
 from fem_guided.linalg.linear import Product
+from fem_guided.localised.neighbourhoods import Neighbourhoods, SensorPlaces
+from fem_guided.localised.patch_matching import matched
 from fem_guided.runs.particles import Particles
 from fem_guided.runs.row_shares import RowShare
 from fem_guided.stepping.stepper import Stepper
@@ -271,7 +271,7 @@ def test_filters_on_a_split_mesh_agree_with_kalman_and_resume(mesh_ranks, name, 
 
 @pytest.mark.parametrize("mesh_ranks", SPLITS)
 def test_patches_across_ranks_are_matched_as_on_whole_fields(mesh_ranks, monkeypatch):
-    monkeypatch.setattr("fem_guided.filters.patch_matching._NUMBERS_AT_ONCE", 256)  # for several batches
+    monkeypatch.setattr("fem_guided.localised.patch_matching._NUMBERS_AT_ONCE", 256)  # for several batches
     case = channel(mesh_ranks)
     near = Neighbourhoods(SensorPlaces(Places(Space(case.V)), SENSORS[:9, None], np.zeros(9)), 3.0)
     on_one_rank = Neighbourhoods(SensorPlaces(Places(Space(case.whole)), SENSORS[:9, None], np.zeros(9)), 3.0)
