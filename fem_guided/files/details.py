@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..fem.space import coefficients
+from ..runs import old_formats
 from ..runs.posterior import FieldEstimate, Posterior
 from ..runs.results import Diagnostics, Estimates, FilterResult, SmootherResult, split_path
 from ..runs.samples import LastState, Sample
@@ -26,7 +27,7 @@ class Details(NamedTuple):
 
 
 def details_of(result: Any, members: MPI.Comm) -> Details:
-    """Collective over the members that share the result's particles or paths."""
+    """Return what a result stores. Every member that shares its particles or paths calls this."""
     entries: dict[str, Any]
     if isinstance(result, FilterResult):
         entries = {
@@ -97,28 +98,11 @@ class Loaded:
         return builders[self.content["kind"]](loaded)
 
     def _with_samples_as_draws(self) -> "Loaded":
-        """Before version 3, the only draws are a filter's last particles and a sampler's thinned paths."""
-        content = self.content
         size = len(coefficients(self.estimates.mean[0]))
         states = np.array([coefficients(sample) for sample in self.samples]).reshape(len(self.samples), size)
-        if content["labels"]:
-            weights, labels = (np.array(content[key])[self.sample_numbers] for key in ("weights", "labels"))
-            return replace(self, last=LastState(Sample(states, weights, labels)))
-        if not content.get("paths"):
-            return self
-        assert self.draws is not None
-        length = len(self.estimates.times) + len(self.extra.times)
-        numbers = self.sample_numbers[::length] // length
-        kept = [Sample(states[i::length], np.ones(len(numbers)), numbers) for i in range(length)]
-        settings = content["settings"]
-        scalars = {
-            name: draws[:, settings["burn_in"] :: settings["thin"]].ravel()[numbers]
-            for name, draws in self.draws.history.items()
-        }
-        # The paths are in the order of the members that held them, whose number was not stored.
-        is_joint = not scalars or settings["chains"] <= 2
-        last = LastState(kept[len(self.estimates.times) - 1], scalars) if is_joint else None
-        return replace(self, kept=list(kept), last=last)
+        history = {} if self.draws is None else self.draws.history
+        kept, last = old_formats.result_draws(self.content, states, self.sample_numbers, history)
+        return replace(self, kept=kept, last=last)
 
     def _build(self, kind: Callable[..., Estimates], **details: Any) -> Estimates:
         count = len(self.estimates.times)

@@ -15,7 +15,7 @@ PART_LENGTH = 100
 
 
 def pooled(functions: Sequence[fd.Function], V: Any, members: MPI.Comm) -> Iterator[fd.Function]:
-    """On the first member, the Functions of all, one at a time. Every member must exhaust it."""
+    """Yield the Functions of all the members on the first, one at a time. Every member must exhaust it."""
     if members.rank:
         members.send(len(functions), 0)
         for function in functions:

@@ -64,6 +64,6 @@ def _swap(draft: Path, path: Path, own: Collection[str]) -> None:
 
 
 def writing(mesh_ranks: MPI.Comm, world: MPI.Comm) -> AbstractContextManager[None]:
-    """Around a write that is collective over a mesh. If one of several ranks fails inside it, the others
+    """Guard a write that is collective over a mesh. If one of several ranks fails inside it, the others
     cannot be told, so that error is left to end the job."""
     return together(world) if mesh_ranks.size == 1 else nullcontext()

@@ -81,7 +81,7 @@ class Writer:
 
     @property
     def bytes(self) -> int:
-        """Of this rank's draws."""
+        """The size of this rank's draws."""
         return sum(block.nbytes for group in self._groups.values() for block in group.blocks)
 
     def series(self) -> dict[str, list[fd.Function]]:
@@ -118,7 +118,7 @@ def _at_each_time(estimates: Estimates) -> list[Sample | None]:
 
 
 def series_names(entries: dict[str, Any]) -> list[str]:
-    """Those of `Writer.series`."""
+    """Return the names under which `Writer.series` were stored."""
     fields = [f"field_{j}_{kind}" for j in range(len(entries["fields"])) for kind in ("nodes", "space")]
     return [f"{_STATE}_nodes", *fields]
 
@@ -193,7 +193,7 @@ def read(
 
 
 def _share(held: np.ndarray, members: MPI.Comm) -> list[slice]:
-    """Of the draws that each member stored, those that this member takes."""
+    """Return the slice that this member takes of the draws that each member stored."""
     ends = np.cumsum(held)
     wanted = np.array([members.rank, members.rank + 1]) * ends[-1] // members.size
     return [

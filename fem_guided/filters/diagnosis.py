@@ -98,7 +98,8 @@ class Diagnosis(Stateful):
 
 
 def _error_floor(families: float, renewal: float | None) -> float:
-    """For the mean's variance over the particles', when one observation leaves too few families to compare.
+    """Return a lower bound of the mean's variance over the particles' variance. It serves when one
+    observation leaves too few families to compare.
 
     Two particles of one family are taken to be as alike as copies are after the moves. But that is measured
     against a spread that has itself shrunk, so their correlation is never put below the chance of being

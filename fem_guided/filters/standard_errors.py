@@ -35,7 +35,8 @@ class MeanError:
 def mean_error(
     space: Space, particles: Particles, genealogy: Genealogy, states: np.ndarray, mean: np.ndarray
 ) -> MeanError:
-    """From this member's states, one to a row, and the mean of all the particles."""
+    """Estimate the Monte Carlo error of the mean of all the particles, from this member's states, which are
+    one to a row."""
     weights = normalised(particles.log_weights)
     generations = sorted({max(genealogy.generation - lag, 0) for lag in _LAGS}, reverse=True)
     families = [genealogy.first_labels(generation) for generation in generations]
@@ -88,11 +89,11 @@ class _Sums:
         self.between_copies = self._all[-1]  # ½ Σ wᵢ wⱼ (xᵢ − xⱼ)² over the pairs with one parent
 
     def pool(self, team: Team) -> None:
-        """Once each node has been added by one of the members."""
+        """Sum over the members, once each node has been added by one of them."""
         self._all[:] = total(team.members, self._all)
 
     def add(self, nodes: slice, deviations: np.ndarray) -> None:
-        """From the deviations (particle, node) of all the particles from their mean."""
+        """Add some nodes, given the deviations (particle, node) of all the particles from their mean."""
         weighted = self._weights[:, None] * deviations
         running = np.zeros((len(weighted) + 1, weighted.shape[1]))
         np.cumsum(weighted, axis=0, out=running[1:])

@@ -12,7 +12,7 @@ from ..runs import weights
 from ..runs.problem import Setup
 from ..runs.ranks import Ranks
 from ..runs.results import Estimates
-from ..runs.same_mesh import Carrier
+from ..runs.same_mesh import CoefficientMap
 from ..runs.samples import FieldDraws, LastState, Normal, Sample, in_label_order
 from ..runtime.team import Team
 
@@ -52,17 +52,17 @@ class ForecastOrigin:
     def normal(self, space: Space) -> Normal:
         assert self.last.normal is not None
         mean, root = self.last.normal
-        carried = Carrier(self.ranks.space, space, "the model")(np.vstack([mean, root.T]))
+        carried = CoefficientMap(self.ranks.space, space, "the model")(np.vstack([mean, root.T]))
         return Normal(carried[0], carried[1:].T)
 
     def usual_count(self) -> int:
-        """Of the particles."""
+        """Return the number of particles that a forecast has by default."""
         if self.last.normal is not None:
             return _FROM_A_NORMAL
         return self.ranks.members.allreduce(len(self.last.sample.labels))
 
     def particles(self, setup: Setup, count: int) -> LastState:
-        """They are numbered from 0, shared evenly, and free to be changed."""
+        """Return so many particles. They are numbered from 0, shared evenly, and free to be changed."""
         members = setup.ranks.members
         if self.last.normal is not None:
             return LastState(_drawn(setup, self.normal(setup.space), count))
@@ -78,9 +78,9 @@ class ForecastOrigin:
         for name, (V, values) in last.fields.items():
             W = setup.stepper.model.parameters[name].function_space()
             fields[name] = FieldDraws(
-                W, Carrier(Space(V), Space(W), f"the parameter {name!r}")(dealt(values))
+                W, CoefficientMap(Space(V), Space(W), f"the parameter {name!r}")(dealt(values))
             )
-        states = Carrier(self.ranks.space, setup.space, "the model")(dealt(last.sample.states))
+        states = CoefficientMap(self.ranks.space, setup.space, "the model")(dealt(last.sample.states))
         own = team.dealt(labels, np.zeros((len(labels), 1)))[0]
         scalars = {name: dealt(values[:, None])[:, 0] for name, values in last.scalars.items()}
         return LastState(Sample(states, shares[own], own), scalars, fields)

@@ -38,7 +38,7 @@ class Scores(NamedTuple):
 
 @dataclass(frozen=True)
 class Mixture:
-    """For each sensor, normal laws with one `variance` around its `centres` (sensor, centre).
+    """Each sensor has a mixture of normal laws, with one `variance` around its `centres` (sensor, centre).
 
     `joint` has the positions of any sensors that give one value together, with the covariance of their laws.
     """
@@ -50,7 +50,7 @@ class Mixture:
 
     @classmethod
     def of_signal(cls, ranks: Ranks, datum: Datum, law: Sample | Normal) -> "Mixture":
-        """Of `L x`."""
+        """Return the law of `L x` under this law of the state."""
         comm = ranks.space.comm
         if isinstance(law, Normal):
             mean, root = (total(comm, datum.rows @ part) for part in law)
@@ -184,7 +184,8 @@ def _sharp_sensors(datum: Datum, signal: Mixture) -> np.ndarray:
 
 
 def _sharp_log_scores(datum: Datum, signal: Mixture, sharp: np.ndarray) -> np.ndarray:
-    """By the trapezoid rule. The signal's own density is smooth, so it is interpolated."""
+    """Find the log scores by the trapezoid rule. The signal's own density is smooth, so it is
+    interpolated."""
     widths = np.sqrt(signal.variance)
     low, high = signal.centres.min(axis=1), signal.centres.max(axis=1)
     grids = np.linspace(low + _GRID[0] * widths, high + _GRID[-1] * widths, 4 * len(_GRID), axis=1)
@@ -200,6 +201,6 @@ def _sharp_log_scores(datum: Datum, signal: Mixture, sharp: np.ndarray) -> np.nd
 
 @np.errstate(all="ignore")
 def _log_densities(datum: Datum, points: np.ndarray) -> np.ndarray:
-    """With the axes (sensor, node)."""
+    """Return the log densities, with the axes (sensor, node)."""
     logs = datum.log_marginals(points)
     return np.where(np.isnan(logs), -np.inf, logs)

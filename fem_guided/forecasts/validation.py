@@ -222,7 +222,7 @@ def _joined(table: pd.DataFrame, scores: dict[int, Scores]) -> pd.DataFrame:
 
 
 def _stations(table: pd.DataFrame) -> pd.Series:
-    """Of each value."""
+    """Return the station of each value."""
     if "station" in table:
         return table["station"]
     place = table.drop(columns=["time", "variable", "value", "error"], errors="ignore")
@@ -230,7 +230,7 @@ def _stations(table: pd.DataFrame) -> pd.Series:
 
 
 def _folds(stations: pd.Series, folds: Any) -> np.ndarray:
-    """That of each value, or −1."""
+    """Return the fold of each value, or −1 for a value that is never left out."""
     codes, names = pd.factorize(stations)
     if len(names) < 2:
         raise ValueError("cross-validation needs values from at least two stations")
@@ -265,7 +265,8 @@ def _group(group: Any, known: dict[Any, int]) -> Sequence[Any]:
 
 
 def _only(data: Observations, chosen: np.ndarray) -> Observations:
-    """With all but the `chosen` values missing. That has an entry for each value that is not missing now."""
+    """Return the data with all but the `chosen` values missing. `chosen` has an entry for each value that is
+    present."""
     flat = np.concatenate(list(data.values))
     flat[np.flatnonzero(~np.isnan(flat))[~chosen]] = np.nan
     part = copy.copy(data)

@@ -28,7 +28,8 @@ class StandIn:
 
 @dataclass(frozen=True)
 class Fit:
-    """Where a fit is silent, the guide ignores the drift and follows the likelihood's own stand-in."""
+    """What a pilot found. Where it has no entry, the guide ignores the drift and follows the likelihood's own
+    stand-in."""
 
     steps: dict[float, Affine] = field(default_factory=dict)  # by the time at which the step starts
     stand_ins: dict[float, StandIn] = field(default_factory=dict)  # by the time of the observation
@@ -52,7 +53,7 @@ class Fit:
         return np.array([as_float(parameters[name]) - value for name, value in self.reference.items()])
 
     def blended(self, old: "Fit", share: float) -> "Fit":
-        """This fit, with a share of the old one wherever that has a say."""
+        """Return this fit, mixed with a share of the old one wherever both have an entry."""
 
         def blend(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
             return ours + share * (theirs - ours)
@@ -79,7 +80,7 @@ class Fit:
         )
 
     def arrays(self) -> Arrays:
-        """For a checkpoint."""
+        """Return the fit as the arrays of a checkpoint. Slopes that several steps share are stored once."""
         if self.is_empty:
             return {}
         steps = list(self.steps.values())

@@ -91,5 +91,5 @@ def fit_serves(paper_spread: float, linearised_spread: float) -> bool:
 
 
 def share_for(spread: float) -> float:
-    """From the spread of the log weights at `MIXED_SHARE`."""
+    """Choose the particles' share from the spread that the log weights have at `MIXED_SHARE`."""
     return _SMALL_SHARE if spread > _UNEVEN else MIXED_SHARE

@@ -29,7 +29,7 @@ class Rows:
 
 
 def stacked(parts: Sequence[Rows], columns: int) -> sp.csr_array:
-    """One below the other."""
+    """Put these blocks one below the other."""
     lengths = np.concatenate([part.lengths for part in parts])
     values = np.concatenate([part.values for part in parts])
     indices = np.concatenate([part.columns for part in parts])
@@ -38,7 +38,8 @@ def stacked(parts: Sequence[Rows], columns: int) -> sp.csr_array:
 
 
 class Colouring:
-    """For fields that vanish beyond `reach` from their sensor. Blocks have a column for each colour."""
+    """Sensors whose fields do not overlap share a colour, and blocks have a column for each colour. The
+    fields must vanish beyond `reach` from their sensor."""
 
     def __init__(self, places: Places, sensors: np.ndarray, reach: float) -> None:
         self.places = places

@@ -197,7 +197,8 @@ def _transform_share(
 
 
 def _transform(predicted: np.ndarray, datum: Datum, sensors: np.ndarray, taper: np.ndarray) -> Transform:
-    """For one patch. With independent noise, `sensors` and `taper` may have a row for each of several."""
+    """Return the transform of one patch. With independent noise, `sensors` and `taper` may have a row for
+    each of several patches."""
     seen = predicted[sensors]
     centre = seen.mean(axis=-1, keepdims=True)
     block = np.concatenate([datum.target[sensors][..., None] - centre, seen - centre], axis=-1)

@@ -22,7 +22,7 @@ def free_forecast(
     *,
     centred: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From this member's states `x` (row, particle), to the observation with this number.
+    """Run this member's states `x` (row, particle) without a guide, up to the observation with this number.
 
     It returns their states (time, row, particle) at the extra times and at the end, and the log weights that
     all the particles have gained. Those that blow up lose their weight, and so do those that have begun to:

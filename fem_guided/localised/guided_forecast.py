@@ -32,7 +32,8 @@ _FIT_SHARE = 0.2  # of the guide's memory
 
 
 class LocalForecast:
-    """From this member's `states` (row, particle) to the observation that ends the interval."""
+    """It draws paths from this member's `states` (row, particle) to the observation that ends the
+    interval."""
 
     def __init__(
         self,
@@ -64,7 +65,7 @@ class LocalForecast:
         self._drift_fits: dict[int, Fit] = {}
 
     def draw(self, guide: Guide, share: float) -> LocalTerms:
-        """Of all this member's particles, for the likelihood to the power `share`."""
+        """Draw a path for each of this member's particles, guided by the likelihood to the power `share`."""
         paths = self._proposal(guide, share).draw(
             self.states, self.stream, self.particles.labels, self._scale
         )
@@ -157,7 +158,7 @@ class LocalForecast:
         )
 
     def _drift_fit(self, paths: int) -> Fit:
-        """Along so many free paths. With none, it knows `G` alone."""
+        """Fit the drift along so many free paths. With none, the fit knows `G` alone."""
         if not paths or not self.local.stepper.terms:
             return self._amplitudes
         if paths not in self._drift_fits:

@@ -38,7 +38,7 @@ class UpdateSettings:
 
     @property
     def chosen(self) -> Neighbourhoods:
-        """Those whose radius was given, or chosen. A tuner chooses the Kalman step's."""
+        """The neighbourhoods whose radius was given or chosen. A tuner chooses that of the Kalman step."""
         return self.for_kalman if self.is_tuned else self.for_weights
 
 
@@ -171,8 +171,8 @@ class GuidedUpdate(Stateful):
 
     @_choice_as_array.setter
     def _choice_as_array(self, array: np.ndarray) -> None:
-        linearises, share, spread, shape, two_modes, *bimodality = array.tolist()
-        self.choice = Choice(bool(linearises), share, spread, shape, bool(two_modes), *bimodality)
+        linearises, share, spread, shape, two_modes, bimodality = array.tolist()
+        self.choice = Choice(bool(linearises), share, spread, shape, bool(two_modes), bimodality)
 
 
 def _check_patches(log_weights: np.ndarray, time: float) -> None:

@@ -78,7 +78,8 @@ class SensorPlaces:
 
 
 class Neighbourhoods:
-    """Around one set of sensors. Tapers are Gaspari–Cohn functions that vanish at `radius`."""
+    """The patches and the tapers around one set of sensors. The tapers are Gaspari–Cohn functions that vanish
+    at `radius`."""
 
     def __init__(self, sensors: SensorPlaces, radius: float, patches: Patches | None = None) -> None:
         self.places = sensors.places
@@ -97,7 +98,7 @@ class Neighbourhoods:
         return bool(self.sensors.margins(self.radius).any())
 
     def with_radius(self, radius: float) -> "Neighbourhoods":
-        """Others around the same patches."""
+        """Return neighbourhoods with another radius around the same patches."""
         if radius == self.radius:
             return self
         if self._other is None or self._other.radius != radius:
@@ -106,7 +107,7 @@ class Neighbourhoods:
 
     @cached_property
     def fine(self) -> "Neighbourhoods":
-        """The same, with patches close enough to stand for every dof."""
+        """The same neighbourhoods, with patches close enough to stand for every dof."""
         spacing = self.radius / 8
         patches = Patches(self.places, self.sensors.centres, spacing, spacing)
         return Neighbourhoods(self.sensors, self.radius, patches)
@@ -139,7 +140,7 @@ class Neighbourhoods:
 
     @cached_property
     def between_sensors(self) -> np.ndarray:
-        """It is positive definite unless some are wide."""
+        """The tapers between the sensors. The matrix is positive definite unless some of them are wide."""
         one_way = self.sensors.sparse_tapers_at(self.sensors.centres, self.radius).toarray()
         return np.maximum(one_way, one_way.T)
 

@@ -19,7 +19,8 @@ _NUMBERS_AT_ONCE = 2**21  # that a rank exchanges
 
 
 class _Assignment:
-    """Of some copies in one patch to as many empty slots, by the least squared distance."""
+    """The problem of putting some copies in one patch into as many empty slots, by the least squared
+    distance."""
 
     def __init__(self, patch: int, slots: np.ndarray, copies: np.ndarray) -> None:
         self.patch = patch
@@ -32,7 +33,8 @@ class _Assignment:
         self.size = len(slots) * len(self._distinct)
 
     def likeness(self, deviations: np.ndarray, tapers: sp.csr_array) -> np.ndarray:
-        """This rank's part. Each slot and copy is used once, so only the distance's cross term matters."""
+        """Return this rank's part of the likeness. Each slot and copy is used once, so only the distance's
+        cross term matters."""
         rows, taper = entries(tapers, self.patch)
         likeness = np.zeros((len(self.slots), len(self._distinct)))
         for group in row_groups(len(rows), deviations.shape[1]):
@@ -87,7 +89,7 @@ def matched(
 
 
 def _scaled_deviations(states: np.ndarray, places: Places, share: RowShare, world: MPI.Comm) -> np.ndarray:
-    """From the particles' mean, with each species in units of its own spread."""
+    """Return the deviations from the particles' mean, with each species in units of its own spread."""
     deviations = states - states.mean(axis=1, keepdims=True)
     species = places.species[share.rows]
     squares = np.zeros(len(places.space.species))

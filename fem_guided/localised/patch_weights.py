@@ -25,7 +25,7 @@ class LocalTerms:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, paths: LocalPaths, datum: Datum, power: float, members: MPI.Comm) -> "LocalTerms":
-        """With the likelihood to a power."""
+        """Collect the terms of these paths, with the likelihood raised to a power."""
         if datum.likelihood is None:
             by_sensor = power * datum.log_density_by_sensor(paths.predicted)
         else:  # one that comes as a sum is taken apart around the best particle of all the members

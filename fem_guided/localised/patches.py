@@ -30,7 +30,7 @@ class Patches:
         return len(self.centres)
 
     def _furthest(self, points: np.ndarray) -> float:
-        """From its nearest centre, over all the ranks' points."""
+        """Return the largest distance of a point from its nearest centre, over all the ranks' points."""
         return self.places.comm.allreduce(
             search_tree(self.centres).query(points)[0].max(initial=0), op=MPI.MAX
         )
@@ -48,7 +48,7 @@ class Patches:
 
     @cached_property
     def unity_by_dof(self) -> sp.csr_array:
-        """Its transpose."""
+        """The transpose of `unity`."""
         return sp.csr_array(self.unity.T)
 
     @cached_property
@@ -58,8 +58,8 @@ class Patches:
 
 
 def _covering(points: np.ndarray, gap: float, comm: MPI.Comm) -> list[np.ndarray]:
-    """Some of all the ranks' points, with every other within `gap` of one. Whatever the partition, the next
-    is the first that is not yet covered, in the order of the coordinates."""
+    """Choose some of all the ranks' points, so that every other lies within `gap` of one. Whatever the
+    partition, the next is the first that is not yet covered, in the order of the coordinates."""
     keys = np.round(points / gap, 6)
     order = np.lexsort(keys.T)
     tree = search_tree(points[order])

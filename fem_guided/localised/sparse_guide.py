@@ -52,7 +52,7 @@ class _Stage:
         return self.step.transition
 
     def adjoint(self, basis: np.ndarray) -> np.ndarray:
-        """From the sensors as they see the step's `u` to how they see the state at its start."""
+        """Given the sensors as they see the step's `u`, return how they see the state at its start."""
         drift = AffineDrift() if self.drift is None else self.drift.slope_at(self.time)
         return self.step.adjoint(drift, basis)[0]
 
@@ -121,7 +121,7 @@ class LocalGuide:
         return steps[::-1]
 
     def _targets(self, stages: list[_Stage], gains: LocalGains, datum: Datum, x: np.ndarray) -> np.ndarray:
-        """Of shape (stage, sensor), from the last stage.
+        """Return the targets as (stage, sensor), beginning with the last stage.
 
         The sensors are predicted from the distance to the auxiliary process's mean path from `x`. So what
         is cut off of their fields does not multiply the state's whole size.
@@ -159,7 +159,8 @@ class LocalGuide:
         return _Backward(datum, transitions, gains, list(constants))
 
     def _colour(self, stages: list[_Stage], datum: Datum) -> tuple[Colouring, Colouring]:
-        """For the sensors' fields, and for the noise's covariance applied to them. A few are tried first."""
+        """Colour the sensors for their fields, and for the noise's covariance applied to those. A few fields
+        are tried first."""
         sensors = self.places.of(datum.rows)
         field_reach = covariance_reach = np.inf
         if len(sensors) > _FEW_SENSORS:
@@ -195,7 +196,7 @@ class LocalGuide:
 
 
 def _stage_products(matrices: sp.csr_array, vectors: np.ndarray) -> np.ndarray:
-    """Of each stage's rows with its own vector."""
+    """Multiply each stage's rows with its own vector."""
     stages, size = vectors.shape
     entries = np.diff(matrices.indptr[:: matrices.shape[0] // stages])
     index_type = np.promote_types(matrices.indices.dtype, np.min_scalar_type(-vectors.size))

@@ -54,7 +54,7 @@ class LocalPaths:
 
 
 class _SparseProposal(Proposal):
-    """With steps that are made already."""
+    """A proposal whose steps are made already."""
 
     def __init__(
         self, local: LocalGuide, start: Start | None, interval: Interval, guide: Guide, steps: list[Step]
@@ -100,7 +100,7 @@ class LocalProposal:
     def draw(
         self, states: np.ndarray, stream: Stream, labels: np.ndarray, scale: NoiseScale = 1.0
     ) -> LocalPaths:
-        """From a block of states, with the noise that the stream holds for these labels.
+        """Draw paths from a block of states, with the noise that the stream holds for these labels.
 
         With the noise times `scale`, each shift of it is so many times smaller against its spread. So the
         terms of the log weight are divided by the square.

@@ -33,7 +33,7 @@ _SHARPEST = 1e8  # the predicted variance over the noise's; sharper sensors woul
 
 
 class Losses(NamedTuple):
-    """With a column for each candidate. Lower is better, and only differences count."""
+    """The losses have a column for each candidate. Lower is better, and only differences count."""
 
     of_particles: np.ndarray  # the logarithm of the error, averaged over the domain
     of_data: np.ndarray  # a row for each held-out value: its error, in units of the forecast's
@@ -49,7 +49,7 @@ class Forecast:
     states: np.ndarray  # this member's (row, particle)
 
     def of_all(self, own: np.ndarray) -> np.ndarray:
-        """From columns for this member's particles, to those of all that have not blown up."""
+        """Given columns for this member's particles, return those of all that have not blown up."""
         return self.particles.gather_columns(own)[:, np.isfinite(self.particles.log_weights)]
 
 

@@ -85,7 +85,7 @@ class Tuner(Stateful):
 
     @property
     def particles_radius(self) -> float:
-        """The one that predicts held-out particles best."""
+        """The radius that predicts held-out particles best."""
         return self._guess * _RUNG**self._rung
 
     @property
@@ -119,8 +119,9 @@ class Tuner(Stateful):
         self.radius = self.particles_radius * _RUNG ** (self._further_rungs() if trusts_the_model else 0)
 
     def neighbourhoods_for_weights(self, datum: Datum, predicted: np.ndarray) -> Neighbourhoods:
-        """Around the radius in use if a typical patch can bear the particles' largest share there, and
-        otherwise around the particles' best. `predicted` (sensor, path) are along unguided paths."""
+        """Return the neighbourhoods of the radius in use if a typical patch can bear the particles' largest
+        share there, and otherwise those of `particles_radius`. `predicted` (sensor, path) are along unguided
+        paths."""
         localisation = self._localisation
         for radius in (self.radius, self.particles_radius):
             near = localisation.around(datum, min(PARTICLE_STEP.reach * radius, localisation.widest))
@@ -129,7 +130,7 @@ class Tuner(Stateful):
         return near
 
     def _further_rungs(self) -> int:
-        """Beyond the particles' best, for as long as the held-out data do not object.
+        """Count the rungs beyond `particles_radius` to which the held-out data do not object.
 
         A taper leaves seams in the field, whose harm shows only in later forecasts. So the best radius for a
         whole run is wider than that for one analysis, if the model's correlations can be trusted. But

@@ -15,15 +15,15 @@ from ..runtime.parallel import together, total
 from ..runtime.team import Team
 from .ranks import Ranks
 from .row_shares import row_groups
-from .same_mesh import Carrier
+from .same_mesh import CoefficientMap
 from .samples import Sample, in_label_order
 
 _ROUNDING = 1e-9  # of a sum of weights
 
 
 def weighted_quantile(values: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:
-    """Along the last axis: where the distribution function reaches `level`, or the middle of a stretch on
-    which it equals it."""
+    """Return where the distribution function along the last axis reaches `level`, or the middle of a stretch
+    on which it equals it."""
     if np.ptp(weights):
         order = np.argsort(values, axis=-1)
         ordered = np.take_along_axis(values, order, axis=-1)
@@ -38,7 +38,7 @@ def weighted_quantile(values: np.ndarray, weights: np.ndarray, level: float) -> 
 
 
 def _at_nodes(space: Space, sample: Sample) -> np.ndarray:
-    """With the axes (node, draw)."""
+    """Return the draws' values, with the axes (node, draw)."""
     block = sample.states.T
     return block if space.is_nodal else space.to_nodal @ np.ascontiguousarray(block)
 
@@ -121,7 +121,7 @@ def draws_of(ranks: Ranks, times: np.ndarray, samples: Sequence[Sample], functio
 
 
 def _evaluator(ranks: Ranks, functional: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """From states, one to a row, to the functional's values along the first axis."""
+    """Return a function that takes states, one to a row, to the functional's values along the first axis."""
     space = ranks.space
     if isinstance(functional, Sensors):
         return _linear(space, functional.V, functional.rows, "the sensors")
@@ -143,7 +143,7 @@ def _evaluator(ranks: Ranks, functional: Any) -> Callable[[np.ndarray], np.ndarr
 
 
 def _linear(space: Space, V: Any, rows: Any, what: str) -> Callable[[np.ndarray], np.ndarray]:
-    carry = Carrier(space, space if space.V == V else Space(V), what)
+    carry = CoefficientMap(space, space if space.V == V else Space(V), what)
     return lambda states: total(space.comm, rows @ carry(states).T).T
 
 

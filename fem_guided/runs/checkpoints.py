@@ -50,7 +50,7 @@ class Run(Protocol):
         """The part of its state that is stored as JSON."""
 
     def parts(self) -> Iterator[tuple[str, Arrays]]:
-        """This rank's part of the rest. It must not communicate."""
+        """Yield this rank's part of the other state, as named archives. It must not communicate."""
 
     def restore(self, record: dict[str, Any], store: Store) -> None: ...
 

@@ -7,7 +7,8 @@ from ..fem.space import Space, scalar_parts
 
 
 class FieldSummaries:
-    """Its average, its least-squares slope along each axis, and its root mean square, over all components."""
+    """A field is summarised by its average, its least-squares slope along each axis, and its root mean
+    square, over all components."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
@@ -26,7 +27,7 @@ class FieldSummaries:
         self._squares = np.where(squares > 0, squares, 1)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """From its coefficients."""
+        """Return the summaries of the field with these coefficients."""
         space = self._space
         products = space.inner(np.column_stack([self._probes, values]), space.mass() @ values)
         return np.append(products[:-1] / self._squares, np.sqrt(products[-1] / self._squares[0]))

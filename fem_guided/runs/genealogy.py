@@ -54,7 +54,7 @@ class Genealogy(Stateful):
         self._settled_variance += self._log_apart(shares) - self._log_apart(weights)
 
     def first_labels(self, generation: int) -> np.ndarray:
-        """Of each family that goes back to this generation."""
+        """Return the first label of each family that goes back to this generation."""
         return np.flatnonzero(np.concatenate([[True], self._parted <= generation]))
 
     def family_weights(self, generation: int, weights: np.ndarray) -> np.ndarray:
@@ -84,5 +84,5 @@ class Genealogy(Stateful):
             self._settled_variance += self._log_apart(younger) - self._log_apart(older)
 
     def _log_apart(self, shares: np.ndarray) -> float:
-        """Of the chance that two draws fall into different shares."""
+        """Return the logarithm of the chance that two draws fall into different shares."""
         return math.log(max(1 - shares @ shares, 0.5 / self.size))

@@ -64,7 +64,8 @@ def identity(
     settings: Mapping[str, Any],
     known_forcing: Sequence[Any] = (),
 ) -> dict[str, Any]:
-    """In the form that JSON gives back. `known_forcing` is the entry "forcing" for the first intervals."""
+    """Describe a run, in the form that JSON gives back. `known_forcing` is the entry "forcing" for the first
+    intervals."""
     space = setup.space
     probes = 0.5 * np.cos(np.outer(space.first_row + np.arange(1.0, space.size + 1), [1, 2, 3]) ** 2)
     state = probes[:, :1]
@@ -77,7 +78,7 @@ def identity(
         return [*space.inner(probes, path.ends[0]).ravel().tolist(), log_weight]
 
     def sizes_by_species(times: np.ndarray) -> list[float]:
-        """From `X₀`, where each species has the size that suits its unit."""
+        """Step from `X₀`, where each species has the size that suits its unit."""
         free = Proposal(setup.stepper, setup.start, [Interval(times, None)], Unguided())
         path = free.run(base_state, x0_noise, _fixed_noise(len(times) - 1, setup.stepper.source.size))
         return space.squares_by_species(path.ends[0]).tolist()

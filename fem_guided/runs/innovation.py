@@ -44,7 +44,8 @@ class Innovation:
         return block - (block @ self._right.T * shrinkage) @ self._right
 
     def log_evidence(self, stream: Stream) -> float:
-        """For a likelihood that is not Gaussian, by importance sampling from the stand-in's posterior."""
+        """Return the log density of the observation. If its likelihood is not Gaussian, that is found by
+        importance sampling from the stand-in's posterior."""
         datum = self._datum
         log = (
             datum.log_normaliser - float(np.sum(self._gap**2 / self._variances + np.log(self._variances))) / 2

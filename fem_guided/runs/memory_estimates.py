@@ -17,7 +17,8 @@ _FIELD_COPIES = 12  # in a chain: its state, the proposal, momenta, gradients an
 
 
 def _require(setup: Setup, needs: dict[str, float], advice: str) -> None:
-    """With the model's own needs. The factors are made before most of the rest."""
+    """Refuse these needs if they do not fit beside the model's own. The factors are made before most of the
+    rest."""
     model = setup.footprint
     if setup.kept:
         needs = needs | {"the kept draws": setup.kept_bytes}
@@ -56,7 +57,7 @@ def _under_way(setup: Setup, intervals: Sequence[Interval], particles: int) -> f
 
 
 def _fit(setup: Setup, guide: Guide, intervals: Sequence[Interval], budget: float) -> float:
-    """Of a guide that learns the drift: its offsets and its slopes."""
+    """Return the bytes of the offsets and the slopes of a guide that learns the drift."""
     if not guide.learns_drift:
         return 0
     slopes = 8 * setup.footprint.slopes
@@ -135,8 +136,8 @@ def check_chains(
     last_states: int,
     field_rows: int,
 ) -> None:
-    """For this member's chains, each of which keeps so many numbers, paths and last states. `field_rows` are
-    this rank's coefficients and noise of the unknown fields."""
+    """Check this member's chains, each of which keeps so many numbers, paths and last states. `field_rows`
+    are this rank's coefficients and noise of the unknown fields."""
     estimates = _estimates(problem, problem.intervals)
     needs = {
         "the noise": (chains + 1) * _noise(problem, problem.intervals),

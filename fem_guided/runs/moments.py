@@ -48,8 +48,9 @@ class Moments(Stateful):
         self.mean += gap * (added / self.weight)
 
     def largest_rhat(self, own_chains: Sequence["Moments"], members: MPI.Comm) -> float:
-        """Over the times, for chains that were all merged into their members' moments. It comes from the
-        share of the variance that lies between the chains, averaged over the nodes that have any."""
+        """Return the largest R-hat over the times, for chains that were all merged into their members'
+        moments. It comes from the share of the variance that lies between the chains, averaged over the nodes
+        that have any."""
         _, variance = self.pooled(members)
         squares = sum((chain.squares for chain in own_chains), np.zeros(variance.shape))
         within = total(members, squares) / members.allreduce(self.weight)

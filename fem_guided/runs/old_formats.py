@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.store import Arrays
+from .samples import LastState, Sample
 
 _LATER_SETTINGS: dict[str, dict[str, Any]] = {  # by method
     "smooth": {"moves": "pcn", "averages_series": False},
@@ -38,7 +39,10 @@ def filter_state(stored: Arrays, fresh: Arrays) -> Arrays:
     later = {key: array for key, array in fresh.items() if key.startswith(_LATER_FILTER_STATE)}
     if "diagnosis.knows_evidence" in later:
         later["diagnosis.knows_evidence"] = np.array(False)
-    return later | stored
+    converted = later | stored
+    if "choice" in stored:  # of a localised filter's guide, to which format 4 added an entry
+        converted["choice"] = np.append(stored["choice"], fresh["choice"][len(stored["choice"]) :])
+    return converted
 
 
 def result_content(content: dict[str, Any]) -> dict[str, Any]:
@@ -62,3 +66,29 @@ def result_content(content: dict[str, Any]) -> dict[str, Any]:
         "is_forecast": "origin" in settings,
     }
     return later | content
+
+
+def result_draws(
+    content: dict[str, Any], states: np.ndarray, numbers: np.ndarray, history: dict[str, np.ndarray]
+) -> tuple[list[Sample | None], LastState | None]:
+    """Return the kept draws and the last state of a result from before format 3.
+
+    Its only draws are a filter's last particles or a sampler's thinned paths. This member has read the
+    `states` with these `numbers`, and `history` holds a sampler's parameters.
+    """
+    if content["labels"]:
+        weights, labels = (np.array(content[key])[numbers] for key in ("weights", "labels"))
+        return [], LastState(Sample(states, weights, labels))
+    if not content.get("paths"):
+        return [], None
+    length = len(content["times"]) + len(content["extra_times"])
+    paths = numbers[::length] // length
+    kept = [Sample(states[i::length], np.ones(len(paths)), paths) for i in range(length)]
+    settings = content["settings"]
+    scalars = {
+        name: draws[:, settings["burn_in"] :: settings["thin"]].ravel()[paths]
+        for name, draws in history.items()
+    }
+    # The paths are in the order of the members that held them, whose number was not stored.
+    is_joint = not scalars or settings["chains"] <= 2
+    return list(kept), LastState(kept[len(content["times"]) - 1], scalars) if is_joint else None

@@ -45,7 +45,7 @@ class Surprise:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, datum: Datum, predicted: np.ndarray) -> "Surprise":
-        """From predictions of shape (sensor, path)."""
+        """Compare the values with predictions of shape (sensor, path)."""
         mean = predicted.mean(axis=1)
         variance = predicted.var(axis=1, ddof=1) * (1 + 1 / predicted.shape[1])
         distance = (datum.target - mean) / np.sqrt(variance + datum.variances)
@@ -96,7 +96,8 @@ class Screen(Stateful):
         self._has_seen_data = False
 
     def rejections(self, datum: Datum, predicted: np.ndarray) -> tuple[Rejection, ...]:
-        """Given the predictions (sensor, path) of the paths that did not blow up. Collective on the mesh."""
+        """Return the values to set aside, given the predictions (sensor, path) of the paths that did not blow
+        up. Every rank of the mesh calls this."""
         if not len(datum.values) or predicted.shape[1] < 2:
             return ()
         surprise = Surprise.of(datum, predicted)
@@ -199,8 +200,9 @@ class Screen(Stateful):
 
 
 def _repeats_that_count(miss: _Miss, value: float, is_contradicted: bool) -> float:
-    """Each widens the gate. A sensor that nothing contradicts is believed at its second reading, or in the
-    end if it is stuck at one value. One whose neighbours agree with the prediction is more likely broken."""
+    """Count the earlier readings that widen the gate. A sensor that nothing contradicts is believed at its
+    second reading, or in the end if it is stuck at one value. One whose neighbours agree with the prediction
+    is more likely broken."""
     is_stuck = value == miss.value
     if is_contradicted:
         return 0 if is_stuck else min(miss.in_a_row, 1)

@@ -60,7 +60,7 @@ class Particles:
 
     @property
     def own_weights(self) -> np.ndarray:
-        """Of this member's particles. Over all the members they sum to 1."""
+        """The weights of this member's particles. Over all the members they sum to 1."""
         return weights.normalised(self.log_weights)[self.labels]
 
     def chunks(self, bytes_each: int) -> list[slice]:
@@ -76,7 +76,7 @@ class Particles:
         return result
 
     def gather_columns(self, local: np.ndarray) -> np.ndarray:
-        """The same along the last axis."""
+        """Gather as `gather` does, but along the last axis."""
         return np.ascontiguousarray(np.moveaxis(self.gather(np.moveaxis(local, -1, 0)), 0, -1))
 
     def predicted(self, rows: sp.csr_array, states: np.ndarray) -> np.ndarray:
@@ -103,7 +103,7 @@ class Particles:
         return self._resampler(weights.normalised(self.log_weights), stream.generator())
 
     def ancestors_by_row(self, normalised_weights: np.ndarray, stream: Stream) -> np.ndarray:
-        """For each row of weights, with the same random numbers."""
+        """Draw ancestors for each row of weights, with the same random numbers."""
         generator = stream.generator()
         start = generator.bit_generator.state
         ancestors = np.empty(normalised_weights.shape, dtype=int)

@@ -73,7 +73,7 @@ class Posterior(Estimates):
         return {name: draws[:, self.settings["burn_in"] :] for name, draws in self.history.items()}
 
     def _histories(self) -> dict[str, np.ndarray]:
-        """Of the scalar parameters, and of the fields' summaries."""
+        """Return the histories of the scalar parameters, and of the fields' summaries."""
         histories = dict(self.history)
         for name, estimate in self.fields.items():
             histories |= {f"{name}.{summary}": draws for summary, draws in estimate.history.items()}
@@ -209,7 +209,7 @@ def _disagreement(posterior: Posterior) -> str | None:
 
 
 def _divergences(posterior: Posterior) -> str | None:
-    """After burn-in. Where trajectories diverge, the chains seldom go."""
+    """Report the divergences after burn-in. Where trajectories diverge, the chains seldom go."""
     diverged = posterior.statistics.get("diverging", np.zeros((1, 0)))[:, posterior.settings["burn_in"] :]
     if diverged.sum() <= _MOST_DIVERGENCES * diverged.size:
         return None

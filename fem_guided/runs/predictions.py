@@ -87,7 +87,7 @@ def pilot_predictions(
 
 
 class Prediction:
-    """Of the observation with this number, from predictions (sensor, path) along unguided paths."""
+    """The prediction of the observation with this number, from values (sensor, path) along unguided paths."""
 
     def __init__(self, setup: Setup, number: int, datum: Datum, predicted: np.ndarray) -> None:
         self._datum = datum

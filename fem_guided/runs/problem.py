@@ -160,7 +160,7 @@ class Problem(Setup):
 
     @property
     def intervals(self) -> list[Interval]:
-        """With the observations' laws at the present values of their Constants."""
+        """The intervals, with the observations' laws at the present values of their Constants."""
         if self._may_change:
             self._intervals = list(reread(self._intervals))
         return self._intervals
@@ -176,11 +176,11 @@ class Problem(Setup):
 
     @property
     def estimates_shape(self) -> tuple[int, int]:
-        """Of a field at the observation times and then at the extra times."""
+        """The shape of a field at the observation times and then at the extra times."""
         return len(self.times) + len(self.extra_times), self.space.size
 
     def moments(self) -> Moments:
-        """Of no paths yet, at the observation times and then at the extra times."""
+        """Return empty moments, at the observation times and then at the extra times."""
         return Moments(self.space, len(self.times) + len(self.extra_times))
 
     def guide(self, guide: Guide | None, memory: float) -> Guide:
@@ -193,7 +193,8 @@ class Problem(Setup):
     def estimates(
         self, mean: np.ndarray, variance: np.ndarray, kept: Sequence[Sample | None]
     ) -> tuple[Estimates, Estimates]:
-        """At the observation times and at the extra times, from arrays as `Moments` gives them."""
+        """Return the estimates at the observation times and at the extra times, from arrays as `Moments`
+        gives them."""
         count = len(self.times)
         return (
             estimates(self.ranks, self.times, mean[:count], variance[:count], kept[:count]),

@@ -33,7 +33,7 @@ class InferenceWarning(UserWarning):
 
 
 def communicators(comm: MPI.Comm, ensemble: Any) -> tuple[MPI.Comm, MPI.Comm]:
-    """For a mesh on `comm`: the communicator across the members, and that of all the ranks."""
+    """Return the communicator across the members and that of all the ranks, for a mesh on `comm`."""
     if ensemble is None:
         return MPI.COMM_SELF, comm
     if not hasattr(ensemble, "ensemble_comm"):
@@ -75,11 +75,12 @@ class Ranks:
         return self.world.bcast(secrets.randbits(62)) if seed is None else checks.count("seed", seed, 0)
 
     def warn(self, message: str) -> None:
-        """On every rank, so that a filter that turns it into an error cannot leave some waiting."""
+        """Warn on every rank, so that turning the warning into an error cannot leave some ranks waiting."""
         warnings.warn(message, InferenceWarning, stacklevel=3)
 
     def check_survivors(self, before: np.ndarray, after: np.ndarray, time: float) -> None:
-        """Given the log weights of all the particles."""
+        """Warn if some particles have lost their weight, and fail if all have, given the log weights of
+        all."""
         causes = f"blew up, or met a likelihood of zero or NaN, by time {time:g}"
         if not np.isfinite(after).any():
             raise BlowUp(f"every particle {causes}")

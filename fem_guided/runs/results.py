@@ -34,7 +34,7 @@ class Path(list):
 
 
 def split_path(times: np.ndarray, extra_times: np.ndarray, states: list[Any]) -> Path:
-    """From the states at `times` and then at `extra_times`."""
+    """Make a path of the states at `times` and then at `extra_times`."""
     return Path(times, states[: len(times)], Path(extra_times, states[len(times) :]))
 
 
@@ -348,7 +348,7 @@ class FilterResult(Estimates):
 
     @cached_property
     def particles(self) -> list[Any]:
-        """Made when asked for: thousands of Functions take longer than a small filter does."""
+        """They are made when asked for, since thousands of Functions take longer than a small filter does."""
         V = self.mean[0].function_space()
         states = () if self._last is None else self._last.sample.states
         return [filled(fd.Function(V, name="particle"), state) for state in states]
@@ -449,7 +449,7 @@ def filter_step(
     diagnostics: Diagnostics,
     kept: Sequence[Sample | None],
 ) -> FilterStep:
-    """From arrays and draws over the extra times and then the observation's."""
+    """Make a step of arrays and draws, which are at the extra times and then at the observation's."""
     return FilterStep(
         time=diagnostics.time,
         mean=ranks.space.function(mean[-1], "mean"),

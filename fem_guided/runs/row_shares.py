@@ -32,16 +32,17 @@ class RowShare:
         self._lengths = np.diff(bounds)
 
     def rows_of(self, matrix: sp.csr_array) -> sp.csr_array:
-        """Of a matrix with a row for each row, those of this share."""
+        """Return this share's rows of a matrix that has a row for each of this rank's rows."""
         return matrix if self._members.size == 1 else matrix[self.rows]
 
     def columns_of(self, matrix: sp.csr_array) -> sp.csr_array:
-        """Of a matrix with a column for each row, those of this share."""
+        """Return this share's columns of a matrix that has a column for each of this rank's rows."""
         return matrix if self._members.size == 1 else matrix[:, self.rows]
 
     @logged("communicate")
     def of(self, states: np.ndarray) -> np.ndarray:
-        """From all the rows of this member's particles, to its rows of all, in the order of the labels."""
+        """Given all the rows of this member's particles, return its rows of all the particles, in the order
+        of their labels."""
         if self._members.size == 1:
             return np.ascontiguousarray(states)
         result = np.empty((len(states), self._lengths[self._members.rank], self._particles.size))

@@ -11,15 +11,16 @@ from ..linalg.linear import Linear, product
 from ..runtime.parallel import chunks
 
 
-class Carrier:
-    """From the space of a result, `source`, to that of `what`, `target`. They must be alike."""
+class CoefficientMap:
+    """It copies coefficients from `source`, the space of a result, to `target`, the space of `what`. The two
+    must be alike."""
 
     def __init__(self, source: Space, target: Space, what: str) -> None:
         self._target = target
         self._operator = None if source.V == target.V else _operator(source, target, what)
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        """One to a row. Within one space they are not copied."""
+        """Copy these states, which are one to a row. Within one space they are returned as they are."""
         if self._operator is None:
             return states
         carried = np.empty((len(states), self._target.size))
@@ -59,7 +60,8 @@ def _outline(space: Space) -> tuple[int, ...]:
 
 
 def _with_nodes_inside(space: Space) -> Space:
-    """Its nodal space, except that a discontinuous field cannot be read at nodes between two cells."""
+    """Return the nodal space, or for a discontinuous field one with no nodes between two cells, where such a
+    field cannot be read."""
     nodal = space.nodal
     parts = [part.collapse() for part in nodal.V]
     on_edges = [part.ufl_element().variant() not in (None, "spectral") for part in parts]

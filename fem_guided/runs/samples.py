@@ -35,7 +35,7 @@ class Sample:
 
     @property
     def states(self) -> np.ndarray:
-        """One to a row."""
+        """The states, one to a row."""
         return self.source() if callable(self.source) else self.source
 
     @classmethod
@@ -63,7 +63,7 @@ class Normal(NamedTuple):
 
 
 class FieldDraws(NamedTuple):
-    """Of a Function among the parameters."""
+    """The draws of a Function among the parameters."""
 
     V: Any
     values: np.ndarray  # coefficients, a draw to a row
@@ -89,7 +89,7 @@ def affordable(dofs: int, times: int, available: int) -> int:
 
 
 def _uniforms(labels: Any) -> Any:
-    """Evenly spread over any run of labels."""
+    """Return a number in (0, 1) for each label. They are evenly spread over any run of labels."""
     return (labels + 1) * _GOLDEN % 1
 
 
@@ -138,7 +138,8 @@ class PrioritySampler:
             self._states[times, places[0] : places[-1] + 1] = chosen.transpose(0, 2, 1)
 
     def samples(self, alive: np.ndarray | None = None) -> list[Sample | None]:
-        """One for each time. `alive` (time, particle) is false where a particle has lost its weight."""
+        """Return a sample for each time. `alive` (time, particle) is false where a particle has lost its
+        weight."""
         if not self._count:
             return [None] * len(self._states)
         labels = self._labels[self._stays]
@@ -152,7 +153,7 @@ class PrioritySampler:
 def kept_of(
     states: np.ndarray, labels: np.ndarray, weights: np.ndarray, count: int, members: MPI.Comm
 ) -> list[Sample | None]:
-    """From all this member's states (time, row, particle) at once."""
+    """Choose the draws to keep from all this member's states (time, row, particle) at once."""
     thinning = PrioritySampler(members, labels, weights, count, *states.shape[:2])
     thinning.add(slice(None), states)
     return thinning.samples()
@@ -176,7 +177,7 @@ class Reservoir(Stateful):
             push(self._heap, (-_uniforms(number), number, draw.copy()))
 
     def draws(self) -> dict[int, np.ndarray]:
-        """By their numbers, in order."""
+        """Return the draws by their numbers, in order."""
         return {number: draw for _, number, draw in sorted(self._heap, key=lambda entry: entry[1])}
 
     def arrays(self) -> Arrays:

@@ -11,7 +11,7 @@ def log_sum(log_weights: np.ndarray) -> float:
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
-    """One set of weights, or one in each row."""
+    """Return weights that sum to 1, from one set of log weights or from one in each row."""
     weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)
 

@@ -10,6 +10,7 @@ import pytest
 from problems import digest
 
 import fem_guided as fg
+from fem_guided.runtime import manifest
 from fem_guided.runtime.optional import arviz
 from fem_guided.runtime.store import Store
 
@@ -112,6 +113,21 @@ def test_a_run_of_format_3_goes_on_without_averaging_its_series(tmp_path):
     expected = np.load(fixtures / "forced_3_continued.npy")
     np.testing.assert_allclose(digest(problems.stored_forced(6, checkpoint=copy)), expected, atol=1e-5)
     assert abs(digest(problems.stored_forced(6)) - expected).max() > 0.01
+
+
+@pytest.mark.parametrize("unsaid", [(), ("is_normal", "is_forecast")])
+def test_a_gaussian_forecast_comes_back_as_one_even_if_its_file_does_not_say_so(tmp_path, unsaid):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(2), "CG", 1)
+    model, L = fg.SPDE(V, Q=fg.Matern(V, 1, 2)), fg.point_values(V, [0.5])
+    result = fg.kalman_filter(model, fg.Observations([1.0], [0.3], L, 0.01), 0.0, dt=1)
+    ahead = fg.forecast(model, result, [2.0], dt=1, keep=0)
+    fg.save(ahead, tmp_path)
+    head = json.loads((tmp_path / "result.json").read_text())
+    content = {key: value for key, value in head["content"].items() if key not in unsaid}
+    (tmp_path / "result.json").write_bytes(manifest.encode(head["format"], head["version"], content))
+    loaded = fg.load(tmp_path)
+    assert loaded.summary() == ahead.summary() and loaded.summary().startswith("forecast from time 1")
+    np.testing.assert_allclose(integrals(loaded.quantile(0.9)), integrals(ahead.quantile(0.9)))
 
 
 @pytest.mark.ranks(3)

@@ -1,6 +1,7 @@
 """Imports go one way, down the layers."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -25,6 +26,7 @@ LAYERS = [
 ]
 LEVELS = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 TOP = LAYERS[-1]  # these may use each other
+WITH_CYCLES = ("linalg", "fem", "guides")  # some of their files import each other
 
 
 def sources(part):
@@ -65,6 +67,17 @@ def test_every_part_of_the_package_has_a_layer():
 @pytest.mark.parametrize("part", LEVELS)
 def test_imports_go_down_the_layers(part):
     assert [(file, name) for file, name in imports(part) if not may_import(part, name)] == []
+
+
+@pytest.mark.parametrize("part", [part for part in LEVELS if part not in WITH_CYCLES])
+def test_no_files_of_a_part_import_each_other_in_a_circle(part):
+    """`prepare` raises a `CycleError` that lists the circle."""
+    files = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in sources(part)}
+    graph = {
+        module: {other for name in imported_names(path) for other in (name, name.rpartition(".")[0])}
+        for module, path in files.items()
+    }
+    TopologicalSorter(graph).prepare()
 
 
 @pytest.mark.parametrize("part", ["localised", "filters", "smoothers"])

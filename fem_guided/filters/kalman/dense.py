@@ -19,8 +19,8 @@ from ...guides.intervals import Interval
 from ...guides.proposal import Proposal
 from ...linalg.roots import Link, NoiseCovariance, root_of, root_of_sum
 from ...runs.innovation import Innovation
-from ...runs.samples import Normal
 from ...runs.problem import Setup
+from ...runs.samples import Normal
 from ...runtime.parallel import everywhere, total
 from ...stepping.grid import step_sizes
 from ...stepping.transition import Transition
