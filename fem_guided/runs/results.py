@@ -19,8 +19,6 @@ from . import answers
 from .ranks import Ranks
 from .samples import LastState, Sample
 
-_NORMAL_METHODS = ("Kalman filter", "Kalman smoother", "unscented Kalman filter", "Kalman forecast")
-
 
 class Path(list):
     """A list of Functions, one for each of `times`. `extra` is the same path at the extra times asked for."""
@@ -36,7 +34,7 @@ class Path(list):
 
 
 def split_path(times: np.ndarray, extra_times: np.ndarray, states: list[Any]) -> Path:
-    """From the states at `times` and then at `extra_times`."""
+    """Make a path of the states at `times` and then at `extra_times`."""
     return Path(times, states[: len(times)], Path(extra_times, states[len(times) :]))
 
 
@@ -53,7 +51,8 @@ class Estimates:
     _ensemble: Any = field(default=None, compare=False, kw_only=True)
     _kept: Sequence[Sample | None] = field(default=(), compare=False, kw_only=True)  # at each time, if at all
     _last: LastState | None = field(default=None, compare=False, kw_only=True)
-    _is_normal: bool = field(default=False, compare=False, kw_only=True)
+    _is_normal: bool = field(default=False, compare=False, kw_only=True)  # the moments then give quantiles
+    _is_forecast: bool = field(default=False, compare=False, kw_only=True)
 
     def quantile(self, level: float, *, at: int | None = None) -> Any:
         """The value that the state stays below with this probability, at each node. Call it on every rank.
@@ -203,11 +202,6 @@ class Estimates:
         return f"<Estimates at {len(self.times)} times>"
 
 
-def is_normal(settings: dict[str, Any]) -> bool:
-    """Whether the method's laws are Gaussian, so that the mean and the variance give the quantiles."""
-    return settings["method"] in _NORMAL_METHODS
-
-
 def estimates(
     ranks: Ranks,
     times: Iterable[float],
@@ -354,7 +348,7 @@ class FilterResult(Estimates):
 
     @cached_property
     def particles(self) -> list[Any]:
-        """Made when asked for: thousands of Functions take longer than a small filter does."""
+        """They are made when asked for, since thousands of Functions take longer than a small filter does."""
         V = self.mean[0].function_space()
         states = () if self._last is None else self._last.sample.states
         return [filled(fd.Function(V, name="particle"), state) for state in states]
@@ -368,7 +362,7 @@ class FilterResult(Estimates):
         return rejected_table(self.diagnostics, Clock.of(self.settings))
 
     def summary(self) -> str:
-        if "origin" in self.settings:
+        if self._is_forecast:
             return self._forecast_summary()
         lines = [
             _headline(self.settings, self.log_evidence),
@@ -455,7 +449,7 @@ def filter_step(
     diagnostics: Diagnostics,
     kept: Sequence[Sample | None],
 ) -> FilterStep:
-    """From arrays and draws over the extra times and then the observation's."""
+    """Make a step of arrays and draws, which are at the extra times and then at the observation's."""
     return FilterStep(
         time=diagnostics.time,
         mean=ranks.space.function(mean[-1], "mean"),
@@ -481,7 +475,7 @@ def filter_result(
         variance=[variance for step in steps for variance in step.extra.variance],
         _ensemble=ranks.ensemble,
         _kept=[kept for step in steps for kept in step.extra._kept],
-        _is_normal=is_normal(settings),
+        _is_normal=last.normal is not None,
     )
     return FilterResult(
         times=np.array([step.time for step in steps]),
@@ -498,5 +492,5 @@ def filter_result(
         _ensemble=ranks.ensemble,
         _kept=[step._kept for step in steps],
         _last=replace(last, sample=sample),
-        _is_normal=is_normal(settings),
+        _is_normal=last.normal is not None,
     )

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from ..runtime.state import Stateful
 from ..runtime.store import Arrays
 
 BUDGET = 4e8  # bytes over all the ranks, for keep="auto"
@@ -34,7 +35,7 @@ class Sample:
 
     @property
     def states(self) -> np.ndarray:
-        """One to a row."""
+        """The states, one to a row."""
         return self.source() if callable(self.source) else self.source
 
     @classmethod
@@ -62,7 +63,7 @@ class Normal(NamedTuple):
 
 
 class FieldDraws(NamedTuple):
-    """Of a Function among the parameters."""
+    """The draws of a Function among the parameters."""
 
     V: Any
     values: np.ndarray  # coefficients, a draw to a row
@@ -88,7 +89,7 @@ def affordable(dofs: int, times: int, available: int) -> int:
 
 
 def _uniforms(labels: Any) -> Any:
-    """Evenly spread over any run of labels."""
+    """Return a number in (0, 1) for each label. They are evenly spread over any run of labels."""
     return (labels + 1) * _GOLDEN % 1
 
 
@@ -112,7 +113,7 @@ def _chosen(
     return np.isin(labels, every_label[order[:count]]), float(priorities[order[count]])
 
 
-class Keeper:
+class PrioritySampler:
     """It takes `count` draws, at so many `times`, from the blocks of this member's particles as they pass."""
 
     def __init__(
@@ -137,7 +138,8 @@ class Keeper:
             self._states[times, places[0] : places[-1] + 1] = chosen.transpose(0, 2, 1)
 
     def samples(self, alive: np.ndarray | None = None) -> list[Sample | None]:
-        """One for each time. `alive` (time, particle) is false where a particle has lost its weight."""
+        """Return a sample for each time. `alive` (time, particle) is false where a particle has lost its
+        weight."""
         if not self._count:
             return [None] * len(self._states)
         labels = self._labels[self._stays]
@@ -151,13 +153,13 @@ class Keeper:
 def kept_of(
     states: np.ndarray, labels: np.ndarray, weights: np.ndarray, count: int, members: MPI.Comm
 ) -> list[Sample | None]:
-    """From all this member's states (time, row, particle) at once."""
-    keeper = Keeper(members, labels, weights, count, *states.shape[:2])
-    keeper.add(slice(None), states)
-    return keeper.samples()
+    """Choose the draws to keep from all this member's states (time, row, particle) at once."""
+    thinning = PrioritySampler(members, labels, weights, count, *states.shape[:2])
+    thinning.add(slice(None), states)
+    return thinning.samples()
 
 
-class Reservoir:
+class Reservoir(Stateful):
     """At most `count` of a chain's draws, spread evenly over as many as it has made."""
 
     def __init__(self, count: int) -> None:
@@ -175,11 +177,10 @@ class Reservoir:
             push(self._heap, (-_uniforms(number), number, draw.copy()))
 
     def draws(self) -> dict[int, np.ndarray]:
-        """By their numbers, in order."""
+        """Return the draws by their numbers, in order."""
         return {number: draw for _, number, draw in sorted(self._heap, key=lambda entry: entry[1])}
 
     def arrays(self) -> Arrays:
-        """For a checkpoint."""
         draws = self.draws()
         return {"numbers": np.array(list(draws), dtype=int), "draws": np.array(list(draws.values()))}
 
@@ -189,7 +190,7 @@ class Reservoir:
 
 
 def packed(samples: Sequence[Sample | None]) -> Arrays:
-    """For a checkpoint, without a copy of the states."""
+    """Return these samples as the arrays of a checkpoint. The states are not copied."""
     present = {i: sample for i, sample in enumerate(samples) if sample is not None}
     every = [Sample.empty(), *present.values()]
     return {

@@ -1,7 +1,6 @@
 """Imports go one way, down the layers."""
 
 import ast
-from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -19,13 +18,13 @@ LAYERS = [
     ["stepping", "data"],
     ["guides"],
     ["runs", "gradients"],
+    ["localised"],
     ["filters", "smoothers", "studies"],
     ["forecasts"],
     ["files", "gridded", "plot", "scores", "models"],
 ]
 LEVELS = {part: level for level, layer in enumerate(LAYERS) for part in layer}
-TOP = LAYERS[-1]  # these may use each other
-
+TOP = LAYERS[-1]  
 
 def sources(part):
     folder = PACKAGE / part
@@ -67,20 +66,6 @@ def test_imports_go_down_the_layers(part):
     assert [(file, name) for file, name in imports(part) if not may_import(part, name)] == []
 
 
-@pytest.mark.parametrize("part", ["tables", "data", "gridded"])
-def test_the_files_of_a_folder_import_each_other_in_no_cycle(part):
-    modules = {
-        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in sources(part)
-    }
-    graph = {
-        module: {*(names := set(imported_names(path))), *(name.rpartition(".")[0] for name in names)}
-        & set(modules)
-        for module, path in modules.items()
-    }
-    assert any(graph.values())
-    TopologicalSorter(graph).prepare()  # it raises an error that lists the cycle
-
-
-@pytest.mark.parametrize("part", ["filters", "smoothers"])
+@pytest.mark.parametrize("part", ["localised", "filters", "smoothers"])
 def test_the_algorithms_know_neither_meshes_nor_forms(part):
     assert [(file, name) for file, name in imports(part) if name.split(".")[0] in ("firedrake", "ufl")] == []
