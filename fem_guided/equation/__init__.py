@@ -3,16 +3,22 @@
 Start at `spde.py`. Nothing here knows about time steps.
 
 spde            `SPDE`, which holds all the parts
-drift           a term of `F` that is written in UFL
+drift           a term of `F` that is a function of `(t, x)`
 nonlocal_drift  `Nonlocal`, a term of `F` that acts through a kernel
 amplitude       `G`, which multiplies the noise
-mass            `M`, and null spaces
 conditions      Dirichlet conditions, which may change in time
-time_series     `TimeSeries`; `timed_term` makes a term follow one, and average it up to the `step_ends`
 covariances     `Matern`, `WhiteNoise`, `Modes` and `SquareRoot`, for `Q` and for `X₀`
 initial         `Gaussian`, the law of an unknown `X₀`
 sensors         `point_values` and its like, which make `L`
-geography       from longitudes and latitudes to points of a mesh
-inputs          which Constants and Functions have changed between two updates of a filter
-assembler       the way out: from an `SPDE` to the operators on blocks that the layers above use
+time_series     `TimeSeries`, for data that change in time
+
+The other files turn these into the operators on blocks that the layers above use.
+
+assembler       the way from an `SPDE` to those operators
+linear_part     the operators that do not depend on the state, with `M` and the null space
+tracing         calls of a user's function with symbols, which notice the numbers that it reads
+timed_term      a term that follows a `TimeSeries`
+field_terms     the terms by which a Function among the parameters acts outside `F` and `G`
+held_values     the values that the Constants had when an operator was made
+changes         which Constants and Functions a user has changed between two updates of a filter
 """

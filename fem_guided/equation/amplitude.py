@@ -9,16 +9,16 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from ..fem.space import Space, scalar_parts
+from ..fem.fields import scalar_parts
+from ..fem.space import Space
 from ..forms.c_code import NotPointwise
 from ..forms.pointwise import Pointwise
 from ..forms.terms import Points, PointTerm, Term, at_nodes, placement
 from ..linalg.linear import Linear, Scale
 from .drift import is_function
-from .step_ends import StepEnds
 from .time_series import with_series
-from .timed_term import in_time
-from .tracing import Reads, State, Symbol, watching
+from .timed_term import StepEnds, in_time
+from .tracing import Reads, StateSymbol, Symbol, watching
 
 _STAY_IN_UFL = (
     "G is called once, with symbols: use UFL's functions on them, such as fd.exp, and fd.conditional in "
@@ -39,7 +39,7 @@ class Amplitude:
     reads_state: bool
 
 
-class NoiseFactor:
+class TracedAmplitude:
     """A user's `G(t, x)`. Each of its entries multiplies one component of the noise, and drives another."""
 
     def __init__(
@@ -53,7 +53,7 @@ class NoiseFactor:
             raise TypeError("G must be a function of (t, x), such as lambda t, x: x")
         self._space = space
         self._steps = steps
-        state = State(space.V)
+        state = StateSymbol(space.V)
         time = Symbol(0.0)
         reads = Reads()
         try:
@@ -74,7 +74,7 @@ class NoiseFactor:
         self.depends_on = with_series(self._function.depends_on) - {state.function}
 
     def assemble(self, quadrature_degree: int | None) -> Amplitude:
-        """At the nodes if they are enough, so that a population that is 0 at a node has no noise there."""
+        """`G` at the nodes if they suffice, so that a population that is 0 at a node has no noise there."""
         space = self._space
         has_gradient = any(entry.order for entry in self._function.inputs)
         if (

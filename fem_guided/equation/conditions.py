@@ -10,11 +10,12 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from ..fem.elements import interpolating
-from ..fem.space import Space, coefficients, scalar_parts
+from ..fem.fields import coefficients, interpolating, scalar_parts
+from ..fem.space import Space
 from ..forms.c_code import NotPointwise
 from ..forms.pointwise import Pointwise, terminals
 from ..forms.terms import Points, PointTerm, Term
+from ..linalg.undocumented import boundary_value, whole_space
 from ..runtime import checks
 from ..runtime.parallel import everywhere
 from .drift import is_function
@@ -57,13 +58,13 @@ class Conditions:
             self.listed = _checked(bcs, space.V)
         else:
             self._trace(self.function, parameters)
-        self.depends_on = with_series(terminals(*(bc._original_arg for bc in self.listed)))
+        self.depends_on = with_series(terminals(*(boundary_value(bc) for bc in self.listed)))
         if self.slow_because:
             self.depends_on |= set(parameters)
 
     def data_read(self) -> list[Any]:
         """The data that the function computed with or, if it is called at every step, last returned."""
-        fields = terminals(*(bc._original_arg for bc in self._last_listed))
+        fields = terminals(*(boundary_value(bc) for bc in self._last_listed))
         return self._reads.apart_from(self._time) + [field.dat for field in fields if field is not self._time]
 
     def _trace(self, function: Callable[[Any], Any], parameters: Collection[Any]) -> None:
@@ -87,7 +88,7 @@ class Conditions:
                 self.slow_because = f"a value holds {error}"
 
     def assemble(self, t0: float) -> Boundary | None:
-        """At the present values of the Constants. `t0` is any time at which the conditions are defined."""
+        """The conditions at the present values of the Constants. They must be defined at the time `t0`."""
         if self.slow_because:
             return self._called(t0)
         if not self.listed:
@@ -110,11 +111,11 @@ class Conditions:
         return self._free(self.listed)
 
     def _compiled_value(self, bc: fd.DirichletBC) -> Pointwise:
-        value = bc._original_arg
+        value = boundary_value(bc)
         return Pointwise(ufl.as_tensor(value) if isinstance(value, (list, tuple)) else value, [], self._time)
 
     def _varies(self, bc: fd.DirichletBC) -> bool:
-        return any(leaf is self._time for leaf in terminals(bc._original_arg))
+        return any(leaf is self._time for leaf in terminals(boundary_value(bc)))
 
     def _values(self, conditions: list[fd.DirichletBC]) -> np.ndarray:
         values = fd.Function(self._space.V)
@@ -146,14 +147,14 @@ class Conditions:
         first = space.comm.allreduce(components[covered].min(initial=len(space.components)), op=MPI.MIN)
         outputs = components[rows] - first if function.outputs > 1 else np.zeros(len(rows), dtype=int)
         is_own = outputs == np.arange(function.outputs)[:, None]
-        output = space.selection(np.tile(rows, function.outputs), is_own.ravel().astype(float)).T
+        output = space.matrices.selection(np.tile(rows, function.outputs), is_own.ravel().astype(float)).T
 
         def sample(expression: Any) -> np.ndarray:
             in_each_component = np.full(len(scalar_parts(space.u)), expression, dtype=object)
             shaped = in_each_component.reshape(space.u.ufl_shape).tolist()
             return space.read("a boundary value", shaped)[rows]
 
-        points = Points(len(rows), space.fast(space.selection(rows[:0])), sample)
+        points = Points(len(rows), space.fast(space.matrices.selection(rows[:0])), sample)
         return in_time(PointTerm(function, points, space.fast(output), nodal=True), space)
 
     def _called(self, t0: float) -> Boundary:
@@ -177,7 +178,7 @@ class Conditions:
         return Boundary(free, values, varies=True)
 
     def _call(self, t: float) -> Any:
-        """With `t` as a symbol or, if the function cannot take that, as a number."""
+        """Calls the function with `t` as a symbol or, if it cannot take that, as a number."""
         assert self.function is not None
         self._time.assign(t)
         self._time.is_known = True
@@ -191,9 +192,6 @@ def _checked(bcs: Any, V: Any) -> list[fd.DirichletBC]:
     conditions = [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs or ())
     for bc in conditions:
         checks.instance("each of bcs", bc, fd.DirichletBC, "a DirichletBC")
-        whole = bc.function_space()
-        while whole.parent is not None:
-            whole = whole.parent
-        if whole != V:
+        if whole_space(bc.function_space()) != V:
             raise ValueError("a boundary condition was made for another function space than V")
     return conditions

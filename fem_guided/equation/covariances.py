@@ -16,10 +16,13 @@ import scipy.sparse as sp
 import ufl
 from firedrake.petsc import PETSc
 
-from ..fem.space import Space, check_space, scalar_parts
+from ..fem.dofs import check_space
+from ..fem.fields import scalar_parts
+from ..fem.roots import fractional_resolvent, mass_root, resolvent
+from ..fem.space import Space
 from ..forms.pointwise import terminals
-from ..linalg.linear import Diagonal, Linear, Scale, Sparse, Sum, as_petsc, from_petsc, product
-from ..linalg.rational import inverse_power
+from ..linalg.linear import Diagonal, Linear, Scale, Sparse, as_petsc, from_petsc, product
+from ..linalg.undocumented import owned_nodes
 from ..runtime import checks
 
 
@@ -86,8 +89,8 @@ class Covariance(ABC):
 
     @property
     def _space(self) -> Space:
-        """With the matrices of the mesh as it is now."""
-        if self._last_space is None or self._last_space.position.has_moved():
+        """A `Space` with the matrices of the mesh where it lies at present."""
+        if self._last_space is None or self._last_space.mesh_snapshot.has_moved():
             self._last_space = Space(self.V)
         return self._last_space
 
@@ -295,23 +298,11 @@ class Matern(Covariance):
         whole, fraction = divmod(alpha / 2, 1)
         operator = space.inverse_mass(self.lumped)
         if fraction > 0:
-            operator = self._fractional_power(space, kappa, fraction)
+            operator = fractional_resolvent(space, kappa, fraction, self.lumped, self.tolerance)
         if whole:
-            one_power = [space.resolvent(kappa**2, self.lumped), space.mass(self.lumped)]
+            one_power = [resolvent(space, kappa**2, self.lumped), space.mass(self.lumped)]
             operator = product(*one_power * int(whole), operator)
         return _filtered_white_noise(space, operator, self.sigma, self.lumped)
-
-    def _fractional_power(self, space: Space, kappa: float, power: float) -> Linear:
-        """`(kappa² − Δ)^(−power)`, from loads to coefficients, as a sum of resolvents."""
-        # The spectrum of 1 − Δ / kappa² lies in [1, top]. Rounding up lets nearby kappas share their poles.
-        width = space.laplacian_bound(self.lumped) / kappa**2
-        top = 1 + 2.0 ** math.ceil(math.log2(max(width, 1e-4)))
-        # Q is the square of the root, which doubles the relative error.
-        constant, weights, shifts = inverse_power(power, top, self.tolerance / 2.01)
-        terms = [product(constant, space.inverse_mass(self.lumped))]
-        for weight, shift in zip(weights, shifts, strict=True):
-            terms.append(product(weight * kappa**2, space.resolvent(kappa**2 * (1 + shift), self.lumped)))
-        return product(kappa ** (-2 * power), Sum(terms))
 
     def unresolved(self, space: Space, smoothed: bool) -> str | None:
         alpha = _non_negative("alpha", self.alpha)
@@ -398,9 +389,9 @@ def _filtered_white_noise(space: Space, operator: Linear, sigma: Any, lumped: bo
     """The root of the field `sigma * operator @ load`, where `load` is the load vector of white noise."""
     operator = product(_amplitude(space, sigma), operator)
     if lumped:
-        mass_root = Diagonal(np.sqrt(space.node_weights))
-        return Root(product(operator, mass_root), Scale(space.size), at_dofs=True)
-    return Root(operator, space.mass(), space.mass_root, at_dofs=True)
+        lumped_root = Diagonal(np.sqrt(space.node_weights))
+        return Root(product(operator, lumped_root), Scale(space.size), at_dofs=True)
+    return Root(operator, space.mass(), mass_root(space), at_dofs=True)
 
 
 def _amplitude(space: Space, sigma: Any) -> Linear | float:
@@ -419,7 +410,7 @@ def _amplitude(space: Space, sigma: Any) -> Linear | float:
             raise ValueError(
                 f"the components of {part.ufl_element()} share coefficients, so they need the same sigma"
             )
-        scales.append(np.tile(own[: part.block_size], part.dof_dset.size))
+        scales.append(np.tile(own[: part.block_size], owned_nodes(part)))
     return Diagonal(np.concatenate(scales))
 
 

@@ -1,14 +1,25 @@
-"""The operators of a model that do not depend on the state."""
+"""The operators of a model that do not depend on the state.
+
+`LinearPart` holds them. The functions here make two of them, the matrix of a user's mass form `M` and the
+null vectors, and tell the constraints of `M` which rows `F` may drive.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, expand_indices, extract_arguments
+from ufl.algorithms.analysis import extract_type
 
+from ..fem.fields import coefficients, scalar_parts
 from ..fem.space import Space
-from ..linalg.linear import Linear, Sparse
+from ..linalg.linear import Diagonal, Linear, Sparse
+from ..linalg.undocumented import null_functions, owned_nodes, space_of_null_space
+from ..runtime.parallel import everywhere
 from .amplitude import Amplitude
 from .conditions import Boundary
 from .covariances import Root
@@ -19,12 +30,12 @@ class Scheme(ABC):
 
     @abstractmethod
     def transition(self, operators: Any, dt: float) -> Any:
-        """The model's `Transition` over a step of this size, from its `Operators`. Both are in `stepping/`."""
+        """The model's `Transition` over a step of this size, from its `Operators`. See `stepping/`."""
 
 
 @dataclass(frozen=True)
 class LinearPart:
-    """Of `d(mass x) = (stiffness x + F) dt + ⟨G root dW, v⟩`, before boundary conditions."""
+    """The operators in `d(mass x) = (stiffness x + F) dt + ⟨G root dW, v⟩`, before boundary conditions."""
 
     space: Space
     stiffness: Sparse
@@ -37,3 +48,81 @@ class LinearPart:
     lumped: bool
     theta: float
     scheme: Scheme | None  # None for the θ-method
+
+
+def mass_matrix(M: ufl.Form, space: Space, lumped: bool) -> Linear:
+    """The matrix of `M`, at the present values of its Constants."""
+    matrix = space.matrices.assemble(M)
+    if not 0 < matrix.matrix.norm() < np.inf:
+        raise ValueError("M is zero, or has entries that are not finite")
+    if not lumped:
+        return matrix
+    space.mass(lumped=True)  # it refuses the elements that cannot be lumped
+    entries = matrix.absolute()
+    is_local = not extract_type(expand_derivatives(M), ufl.classes.Grad)
+    for rows in space.species:
+        others = np.ones(space.size)
+        others[rows] = 0
+        is_local &= not (entries @ others)[rows].any()
+    if not everywhere(space.comm, is_local):
+        raise ValueError("lumped=True needs an M that has no derivatives, and does not couple the components")
+    return Diagonal(matrix @ np.ones(space.size))
+
+
+def check_null_space(nullspace: Any, V: Any) -> None:
+    kinds = (fd.VectorSpaceBasis, fd.MixedVectorSpaceBasis)
+    if not isinstance(nullspace, kinds):
+        raise TypeError(
+            f"nullspace must be a VectorSpaceBasis or a MixedVectorSpaceBasis, not {type(nullspace).__name__}"
+        )
+    if isinstance(nullspace, fd.MixedVectorSpaceBasis) and space_of_null_space(nullspace) != V:
+        raise ValueError("nullspace was made for another function space than V")
+
+
+def null_vectors(nullspace: Any, space: Space) -> np.ndarray:
+    """A column for each vector of a Firedrake null space, which may be None."""
+    columns = [np.zeros((space.size, 0))]
+    if isinstance(nullspace, fd.VectorSpaceBasis):
+        columns += _basis_vectors(nullspace, space.V, space.size)
+    elif nullspace is not None:
+        start = 0
+        for part, basis in zip(space.V, nullspace, strict=True):
+            size = owned_nodes(part) * part.block_size
+            if isinstance(basis, fd.VectorSpaceBasis):
+                padding = (start, space.size - start - size)
+                columns += [np.pad(vector, padding) for vector in _basis_vectors(basis, part, size)]
+            start += size
+    return np.column_stack(columns)
+
+
+def _basis_vectors(basis: fd.VectorSpaceBasis, V: Any, size: int) -> list[np.ndarray]:
+    functions = null_functions(basis)
+    if functions is None:
+        return [np.ones(size)]
+    if any(vector.function_space().dim() != V.dim() for vector in functions):
+        raise ValueError("a vector of nullspace was made for another function space than its part of V")
+    return [coefficients(vector) for vector in functions]
+
+
+def species_of_components(space: Space) -> list[list[int]]:
+    """For each scalar component of the state, the species whose coefficients make it up."""
+    species = []
+    first = 0
+    for part in space.V:
+        own = list(range(first, first + part.block_size))
+        species += [[one] for one in own] if part.block_size == part.value_size else [own] * part.value_size
+        first += part.block_size
+    return species
+
+
+def may_drive(value: Any, space: Space, components: Sequence[bool]) -> bool:
+    """Whether a term of `F`, an expression or a form, may act on the rows of the chosen components."""
+    if isinstance(value, ufl.classes.Expr):
+        value = ufl.inner(value, space.v) * fd.dx
+    if not isinstance(value, ufl.Form):
+        return True
+    parts = [part if chosen else 0 for part, chosen in zip(scalar_parts(space.v), components, strict=True)]
+    masked = np.array(parts, dtype=object).reshape(space.v.ufl_shape).tolist()
+    tested = ufl.replace(value, dict.fromkeys(value.arguments(), space.expression("v", masked)))
+    integrals = expand_derivatives(tested).integrals()
+    return any(extract_arguments(expand_indices(integral.integrand())) for integral in integrals)

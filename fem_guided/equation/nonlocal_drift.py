@@ -12,7 +12,7 @@ from ..forms.c_code import NotPointwise
 from ..forms.pointwise import Pointwise, terminals
 from ..forms.terms import KernelTerm, Term, at_nodes
 from ..runtime import checks
-from .tracing import Reads, State, Symbol, watching
+from .tracing import Reads, StateSymbol, Symbol, watching
 
 _STAY_IN_UFL = (
     "A kernel and its activation are called once, with symbols: use UFL's functions on them, such as fd.exp, "
@@ -86,7 +86,7 @@ class Nonlocal:
         if reads.include(*self._symbols):
             raise ValueError(f"the kernel computes with its argument outside UFL. {_STAY_IN_UFL}")
 
-        symbol = State(self.V)
+        symbol = StateSymbol(self.V)
         state = symbol.function
         if self._activation_function is not None:
             response = symbol.substituted(_traced("activation", self._activation_function, [state], reads))

@@ -9,11 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 
-from ..fem.elements import nodal_space
-from ..fem.functionals import Rule, average_rules, form_rows, rule_rows
-from ..fem.geometry import Position
-from ..fem.point_rows import point_rows
-from ..fem.space import Space, coefficients, scalar_parts
+from ..fem.fields import coefficients, nodal_space, scalar_parts
+from ..fem.functionals import WeightedPoints, average_rules, form_rows, point_rows, rule_rows
+from ..fem.geometry import MeshSnapshot
+from ..fem.space import Space
 from ..forms.pointwise import terminals
 from ..linalg.linear import Sparse
 from ..runtime import checks
@@ -51,7 +50,7 @@ class Sensors:
         self.V = V
         self._rows = sp.csr_array(rows)
         self._rows_on = rows_on or self._given_rows
-        self._position = Position(V.mesh().unique())
+        self._mesh_snapshot = MeshSnapshot(V.mesh().unique())
         self._matrix: PETSc.Mat | None = None
         self._nodal_rows: sp.csr_array | None = None
         self.names = None if names is None else tuple(map(checks.text, names))
@@ -74,9 +73,9 @@ class Sensors:
         >>> fg.point_values(V, [0.25, 0.75]).rows.shape
         (2, 9)
         """
-        if self._position.has_moved():
+        if self._mesh_snapshot.has_moved():
             self._rows = sp.csr_array(self._rows_on(self.V))
-            self._position = Position(self.V.mesh().unique())
+            self._mesh_snapshot = MeshSnapshot(self.V.mesh().unique())
             self._matrix = None
             self._nodal_rows = None
         return self._rows
@@ -454,7 +453,7 @@ def _copy(field: Any) -> Any:
 
 
 def _by_rules(
-    V: Any, rules: Callable[[Space], Iterable[Rule]], component: int | None, names: Names
+    V: Any, rules: Callable[[Space], Iterable[WeightedPoints]], component: int | None, names: Names
 ) -> Sensors:
     def rows_on(W: Any) -> Any:
         space = Space(W)

@@ -12,16 +12,15 @@ from ufl.algorithms.analysis import extract_type
 
 from ..fem.space import Space
 from ..linalg.linear import Sparse
-from ..linalg.solver_options import completed
+from ..linalg.solver import completed
 from ..runtime import checks
 from ..runtime.slow import warn_slow
-from .amplitude import NoiseFactor
+from .amplitude import TracedAmplitude
 from .conditions import Conditions
 from .covariances import Covariance
 from .drift import Local, argument_spaces, is_function
 from .held_values import is_constant
-from .linear_part import Scheme
-from .mass import check_null_space
+from .linear_part import Scheme, check_null_space
 from .nonlocal_drift import Nonlocal
 
 Drift = Callable[[Any, Any], Any] | Nonlocal
@@ -143,7 +142,7 @@ class SPDE:
             warn_slow("bcs", "called at every step", conditions.slow_because)
         self.G = G
         if G is not None:
-            NoiseFactor(G, space, self.parameters.values())  # for its errors
+            TracedAmplitude(G, space, self.parameters.values())  # for its errors
         self.nullspace = nullspace
         if nullspace is not None:
             check_null_space(nullspace, V)
@@ -177,8 +176,8 @@ def space_of(model: SPDE) -> Space:
 def stiffness_of(model: SPDE, space: Space) -> Sparse:
     """The matrix of the form `A`, at the present values of its Constants."""
     if model.A is None:
-        return space.selection(np.arange(space.size), np.zeros(space.size))
-    stiffness = space.matrix(model.A)
+        return space.matrices.selection(np.arange(space.size), np.zeros(space.size))
+    stiffness = space.matrices.assemble(model.A)
     if not np.isfinite(stiffness.matrix.norm()):
         raise ValueError("A has entries that are not finite")
     return stiffness

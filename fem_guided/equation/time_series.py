@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 
-from ..fem.space import coefficients, filled, scalar_parts
+from ..fem.fields import coefficients, filled, scalar_parts
 from ..forms.pointwise import terminals
 from ..runtime import checks
 from ..runtime.parallel import everywhere, total

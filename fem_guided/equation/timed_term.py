@@ -1,6 +1,11 @@
-"""A term that reads a `TimeSeries`. Between two entries of the series it is an ordinary term."""
+"""A term that reads a `TimeSeries`. Between two entries of the series it is an ordinary term.
+
+Terms are evaluated at the time when a step starts. One that averages a series over the step learns from
+`StepEnds` when the step ends.
+"""
 
 import copy
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -10,11 +15,30 @@ from ..fem.space import Space
 from ..forms.terms import Term
 from ..linalg.linear import Linear
 from .held_values import HeldValues
-from .step_ends import StepEnds
 from .time_series import Piece, lookups_in, with_series
 
+_KEPT_TIMES = 100_000  # earlier times, which is far more than a filter's window can hold
 _KEPT_NUMBERS = 2e6  # times the rows of the result, for the stretches that are kept
 _KEPT_STEPS = 10_000
+
+
+class StepEnds:
+    """The time grid of a run, as far as it is known. All the terms of the run share it."""
+
+    def __init__(self) -> None:
+        self._times: list[float] = []
+
+    def extend(self, times: Sequence[float]) -> None:
+        """These increasing times replace the grid from the first of them on."""
+        del self._times[bisect_left(self._times, times[0]) :]
+        del self._times[:-_KEPT_TIMES]
+        self._times += times
+
+    def after(self, start: float) -> float | None:
+        """The end of the step that starts then, or None if no step does."""
+        index = bisect_left(self._times, start)
+        is_start = index + 1 < len(self._times) and self._times[index] == start
+        return self._times[index + 1] if is_start else None
 
 
 class TimedTerm(Term):

@@ -10,22 +10,19 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
 from typing import Any
-from unittest.mock import patch
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.function import CoordinatelessFunction
 from ufl import classes as uc
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
-from ufl.utils.stacks import StackDict
 
-from ..fem.space import scalar_parts
+from ..fem.fields import scalar_parts
 from ..forms.pointwise import terminals
+from ..linalg.undocumented import data_identity, evaluate_constants, hooked_into_ufl, reporting_reads
 
 _IS_WATCHED = ContextVar("is_watched", default=True)
-_NEW_CONDITIONAL = uc.Conditional.__new__
 
 
 class Reads:
@@ -63,23 +60,11 @@ class Reads:
 def watching(reads: Reads) -> Iterator[None]:
     """Adds to `reads` whatever is read in this block. Python may branch there on conditions of Constants."""
 
-    def get(field: Any) -> Any:
+    def report(dat: Any) -> None:
         if _IS_WATCHED.get():
-            reads.add(field.__dict__["dat"])
-        return field.__dict__["dat"]
+            reads.add(dat)
 
-    def put(field: Any, dat: Any) -> None:
-        field.__dict__["dat"] = dat
-
-    with (
-        patch.object(fd.Constant, "dat", property(get, put), create=True),
-        patch.object(CoordinatelessFunction, "dat", property(get, put), create=True),
-        patch.object(fd.Constant, "__repr__", _unwatched_repr),
-        patch.object(fd.DirichletBC, "__init__", unwatched()(fd.DirichletBC.__init__)),
-        patch.object(uc.Condition, "__bool__", _holds),
-        patch.object(uc.Operator, "__eq__", _equals),
-        patch.object(uc.Conditional, "__new__", staticmethod(_new_conditional)),
-    ):
+    with reporting_reads(report), hooked_into_ufl(_holds, _equals, around_bcs=unwatched()):
         yield
 
 
@@ -93,16 +78,10 @@ def unwatched() -> Iterator[None]:
         _IS_WATCHED.reset(token)
 
 
-def _unwatched_repr(constant: Any) -> str:
-    """UFL sorts the operands of sums and products by this text, which is no use of the value."""
-    values = constant.__dict__["dat"].data_ro
-    return f"Constant({values}, name='{constant.name}', count={constant.count()})"
-
-
 def _holds(condition: Any) -> bool:
     if extract_type(condition, (uc.Coefficient, uc.GeometricQuantity)):
         raise ValueError("a condition on a field is neither true nor false: use fd.conditional")
-    return bool(condition.evaluate((), {}, (), StackDict()))
+    return bool(evaluate_constants(condition))
 
 
 def _equals(expression: Any, other: Any) -> bool:
@@ -110,11 +89,6 @@ def _equals(expression: Any, other: Any) -> bool:
     if isinstance(other, Real) and any(isinstance(leaf, Symbol) for leaf in terminals(expression)):
         raise TypeError("== cannot compare a symbolic expression with a number: use fd.eq in fd.conditional")
     return bool(uc.Expr.__eq__(expression, other))
-
-
-def _new_conditional(cls: type, condition: Any, true_value: Any, false_value: Any) -> Any:
-    """UFL compares the two branches, and that must not pass for a user's comparison of `t` with a number."""
-    return _NEW_CONDITIONAL(cls, condition, ufl.as_ufl(true_value), ufl.as_ufl(false_value))
 
 
 class Symbol(fd.Constant):
@@ -136,7 +110,7 @@ class Symbol(fd.Constant):
     __hash__ = fd.Constant.__hash__
 
 
-class State:
+class StateSymbol:
     """The `x` that users' functions receive, with the Functions that `x.sub` and `x.subfunctions` give."""
 
     def __init__(self, V: Any) -> None:
@@ -166,10 +140,10 @@ class State:
 
     def substituted(self, value: Any) -> Any:
         """An expression or form, with the state's parts written in terms of the state."""
-        expressions = {id(part.topological): expression for part, expression in self._parts}
+        expressions = {data_identity(part): expression for part, expression in self._parts}
         mapping = {}
         for field in extract_coefficients(value):
-            key = id(getattr(field, "topological", None))
+            key = data_identity(field)
             if key in expressions and field is not self.function:
                 if expressions[key] is None:
                     raise ValueError("x.sub(i) is no component of the values on this space: index x instead")

@@ -1,8 +1,15 @@
-"""The numbers in Functions, and the components of expressions."""
+"""The numbers in Functions, and whether they are values at points.
+
+For an element whose coefficients are not such values, a Lagrange space stands in: its nodal space.
+"""
 
 from typing import Any
 
+import firedrake as fd
 import numpy as np
+import ufl
+
+from ..linalg.undocumented import has_nodal_basis
 
 
 def coefficients(field: Any) -> np.ndarray:
@@ -23,3 +30,56 @@ def filled(field: Any, values: np.ndarray) -> Any:
 def scalar_parts(expression: Any) -> list[Any]:
     """The scalar components of a UFL expression."""
     return [expression[index] for index in np.ndindex(expression.ufl_shape)]
+
+
+def is_nodal(V: Any) -> bool:
+    """Whether each coefficient is the value of one scalar component at one point."""
+    return all(_is_nodal_part(part) for part in V)
+
+
+def _is_nodal_part(part: Any) -> bool:
+    element = part.ufl_element()
+    if element.family() == "Real":
+        return True
+    if element.mapping() != "identity" or part.block_size != part.value_size:
+        return False
+    return has_nodal_basis(part)
+
+
+def nodal_space(V: Any) -> Any:
+    """`V` if it is nodal, and otherwise the Lagrange space of the same shape, degree and continuity."""
+    if is_nodal(V):
+        return V
+    parts = [part.collapse() if _is_nodal_part(part) else _lagrange_space(part) for part in V]
+    return parts[0] if len(parts) == 1 else fd.MixedFunctionSpace(parts)
+
+
+def _lagrange_space(part: Any) -> Any:
+    element = part.ufl_element()
+    mesh = part.mesh()
+    if element in ufl.H1:
+        family = "CG"
+    else:
+        family = "DQ" if mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron") else "DG"
+    degree = element.embedded_superdegree
+    shape = part.value_shape
+    if not shape:
+        return fd.FunctionSpace(mesh, family, degree)
+    if len(shape) == 1:
+        return fd.VectorFunctionSpace(mesh, family, degree, dim=shape[0])
+    return fd.TensorFunctionSpace(mesh, family, degree, shape=shape)
+
+
+def nodal_function(function: fd.Function) -> fd.Function:
+    """The same field, in its nodal space."""
+    V = function.function_space()
+    return function if is_nodal(V) else fd.Function(nodal_space(V)).interpolate(function)
+
+
+def interpolating(bc: fd.DirichletBC) -> fd.DirichletBC:
+    """The same condition, with a plain number interpolated: Firedrake would copy it into the coefficients."""
+    V = bc.function_space()
+    if not isinstance(bc.function_arg, ufl.classes.ScalarValue) or is_nodal(V):
+        return bc
+    value = fd.Constant(np.full(V.value_shape, float(bc.function_arg)))
+    return fd.DirichletBC(V, value, bc.sub_domain)

@@ -1,6 +1,6 @@
 """Linear functionals as rows of a matrix, with the columns that this rank owns.
 
-A point value and an average are both a weighted sum of values inside cells, which is a `Rule`.
+A point value and an average are both a weighted sum of values inside cells, which is called a rule here.
 """
 
 import itertools
@@ -12,21 +12,20 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from ..linalg.linear import Sparse
 from ..runtime.parallel import total
-from .cut_cells import Window, cut_rule
-from .geometry import basis_values, cell_nodes
-from .regions import window_rule
-from .space import Component, Space, coefficients
-from .surfaces import locate_on_surface
+from .cut_cells import AveragingWindow, cut_rule, window_rule
+from .fields import coefficients
+from .geometry import basis_values
+from .location import Located, locate, nearest_cells
+from .space import Space
 
-_NODES_AT_ONCE = 2**15  # that all the ranks look for together
+_POINTS_AT_ONCE = 2**15  # Larger sets are taken in groups, to bound the memory.
 
 
 @dataclass(frozen=True)
-class Rule:
+class WeightedPoints:
     """This rank's part of the functional `x ↦ Σ weights[i] x(points[i])`."""
 
     cells: np.ndarray  # the cell of each point
@@ -34,34 +33,22 @@ class Rule:
     weights: np.ndarray
 
 
-def _located(space: Space, points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each point the rank whose cell is nearest, or −1, and on that rank the cell and the place in it."""
-    if space.geometry.is_surface:
-        cells, reference, distance = locate_on_surface(space.geometry, points, tolerance)
-    else:
-        cells, reference, distance = space.mesh.locate_cells_ref_coords_and_dists(points)
-        distance = np.where((cells >= 0) & (distance <= tolerance), distance, np.inf)
-    least = np.array(distance, dtype=float)
-    space.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
-    ranks = np.where(distance == least, space.comm.rank, space.comm.size)
-    space.comm.Allreduce(MPI.IN_PLACE, ranks, op=MPI.MIN)
-    return np.where(np.isinf(least), -1, ranks), cells, reference
-
-
-def point_rules(space: Space, points: np.ndarray, tolerance: float) -> list[Rule]:
+def point_rules(space: Space, points: np.ndarray, tolerance: float) -> list[WeightedPoints]:
     """A rule for the value at each point. It is empty but on the rank whose cell is nearest."""
-    ranks, cells, reference = _located(space, points, tolerance)
+    ranks, cells, reference = nearest_cells(space, points, tolerance)
     rules = []
     for sensor, rank in enumerate(ranks):
         if rank < 0:
             raise _outside(sensor, points[sensor])
         count = 1 if rank == space.comm.rank else 0
         own = slice(sensor, sensor + count)
-        rules.append(Rule(cells[own], reference[own], np.ones(count)))
+        rules.append(WeightedPoints(cells[own], reference[own], np.ones(count)))
     return rules
 
 
-def average_rules(space: Space, centres: np.ndarray, half_widths: np.ndarray, disc: bool) -> Iterator[Rule]:
+def average_rules(
+    space: Space, centres: np.ndarray, half_widths: np.ndarray, disc: bool
+) -> Iterator[WeightedPoints]:
     """A rule for the average over each box, or over the disc or the ball inscribed in it.
 
     They come one at a time, since in 3D each has many points.
@@ -73,7 +60,7 @@ def average_rules(space: Space, centres: np.ndarray, half_widths: np.ndarray, di
     if disc and geometry.is_surface:
         windows = _caps(space, centres, half_widths)
     else:
-        windows = [Window(*pair, disc) for pair in zip(centres, half_widths, strict=True)]
+        windows = [AveragingWindow(*pair, disc) for pair in zip(centres, half_widths, strict=True)]
 
     # A window that crosses a periodic seam meets the mesh in its images too.
     shifts_by_axis = [(-period, 0, period) if period else (0,) for period in geometry.periods]
@@ -86,10 +73,10 @@ def average_rules(space: Space, centres: np.ndarray, half_widths: np.ndarray, di
         covered = space.comm.allreduce(weights.sum())
         if covered < 1e-12:
             raise _outside(sensor, centres[sensor])
-        yield Rule(cells, points, weights / covered)
+        yield WeightedPoints(cells, points, weights / covered)
 
 
-def _caps(space: Space, centres: np.ndarray, radii: np.ndarray) -> list[Window]:
+def _caps(space: Space, centres: np.ndarray, radii: np.ndarray) -> list[AveragingWindow]:
     """Balls around the nearest places on a surface. On a sphere the radii are measured along it."""
     geometry = space.geometry
     feet = np.zeros_like(centres)
@@ -98,26 +85,28 @@ def _caps(space: Space, centres: np.ndarray, radii: np.ndarray) -> list[Window]:
             feet[sensor] = geometry.positions(rule.cells, rule.points[None])[0, 0]
     sphere = geometry.sphere
     if sphere is None:
-        return [Window(*pair, is_round=True) for pair in zip(total(space.comm, feet), radii, strict=True)]
+        return [
+            AveragingWindow(*pair, is_round=True) for pair in zip(total(space.comm, feet), radii, strict=True)
+        ]
     pairs = zip(sphere.projected(centres), sphere.chords(radii), strict=True)
-    return [Window(*pair, is_round=True, radial=True) for pair in pairs]
+    return [AveragingWindow(*pair, is_round=True, radial=True) for pair in pairs]
 
 
-def _integral_rule(space: Space, window: Window) -> Rule:
-    """For the integral over a window, times a factor that takes the unit of length out of it."""
+def _integral_rule(space: Space, window: AveragingWindow) -> WeightedPoints:
+    """A rule for the integral over a window, times a factor that takes the unit of length out of it."""
     geometry = space.geometry
     degree = space.nodal.degree
     straight = geometry.cells.shape[1] == len(geometry.corners)
     if straight and geometry.dimension <= 2 and not geometry.is_surface:
         rule = window_rule(geometry, window.centre, window.half_widths, window.is_round, degree)
         points = geometry.pulled_back(rule.cells, rule.points) if len(rule.cells) else rule.points
-        return Rule(rule.cells, points, rule.weights)
+        return WeightedPoints(rule.cells, points, rule.weights)
     cells, points, weights = cut_rule(geometry, window, degree)
     length = min(geometry.cell_size, window.half_widths.min())
-    return Rule(cells, points, weights / length**space.mesh.topological_dimension)
+    return WeightedPoints(cells, points, weights / length**space.mesh.topological_dimension)
 
 
-def rule_rows(space: Space, component: int | None, rules: Iterable[Rule]) -> Any:
+def rule_rows(space: Space, component: int | None, rules: Iterable[WeightedPoints]) -> Any:
     """A row for each rule, applied to one component."""
     if space.has_components:
         return _transposed_rows(space, component, rules).rows().T
@@ -128,7 +117,7 @@ def rule_rows(space: Space, component: int | None, rules: Iterable[Rule]) -> Any
 
 
 def _check_contained_in_nodal(space: Space) -> None:
-    """A Piola map on a cell that is not affine, or a split cell, gives fields that are not polynomials."""
+    """Refuses fields that are not polynomials, as under a Piola map on a cell that is not affine."""
     x = np.cos((space.first_row + np.arange(space.size)) ** 2.0)
     field = space.function(x)
     if fd.norm(field - space.nodal.function(space.to_nodal @ x)) > 1e-8 * fd.norm(field):
@@ -138,17 +127,10 @@ def _check_contained_in_nodal(space: Space) -> None:
         )
 
 
-def _rows_of_cells(space: Space, component: Component) -> np.ndarray:
-    """The global row of each cell's nodes."""
-    numbers = fd.Function(component.space)
-    numbers.dat.data_wo[:] = space.first_row + component.rows
-    row_of_node = numbers.dat.data_ro_with_halos.astype(PETSc.IntType)
-    return row_of_node[cell_nodes(component.space, halo=True)]
-
-
-def _transposed_rows(space: Space, component: int | None, rules: Iterable[Rule]) -> Sparse:
-    own = space.components[space.component(component)]
-    rows_of_cell = _rows_of_cells(space, own)
+def _transposed_rows(space: Space, component: int | None, rules: Iterable[WeightedPoints]) -> Sparse:
+    index = space.component(component)
+    own = space.components[index]
+    rows_of_cell = space.rows_of_cells(index)
     columns = []
     for rule in rules:
         entries = rule.weights[:, None] * basis_values(own.space, rule.points) if len(rule.cells) else []
@@ -172,11 +154,11 @@ def nodal_interpolation(source: Space, target: Space) -> Sparse | None:
     matrix = PETSc.Mat().createAIJ(size, comm=comm).setUp()
     for index, (own, other) in enumerate(zip(source.components, target.components, strict=True)):
         nodes = target.nodes(index)
-        rows_of_cells = _rows_of_cells(source, own)
-        for group in np.array_split(np.arange(len(nodes)), comm.allreduce(len(nodes)) // _NODES_AT_ONCE + 1):
+        rows_of_cells = source.rows_of_cells(index)
+        for group in np.array_split(np.arange(len(nodes)), comm.allreduce(len(nodes)) // _POINTS_AT_ONCE + 1):
             points = np.concatenate(comm.allgather(nodes[group]))
             rows = np.concatenate(comm.allgather(target.first_row + other.rows[group])).astype(PETSc.IntType)
-            ranks, cells, reference = _located(source, points, tolerance=1e-6)
+            ranks, cells, reference = nearest_cells(source, points, tolerance=1e-6)
             if (ranks < 0).any():
                 return None
             here = ranks == comm.rank
@@ -198,3 +180,47 @@ def form_rows(space: Space, forms: Sequence[Any]) -> Any:
 
 def _outside(sensor: int, where: np.ndarray) -> ValueError:
     return ValueError(f"sensor {sensor}, at {tuple(where.tolist())}, is outside the mesh")
+
+
+def point_rows(
+    space: Space, points: np.ndarray, components: np.ndarray, tolerance: float, on_sphere: bool = False
+) -> sp.csr_array:
+    """A row for a component at each point, with the columns that this rank owns."""
+    located = locate(space, points, tolerance, on_sphere)
+    if (located.ranks < 0).any():
+        sensor = int(located.ranks.argmin())
+        raise _outside(sensor, points[sensor])
+    return located_rows(space, located, components)
+
+
+def located_rows(space: Space, located: Located, components: np.ndarray) -> sp.csr_array:
+    """Like `point_rows`, for points that have all been found."""
+    if space.has_components:
+        return _nodal_rows(space, located, components)
+    _check_contained_in_nodal(space)
+    assert isinstance(space.to_nodal, Sparse)
+    nodal = Sparse.from_rows(_nodal_rows(space.nodal, located, components).T, None, space.comm)
+    return sp.csr_array(Sparse(space.to_nodal.matrix.transposeMatMult(nodal.matrix)).rows().T)
+
+
+def _nodal_rows(space: Space, located: Located, components: np.ndarray) -> sp.csr_array:
+    comm = space.comm
+    pieces = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))]
+    for index in np.flatnonzero(np.bincount(components)).tolist():
+        own = space.components[index]
+        rows_of_cells = space.rows_of_cells(index)
+        here = np.flatnonzero((components == index) & (located.ranks == comm.rank)).astype(np.int32)
+        for first in range(0, len(here), _POINTS_AT_ONCE):
+            some = here[first : first + _POINTS_AT_ONCE]
+            weights = basis_values(own.space, located.reference[some])
+            pieces.append(
+                (some.repeat(weights.shape[1]), rows_of_cells[located.cells[some]].ravel(), weights.ravel())
+            )
+    entries = [np.concatenate(parts) for parts in zip(*pieces, strict=True)]
+    del pieces
+    if comm.size > 1:  # each entry goes to the rank that owns its node
+        owners = np.searchsorted(comm.allgather(space.first_row), entries[1], "right") - 1
+        masks = [owners == rank for rank in range(comm.size)]
+        entries = [np.concatenate(comm.alltoall([part[mask] for mask in masks])) for part in entries]
+    sensors, nodes, values = entries
+    return sp.csr_array((values, (sensors, nodes - space.first_row)), (len(components), space.size))

@@ -1,62 +1,25 @@
 """This rank's cells as arrays: where they are, and what a basis is worth at points inside them."""
 
-import itertools
 import zlib
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
-import FIAT
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
+from ..linalg.undocumented import (
+    cell_nodes,
+    count_a_write,
+    has_vertex_dofs,
+    reference_cell,
+    tabulate,
+    write_count,
+)
 
-def cell_nodes(space: Any, halo: bool = False) -> np.ndarray:
-    """The local numbers of each cell's nodes."""
-    nodes = space.cell_node_map()
-    mesh = space.mesh()
-    values = nodes.values_with_halo if halo else nodes.values
-    if not mesh.extruded:
-        return values
-    if mesh.variable_layers:
-        raise ValueError("an extruded mesh must have the same number of layers everywhere")
-    count = mesh.layers - 1
-    layers = np.arange(count)[:, None]
-    if nodes.offset_quotient is not None:
-        # The extrusion is periodic: the top of the last layer is the bottom of the first.
-        layers = (layers + nodes.offset_quotient) % count - nodes.offset_quotient % count
-    return (values[:, None] + layers * nodes.offset).reshape(-1, nodes.arity)
-
-
-def fiat_element(element: Any) -> Any:
-    """FIAT's form of a FInAT element. FInAT's own conversion fails for the three factors of a hexahedron."""
-    factors = getattr(getattr(element, "product", None), "factors", ())
-    if len(factors) == 3:
-        return reduce(FIAT.TensorProductElement, [factor.fiat_equivalent for factor in factors])
-    return element.fiat_equivalent
-
-
-def tabulate(space: Any, points: np.ndarray, order: int = 0) -> dict[tuple[int, ...], np.ndarray]:
-    """Derivatives of a scalar basis at reference points, each of shape (point, basis function)."""
-    element = fiat_element(getattr(space.finat_element, "base_element", space.finat_element))
-    return {key: table.T for key, table in _tables(element, points, order).items()}
-
-
-def _tables(element: Any, points: np.ndarray, order: int) -> dict[tuple[int, ...], np.ndarray]:
-    """As FIAT's `tabulate`, which for a product of elements loops over the points in Python."""
-    if isinstance(element, FIAT.tensor_product.FlattenedDimensions):
-        element = element.element
-    if not isinstance(element, FIAT.TensorProductElement) or element.value_shape():
-        return element.tabulate(order, points)
-    axes = element.A.get_reference_element().get_spatial_dimension()
-    left = _tables(element.A, points[:, :axes], order)
-    right = _tables(element.B, points[:, axes:], order)
-    return {
-        first + second: (left[first][:, None] * right[second]).reshape(-1, len(points))
-        for first, second in itertools.product(left, right)
-        if sum(first + second) <= order
-    }
+_NEARLY_ZERO = 1e-200
 
 
 def basis_values(space: Any, points: np.ndarray) -> np.ndarray:
@@ -65,29 +28,29 @@ def basis_values(space: Any, points: np.ndarray) -> np.ndarray:
     return tabulate(space, points)[no_derivative]
 
 
-class Position:
+class MeshSnapshot:
     """Where the nodes of a mesh were when this was made, to tell whether they have moved since."""
 
     def __init__(self, mesh: Any) -> None:
         self._comm = mesh.comm
         self._coordinates = mesh.coordinates.dat
         self.checksum = self._present_checksum()
-        self._version = self._coordinates.dat_version
+        self._version = write_count(self._coordinates)
 
     def _present_checksum(self) -> int:
         return zlib.crc32(self._coordinates.data_ro.tobytes())
 
     def has_moved(self) -> bool:
         """The ranks communicate only if the coordinates were opened for writing, which is collective."""
-        opened = self._coordinates.dat_version != self._version
+        opened = write_count(self._coordinates) != self._version
         if self._comm.size > 1 and not opened:
             return False
         moved = self._comm.allreduce(self._present_checksum() != self.checksum, op=MPI.LOR)
         if not moved:
-            self._version = self._coordinates.dat_version
+            self._version = write_count(self._coordinates)
         elif not opened:
             # They were written through an array taken earlier. Firedrake's search tree must learn of it too.
-            self._coordinates.increment_dat_version()
+            count_a_write(self._coordinates)
         return moved
 
 
@@ -120,7 +83,7 @@ class Geometry:
         self.comm = mesh.comm
         self.dimension = mesh.geometric_dimension
         self._space = mesh.coordinates.function_space()
-        self.corners = np.array(self._space.finat_element.cell.get_vertices())
+        self.corners = np.array(reference_cell(self._space).get_vertices())
         self.is_surface = mesh.topological_dimension < self.dimension  # or a curve
         coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)
         self.cells = coordinates[cell_nodes(self._space)]
@@ -137,7 +100,7 @@ class Geometry:
 
     @cached_property
     def vertices(self) -> np.ndarray:
-        """Of shape (cell, vertex, axis)."""
+        """The coordinates of the cells' vertices, with the axes (cell, vertex, axis)."""
         return basis_values(self._space, self.corners) @ self.cells
 
     @cached_property
@@ -175,8 +138,7 @@ class Geometry:
     @cached_property
     def periods(self) -> np.ndarray:
         """The period along each axis, or 0. Across a seam, cells disagree on where a shared vertex is."""
-        dofs_at_vertices = self._space.finat_element.entity_dofs().get(0, {})
-        if dofs_at_vertices.get(0):
+        if has_vertex_dofs(self._space):
             return np.zeros(self.dimension)  # the coordinates are continuous
         least = self._vertex_coordinates(fd.MIN, np.inf)
         greatest = self._vertex_coordinates(fd.MAX, -np.inf)
@@ -198,7 +160,7 @@ class Geometry:
         return offsets - self.periods * np.floor(offsets / periods + 0.5 + 1e-9)
 
     def positions(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        """Of the reference points (cell, point, axis)."""
+        """The positions of reference points in the given cells. Both have the axes (cell, point, axis)."""
         basis = basis_values(self._space, reference.reshape(-1, reference.shape[2]))
         return basis.reshape(*reference.shape[:2], -1) @ self.cells[cells]
 
@@ -230,3 +192,13 @@ class Geometry:
             if abs(change).max() < 1e-10:
                 break
         return reference
+
+
+def search_tree(points: np.ndarray, boxsize: np.ndarray | None = None) -> KDTree:
+    """Use this in place of `KDTree`.
+
+    Where many points share a coordinate, SciPy splits them at the next larger number. After zero that is a
+    denormal, and Firedrake's kernels make the processor take those for zero. The tree would then split the
+    same points for ever, until the process died. So zeros are moved by far less than any distance can show.
+    """
+    return KDTree(np.where(abs(points) < _NEARLY_ZERO, _NEARLY_ZERO, points), boxsize=boxsize)

@@ -8,21 +8,23 @@ evaluated on a coarse grid and interpolated, `W K Wᵀ`, in memory proportional 
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from ..linalg.compiled import Circulant
+from ..linalg.halo import Halo
 from ..linalg.linear import Diagonal, Linear, Sparse, product
-from ..linalg.search_tree import search_tree
 from ..runtime.parallel import everywhere
-from .nearby import nearby
+from .geometry import Geometry, search_tree
 from .space import Space
 
 _GRID_POINTS = 8  # along each axis, in one interpolation stencil
 _MOST_ENTRIES = 4e8  # on one rank
 _GRID_SIDE = 2**20  # more points than any grid has along an axis
+_RUNS = 32  # of consecutive points on a rank, which are fetched whole or not at all
 
 
 @dataclass(frozen=True)
@@ -104,11 +106,11 @@ class KernelMatrix:
         used_points = origin + (np.column_stack(np.unravel_index(used, grid_shape)) + lowest) * spacing
 
         # Each belongs to the first rank that uses it.
-        users = nearby(self.geometry, used_points, used_points, spacing.max())
+        users = _nearby(self.geometry, used_points, used_points, spacing.max())
         earlier = users.numbers < self.comm.scan(len(used)) - len(used)
         own_grid = used_points[~np.isin(used, keys_at(users.points[earlier]))]
 
-        grid = nearby(self.geometry, own_grid, used_points, spacing.max())
+        grid = _nearby(self.geometry, own_grid, used_points, spacing.max())
         grid_keys = keys_at(grid.points)
         order = np.argsort(grid_keys)
         columns = grid.numbers[order][np.searchsorted(grid_keys[order], keys.ravel())]
@@ -132,7 +134,7 @@ class KernelMatrix:
             )
 
     def _reach(self) -> _Reach:
-        """Found by sampling the kernel on a lattice of offsets, finer than the nodes."""
+        """Finds the kernel's reach by sampling it on a lattice of offsets that is finer than the nodes."""
         periods = self.geometry.periods
         lower, upper = self.geometry.bounds
         extent = np.where(periods > 0, periods / 2, upper - lower)
@@ -172,7 +174,7 @@ class KernelMatrix:
                 f"this kernel needs {entries:.1e} entries. Raise its tolerance, smooth any kink in it, "
                 "or distribute the mesh over more ranks"
             )
-        sources = nearby(self.geometry, points, points, reach.radius)
+        sources = _nearby(self.geometry, points, points, reach.radius)
         tree = self._tree(sources.points)
         blocks = []
         finite = True
@@ -232,3 +234,42 @@ class KernelMatrix:
         offsets = (left.indices[:, :, None] - right.indices[:, None]) * spacing
         values = self.kernel(self.geometry.wrapped(offsets.reshape(-1, len(spacing))))
         return np.einsum("pi,pij,pj->p", left.weights, values.reshape(offsets.shape[:3]), right.weights)
+
+
+class _Nearby(NamedTuple):
+    numbers: np.ndarray  # increasing; the points are numbered through the ranks
+    points: np.ndarray
+    total: int  # the number of all the ranks' points
+
+
+def _box(points: np.ndarray) -> np.ndarray:
+    """The centre and the half widths of the box around the points."""
+    lower = points.min(axis=0)
+    upper = points.max(axis=0)
+    return np.array([lower + upper, upper - lower]) / 2
+
+
+def _nearby(geometry: Geometry, own: np.ndarray, around: np.ndarray, radius: float) -> _Nearby:
+    """Fetches the other ranks' `own` points that lie within `radius` of the points `around`.
+
+    The result also has all of this rank's points, and may have some that lie further away.
+    """
+    comm = geometry.comm
+    if comm.size == 1:
+        return _Nearby(np.arange(len(own)), own, len(own))
+    runs = [run for run in np.array_split(own, _RUNS) if len(run)]
+    by_rank = comm.allgather([(len(run), _box(run)) for run in runs])
+    ghosts = [np.zeros(0, dtype=int)]
+    first = 0
+    here = _box(around) if len(around) else None
+    for rank, its_runs in enumerate(by_rank):
+        for length, (centre, half_widths) in its_runs:
+            if rank != comm.rank and here is not None:
+                gaps = abs(geometry.wrapped(centre - here[0])) - (half_widths + here[1]) * (1 + 1e-6)
+                if np.linalg.norm(np.maximum(gaps, 0)) <= radius:
+                    ghosts.append(first + np.arange(length))
+            first += length
+    halo = Halo(len(own), np.concatenate(ghosts), comm)
+    numbers = np.concatenate([comm.scan(len(own)) - len(own) + np.arange(len(own)), halo.ghosts])
+    order = np.argsort(numbers)
+    return _Nearby(numbers[order], halo.apply(own)[order], first)

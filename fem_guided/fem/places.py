@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..linalg.search_tree import search_tree
+from ..linalg.undocumented import cell_nodes, owned_nodes
 from ..runtime.parallel import total
-from .geometry import cell_nodes
+from .geometry import search_tree
 from .space import Space
 
 _POINTS_AT_ONCE = 4096
@@ -54,8 +54,8 @@ def thinned(points: np.ndarray, spacing: float) -> np.ndarray:
     return points[kept]
 
 
-class Places:
-    """Places are arrays with a row for each thing, and a column more for each periodic axis."""
+class DofPositions:
+    """The positions of dofs and sensors, with a row for each, and a column more for each periodic axis."""
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -70,7 +70,7 @@ class Places:
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        """Of this rank's rows of `space.nodal`."""
+        """The positions of this rank's rows of `space.nodal`."""
         nodal = self.space.nodal
         coordinates = np.empty((nodal.size, len(self._periods)))
         for index, component in enumerate(nodal.components):
@@ -79,7 +79,7 @@ class Places:
 
     @cached_property
     def dofs(self) -> np.ndarray:
-        """Of this rank's rows. A dof that is no value at a node lies amid the cells that share it."""
+        """The positions of this rank's rows. A dof that is no value at a node lies amid its cells."""
         if self.space.is_nodal:
             return self.nodes
         centres = self._embedded(self.space.geometry.cells.mean(axis=1))
@@ -87,13 +87,13 @@ class Places:
         for part in self.space.V:
             nodes = cell_nodes(part)
             cells = np.repeat(np.arange(len(nodes)), nodes.shape[1])
-            sharing = sp.csr_array((np.ones(nodes.size), (nodes.ravel(), cells)))[: part.dof_dset.size]
+            sharing = sp.csr_array((np.ones(nodes.size), (nodes.ravel(), cells)))[: owned_nodes(part)]
             parts.append(np.repeat(sharing @ centres / sharing.sum(axis=1)[:, None], part.block_size, axis=0))
         return np.vstack(parts)
 
     @cached_property
     def species(self) -> np.ndarray:
-        """The number of each row's, in `space.species`."""
+        """For each row, the index of its species in `space.species`."""
         numbers = np.empty(self.space.size, dtype=int)
         for number, rows in enumerate(self.space.species):
             numbers[rows] = number
@@ -101,7 +101,7 @@ class Places:
 
     @cached_property
     def diameter(self) -> float:
-        """No two places are further apart."""
+        """A bound on the distance between any two positions."""
         lower, upper = self.space.geometry.bounds
         return float(np.linalg.norm(np.where(self._periods > 0, self._periods / np.pi, upper - lower)))
 
@@ -111,7 +111,7 @@ class Places:
 
     @property
     def spacing(self) -> float:
-        """Roughly, between neighbouring dofs of one species."""
+        """The rough distance between neighbouring dofs of one species."""
         return self.diameter * (len(self.space.species) / self.space.V.dim()) ** (1 / self.dimension)
 
     def of(self, rows: sp.csr_array) -> np.ndarray:

@@ -16,9 +16,9 @@ def restricted_inverse(
 ) -> Linear:
     """The inverse on the `free` rows and columns, and zero on the others."""
     if free is None:
-        return space.inverse(matrix, pivoting, seldom)
-    restricted = matrix.scaled(free, free).plus(1.0, space.assembled(Diagonal(1 - free)))
-    solve = space.inverse(restricted, pivoting, seldom)
+        return space.matrices.inverse(matrix, pivoting, seldom)
+    restricted = matrix.scaled(free, free).plus(1.0, space.matrices.as_sparse(Diagonal(1 - free)))
+    solve = space.matrices.inverse(restricted, pivoting, seldom)
     return product(Diagonal(free), solve, Diagonal(free))
 
 

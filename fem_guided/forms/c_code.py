@@ -14,9 +14,10 @@ import numpy as np
 import ufl
 from ufl import classes as uc
 
+from ..linalg.undocumented import math_function_name
 from .integrals import Integral
 
-Component = tuple[int, ...]  # of a tensor; empty for a scalar
+TensorIndex = tuple[int, ...]  # It is empty for a scalar.
 Bindings = dict[int, int]  # the value of each free index, by its number
 
 _ZERO = "0.0"
@@ -85,7 +86,7 @@ class Entry(NamedTuple):
 
     field: Any
     order: int
-    component: Component
+    component: TensorIndex
     side: str = ""  # "+" or "-", on an interior facet
 
     @property
@@ -178,7 +179,7 @@ class Translator:
         self._may_be_singular = True
         return f"OR_ZERO({code})"
 
-    def _name(self, node: Any, component: Component, bound: Bindings) -> str:
+    def _name(self, node: Any, component: TensorIndex, bound: Bindings) -> str:
         """The name of a C variable that holds one component of a node, with its free indices bound."""
         free = () if isinstance(node, uc.Condition) else node.ufl_free_indices
         key = (node, component, tuple(bound[i] for i in free))
@@ -189,14 +190,14 @@ class Translator:
             self._name_of_node[key] = self._name_of_code.get(code, _ZERO)
         return self._name_of_node[key]
 
-    def _code(self, node: Any, component: Component, bound: Bindings) -> str:
+    def _code(self, node: Any, component: TensorIndex, bound: Bindings) -> str:
         """The C expression for that variable."""
         operands = node.ufl_operands
 
         def operand(i: int) -> str:
             return self._name(operands[i], component if operands[i].ufl_shape else (), bound)
 
-        if node._ufl_is_terminal_ or isinstance(node, (uc.Grad, uc.Restricted)):
+        if isinstance(node, (uc.Terminal, uc.Grad, uc.Restricted)):
             return self._terminal(node, component)
         if isinstance(node, uc.Division) and isinstance(operands[1], uc.RealValue):
             return _infix(operand(0), "*", f"(1 / {operand(1)})")  # which the compiler works out
@@ -235,7 +236,7 @@ class Translator:
             case uc.Ln():
                 return self._finite(f"log({operand(0)})")
             case uc.MathFunction():
-                return f"{node._name}({operand(0)})"
+                return f"{math_function_name(node)}({operand(0)})"
             case uc.NotCondition():
                 return f"!{operand(0)}"
             case uc.Conditional():
@@ -245,7 +246,7 @@ class Translator:
                 return f"{condition} ? {operand(1)} : {operand(2)}"
         raise NotPointwise(type(node).__name__)
 
-    def _terminal(self, node: Any, component: Component) -> str:
+    def _terminal(self, node: Any, component: TensorIndex) -> str:
         """The C expression for a component of a terminal, or of a gradient of one, on one side or none."""
         side = ""
         if isinstance(node, uc.Restricted):

@@ -16,13 +16,13 @@ from ..linalg.linear import Linear
 from ..runtime.parallel import total
 from .c_code import Entry, NotPointwise
 from .pointwise import Pointwise
-from .region_points import RegionPoints
+from .regions import RegionPoints
 from .sum_term import SumTerm
 from .terms import NodalValues, Points, PointTerm, Term
 
 
 class FieldDerivative:
-    """By the Function `field`, which lives in `space`. It serves every snapshot of the terms."""
+    """The derivative by the Function `field`, which lives in `space`. It serves every snapshot of a term."""
 
     def __init__(self, field: fd.Function, space: Space) -> None:
         self.field = field
@@ -85,7 +85,7 @@ def _sampling(points: Points, space: Space, entries: Sequence[Entry]) -> list[Li
     if isinstance(sampler, NodalValues):
         if not sampler.has_matrix(space.V):
             raise NotPointwise("interpolation from a mixed or a discontinuous space")
-        return [space.matrix(fd.interpolate(entry.of(space.u), sampler.V)) for entry in entries]
+        return [space.matrices.assemble(fd.interpolate(entry.of(space.u), sampler.V)) for entry in entries]
     rule = sampler.__self__
     if isinstance(rule, Quadrature):
         own = space.quadrature(rule.dx.metadata()["quadrature_degree"])

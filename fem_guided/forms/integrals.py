@@ -7,8 +7,10 @@ import ufl
 from ufl import classes as uc
 from ufl.algorithms.analysis import extract_type
 
+from ..linalg.undocumented import ComputedConstant
 
-class Integral(fd.Constant):
+
+class Integral(ComputedConstant):
     """A Constant whose value is that of a form without arguments.
 
     A compiled term takes it as a function of each particle. Whoever else reads its number has it assembled.
@@ -18,20 +20,10 @@ class Integral(fd.Constant):
         super().__init__(0.0)
         self.form = form
 
-    @property
-    def dat(self) -> Any:
-        self.update()
-        return self._value
-
-    @dat.setter
-    def dat(self, dat: Any) -> None:
-        self._value = dat
-
-    def update(self) -> None:
-        """Assembles it, for an assembler that holds on to its `dat`."""
+    def compute(self) -> float:
         for inner in integrals_in(self.form):
             inner.update()
-        self._value.data = fd.assemble(self.form)
+        return fd.assemble(self.form)
 
     def __repr__(self) -> str:
         return f"Integral(count={self.count()})"
@@ -41,7 +33,7 @@ class Integral(fd.Constant):
 
 
 def integrals_in(value: Any) -> list[Integral]:
-    """Those in an expression or a form, but not those within them, in the order in which they were made."""
+    """The integrals in an expression or a form, oldest first, without those that are nested in others."""
     found: set[Integral] = set()
     if isinstance(value, uc.FormSum):
         for part in (*value.components(), *value.weights()):

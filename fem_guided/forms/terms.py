@@ -1,29 +1,32 @@
 """Nonlinear maps of blocks, with their Jacobians: the terms of a drift.
 
 Most are a `PointTerm`, which is compiled, or a sum of these. A `KernelTerm` is one that ends in an integral
-kernel. `ufl_terms.py` makes the term of an expression or a form.
+kernel. A `FormTerm` is the slow path for a form that cannot be compiled. `ufl_terms.py` makes the term of an
+expression or a form.
 """
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_coefficients
 
+from ..fem.fields import coefficients, filled
 from ..fem.kernel_matrix import KernelMatrix
-from ..fem.space import Space, coefficients
+from ..fem.space import Space
 from ..linalg.linear import Linear, Scale, Sparse, product
 from ..linalg.point_matrix import PointMatrix
-from .assembled_jacobian import AssembledJacobian
+from ..linalg.undocumented import form_assembler
 from .c_code import NotPointwise
-from .pieces import Pieces
-from .pointwise import PointFunction, Pointwise
+from .integrals import integrals_in
+from .pointwise import Pieces, PointFunction, Pointwise, terminals
 
 _WIDE_BLOCK = 24  # columns
 _MOST_ASSEMBLED = 1e6  # products of a test and a trial function at a point
@@ -106,7 +109,7 @@ def at_nodes(space: Space, function: Pointwise, component: int) -> Points:
         gather = Scale(space.size)
     else:
         rows = np.concatenate([np.zeros(0, dtype=int), *(other.rows for other in read)])
-        gather = space.selection(rows)
+        gather = space.matrices.selection(rows)
     return Points(len(own.rows), space.fast(gather), NodalValues(space, own.space))
 
 
@@ -130,11 +133,11 @@ class NodalValues:
         (field,) = fields
         if expression not in self._matrices:
             linear = ufl.replace(expression, {field: fd.TrialFunction(field.function_space())})
-            self._matrices[expression] = self._space.matrix(fd.interpolate(linear, self.V))
+            self._matrices[expression] = self._space.matrices.assemble(fd.interpolate(linear, self.V))
         return self._matrices[expression] @ coefficients(field)
 
     def has_matrix(self, own: Any) -> bool:
-        """From this space. Where cells disagree at a node, a matrix would add their values up."""
+        """Whether a matrix can interpolate from this space. It would add values that differ at a node."""
         if own.ufl_element() not in ufl.H1 and self.V.ufl_element() in ufl.H1:
             return False
         return len(own) == 1 and own.mesh() is self.V.mesh() and own.ufl_element().family() != "Real"
@@ -147,7 +150,34 @@ def placement(space: Space, components: list[int]) -> Linear:
     if len(space.components) == 1:
         return Scale(space.size)
     rows = np.concatenate([space.components[index].rows for index in components])
-    return space.selection(rows).T
+    return space.matrices.selection(rows).T
+
+
+class AssembledJacobian:
+    """`output diag(slopes) gather`, whose entries are linear in the slopes (input, output, point).
+
+    There are many more points than dofs, so for a wide block this is cheaper than to go through the points.
+    `gather` has the rows (input, point), and `spread`, the transpose of `output`, the rows (output, point).
+    """
+
+    def __init__(self, gather: sp.csr_array, spread: sp.csr_array, points: int) -> None:
+        self.shape = (spread.shape[1], gather.shape[1])
+        height, width = self.shape
+        shape = (gather.shape[0] // points, spread.shape[0] // points, points)
+        inputs, outputs, point = np.indices(shape).reshape(3, -1)
+        # For each slope, every pair of an entry of `spread` and one of `gather` at its point.
+        left = spread[outputs * points + point].tocoo()
+        right = gather[inputs[left.row] * points + point[left.row]].tocoo()
+        positions = left.col[right.row].astype(np.int64) * width + right.col
+        pattern, entry = np.unique(positions, return_inverse=True)
+        weights = left.data[right.row] * right.data
+        self._from_slopes = sp.csr_array((weights, (entry, left.row[right.row])), (len(pattern), len(point)))
+        self._columns = (pattern % width).astype(np.int32)
+        self._starts = np.searchsorted(pattern, width * np.arange(height + 1)).astype(np.int32)
+
+    def matrix(self, slopes: np.ndarray) -> sp.csr_array:
+        entries = self._from_slopes @ slopes
+        return sp.csr_array((entries, self._columns, self._starts), shape=self.shape)
 
 
 class PointTerm(Term):
@@ -195,7 +225,7 @@ class PointTerm(Term):
 
     @property
     def pieces(self) -> Pieces | None:
-        """If its values at all the points would not stay in the cache."""
+        """The term's `Pieces`, if its values at all the points would not stay in the cache."""
         if self._matrices is None:
             return None
         gather, output = self._matrices
@@ -249,7 +279,7 @@ class PointTerm(Term):
 
     @property
     def _assembled_jacobian(self) -> AssembledJacobian | None:
-        """For a term at quadrature points, on one rank, unless it would take much memory."""
+        """There is one for a term at quadrature points on one rank, unless it would take much memory."""
         if self._matrices is None or any(matrix.comm.size > 1 for matrix in self._matrices):
             return None
         gather, output = self._matrices
@@ -289,7 +319,7 @@ class KernelTerm(PointTerm):
         self.depends_on = activation.depends_on | in_kernel
 
     def at_points(self, t: float, states: np.ndarray) -> np.ndarray:
-        """The activation."""
+        """The activation at the nodes."""
         return self._at_points(self.function, t, states)
 
     def refreshed(self, changed: set[Any]) -> Self:
@@ -298,3 +328,74 @@ class KernelTerm(PointTerm):
             term.matrix = self._kernel.build()
             term.output = product(self._placement, term.matrix)
         return term
+
+
+class _FormDerivative:
+    """The derivative of a linear form by the state, assembled again and again into one matrix."""
+
+    def __init__(self, space: Space, form: ufl.Form, state: fd.Function) -> None:
+        # The mass matrix, times zero, keeps the form from being empty.
+        bilinear = fd.derivative(form, state) + fd.Constant(0) * fd.inner(space.u, space.v) * fd.dx
+        self._assembler = form_assembler(expand_derivatives(bilinear), mat_type="aij")
+        self._matrix = self._assembler.assemble()
+        self.pattern = Sparse(self._matrix.petscmat).rows()
+
+    def entries(self) -> np.ndarray:
+        """The entries at the present state, in the order of `pattern`."""
+        matrix = self._assembler.assemble(tensor=self._matrix)
+        _, _, values = matrix.petscmat.getValuesCSR()
+        return values
+
+
+class FormTerm(Term):
+    """Any linear form, assembled for one particle after the other. It reads its Constants at each call.
+
+    `obstacle` names what keeps it from being compiled. Its Jacobian treats integrals of the state as fixed.
+    """
+
+    def __init__(
+        self, space: Space, form: ufl.BaseForm, state: fd.Function, time: fd.Constant, obstacle: str = ""
+    ) -> None:
+        super().__init__(Scale(space.size), nodal=False, depends_on=terminals(form))
+        self.obstacle = obstacle
+        self._integrals = integrals_in(form)
+        self.space = space
+        self.state = state
+        self.time = time
+        self._assembler = form_assembler(form)
+        self._load = fd.Cofunction(space.V.dual())
+        # Made when first needed, and then shared with this term's copies.
+        self._derivative = cache(lambda: _FormDerivative(space, form, state))
+
+    def _fill(self, values: np.ndarray) -> None:
+        filled(self.state, values)
+        for integral in self._integrals:
+            integral.update()
+
+    def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
+        self.time.assign(t)
+        loads = np.empty_like(states)
+        for column in range(states.shape[1]):
+            self._fill(states[:, column])
+            loads[:, column] = coefficients(self._assembler.assemble(tensor=self._load))
+        return self.output @ loads
+
+    def slope(self, t: float, states: np.ndarray) -> np.ndarray:
+        self.time.assign(t)
+        derivative = self._derivative()
+        entries = np.zeros(derivative.pattern.nnz)
+        for column in states.T:
+            self._fill(column)
+            entries += derivative.entries()
+        return entries
+
+    def slope_size(self) -> int:
+        return self._derivative().pattern.nnz
+
+    def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
+        pattern = self._derivative().pattern
+        rows = sp.csr_array((slope.astype(float), pattern.indices, pattern.indptr), pattern.shape)
+        matrix = self.space.matrices.from_rows(rows)
+        if transposed:
+            return matrix.T @ (self.output.T @ block)
+        return self.output @ (matrix @ block)

@@ -16,16 +16,15 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from ..fem.space import Space, coefficients, scalar_parts
+from ..fem.fields import coefficients, scalar_parts
+from ..fem.space import Space
 from ..linalg.linear import Linear, Scale
 from .c_code import NotPointwise
-from .form_pieces import Region, pieces
-from .form_term import FormTerm
 from .integrals import Integral, integrals_in
 from .pointwise import Pointwise, scalar_symbols
-from .region_points import RegionPoints
+from .regions import Region, RegionPoints, integrands_by_region
 from .sum_term import SumTerm, on_this_rank, with_integrals
-from .terms import Points, PointTerm, Term, at_nodes, placement
+from .terms import FormTerm, Points, PointTerm, Term, at_nodes, placement
 
 _MARK = 1e-270  # no assembled entry is positive and nearly so small, and sums and means keep it so
 
@@ -77,7 +76,7 @@ class _Builder:
         return PointTerm(function, points, output, nodal)
 
     def expression_term(self, expression: Any, lumped: bool, degree: int) -> PointTerm:
-        """At the nodes if it may be, and otherwise at quadrature points."""
+        """The term of an expression: at the nodes if that is allowed, and otherwise at quadrature points."""
         space = self.space
         function = self._function(expression)
         if lumped and space.is_nodal and len({component.space for component in space.components}) == 1:
@@ -105,7 +104,8 @@ class _Builder:
             return []
         if not isinstance(form, ufl.Form):
             raise NotPointwise(type(form).__name__)
-        integrands = {region: weight * integrand for region, integrand in pieces(self.space, form).items()}
+        by_region = integrands_by_region(self.space, form)
+        integrands = {region: weight * integrand for region, integrand in by_region.items()}
         return [
             self._region_term(region, self._function(integrand))
             for region, integrand in integrands.items()
@@ -127,7 +127,7 @@ class _Builder:
         function = self._function(weight * symbol)
         if function.state_inputs or len(function.fields) != 1:
             raise NotPointwise("a Cofunction times a Function")
-        nothing = space.fast(space.selection(np.zeros(0, dtype=int)))
+        nothing = space.fast(space.matrices.selection(np.zeros(0, dtype=int)))
         points = Points(space.size, nothing, lambda _: coefficients(load))
         points = with_integrals(space, points, function, self.integrals)
         return _LoadTerm(function, points, space.fast(Scale(space.size)), load, symbol)

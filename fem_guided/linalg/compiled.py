@@ -84,7 +84,7 @@ def _convolution_node(operator: Circulant) -> Node:
 
 
 def _chain(parts: list[Node]) -> Node:
-    """Their product, where the first acts first."""
+    """The product of these nodes, of which the first acts first."""
     parts = [inner for part in parts for inner in (part.parts if part.kind == "product" else [part])]
     if parts[-1].kind == "scale" and parts[-2].kind == "sparse":  # it spares a pass through the tile
         matrix, scale = parts[-2:]

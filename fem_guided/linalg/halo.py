@@ -1,4 +1,8 @@
-"""The entries that a rank needs from others, exchanged by a PETSc star forest."""
+"""Exchanges of rows between ranks, through PETSc's star forests.
+
+A `Halo` fetches the rows that a rank needs from their owners. `SharedRows` combines rows that several ranks
+hold at once, such as those of a sensor or a patch that lies across them.
+"""
 
 from functools import cache
 from typing import NamedTuple
@@ -96,7 +100,10 @@ def with_local_columns(rows: sp.csr_array, first: int, size: int, ghosts: np.nda
 
 
 def split_rows(rows: sp.csr_array, size: int, comm: MPI.Comm) -> LocalRows:
-    """From rows with global column numbers, of which this rank owns `size`. They lose their zeros."""
+    """Renumbers the columns of these rows for a halo, and drops their zeros.
+
+    The rows come with global column numbers, and this rank owns `size` of the columns.
+    """
     rows.eliminate_zeros()
     if comm.size == 1:
         return LocalRows(rows, None)
@@ -104,3 +111,47 @@ def split_rows(rows: sp.csr_array, size: int, comm: MPI.Comm) -> LocalRows:
     ghosts = ghost_columns([rows], first, size)
     halo = Halo(size, ghosts, comm) if comm.allreduce(len(ghosts)) else None
     return LocalRows(with_local_columns(rows, first, size, ghosts), halo)
+
+
+class SharedRows:
+    """Of things that all ranks number alike, this rank has a row for each that is `held`, in order.
+
+    One of the ranks that hold a thing is its owner, the root of a star in a PETSc star forest. So once this
+    is set up, only ranks that hold the same thing exchange messages. Blocks are contiguous, and change in
+    place.
+    """
+
+    def __init__(self, held: np.ndarray, comm: MPI.Comm) -> None:
+        self.numbers = np.flatnonzero(held)
+        rows = np.arange(len(self.numbers))
+
+        # The highest bid owns a thing, and tells in which row. Ranks take turns to bid highest.
+        bids = np.zeros(len(held), dtype=np.int64)
+        bids[self.numbers] = (comm.rank + self.numbers) % comm.size * len(held) + rows
+        comm.Allreduce(MPI.IN_PLACE, bids, op=MPI.MAX)
+        turns, owners_rows = np.divmod(bids[self.numbers], len(held))
+        owners = (turns - self.numbers) % comm.size
+        self.is_owned = owners == comm.rank
+
+        leaves = rows[~self.is_owned].astype(PETSc.IntType)
+        roots = np.column_stack([owners, owners_rows])[leaves].astype(PETSc.IntType)
+        self._forest = PETSc.SF().create(comm)
+        self._forest.setGraph(len(rows), leaves, roots)
+        self._forest.setUp()
+
+    def collect(self, block: np.ndarray, operation: MPI.Op = MPI.SUM) -> None:
+        """Each owner's row becomes the sum, or the like, of all the ranks' rows for that thing."""
+        row = row_type(block.shape[1])
+        self._forest.reduceBegin(row, block, block, operation)
+        self._forest.reduceEnd(row, block, block, operation)
+
+    def combine(self, block: np.ndarray, operation: MPI.Op = MPI.SUM) -> None:
+        """Does what `collect` does, and then gives the result to every rank that holds the row."""
+        self.collect(block, operation)
+        row = row_type(block.shape[1])
+        self._forest.bcastBegin(row, block, block, MPI.REPLACE)
+        self._forest.bcastEnd(row, block, block, MPI.REPLACE)
+
+    def destroy(self) -> None:
+        """Frees the forest, collectively. Otherwise it stays until PETSc next cleans up its communicator."""
+        self._forest.destroy()

@@ -7,18 +7,15 @@ collective. Operators are immutable, so they can be shared and their factorisati
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from .node import Inverse, Node
 from .solver import Solver, dense
-
-if TYPE_CHECKING:
-    from .inverses import Inverse
-    from .node import Node
 
 _LARGE = 5000  # rows
 
@@ -27,7 +24,7 @@ class Linear(ABC):
     """A linear operator. `shape` holds the local sizes. A new kind needs `apply` and `transposed`."""
 
     shape: tuple[int, int]
-    lowered: "Node | None" = None  # its compiled form, once `compiled.lower` has made it
+    lowered: Node | None = None  # its compiled form, once `compiled.lower` has made it
 
     @abstractmethod
     def apply(self, block: np.ndarray) -> np.ndarray:
@@ -124,7 +121,7 @@ class Sparse(Linear):
 
     @property
     def entries(self) -> int:
-        """How many this rank holds."""
+        """The number of entries that this rank holds."""
         return int(self.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
 
     def rows(self) -> sp.csr_array:
@@ -140,7 +137,7 @@ class Sparse(Linear):
         return result
 
     def transposed(self) -> "Sparse":
-        """A large matrix that is symmetric is its own, which saves memory."""
+        """The transpose. A large symmetric matrix returns itself, which saves memory."""
         other = Sparse(self.matrix.transpose(PETSc.Mat()))
         is_large = self.matrix.getSize()[0] > _LARGE
         is_square = self.comm.allreduce(self.shape[0] == self.shape[1], op=MPI.LAND)
@@ -184,7 +181,7 @@ class Solve(Linear):
     function space of its rows, if a preconditioner may need that.
     """
 
-    inverse: "Inverse | None" = None  # its compiled form, once `compiled.lower` has made it
+    inverse: Inverse | None = None  # its compiled form, once `compiled.lower` has made it
 
     def __init__(
         self,
@@ -220,7 +217,7 @@ class Solve(Linear):
 
     @cached_property
     def transposed_matrix(self) -> Sparse | None:
-        """None if the matrix is symmetric."""
+        """The transpose of the matrix, or None if the matrix is symmetric."""
         other = self.of.transposed()
         return None if other is self.of or self.of.equals(1.0, other) else other
 

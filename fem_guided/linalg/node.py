@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -113,12 +114,20 @@ def sparse_node(matrix: Any) -> Node:
 
 
 def total_node(comm: MPI.Comm) -> Node | None:
-    """It sums a tile of any size over the ranks, in place. None on one rank."""
+    """The node that sums a tile of any size over the ranks, in place. On one rank there is none."""
     if comm.size == 1:
         return None
     return external_node((0, 0), lambda tile, _: comm.Allreduce(MPI.IN_PLACE, tile))
 
 
 def external_node(shape: tuple[int, int], apply_into: Callable[[np.ndarray, np.ndarray], None]) -> Node:
-    """The kernels call back for this one, with a tile and the place for its image."""
+    """A node for which the kernels call back, with a tile and the place for its image."""
     return Node("external", shape, callback=Callback(apply_into))
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """The compiled inverse of a matrix. `transposed` makes that of its transpose."""
+
+    node: Node
+    transposed: Callable[[], Node]

@@ -32,7 +32,7 @@ class Blocks:
 
     @classmethod
     def of(cls, rows: sp.csr_array, size: int, comm: MPI.Comm) -> "Blocks":
-        """From rows with global column numbers."""
+        """Makes the blocks of rows that have global column numbers."""
         local, halo = split_rows(rows, size, comm)
         local.sort_indices()
         starts, columns = (
@@ -50,7 +50,7 @@ class Blocks:
         return int(self.blocks["first_row"][-1]), self.size if self.halo is None else self.halo.shape[0]
 
     def node(self, transposed: bool) -> Node:
-        """Without the halo."""
+        """The node of the blocks or of their transpose. It leaves out the exchange of the halo."""
         kind, shape = ("spread", self.shape[::-1]) if transposed else ("gather", self.shape)
         starts = self.blocks.view(np.int32)
         return Node(
@@ -58,7 +58,7 @@ class Blocks:
         )
 
     def rows(self) -> sp.csr_array:
-        """As they were given."""
+        """The rows as they were given, with global column numbers."""
         blocks = self.blocks[:-1]
         heights = np.diff(self.blocks["first_row"])
         widths = np.diff(self.blocks["first_index"])

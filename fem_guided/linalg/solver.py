@@ -1,23 +1,40 @@
-"""Solves with PETSc's KSP for blocks, each checked for convergence."""
+"""Solves with PETSc's KSP, under a user's `solver_parameters`.
 
+`Solver` solves for a block, and checks each column for convergence. `completed` adapts the user's options to
+an assembled matrix that has no form.
+"""
+
+import pkgutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cached_property
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import petsctools
-from firedrake import dmhooks
 from firedrake.petsc import PETSc
-from firedrake.solving_utils import KSPReasons
 from mpi4py import MPI
 
-from .solver_options import FACTORISATIONS, completed, prefixes_of, with_lu_for_cholesky
+from .undocumented import (
+    default_factorisation_package,
+    ksp_reason_name,
+    petsc_dm,
+    preconditioner_needs_a_form,
+    with_fields_known,
+    with_solver_defaults,
+)
 
 _UNTESTED_RESIDUAL = 1e-8  # allowed, relative to the load, where PETSc itself tests nothing
 _ESTIMATE_MARGIN = 1e3  # by which a true residual may exceed the tolerance of the preconditioned one
 _MOST_REFINEMENTS = 8
 _LEAST_GAIN = 0.1  # a solver that leaves more of the residual than this is not applied again
+FACTORISATIONS = ("lu", "cholesky")
+_TOLERANCE = 1e-10  # the weights assume exact solves
+_WAY_OUT = (
+    'Choose an algebraic pc_type, such as "gamg" or "fieldsplit", or firedrake.ASMStarPC, or leave '
+    "solver_parameters out for a direct solver"
+)
 
 
 @contextmanager
@@ -62,7 +79,7 @@ class Solver:
         if V is not None and (
             prefixes_of(options, "python") or (len(V) > 1 and prefixes_of(options, "fieldsplit"))
         ):
-            self._dm = V.dm
+            self._dm = petsc_dm(V)
             self._ksp.setDM(self._dm)
             self._ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
         with self._hooks():
@@ -74,9 +91,7 @@ class Solver:
 
     def _hooks(self) -> AbstractContextManager[Any]:
         """Within this block, Firedrake tells PETSc the fields of the space."""
-        return (
-            nullcontext() if self._dm is None else dmhooks.add_hooks(self._dm, self, appctx=None, save=False)
-        )
+        return nullcontext() if self._dm is None else with_fields_known(self._dm, self)
 
     def solve(self, block: np.ndarray) -> np.ndarray:
         """A column that is not finite gives one that is not finite, and leaves the others as they are."""
@@ -168,7 +183,7 @@ class Solver:
         reason = self._ksp.getConvergedReason()
         if reason < 0:
             raise RuntimeError(
-                f"it did not converge ({KSPReasons.get(reason, reason)}). Raise ksp_max_it, choose another "
+                f"it did not converge ({ksp_reason_name(reason)}). Raise ksp_max_it, choose another "
                 "pc_type, or leave solver_parameters out for a direct solver"
             )
 
@@ -198,3 +213,75 @@ class Solver:
         self._solution.axpy(-1.0, correction)
         correction.destroy()
         self._check_reason()
+
+
+def completed(parameters: Mapping[str, Any] | None, needs_package: bool) -> dict[str, Any]:
+    """A user's options, with Firedrake's defaults for what they leave out, but a tighter tolerance.
+
+    PETSc's own factorisations neither pivot nor run in parallel: either `needs_package`. A preconditioner
+    that cannot work without a form is refused.
+    """
+    given = dict(petsctools.flatten_parameters(parameters or {"pc_type": "lu"}))
+    options = _without_forms(with_solver_defaults(given, _TOLERANCE))
+    if options.get("pc_type") in FACTORISATIONS:
+        options.setdefault("ksp_type", "preonly")
+        if needs_package:
+            options.setdefault("pc_factor_mat_solver_type", default_factorisation_package())
+    for prefix in prefixes_of(options, "mg"):
+        options[prefix + "pc_mg_levels"] = 1  # there are no matrices on coarser meshes
+    return options
+
+
+def prefixes_of(options: Mapping[str, Any], pc_type: str) -> list[str]:
+    """The prefixes of the preconditioners of this type, at any depth."""
+    keys = [key for key, value in options.items() if key.endswith("pc_type") and value == pc_type]
+    return [key.removesuffix("pc_type") for key in keys]
+
+
+def with_lu_for_cholesky(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for a matrix that is not symmetric, of which Cholesky's method would read only half."""
+    changed = dict(options)
+    for prefix in prefixes_of(options, "cholesky"):
+        changed[prefix + "pc_type"] = "lu"
+        package = prefix + "pc_factor_mat_solver_type"
+        if changed.get(package) == "cholmod":
+            changed[package] = default_factorisation_package()
+    return changed
+
+
+def _without_forms(options: dict[str, Any]) -> dict[str, Any]:
+    """The matrix is assembled already, so each `AssembledPC` gives way to the preconditioner inside it."""
+    if prefixes_of(options, "patch"):
+        raise ValueError(f'solver_parameters: the pc_type "patch" needs a form, and has none. {_WAY_OUT}')
+    for prefix in prefixes_of(options, "python"):
+        name = options.get(prefix + "pc_python_type")
+        kind = _python_class(prefix, name)
+        if kind is fd.AssembledPC:
+            inner = prefix + "assembled_"
+            outer = {
+                key: value for key, value in options.items() if not key.startswith((inner, prefix + "pc_"))
+            }
+            own = {
+                prefix + key[len(inner) :]: value for key, value in options.items() if key.startswith(inner)
+            }
+            if own.get(prefix + "pc_type") in FACTORISATIONS:
+                package = default_factorisation_package()
+                own.setdefault(prefix + "pc_factor_mat_solver_type", package)
+            return _without_forms(own | outer)
+        if preconditioner_needs_a_form(kind):
+            raise ValueError(
+                f"solver_parameters: the preconditioner {name} needs the form of a matrix, but the matrices "
+                f"of a step are sums of assembled ones, and have none. {_WAY_OUT}"
+            )
+    return options
+
+
+def _python_class(prefix: str, name: Any) -> Any:
+    try:
+        return pkgutil.resolve_name(str(name))
+    except (ImportError, AttributeError, ValueError):
+        if ".py" in str(name):  # PETSc also takes the path of a file
+            return None
+        raise ValueError(
+            f"solver_parameters: {prefix}pc_python_type must name a class that can be imported, not {name!r}"
+        ) from None

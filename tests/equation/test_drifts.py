@@ -5,8 +5,7 @@ import pytest
 from problems import graded_interval, nodes
 
 import fem_guided as fg
-from fem_guided.forms.form_term import FormTerm
-from fem_guided.forms.terms import PointTerm
+from fem_guided.forms.terms import FormTerm, PointTerm
 from fem_guided.linalg.linear import Product
 from fem_guided.stepping.stepper import Stepper
 

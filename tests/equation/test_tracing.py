@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import fem_guided as fg
+from fem_guided.fem.roots import laplacian
 from fem_guided.fem.space import Space
 from fem_guided.forms.terms import PointTerm
 from fem_guided.linalg.linear import Solve
@@ -179,7 +180,7 @@ def test_a_boundary_value_inside_a_tuple_moves(V):
 
 def solve(V, parameters):
     space = Space(V)
-    matrix = space.laplacian.plus(1.0, space.mass())
+    matrix = laplacian(space).plus(1.0, space.mass())
     return Solve(matrix, parameters), matrix.rows().toarray()
 
 

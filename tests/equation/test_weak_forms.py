@@ -10,8 +10,9 @@ import pytest
 from firedrake import avg, cos, div, dot, dS, ds, dx, exp, grad, jump, sin
 
 import fem_guided as fg
-from fem_guided.fem.space import Space, filled
-from fem_guided.forms.form_term import FormTerm
+from fem_guided.fem.fields import filled
+from fem_guided.fem.space import Space
+from fem_guided.forms.terms import FormTerm
 from fem_guided.forms.ufl_terms import ufl_term
 from fem_guided.stepping.stepper import Stepper
 
@@ -205,7 +206,7 @@ def free_paths(model):
 @pytest.mark.parametrize("case", [upwind_transport, integrals_of_the_state])
 def test_the_compiled_loop_takes_the_same_steps(case, in_pieces, monkeypatch):
     if in_pieces:
-        monkeypatch.setattr("fem_guided.fem.space._MOST_PLAIN_POINTS", 0)
+        monkeypatch.setattr("fem_guided.fem.matrices._MOST_PLAIN_POINTS", 0)
     V, F = case()
     assert Stepper(model_of(V, F)).has_compiled_drift
     np.testing.assert_allclose(

@@ -8,14 +8,14 @@ from oracles import stacked
 
 import fem_guided as fg
 from fem_guided.fem.space import Space
-from fem_guided.linalg import inverses, substructures
+from fem_guided.linalg import factorisation, inverses
 
 # The settings that lead a small matrix to each solver, its advection, and the kind of its node.
 SOLVERS = {
     "factors": ({}, 3.0, "solve"),
     "dissected factors": ({(inverses, "LEAST_FOR_DISSECTION"): 0}, 3.0, "solve"),
     "symmetric factors": ({(inverses, "LEAST_FOR_DISSECTION"): 0}, 0.0, "solve"),
-    "large interface": ({(substructures, "_MOST_DENSE"): 0}, 3.0, "solve"),
+    "large interface": ({(factorisation, "_MOST_DENSE"): 0}, 3.0, "solve"),
     "polynomial": (
         {(inverses, "LEAST_FOR_A_POLYNOMIAL"): 0, (inverses, "factor_entries"): lambda *_: 1e7},
         0.0,
@@ -50,7 +50,7 @@ def test_each_solver_is_the_inverse_and_has_a_true_transpose(ranks, monkeypatch)
         with monkeypatch.context() as patch:
             advection, kind = lead_to(solver, patch)
             speed.assign(advection)
-            direct = space.inverse(space.matrix(form))
+            direct = space.matrices.inverse(space.matrices.assemble(form))
             fast = space.fast(direct)
             assert fast.node.kind == kind, solver
             for ours, theirs in ((fast, direct), (fast.T, direct.T)):
@@ -63,7 +63,7 @@ def test_each_solver_is_the_inverse_and_has_a_true_transpose(ranks, monkeypatch)
 def test_a_filter_on_the_paths_of_large_meshes_gives_what_petsc_does(ranks, solver, monkeypatch):
     """With the same noise, so its statistics are the same too."""
     lead_to(solver, monkeypatch)
-    monkeypatch.setattr("fem_guided.fem.space._MOST_PLAIN_POINTS", 0)
+    monkeypatch.setattr("fem_guided.fem.matrices._MOST_PLAIN_POINTS", 0)
     monkeypatch.setattr("fem_guided.forms.terms._MOST_ASSEMBLED", 0)
     V, results = fd.FunctionSpace(fd.UnitSquareMesh(9, 8), "CG", 1), []
     for compiled in (True, False):

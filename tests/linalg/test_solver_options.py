@@ -42,8 +42,10 @@ def error_of_solves(W, options):
     """Of a matrix that is not symmetric, and of its transpose."""
     space = Space(W, options)
     u, v = space.u, space.v
-    matrix = space.matrix((fd.inner(u + 0.02 * u.dx(0), v) + 0.3 * (u[1] * v[0] - u[2] * v[1])) * fd.dx)
-    inverse, x = space.inverse(matrix), np.random.default_rng(0).normal(size=(space.size, 2))
+    matrix = space.matrices.assemble(
+        (fd.inner(u + 0.02 * u.dx(0), v) + 0.3 * (u[1] * v[0] - u[2] * v[1])) * fd.dx
+    )
+    inverse, x = space.matrices.inverse(matrix), np.random.default_rng(0).normal(size=(space.size, 2))
     return max(abs(inverse @ (matrix @ x) - x).max(), abs(inverse.T @ (matrix.T @ x) - x).max())
 
 

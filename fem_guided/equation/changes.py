@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from ..forms.integrals import Integral
+from ..linalg.undocumented import write_count
 from ..runtime.parallel import total
 from .assembler import Assembler
 from .drift import Local
@@ -36,14 +37,14 @@ class _Record:
         self._remembered = self._present()
 
     def _present(self) -> Any:
-        return self._dat.dat_version if self._by_count else [part.data_ro.tobytes() for part in self._dat]
+        return write_count(self._dat) if self._by_count else [part.data_ro.tobytes() for part in self._dat]
 
     def differs(self) -> bool:
         return bool(self._present() != self._remembered)
 
 
-class Inputs:
-    """The present values of everything that a model reads, apart from the time and the state."""
+class ChangeDetector:
+    """Remembers the values of all that a model reads, apart from the time and the state."""
 
     def __init__(self, assembler: Assembler) -> None:
         self._assembler = assembler
@@ -62,7 +63,7 @@ class Inputs:
         self.remember_calls()
 
     def remember_calls(self) -> None:
-        """After a run, which shows what the called functions read, and in which they may write."""
+        """Call this after a run, which shows what the called functions read, and in which they may write."""
         self._in_calls = _records(self._assembler.read_at_each_step())
 
     def changes(self) -> Changes:
@@ -81,5 +82,5 @@ def _records(dats: Iterable[Any]) -> list[_Record]:
 
 
 def _order(field: Any) -> tuple[bool, bool, int]:
-    """The same on every rank."""
+    """A key that sorts the fields alike on every rank."""
     return isinstance(field, fd.Constant), isinstance(field, fd.Cofunction), field.count()

@@ -9,12 +9,14 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from ..fem.space import Space, scalar_parts
+from ..fem.fields import scalar_parts
+from ..fem.space import Space
 from ..forms.c_code import NotPointwise
 from ..forms.pointwise import Pointwise, terminals
 from ..forms.terms import PointTerm, Term, at_nodes, placement
 from ..forms.ufl_terms import ufl_term
 from ..linalg.linear import Diagonal
+from ..linalg.undocumented import boundary_value
 from .conditions import Conditions
 from .covariances import Covariance, Modes
 from .timed_term import in_time
@@ -30,7 +32,7 @@ def action_terms(form: ufl.Form | None, space: Space, field: fd.Function) -> lis
 
 
 def read_terms(value: Any, space: Space, field: fd.Function) -> list[Term]:
-    """Their sum is the part of `space.read(value)` that the field changes."""
+    """The terms whose sum is the part of `space.read(value)` that the field changes."""
     if field not in terminals(value):
         return []
     parts = scalar_parts(space.expression("a value", value))
@@ -38,7 +40,7 @@ def read_terms(value: Any, space: Space, field: fd.Function) -> list[Term]:
 
 
 def mode_terms(covariance: Covariance, space: Space, field: fd.Function) -> list[list[Term]]:
-    """Those of each mode."""
+    """For each mode of the covariance, its `read_terms`."""
     if field not in covariance.depends_on:
         return []
     if not isinstance(covariance, Modes):
@@ -47,14 +49,14 @@ def mode_terms(covariance: Covariance, space: Space, field: fd.Function) -> list
 
 
 def boundary_terms(conditions: Conditions, space: Space, field: fd.Function) -> list[Term]:
-    """Their sum is the part of the Dirichlet values that the field changes."""
+    """The terms whose sum is the part of the Dirichlet values that the field changes."""
     if field not in conditions.depends_on:
         return []
     if conditions.slow_because or not space.is_nodal:
         raise NotPointwise("boundary values that are not compiled")
     terms = []
     for index, bc in enumerate(conditions.listed):
-        value = bc._original_arg
+        value = boundary_value(bc)
         if field not in terminals(value):
             continue
         covered = conditions._free([bc]) == 0

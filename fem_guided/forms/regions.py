@@ -1,22 +1,95 @@
-"""The quadrature points of an integral over cells or facets, and the values of fields there."""
+"""The regions that a form integrates over, each with the quadrature rule that `fd.assemble` would give it.
 
-import copy
-from collections.abc import Sequence
-from typing import Any
+`integrands_by_region` splits a form, and `RegionPoints` has the points of one region and the values there.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from finat.element_factory import as_fiat_cell
-from firedrake.assemble import get_assembler
-from tsfc.kernel_interface.common import lower_integral_type
+from ufl.algorithms import expand_derivatives
+from ufl.domain import extract_domains
 
-from ..fem.point_element import PointElement, shape_of_points
-from ..fem.space import Space, coefficients
+from ..fem.fields import coefficients
+from ..fem.space import Space
 from ..linalg.linear import Sparse
-from .c_code import Entry
-from .form_pieces import Region
+from ..linalg.undocumented import (
+    form_assembler,
+    integrals_with_rules,
+    is_over_cells_or_facets,
+    measure_with_rule,
+    mixed_blocks,
+    point_element,
+    with_restricted_terminals,
+)
+from .c_code import Entry, NotPointwise
+
+
+class Region(NamedTuple):
+    """Where an integral is taken, and by which rule."""
+
+    kind: str  # UFL's integral type, such as "cell" or "interior_facet"
+    rule: Any  # FInAT's, on the reference cell or facet
+    markers: tuple[int, ...]
+    all_but: tuple[int, ...] | None  # if given, it also covers whatever has none of these markers
+
+    @property
+    def has_sides(self) -> bool:
+        return self.kind.startswith("interior_facet")
+
+
+def integrands_by_region(space: Space, form: ufl.Form) -> dict[Region, Any]:
+    """The integrand in each region, with derivatives and restrictions moved to the terminals.
+
+    The form has no argument, or the test function of the space. Raises `NotPointwise` if it is not an
+    integral over cells or facets of that space's mesh.
+    """
+    _check(space, form)
+    integrands: dict[Region, Any] = {}
+    for block, in_whole_space in _blocks(space, form):
+        for region, integrand in _integrals(space, block):
+            integrand = expand_derivatives(ufl.replace(integrand, in_whole_space))
+            integrands[region] = integrands.get(region, 0) + with_restricted_terminals(integrand)
+    return integrands
+
+
+def _check(space: Space, form: ufl.Form) -> None:
+    if form.base_form_operators():
+        raise NotPointwise(type(form.base_form_operators()[0]).__name__)
+    for integral in form.integrals():
+        if not is_over_cells_or_facets(integral):
+            raise NotPointwise(f"an integral of the type {integral.integral_type()!r}")
+        if integral.subdomain_data() is not None:
+            raise NotPointwise("a measure with subdomain_data")
+        if {integral.ufl_domain(), *extract_domains(integral.integrand())} != {space.mesh}:
+            raise NotPointwise("a field or a measure of another mesh")
+
+
+def _blocks(space: Space, form: ufl.Form) -> Iterator[tuple[ufl.Form, dict[Any, Any]]]:
+    """Firedrake chooses rules for each part of a mixed space. With each comes what its test function is."""
+    form = expand_derivatives(form)
+    if len(space.V) == 1 or not form.arguments():
+        yield form, {}
+        return
+    for index, block in mixed_blocks(form):
+        yield block, {block.arguments()[0]: fd.split(space.v)[index]}
+
+
+def _integrals(space: Space, form: ufl.Form) -> Iterator[tuple[Region, Any]]:
+    if form.empty():
+        return
+    integrals = list(integrals_with_rules(form, space.mesh))
+    for kind, subdomains, rule, integrand in integrals:
+        marked = {marker for other, its, _, _ in integrals if other == kind for marker in _markers(its)}
+        all_but = tuple(sorted(marked)) if "otherwise" in subdomains else None
+        yield Region(kind, rule, _markers(subdomains), all_but), integrand
+
+
+def _markers(subdomains: tuple[Any, ...]) -> tuple[int, ...]:
+    return tuple(marker for marker in subdomains if marker != "otherwise")
 
 
 class RegionPoints:
@@ -28,17 +101,12 @@ class RegionPoints:
     def __init__(self, space: Space, region: Region, fields: Sequence[Entry]) -> None:
         self._space = space
         self._region = region
-        cell = space.mesh.ufl_cell()
-        reference = as_fiat_cell(cell)
-        dimension, _ = lower_integral_type(reference, region.kind)
-        self._element = PointElement(
-            cell, len(reference.get_topology()[dimension]), shape_of_points(region.rule)
-        )
+        self._element = point_element(space.mesh.ufl_cell(), region.kind, region.rule)
         self._scalars = fd.FunctionSpace(space.mesh, self._element)
 
         values = ufl.as_vector([1, *(entry.of(entry.field) for entry in fields)])
         vectors = fd.VectorFunctionSpace(space.mesh, self._element, dim=len(values))
-        self._assembler = get_assembler(fd.inner(values, self._test(vectors)) * self._measure())
+        self._assembler = form_assembler(fd.inner(values, self._test(vectors)) * self._measure())
         self._weighted = self._assembler.assemble()
         weights = self._weighted_values()[:, 0]
         counts = self._counts(weights)
@@ -52,11 +120,7 @@ class RegionPoints:
         return test("+") if self._region.has_sides else test
 
     def _measure(self, markers: Any = "everywhere") -> ufl.Measure:
-        rule = copy.copy(self._region.rule)
-        rule.ufl_signature = repr(rule)  # for the signature of the form
-        # Without a degree, TSFC would take the rule from the element.
-        settings = {"quadrature_rule": rule, "quadrature_degree": 0}
-        return ufl.Measure(self._region.kind, self._space.mesh, markers, settings)
+        return measure_with_rule(self._region.kind, self._space.mesh, markers, self._region.rule)
 
     def _weighted_values(self) -> np.ndarray:
         return coefficients(self._weighted).reshape(-1, self._weighted.function_space().block_size)
@@ -111,7 +175,7 @@ class RegionPoints:
 
     def _stacked(self, blocks: list[sp.csr_array]) -> Sparse:
         nothing = sp.csr_array((0, self._space.V.dim()))
-        return self._space.point_matrix(sp.vstack([nothing, *blocks], format="csr"))
+        return self._space.matrices.point_matrix(sp.vstack([nothing, *blocks], format="csr"))
 
     def _sampled(self, entries: set[Entry]) -> dict[Entry, sp.csr_array]:
         """The matrix of each entry. A Constant picks one after the other, so that they share one kernel."""
@@ -120,7 +184,7 @@ class RegionPoints:
         ordered = sorted(entries)
         picker = fd.Constant(np.zeros(len(ordered)))
         picked = sum(picker[index] * entry.of(self._space.u) for index, entry in enumerate(ordered))
-        assembler = get_assembler(picked * self._test(self._scalars) * self._measure(), mat_type="aij")
+        assembler = form_assembler(picked * self._test(self._scalars) * self._measure(), mat_type="aij")
         matrix = assembler.allocate()
         unweighted = sp.diags_array(1 / self._rule_weights)
         blocks = {}
