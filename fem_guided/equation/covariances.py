@@ -16,9 +16,9 @@ import scipy.sparse as sp
 import ufl
 from firedrake.petsc import PETSc
 
+from ..fem.covariance_factors import fractional_resolvent, mass_root, resolvent
 from ..fem.dofs import check_space
 from ..fem.fields import scalar_parts
-from ..fem.roots import fractional_resolvent, mass_root, resolvent
 from ..fem.space import Space
 from ..forms.pointwise import terminals
 from ..linalg.linear import Diagonal, Linear, Scale, Sparse, as_petsc, from_petsc, product

@@ -40,7 +40,7 @@ def read_terms(value: Any, space: Space, field: fd.Function) -> list[Term]:
 
 
 def mode_terms(covariance: Covariance, space: Space, field: fd.Function) -> list[list[Term]]:
-    """For each mode of the covariance, its `read_terms`."""
+    """The `read_terms` of each mode of the covariance."""
     if field not in covariance.depends_on:
         return []
     if not isinstance(covariance, Modes):

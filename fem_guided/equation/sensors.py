@@ -81,7 +81,7 @@ class Sensors:
         return self._rows
 
     def _rows_for(self, V: Any) -> sp.csr_array:
-        """On `self.V`, or on the nodal space in which its variances are."""
+        """The rows on `self.V`, or on the nodal space in which its variances are."""
         rows = self.rows
         if V == self.V:
             return rows

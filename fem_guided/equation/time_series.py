@@ -196,7 +196,7 @@ class TimeSeries:
         return None
 
     def _entry(self, index: int) -> Any:
-        """As a Function of `V`, or as an expression that is constant in space."""
+        """The value is a Function of `V`, or an expression that is constant in space."""
         entry = self._entries[index]
         if self._V is None or (isinstance(entry, fd.Function) and entry.function_space() == self._V):
             return entry
@@ -306,7 +306,7 @@ def during_step(start: float, end: float | None) -> Iterator[None]:
 
 
 def lookups_in(fields: set[Any]) -> list[Lookup]:
-    """Those of an expression with these Constants and Functions, in the same order on every rank."""
+    """The lookups of an expression with these Constants and Functions, in the same order on every rank."""
     knots = [field for field in fields if isinstance(field, _Knot)]
     return [knot.lookup for knot in sorted(knots, key=lambda knot: knot.count())]
 
@@ -328,7 +328,7 @@ def _expression(index: int, entry: Any) -> Any:
 
 
 def _common_space(entries: list[Any]) -> Any:
-    """None if no entry varies in space."""
+    """The space that the entries share, or None if no entry varies in space."""
     fields = [field for field in terminals(entries) if isinstance(field, fd.Function)]
     spaces = {field.function_space() for field in fields if field.ufl_element().family() != "Real"}
     has_geometry = any(extract_type(entry, ufl.classes.GeometricQuantity) for entry in entries)

@@ -70,7 +70,7 @@ def watching(reads: Reads) -> Iterator[None]:
 
 @contextmanager
 def unwatched() -> Iterator[None]:
-    """For reads that leave an expression symbolic, as when a `DirichletBC` interpolates its value."""
+    """Reads in this block are not noted. It is for those that leave an expression symbolic."""
     token = _IS_WATCHED.set(False)
     try:
         yield

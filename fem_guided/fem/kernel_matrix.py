@@ -228,7 +228,7 @@ class KernelMatrix:
         return None
 
     def _between_by_grid(self, points: np.ndarray, sources: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-        """As `_between`, but interpolated from a grid in both arguments."""
+        """The kernel between pairs of points, interpolated from a grid in both arguments."""
         left = self._stencils(points, spacing)
         right = self._stencils(sources, spacing)
         offsets = (left.indices[:, :, None] - right.indices[:, None]) * spacing

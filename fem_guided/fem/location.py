@@ -200,7 +200,7 @@ def points_on_sphere(mesh: Any, longitudes: Any, latitudes: Any) -> np.ndarray:
 
 
 def longitudes_within(longitudes: np.ndarray, west: float, east: float) -> np.ndarray:
-    """For a planar mesh in degrees: a longitude beyond its edges is turned by 360° if that brings it in."""
+    """Turns by 360° each longitude that this brings within the edges of a planar mesh in degrees."""
     slack = 1e-9 * (east - west)
     result = np.array(longitudes, dtype=float)
     for turn in (360, -360):

@@ -138,7 +138,7 @@ class Space(Dofs):
         return self._lumped_mass.matrix if lumped else self._consistent_mass.matrix
 
     def inverse_mass(self, lumped: bool = False) -> Linear:
-        """Its inverse, which takes loads to coefficients."""
+        """The inverse of the mass matrix, which takes loads to coefficients."""
         return self._lumped_mass.inverse if lumped else self._consistent_mass.inverse
 
     @cached_property

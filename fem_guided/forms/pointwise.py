@@ -68,7 +68,7 @@ class PointFunction:
         constants: np.ndarray,
         t: float = 0.0,
     ) -> np.ndarray:
-        """From a block with rows (input, point) to one with rows (output, point)."""
+        """Takes a block with the rows (input, point), and returns one with the rows (output, point)."""
         inputs = np.ascontiguousarray(inputs)
         width = inputs.shape[1]
         result = np.empty((self.outputs * points, width))
@@ -122,7 +122,7 @@ class Pointwise(PointFunction):
         return PointFunction(translator)
 
     def field_derivative(self, field: fd.Function) -> PointFunction:
-        """As `derivative`, but by those of its `fields` that are entries of this Function."""
+        """The derivatives by those `fields` that are entries of this Function, ordered as in `derivative`."""
         if field not in self._field_derivatives:
             expression, direction = self._derivative_by(field)
             translator = self._translator(is_derivative=True)

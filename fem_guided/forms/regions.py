@@ -141,7 +141,7 @@ class RegionPoints:
         return counts
 
     def fields(self) -> np.ndarray:
-        """Their present values, as (field, point), by one assembly."""
+        """The present values of all the fields, with the axes (field, point). It takes one assembly."""
         if self._weighted.function_space().block_size > 1:
             self._assembler.assemble(tensor=self._weighted)
         return np.ascontiguousarray(self._weighted_values()[self._rows, 1:].T / self._rule_weights)

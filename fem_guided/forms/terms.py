@@ -61,7 +61,7 @@ class Term(ABC):
         """The product of the Jacobian with these entries and a block."""
 
     def sums(self, times: Sequence[float], path: np.ndarray) -> np.ndarray:
-        """From states (time, row, particle), the term summed over the particles, as (time, row)."""
+        """The term summed over the particles, as (time, row). The path is (time, row, particle)."""
         return np.array([self(t, states).sum(axis=1) for t, states in zip(times, path, strict=True)])
 
     def during(self, start: float) -> "Term":
@@ -144,7 +144,7 @@ class NodalValues:
 
 
 def placement(space: Space, components: list[int]) -> Linear:
-    """From the nodal values of these components, one after the other, to a state."""
+    """The map to a state from the nodal values of these components, one after the other."""
     if not space.is_nodal:
         return product(space.from_nodal, placement(space.nodal, components))
     if len(space.components) == 1:

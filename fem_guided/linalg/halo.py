@@ -21,7 +21,7 @@ def row_type(columns: int) -> MPI.Datatype:
 
 
 class Halo(Linear):
-    """From a block with `size` rows on this rank, to those rows followed by the global rows `ghosts`.
+    """Extends a block with `size` rows on this rank by copies of the global rows `ghosts`.
 
     Only ranks that share rows exchange messages. The transpose adds the ghosts to their owners.
     """
@@ -114,7 +114,7 @@ def split_rows(rows: sp.csr_array, size: int, comm: MPI.Comm) -> LocalRows:
 
 
 class SharedRows:
-    """Of things that all ranks number alike, this rank has a row for each that is `held`, in order.
+    """All ranks number some things alike, and this rank has a row for each that is `held`, in order.
 
     One of the ranks that hold a thing is its owner, the root of a star in a PETSc star forest. So once this
     is set up, only ranks that hold the same thing exchange messages. Blocks are contiguous, and change in

@@ -42,7 +42,7 @@ class Linear(ABC):
         result[...] = self.apply(block)
 
     def view(self, block: np.ndarray) -> np.ndarray:
-        """As `apply`, but the identity returns the block itself."""
+        """Does what `apply` does, except that the identity returns the block itself."""
         return self.apply(block)
 
     def __matmul__(self, block: np.ndarray) -> np.ndarray:
@@ -108,7 +108,7 @@ class Sparse(Linear):
 
     @staticmethod
     def from_rows(rows: Any, local_columns: int | None, comm: MPI.Comm) -> "Sparse":
-        """From this rank's rows, as a SciPy matrix with global column numbers."""
+        """Makes one from this rank's rows, which are a SciPy matrix with global column numbers."""
         rows = sp.csr_array(rows)
         rows.sum_duplicates()
         size = ((rows.shape[0], None), (local_columns, rows.shape[1]))

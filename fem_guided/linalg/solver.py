@@ -188,7 +188,7 @@ class Solver:
             )
 
     def _check_residual(self) -> None:
-        """After a fixed number of iterations, which PETSc calls convergence.
+        """Checks a solve that ran for a fixed number of iterations, which PETSc calls convergence.
 
         A solver that is nearly exact, such as a Schur factorisation with inner iterations, is applied again.
         """

@@ -303,7 +303,7 @@ def tabulate(part: Any, points: np.ndarray, order: int = 0) -> dict[tuple[int, .
 
 
 def _tables(element: Any, points: np.ndarray, order: int) -> dict[tuple[int, ...], np.ndarray]:
-    """As FIAT's `tabulate`, which for a product of elements loops over the points in Python."""
+    """Does what FIAT's `tabulate` does, without its loop in Python over the points of a product element."""
     if isinstance(element, FIAT.tensor_product.FlattenedDimensions):
         element = element.element
     if not isinstance(element, FIAT.TensorProductElement) or element.value_shape():
@@ -354,7 +354,7 @@ def point_element(cell: Any, kind: str, rule: Any) -> "PointElement":
 
 
 class PointElement(finat.ufl.FiniteElement):
-    """For a rule whose points form an array of the shape `points`, on so many `entities` of a cell."""
+    """The element for a rule whose points form an array of shape `points`, on so many `entities`."""
 
     def __new__(cls, cell: Any, entities: int, points: tuple[int, ...]) -> "PointElement":
         return object.__new__(cls)

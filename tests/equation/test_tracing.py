@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import fem_guided as fg
-from fem_guided.fem.roots import laplacian
+from fem_guided.fem.covariance_factors import laplacian
 from fem_guided.fem.space import Space
 from fem_guided.forms.terms import PointTerm
 from fem_guided.linalg.linear import Solve

@@ -4,8 +4,8 @@ import oracles
 import problems
 import pytest
 
+from fem_guided.fem.covariance_factors import mass_root
 from fem_guided.fem.fields import scalar_parts
-from fem_guided.fem.roots import mass_root
 from fem_guided.fem.space import Space
 
 
@@ -29,7 +29,7 @@ def test_tabulated_values_are_at_the_points_that_firedrake_assembles_at(mesh, ra
 
 @pytest.mark.parametrize("family, columns", [("CG", 2 * (24 + 20)), ("CR", 2 * 3 * 24)])
 def test_the_root_of_a_large_mass_matrix_is_thin_where_it_can_be(family, columns, monkeypatch):
-    monkeypatch.setattr("fem_guided.fem.roots._LEAST_FOR_A_THIN_ROOT", 0)
+    monkeypatch.setattr("fem_guided.fem.covariance_factors._LEAST_FOR_A_THIN_ROOT", 0)
     space = Space(fd.VectorFunctionSpace(fd.UnitSquareMesh(4, 3), family, 1))
     root = mass_root(space) @ np.eye(columns)
     np.testing.assert_allclose(root @ root.T, oracles.mass_and_laplacian(space.V)[0], atol=1e-15)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fem_guided.fem.roots import inverse_power
+from fem_guided.fem.covariance_factors import inverse_power
 
 
 @pytest.mark.parametrize("power", [0.02, 0.5, 0.75, 0.98])
