@@ -24,7 +24,8 @@ LAYERS = [
     ["files", "gridded", "plot", "scores", "models"],
 ]
 LEVELS = {part: level for level, layer in enumerate(LAYERS) for part in layer}
-TOP = LAYERS[-1]  
+TOP = LAYERS[-1]  # these may use each other
+
 
 def sources(part):
     folder = PACKAGE / part
