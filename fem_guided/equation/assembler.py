@@ -1,14 +1,11 @@
 """From a user's `SPDE` to operators on blocks."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
-import numpy as np
-
-from ..fem.fields import coefficients, filled
 from ..fem.space import Space
 from ..forms.pointwise import terminals
 from ..forms.terms import Term
@@ -17,6 +14,7 @@ from ..runtime import checks
 from .amplitude import NoiseFactor
 from .conditions import Conditions
 from .drift import Local, is_function
+from .held_values import Value, assigned
 from .linear_part import LinearPart
 from .mass import mass_matrix, may_drive, null_vectors, species_of_components
 from .nonlocal_drift import Nonlocal
@@ -156,21 +154,7 @@ class Assembler:
         term = drift.assemble(*settings, steps) if isinstance(drift, Local) else drift.assemble(*settings)
         return in_time(term, self.space, steps)
 
-    def assign(self, values: Mapping[str, float | np.ndarray]) -> None:
-        """Sets the model's parameters, by name. A Function takes its coefficients."""
-        for name, value in values.items():
-            if isinstance(value, np.ndarray):
-                filled(self.model._fields[name], value)
-            else:
-                self.model.parameters[name].assign(value)
-
-    @contextmanager
-    def restoring(self) -> Iterator[None]:
-        """Puts the parameters back afterwards, whatever happens."""
-        scalars = {name: float(constant) for name, constant in self.model._scalars.items()}
-        fields = {name: coefficients(function) for name, function in self.model._fields.items()}
-        try:
-            yield
-        finally:
-            self.assign(scalars)
-            self.assign(fields)
+    def assigned(self, values: Mapping[str, Value]) -> AbstractContextManager[None]:
+        """Within the block, the parameters with these names have these values."""
+        parameters = self.model.parameters
+        return assigned([(parameters[name], value) for name, value in values.items()])

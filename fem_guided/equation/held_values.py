@@ -1,11 +1,19 @@
-"""Operators are snapshots. One that is evaluated later must meet the Constants as they were."""
+"""The one place that writes to the user's Constants and Functions. It always puts their values back.
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+Most operators copy the numbers that they need when they are made. Whatever reads a Constant later, such as a
+form that Firedrake assembles or a function of the user's, must run while the right values are assigned.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+
+from ..fem.fields import coefficients, filled
+
+Value = float | np.ndarray  # a number for a scalar Constant, and otherwise what `coefficients` gives
 
 
 def is_constant(field: Any) -> bool:
@@ -14,23 +22,39 @@ def is_constant(field: Any) -> bool:
     return is_real or isinstance(field, fd.Constant)
 
 
+@contextmanager
+def assigned(values: Sequence[tuple[Any, Value]]) -> Iterator[None]:
+    """Within the block each Constant or Function has the value that it is paired with. Afterwards it has its
+    earlier value again, even if the block raises. Blocks may be nested."""
+    before = [
+        (field, coefficients(field) if isinstance(value, np.ndarray) else field.dat.data_ro.item())
+        for field, value in values
+    ]
+    try:
+        _write(values)
+        yield
+    finally:
+        _write(before)
+
+
+def _write(values: Sequence[tuple[Any, Value]]) -> None:
+    for field, value in values:
+        if isinstance(value, np.ndarray):
+            filled(field, value)
+        else:
+            field.dat.data_wo.fill(value)
+
+
 class HeldValues:
-    """The present values of the constants among these fields."""
+    """A record of the present values of the constants among these fields."""
 
     def __init__(self, fields: Iterable[Any]) -> None:
-        self._values = [(field, field.dat.data_ro.copy()) for field in fields if is_constant(field)]
+        self._values: list[tuple[Any, Value]] = [
+            (field, coefficients(field) if field.ufl_shape else field.dat.data_ro.item())
+            for field in fields
+            if is_constant(field)
+        ]
 
-    def _assign(self) -> None:
-        for field, values in self._values:
-            if not np.array_equal(field.dat.data_ro, values):
-                field.dat.data[...] = values
-
-    @contextmanager
-    def in_force(self) -> Iterator[None]:
-        """The constants have these values within the block."""
-        before = HeldValues(field for field, _ in self._values)
-        self._assign()
-        try:
-            yield
-        finally:
-            before._assign()
+    def in_force(self) -> AbstractContextManager[None]:
+        """The constants have the recorded values within the block."""
+        return assigned(self._values)

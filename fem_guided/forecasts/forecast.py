@@ -13,6 +13,7 @@ from ..equation.spde import SPDE
 from ..filters import kalman
 from ..guides.free import FreePath
 from ..guides.intervals import Interval
+from ..guides.model_at import ModelAt
 from ..runs import memory_estimates
 from ..runs.moments import Moments
 from ..runs.problem import Keep, Setup
@@ -40,7 +41,7 @@ def forecast(
     """The law of the state at later times, given the data behind a result.
 
     Each of the result's draws at its last time goes on under the model. From a posterior, each has the
-    parameters that were drawn with it, and the model's get their values back afterwards. From a Kalman
+    parameters that were drawn with it, and the model's own are left as they are. From a Kalman
     filter, the forecast of a linear model is exact.
 
     Parameters
@@ -97,8 +98,7 @@ def forecast(
     setup.plan_draws(keep, len(intervals), count)
     memory_estimates.check_forecast(setup, intervals, count)
     start = origin.particles(setup, count)
-    with setup.stepper.assembler.restoring():
-        ahead = _sampled(setup, start, intervals)
+    ahead = _sampled(setup, start, intervals)
     ahead.diagnosis = origin.diagnosis
     return ahead
 
@@ -135,22 +135,20 @@ def _exact(setup: Setup, origin: ForecastOrigin, intervals: list[Interval], keep
     return kalman.exact_forecast(setup, intervals, origin.normal(setup.space))
 
 
-def _steppers(setup: Setup, start: LastState) -> Iterator[tuple[slice, Stepper]]:
-    """This member's particles in groups that have the same parameters, which the model is given in turn."""
-    stepper = setup.stepper
+def _models(setup: Setup, start: LastState) -> Iterator[tuple[slice, ModelAt]]:
+    """This member's particles in groups that have the same parameters, each with the model at these."""
+    model = ModelAt(setup.stepper)
     count = len(start.sample.labels)
     if not start.scalars and not start.fields:
-        yield slice(0, count), stepper
+        yield slice(0, count), model
         return
     draws = start.scalars | {name: own.values for name, own in start.fields.items()}
     differs = np.zeros(max(count - 1, 0), dtype=int)
     for values in draws.values():
         differs += (values[1:] != values[:-1]).any(axis=tuple(range(1, values.ndim)))
     firsts = 1 + np.flatnonzero(setup.space.comm.allreduce(differs))
-    changed = {stepper.model.parameters[name] for name in draws}
     for first, stop in itertools.pairwise([0, *firsts.tolist(), count] if count else []):
-        stepper.assembler.assign({name: values[first] for name, values in draws.items()})
-        yield slice(first, stop), stepper.after_change(changed)
+        yield slice(first, stop), model.at({name: values[first] for name, values in draws.items()})
         setup.ranks.collect_garbage()
 
 
@@ -162,18 +160,23 @@ def _sampled(setup: Setup, start: LastState, intervals: list[Interval]) -> Filte
     moments = [Moments(space, 1) for _ in intervals]
     keeper = Keeper(members, labels, weights, setup.kept, len(intervals), space.size)
     alive = np.tile(weights > 0, (len(intervals), 1))
+
+    def advance(group: slice, stepper: Stepper) -> None:
+        for i, interval in enumerate(intervals):
+            path = FreePath(stepper, None, interval)
+            for chunk in chunks(group.stop - group.start, path.noise_bytes + 32 * space.size, space.comm):
+                rows = slice(group.start + chunk.start, min(group.start + chunk.stop, group.stop))
+                ends, logs = path.run(states[rows].T, setup.stream.child(i), labels[rows])
+                alive[i:, rows] &= np.isfinite(logs)
+                ends[..., ~alive[i, rows]] = 0
+                states[rows] = ends[0].T
+                moments[i].add(ends, weights[rows] * alive[i, rows])
+                keeper.add(rows, ends, slice(i, i + 1))
+
     with together(members):
-        for group, stepper in _steppers(setup, start):
-            for i, interval in enumerate(intervals):
-                path = FreePath(stepper, None, interval)
-                for chunk in chunks(group.stop - group.start, path.noise_bytes + 32 * space.size, space.comm):
-                    rows = slice(group.start + chunk.start, min(group.start + chunk.stop, group.stop))
-                    ends, logs = path.run(states[rows].T, setup.stream.child(i), labels[rows])
-                    alive[i:, rows] &= np.isfinite(logs)
-                    ends[..., ~alive[i, rows]] = 0
-                    states[rows] = ends[0].T
-                    moments[i].add(ends, weights[rows] * alive[i, rows])
-                    keeper.add(rows, ends, slice(i, i + 1))
+        for group, model in _models(setup, start):
+            with model.in_force():
+                advance(group, model.stepper)
     _check_survivors(setup, intervals, in_label_order(labels, np.vstack([weights > 0, alive]).T, members).T)
     steps = [
         filter_step(setup.ranks, np.zeros(0), *own.pooled(members), Diagnostics(interval.end, 0.0), [kept])

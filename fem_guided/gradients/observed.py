@@ -21,7 +21,6 @@ class Observed:
         self._columns = sp.csr_array(self._rows.T)
         self._not_gaussian = [i for i, datum in enumerate(data) if datum.needs_stand_in]
         self.is_gaussian = not self._not_gaussian
-        self._may_change = any(datum.origin is not None for datum in data)
         self._set_laws(data)
 
     def _set_laws(self, data: Sequence[Datum]) -> None:
@@ -40,13 +39,8 @@ class Observed:
             diagonal = self._whitener.diagonal()
         self._constant = np.log(diagonal[is_gaussian] / np.sqrt(2 * np.pi)).sum()
 
-    def now(self) -> "Observed":
-        """At the present values of the observations' Constants: itself, if none has changed."""
-        if not self._may_change:
-            return self
-        data = [datum.now() for datum in self.data]
-        if all(new is old for new, old in zip(data, self.data, strict=True)):
-            return self
+    def with_laws(self, data: Sequence[Datum]) -> "Observed":
+        """The same observations under other values of their Constants."""
         changed = copy.copy(self)
         changed._set_laws(data)
         return changed

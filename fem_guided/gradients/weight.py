@@ -1,17 +1,20 @@
 """The log weight of whole guided paths, and its gradient."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
+from ..equation.held_values import Value
+from ..guides.model_at import ModelAt
 from ..guides.proposal import Proposal
 from ..runtime.events import logged
 from ..runtime.parallel import total
 from ..stepping.grid import step_sizes
 from ..stepping.shifts import shift_of
 from ..stepping.start import Start
-from ..stepping.stepper import Stepper
 from ..stepping.sweeps import Duals, GuideSegment, PathSegment, sweep_backward, sweep_forward
 from .fields import FieldGradient
 from .observed import Observed
@@ -22,23 +25,30 @@ SEGMENT_BYTES = 2**22
 KEPT_BYTES = 2**28  # of a path; a longer one is swept forwards again, segment by segment
 
 
-@dataclass(frozen=True)
-class Model:
-    """The model, its start and its likelihood at these `values` of the parameters, and these coefficients
-    of the `fields` among them."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PathModel(ModelAt):
+    """A model whose paths begin at `X₀`, with the likelihood of all its observations in one piece."""
 
-    values: dict[str, float]
-    stepper: Stepper
     start: Start
     observed: Observed
-    fields: dict[str, np.ndarray] = field(default_factory=dict)
-    field_gradients: Sequence[FieldGradient] = ()
 
-    def assign(self) -> None:
-        """For a likelihood that reads the Constants themselves."""
-        if not self.observed.is_gaussian:
-            self.stepper.assembler.assign(self.values)
-            self.stepper.assembler.assign(self.fields)
+    def at(self, changes: Mapping[str, Value]) -> Self:
+        new = super().at(changes)
+        if new.intervals is self.intervals:
+            return new
+        return replace(new, observed=self.observed.with_laws(new.data))
+
+    def log_likelihood(self, predicted: np.ndarray) -> float:
+        with self._for_likelihood():
+            return self.observed.log_likelihood(predicted)
+
+    def log_likelihood_gradient(self, predicted: np.ndarray) -> np.ndarray:
+        with self._for_likelihood():
+            return self.observed.gradient(predicted)
+
+    def _for_likelihood(self) -> AbstractContextManager[None]:
+        """Only a likelihood that is not Gaussian can read the Constants itself."""
+        return nullcontext() if self.observed.is_gaussian else self.in_force()
 
 
 @dataclass(frozen=True)
@@ -53,11 +63,16 @@ class PathNoise:
 
 @dataclass(frozen=True)
 class PathInputs:
-    """What determines a path. `nudged` is the model with each parameter in turn a little changed."""
+    """What determines a path, and what its gradient needs.
+
+    `nudged` has the model with each scalar parameter in turn a little changed, and `field_gradients` has an
+    entry for each Function among the parameters.
+    """
 
     noise: PathNoise
-    model: Model
-    nudged: dict[str, Model] = field(default_factory=dict)
+    model: PathModel
+    nudged: dict[str, PathModel] = field(default_factory=dict)
+    field_gradients: Sequence[FieldGradient] = ()
 
 
 @dataclass
@@ -191,8 +206,7 @@ class _SweptPath:
         self.result.log_weight = -np.inf
         if size < 1e150 and np.isfinite(log_weight):
             self._predicted = self.model.observed.predicted(self.result.states[: weight.observations])
-            self.model.assign()
-            self._log_likelihood = self.model.observed.log_likelihood(self._predicted)
+            self._log_likelihood = self.model.log_likelihood(self._predicted)
             log_weight += self._log_likelihood + sum(guide.constant for guide in weight.guide_segments)
             if np.isfinite(log_weight):
                 self.result.log_weight = float(log_weight)
@@ -200,14 +214,13 @@ class _SweptPath:
 
     def begin_backward(self) -> None:
         noise = self.inputs.noise
-        self.model.assign()
         self._sources = np.zeros(self.result.states.shape)
-        self._sources[: self.weight.observations] = self.model.observed.gradient(self._predicted)
+        self._sources[: self.weight.observations] = self.model.log_likelihood_gradient(self._predicted)
         self._dual = np.zeros(len(self.model.start.mean))  # of the state that the later segments start from
         self._by_followed = np.zeros(len(self.followed))
         self._changes = np.zeros(len(self.inputs.nudged))  # this rank's share
         self._by_noise = PathNoise(np.empty(noise.steps.shape), np.empty(noise.x0.shape))
-        self._by_fields = [np.zeros(gradient.size) for gradient in self.model.field_gradients]
+        self._by_fields = [np.zeros(gradient.size) for gradient in self.inputs.field_gradients]
         self._by_lift = np.zeros(len(self._dual))  # what the mean of X₀ gets through the lift of its step
 
     def duals(self, segment: PathSegment) -> Duals:
@@ -226,7 +239,7 @@ class _SweptPath:
             self._by_lift = duals.stage_states[1] - duals.loads[0]
         if self.inputs.nudged or self._by_fields:
             held = HeldPath(segment, duals, self.model.stepper, self.model.start.transition)
-            for by_field, gradient in zip(self._by_fields, self.model.field_gradients, strict=True):
+            for by_field, gradient in zip(self._by_fields, self.inputs.field_gradients, strict=True):
                 by_field += gradient.of_segment(held)
             self._changes += [
                 held.change(other.stepper, other.start.transition) for other in self.inputs.nudged.values()
@@ -243,10 +256,9 @@ class _SweptPath:
         slopes = []
         for change, (name, other) in zip(changes, nudged.items(), strict=True):
             if other.observed is not model.observed or not model.observed.is_gaussian:
-                other.assign()
-                change += other.observed.log_likelihood(self._predicted) - self._log_likelihood
+                change += other.log_likelihood(self._predicted) - self._log_likelihood
             slopes.append(change / (other.values[name] - model.values[name]) + by_followed.get(name, 0.0))
-        for by_field, gradient in zip(self._by_fields, model.field_gradients, strict=True):
+        for by_field, gradient in zip(self._by_fields, self.inputs.field_gradients, strict=True):
             by_field += gradient.of_start(model.stepper, self._dual + self._by_lift)
         self.result.by_fields = self._by_fields
         self.result.by_noise = self._by_noise

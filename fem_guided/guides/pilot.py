@@ -15,6 +15,7 @@ from ..runtime.team import Team
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from .fit import Affine, Fit, StandIn
+from .model_at import ModelAt
 from .proposal import Proposal, Record
 from .stand_ins import fit_stand_ins
 
@@ -158,24 +159,21 @@ class _Nudge:
     name: str
     reference: float
     step: float
-    stepper: Stepper
+    model: ModelAt
 
     def drift_sums(self, times: list[float], path: np.ndarray) -> np.ndarray:
-        with self.stepper.assembler.restoring():
-            self.stepper.assembler.assign({self.name: self.reference + self.step})
-            return self.stepper.drift_sums(times, path)
+        with self.model.in_force():
+            return self.model.stepper.drift_sums(times, path)
 
 
 def _nudges(stepper: Stepper, followed: Mapping[str, float]) -> list[_Nudge]:
-    """For the followed parameters that stand in `F`."""
+    """A nudge for each followed parameter that stands in `F`. The stepper's values must be in force."""
     nudges = []
     for name, step in followed.items():
         constant = stepper.model.parameters[name]
         if constant in stepper.assembler.in_F:
             reference = float(constant)
-            with stepper.assembler.restoring():
-                stepper.assembler.assign({name: reference + step})
-                nudges.append(_Nudge(name, reference, step, stepper.after_change({constant})))
+            nudges.append(_Nudge(name, reference, step, ModelAt(stepper).at({name: reference + step})))
     return nudges
 
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..guides.fit import Fit
 from ..runtime.store import Arrays, prefixed, section
 from .moves import make_moves
 from .moves.base import Iteration
@@ -38,14 +37,13 @@ class Chain:
         i = trace.length
         if i in self._refits:
             self._refit_guide()
-        self.target.assign(self.state.parameters.values, self.state.parameters.field_noise)
         stream = self.stream.child(i)
         iteration = Iteration(i, not trace.is_burnt_in, stream, stream.generator(), trace.history[:i])
         for move in self.moves:
             self.state = move.step(self.state, iteration)
         observed = slice(len(self.target.problem.times))
         states = self.state.path.states(observed)[..., 0] if trace.is_burnt_in else None
-        fields = self.target.fields.present_values()
+        fields = self.target.fields.of(self.state.parameters.model)
         trace.add(self.state.parameters.values, self.state.log_weight, states, fields)
         if i % _ITERATIONS_BETWEEN_CLEAN_UPS == 0:
             self.target.problem.ranks.collect_garbage()
@@ -99,8 +97,8 @@ class Chain:
                 raise ValueError(f"the checkpoint was made by a chain without the move {move.name!r}")
             move.restore(stored)
         guide_field_noise = own.get("guide_field_noise")  # before version 3 there were no fields
-        stepper, _ = self.target.operators(own["fitted_at"], field_noise=guide_field_noise)
-        guide = self.settings.guide.with_pilot_fit(Fit.from_arrays(section("fit", arrays)), stepper)
+        fit = section("fit", arrays)
+        guide = self.target.restored_guide(self.settings.guide, fit, own["fitted_at"], guide_field_noise)
         parameters = self.target.with_guide(
             own["values"], guide, own["fitted_at"], own.get("field_noise"), guide_field_noise
         )

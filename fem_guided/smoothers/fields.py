@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..equation.held_values import assigned
 from ..equation.initial import Gaussian, constants_of
 from ..equation.spde import SPDE
-from ..fem.space import Space, coefficients, filled
+from ..fem.space import Space
+from ..guides.model_at import ModelAt
 from ..linalg.linear import Linear
 from ..runs.field_summaries import FieldSummaries
 from ..runtime.random import Stream
@@ -19,17 +21,17 @@ from ..stepping.noise import NoiseSource
 
 
 class FieldLaw(NamedTuple):
-    """At some values of the scalar parameters."""
+    """A Function's prior at some values of the scalar parameters."""
 
     mean: np.ndarray
     root: Linear
 
-    def values(self, source: np.ndarray) -> np.ndarray:
-        return self.mean + self.root @ source
-
 
 class Field:
-    """`rows` are those of its source in the field noise. `scalars` are the parameters in its prior."""
+    """A Function that has a prior.
+
+    `rows` are those of its source in the field noise. `scalars` are the parameters in its prior, by name.
+    """
 
     def __init__(self, name: str, prior: Gaussian, model: SPDE, first_row: int) -> None:
         self.name = name
@@ -38,30 +40,36 @@ class Field:
         self.space = Space(V, model.solver_parameters if V == model.V else None, model.compiled)
         self.summaries = FieldSummaries(self.space)
         self._prior = prior
-        self.scalars = constants_of(prior) & set(model.parameters.values())
-        self._constants = [constant for constant in model._scalars.values() if constant in self.scalars]
-        self._last: tuple[list[float], FieldLaw] | None = None
+        in_prior = constants_of(prior)
+        self.scalars = {name: constant for name, constant in model._scalars.items() if constant in in_prior}
+        self._last: tuple[dict[str, float], FieldLaw] | None = None
         root = prior.covariance.root(self.space)
         self.source = NoiseSource(root, self.space)
         self.is_white = root.colour is None  # otherwise the source's covariance is the mass matrix
         self.rows = slice(first_row, first_row + self.source.size)
 
-    def law(self) -> FieldLaw:
-        """At the present values of the Constants."""
-        values = [float(constant) for constant in self._constants]
+    def law(self, scalars: Mapping[str, float]) -> FieldLaw:
+        """The prior at these values of the scalar parameters."""
+        values = {name: scalars[name] for name in self.scalars if name in scalars}
         if self._last is None or self._last[0] != values:
-            mean = self.space.read(f"the prior mean of {self.name!r}", self._prior.mean)
-            root = self.space.fast(self._prior.covariance.root(self.space).operator)
+            with assigned([(self.scalars[name], value) for name, value in values.items()]):
+                mean = self.space.read(f"the prior mean of {self.name!r}", self._prior.mean)
+                root = self.space.fast(self._prior.covariance.root(self.space).operator)
             self._last = values, FieldLaw(mean, root)
         return self._last[1]
 
+    def coefficients(self, scalars: Mapping[str, float], field_noise: np.ndarray) -> np.ndarray:
+        """The Function's values under these scalar parameters and this noise of all the fields."""
+        law = self.law(scalars)
+        return law.mean + law.root @ field_noise[self.rows]
+
     def draw(self, stream: Stream) -> np.ndarray:
-        """A source."""
+        """Draw a source."""
         return self.source.draw(stream.child("field", self.name), np.array([0]), range(1))[0, 0].astype(float)
 
     def fingerprint(self) -> list[str]:
-        """Of the prior, for a checkpoint to compare. It does not depend on rounding."""
-        law = self.law()
+        """A few numbers by which a checkpoint knows the prior. They do not depend on rounding."""
+        law = self.law({})
         source = np.cos(np.arange(self.source.size) ** 2.0)
         ramp = 1 + np.arange(self.space.size) / max(self.space.size, 1)
         block = ramp[:, None] * np.column_stack([law.mean, law.root @ source])
@@ -69,7 +77,7 @@ class Field:
 
 
 class Fields:
-    """Those with a prior. There may be none."""
+    """All the Functions that have a prior. There may be none."""
 
     def __init__(self, priors: Mapping[str, Gaussian], model: SPDE) -> None:
         self._fields: list[Field] = []
@@ -86,19 +94,15 @@ class Fields:
         return len(self._fields)
 
     def draw(self, stream: Stream) -> np.ndarray:
-        """Field noise."""
+        """Draw field noise."""
         return joined([field.draw(stream) for field in self])
 
-    def assign(self, noise: np.ndarray) -> None:
-        """Gives the Functions their values, under the present values of the Constants."""
-        for field in self:
-            filled(field.function, field.law().values(noise[field.rows]))
-
-    def present_values(self) -> list[np.ndarray]:
-        return [coefficients(field.function) for field in self]
+    def of(self, model: ModelAt) -> list[np.ndarray]:
+        """The coefficients that the Functions have in this model."""
+        return [model.values[name] for name in self.names]
 
     def covariance_times(self, noise: np.ndarray, inverse: bool = False) -> np.ndarray:
-        """With the covariance of the field noise, or with its inverse."""
+        """Multiply by the covariance of the field noise, or by its inverse."""
         parts = []
         for field in self:
             part = noise[field.rows]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data.observations import Observations
 from ..equation.spde import SPDE
+from ..guides import pcn
 from ..guides.base import Guide
 from ..guides.pilot import Pilot
 from ..guides.proposal import GUIDE_MEMORY
@@ -23,7 +24,7 @@ from .smc import PathSmc, pieces_of
 
 def _run_smc(problem: Problem, particles: int, guide: Guide | None, memory: float, paths: bool) -> PathSmc:
     problem.record(particles=checks.count("particles", particles))
-    pieces = pieces_of(problem)
+    pieces = pieces_of(problem.intervals)
     guide = problem.guide(guide, memory)
     memory_estimates.check_smc(problem, guide, pieces, memory, particles=particles, paths=paths)
     pilot = Pilot.shared(problem.start, problem.stream.child("pilot"), problem.ranks.members)
@@ -207,22 +208,22 @@ def _moved(
     """These particles' states after a pCN step with each stream, and how many steps each accepted."""
     observed = [j for j, interval in enumerate(smc.proposal.intervals) if interval.datum is not None]
     inputs = smc.inputs(labels)
-
-    def run(x0_noise: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        paths = smc.proposal.run(inputs.base_states.T, x0_noise, noise, record="extra")
-        return paths.states(observed), paths.log_weights.sum(axis=0)
-
-    states, log_weights = run(inputs.x0_noise, inputs.noise)
+    proposal = smc.proposal
+    base_states = inputs.base_states.T
+    paths = proposal.run(base_states, inputs.x0_noise, inputs.noise, record="extra")
+    states = paths.states(observed)
+    log_weights = paths.log_weights.sum(axis=0)
+    del paths
     accepted = np.zeros(len(labels))
     for stream in streams:
-        x0_noise = smc.start.noise(stream, labels, inputs.x0_noise, beta)
-        noise = smc.source.draw(stream, labels, smc.proposal.steps, inputs.noise, beta)
-        new_states, new_log_weights = run(x0_noise, noise)
-        log_uniforms = -stream.generator().standard_exponential(smc.particles.size)[labels]
-        taken = new_log_weights > log_weights + log_uniforms
-        inputs.x0_noise[taken] = x0_noise[taken]
-        inputs.noise[taken] = noise[taken]
+        new = pcn.propose(
+            proposal, base_states, inputs.x0_noise, inputs.noise, stream, labels, beta, record="extra"
+        )
+        new_log_weights = new.paths.log_weights.sum(axis=0)
+        taken = new_log_weights > log_weights + pcn.log_uniforms(stream, smc.particles.size, labels)
+        inputs.x0_noise[taken] = new.x0_noise[taken]
+        inputs.noise[taken] = new.noise[taken]
         log_weights[taken] = new_log_weights[taken]
-        states[..., taken] = new_states[..., taken]
+        states[..., taken] = new.paths.states(observed)[..., taken]
         accepted += taken
     return states, accepted

@@ -56,6 +56,9 @@ class Priors:
         # How far the prior reaches, where that can be computed with.
         self.extents = np.where(self.spans_decades[:, None], self.ranges, self.quartiles)
 
+    def named(self, values: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.names, values.tolist(), strict=True))
+
     def are_absurd(self, values: np.ndarray) -> bool:
         """Whether a vague prior has let some value go so far that the model may overflow."""
         distances = abs(values[:, None] - self.supports).min(axis=1)

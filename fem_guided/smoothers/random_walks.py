@@ -144,7 +144,7 @@ class UsersKernel(Walk):
         return [0]
 
     def propose(self, block: int, values: np.ndarray, generator: np.random.Generator) -> Proposed:
-        answer = self.kernel(generator, dict(zip(self.priors.names, values.tolist(), strict=True)))
+        answer = self.kernel(generator, self.priors.named(values))
         changes, log_ratio = answer if isinstance(answer, tuple) else (answer, 0.0)
         return self.priors.updated(values, changes, "the proposal"), float(log_ratio)
 

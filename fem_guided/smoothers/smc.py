@@ -5,6 +5,7 @@ Only the ancestry is kept: noise is named by label and time, so any path can be 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,9 +24,9 @@ from ..runtime.random import Stream
 _STEPS_BETWEEN_CHECKS = 10  # of the ESS
 
 
-def pieces_of(problem: Problem) -> list[Interval]:
-    """Its time grid, cut wherever the particles may be resampled."""
-    return [piece for interval in problem.intervals for piece in interval.pieces(_STEPS_BETWEEN_CHECKS)]
+def pieces_of(intervals: Sequence[Interval]) -> list[Interval]:
+    """The time grid, cut wherever the particles may be resampled."""
+    return [piece for interval in intervals for piece in interval.pieces(_STEPS_BETWEEN_CHECKS)]
 
 
 @dataclass(frozen=True)

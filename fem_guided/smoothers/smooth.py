@@ -81,7 +81,7 @@ def smooth(
         By default a third of the iterations. Nothing adapts after it.
     priors : dict, optional
         For the parameters to estimate, by name: a SciPy distribution for a Constant, and a `Gaussian` for a
-        Function. Scalar parameters may stand in that Gaussian. All get their values back afterwards.
+        Function. Scalar parameters may stand in that Gaussian. The call leaves them all as they are.
     start : dict or list of dict, optional
         Values of the scalar parameters, or those of each chain; by default their present values. A Function
         starts at its prior's mean.
@@ -171,7 +171,7 @@ def smooth(
     _record(target, settings, starts)
     warn_of_unused_parameters(target, starts[0])
     run = _SamplerRun(target, settings, starts, stored=checkpoint is not None)
-    with problem.stepper.assembler.restoring(), explaining_blow_ups(problem, problem.data):
+    with explaining_blow_ups(problem, problem.data):
         checkpoints.complete(run, progress)
     posterior = _posterior(target, run.sampler.chains)
     for warning in troubles(posterior):
@@ -236,7 +236,6 @@ class _SamplerRun:
             field_rows=target.fields.size + sum(field.space.size for field in target.fields),
         )
         self.sampler = _SAMPLERS[settings.moves](target, settings, numbers)
-        # Taken now, before any chain has moved the parameters.
         fixed = {name: value for name, value in problem.settings.items() if name != "iterations"}
         self._identity = identity(problem, problem.intervals, fixed) if stored else {}
 

@@ -25,8 +25,11 @@ _CLEARLY_BETTER = 20.0  # in the log posterior
 
 
 def first_state(target: Target, settings: ChainSettings, values: np.ndarray, stream: Stream) -> State:
-    """A path that is fitted to wrong parameters holds them fast. So under a guide that learns the drift, the
-    parameters first search with the paper's guide, and start where they end if that is clearly better."""
+    """A path that was drawn under wrong parameters fits them so well that the chain cannot leave them.
+
+    So under a guide that learns the drift, the parameters first search with the paper's guide, and the chain
+    starts where they end if that is clearly better.
+    """
     if not settings.guide.learns_drift:
         return _from_prior(target, settings.guide, values, stream)
     given = _from_smc(target, settings.guide, values, stream)
@@ -61,9 +64,12 @@ class _Candidate:
 
 
 def _from_smc(target: Target, guide: Guide, values: np.ndarray, stream: Stream) -> _Candidate:
-    """With a path from about the posterior given these values."""
+    """A state whose path comes roughly from the posterior given these values."""
     parameters = target.with_fitted_guide(values, guide, stream.child("pilot", 0))
-    smc = PathSmc(target.problem, parameters.proposal, stream.child("start"), _SMC_PARTICLES, MPI.COMM_SELF)
+    with parameters.model.in_force():
+        smc = PathSmc(
+            target.problem, parameters.proposal, stream.child("start"), _SMC_PARTICLES, MPI.COMM_SELF
+        )
     generator = stream.child("start", "pick").generator()
     chosen = generator.choice(_SMC_PARTICLES, 1, p=weights.normalised(smc.particles.log_weights))
     inputs = smc.inputs(chosen)

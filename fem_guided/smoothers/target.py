@@ -5,15 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
+from ..equation.held_values import Value
 from ..gradients.fields import FieldGradient
 from ..guides.base import Guide
+from ..guides.fit import Fit
+from ..guides.model_at import ModelAt
 from ..guides.pilot import Pilot
 from ..guides.proposal import Paths, Proposal
 from ..runs.problem import Problem
 from ..runtime.parallel import everywhere
 from ..runtime.random import Stream
-from ..stepping.start import Start
-from ..stepping.stepper import Stepper
+from ..runtime.store import Arrays
 from .fields import Fields
 from .priors import Priors
 
@@ -26,10 +28,16 @@ class Parameters:
 
     values: np.ndarray
     log_priors: np.ndarray
+    model: ModelAt
     proposal: Proposal
     guide_fitted_at: np.ndarray  # the values at which the proposal's guide learnt from its pilot
     field_noise: np.ndarray
-    guide_field_noise: np.ndarray  # likewise
+    guide_field_noise: np.ndarray  # the field noise at which it learnt
+
+    def base_states(self, count: int) -> np.ndarray:
+        """A block with the mean of `X₀` in each of so many columns."""
+        assert self.model.start is not None
+        return self.model.start.mean[:, None].repeat(count, axis=1)
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ class State:
 
 
 class Target:
-    """It keeps the model's parameters at whatever values it is evaluating.
+    """It builds the model and its guide at any parameters, and weighs paths under them.
 
     Where no `field_noise` is given, the fields are at their priors' means.
     """
@@ -58,48 +66,43 @@ class Target:
         self.priors = priors
         self.fields = Fields(priors.fields, problem.stepper.model)
         self.guide_memory = guide_memory
+        self._users_model = ModelAt(problem.stepper, problem.start, problem.intervals)
 
     @cached_property
     def field_gradients(self) -> list[FieldGradient]:
-        """Raises `NotPointwise` if a field has none."""
+        """It raises `NotPointwise` if a field has no gradient."""
         problem = self.problem
         return [FieldGradient(own.function, own.space, problem.stepper, problem.start) for own in self.fields]
 
     def evaluate(self, noise: np.ndarray, x0_noise: np.ndarray, parameters: Parameters) -> State:
-        return State(noise, x0_noise, parameters, self.paths(noise, x0_noise, parameters))
-
-    def paths(self, noises: np.ndarray, x0_noise: np.ndarray, parameters: Parameters) -> Paths:
-        """A path for each of several noises, all from the same `X₀`."""
-        proposal = parameters.proposal
-        assert proposal.start is not None
-        means = proposal.start.mean[:, None].repeat(len(noises), axis=1)
-        return proposal.run(means, x0_noise.repeat(len(noises), axis=0), noises, record="extra")
+        with parameters.model.in_force():
+            path = parameters.proposal.run(parameters.base_states(1), x0_noise, noise, record="extra")
+        return State(noise, x0_noise, parameters, path)
 
     def _given(self, field_noise: np.ndarray | None) -> np.ndarray:
         return np.zeros(self.fields.size) if field_noise is None else field_noise
 
-    def assign(self, values: np.ndarray, field_noise: np.ndarray | None = None) -> None:
-        self.problem.stepper.assembler.assign(dict(zip(self.priors.names, values, strict=True)))
-        self.fields.assign(self._given(field_noise))
+    def named(self, values: np.ndarray, field_noise: np.ndarray | None = None) -> dict[str, Value]:
+        """The values of the scalars and the coefficients of the fields, by name."""
+        scalars = self.priors.named(values)
+        return scalars | {
+            own.name: own.coefficients(scalars, self._given(field_noise)) for own in self.fields
+        }
 
-    def operators(
-        self, values: np.ndarray, old: Parameters | None = None, field_noise: np.ndarray | None = None
-    ) -> tuple[Stepper, Start]:
-        """At these values. They share with `old` whatever the parameters that differ do not reach."""
-        field_noise = self._given(field_noise)
-        self.assign(values, field_noise)
-        source = self.problem if old is None else old.proposal
-        differing = range(len(values)) if old is None else np.flatnonzero(values != old.values)
-        changed = {source.stepper.model.parameters[self.priors.names[j]] for j in differing}
+    def model(self, values: np.ndarray, field_noise: np.ndarray | None = None) -> ModelAt:
+        return self._users_model.at(self.named(values, field_noise))
+
+    def _changes(self, old: Parameters, values: np.ndarray, field_noise: np.ndarray) -> dict[str, Value]:
+        """What `named` gives, but only for the parameters that differ from the old ones."""
+        scalars = self.priors.named(values)
+        changes: dict[str, Value] = {
+            name: value for name, value in scalars.items() if value != old.model.values[name]
+        }
         for field in self.fields:
-            is_same = old is not None and np.array_equal(field_noise[field.rows], old.field_noise[field.rows])
-            if changed & field.scalars or not everywhere(field.space.comm, is_same):
-                changed.add(field.function)
-        stepper = source.stepper.after_change(changed)
-        assert source.start is not None
-        if changed & source.start.depends_on:
-            return stepper, Start(source.start.x0, stepper)
-        return stepper, source.start
+            is_same = np.array_equal(field_noise[field.rows], old.field_noise[field.rows])
+            if changes.keys() & field.scalars.keys() or not everywhere(field.space.comm, is_same):
+                changes[field.name] = field.coefficients(scalars, field_noise)
+        return changes
 
     def with_guide(
         self,
@@ -109,44 +112,59 @@ class Target:
         field_noise: np.ndarray | None = None,
         guide_field_noise: np.ndarray | None = None,
     ) -> Parameters:
-        """Under a guide that is taken as it is."""
+        """These parameters, under a guide that is taken as it is."""
         field_noise = self._given(field_noise)
         guide_field_noise = self._given(guide_field_noise)
         prior = None
         if self.problem.start.transition is not None:
-            prior = self.operators(guide_fitted_at, field_noise=guide_field_noise)[1].transition
-        stepper, start = self.operators(values, field_noise=field_noise)
-        proposal = Proposal(stepper, start, self.problem.intervals, guide, self.guide_memory, prior)
+            start = self.model(guide_fitted_at, guide_field_noise).start
+            prior = None if start is None else start.transition
+        model = self.model(values, field_noise)
+        with model.in_force():
+            proposal = Proposal(model.stepper, model.start, model.intervals, guide, self.guide_memory, prior)
         log_priors = self.priors.log_densities(values)
-        return Parameters(values, log_priors, proposal, guide_fitted_at, field_noise, guide_field_noise)
+        return Parameters(
+            values, log_priors, model, proposal, guide_fitted_at, field_noise, guide_field_noise
+        )
+
+    def restored_guide(
+        self, unfitted: Guide, fit: Arrays, fitted_at: np.ndarray, field_noise: np.ndarray | None
+    ) -> Guide:
+        """The guide with a fit from a checkpoint, which a pilot made at these parameters."""
+        model = self.model(fitted_at, field_noise)
+        with model.in_force():
+            return unfitted.with_pilot_fit(Fit.from_arrays(fit), model.stepper)
 
     def with_fitted_guide(
         self, values: np.ndarray, guide: Guide, stream: Stream, field_noise: np.ndarray | None = None
     ) -> Parameters:
-        """Under a guide that first learns from a pilot at these values, and follows the parameters."""
+        """These parameters, under a guide that first learns from a pilot at them and then follows them."""
         field_noise = self._given(field_noise)
-        stepper, start = self.operators(values, field_noise=field_noise)
-        followed = dict(zip(self.priors.names, 1e-4 * self.priors.widths, strict=True))
-        pilot = Pilot.alone(start, stream, followed)
-        proposal = guide.make_proposal(stepper, start, self.problem.intervals, pilot, self.guide_memory)
-        return Parameters(
-            values, self.priors.log_densities(values), proposal, values, field_noise, field_noise
-        )
+        model = self.model(values, field_noise)
+        assert model.start is not None
+        pilot = Pilot.alone(model.start, stream, self.priors.named(1e-4 * self.priors.widths))
+        with model.in_force():
+            proposal = guide.make_proposal(
+                model.stepper, model.start, model.intervals, pilot, self.guide_memory
+            )
+        log_priors = self.priors.log_densities(values)
+        return Parameters(values, log_priors, model, proposal, values, field_noise, field_noise)
 
     def moved(
         self, old: Parameters, values: np.ndarray, log_priors: np.ndarray, field_noise: np.ndarray
     ) -> Parameters | None:
-        """Under the same guide. None if the linear part blows up, as a path would."""
+        """Other parameters under the same guide, or None if the linear part blows up as a path would."""
         try:
-            proposal = old.proposal.moved(*self.operators(values, old, field_noise))
+            model = old.model.at(self._changes(old, values, field_noise))
+            with model.in_force():
+                proposal = old.proposal.moved(model.stepper, model.start)
         except (np.linalg.LinAlgError, OverflowError):
             return None
         except ValueError as error:
             if self.priors.are_absurd(values):
                 return None
-            named = dict(zip(self.priors.names, values.tolist(), strict=True))
-            error.add_note(f"The priors allow {named}; the model does not.")
+            error.add_note(f"The priors allow {self.priors.named(values)}; the model does not.")
             raise
         return Parameters(
-            values, log_priors, proposal, old.guide_fitted_at, field_noise, old.guide_field_noise
+            values, log_priors, model, proposal, old.guide_fitted_at, field_noise, old.guide_field_noise
         )

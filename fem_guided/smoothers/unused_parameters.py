@@ -21,9 +21,8 @@ def warn_of_unused_parameters(target: Target, first_values: np.ndarray) -> None:
     if not target.priors.names and not target.fields:
         return
     trials = _Trials(target)
-    with target.problem.stepper.assembler.restoring():
-        unused = [name for j, name in enumerate(target.priors.names) if trials.is_unused(j, first_values)]
-        unused += [field.name for field in target.fields if trials.is_unused_field(field, first_values)]
+    unused = [name for j, name in enumerate(target.priors.names) if trials.is_unused(j, first_values)]
+    unused += [field.name for field in target.fields if trials.is_unused_field(field, first_values)]
     for name in unused:
         target.problem.ranks.warn(
             f"{name!r} changes nothing in a trial of the model, x0 and the likelihood: if it appears nowhere "
@@ -91,9 +90,12 @@ class _Trials:
         """The path's states and log weights. None if it blows up, or the model does not allow the values."""
         target = self._target
         try:
-            stepper, start = target.operators(values, field_noise=field_noise)
-            free = Proposal(stepper, start, target.problem.intervals, Unguided(), target.guide_memory)
-            path = free.run(start.mean[:, None].copy(), self._x0_noise, self._noise)
+            model = target.model(values, field_noise)
+            start = model.start
+            assert start is not None
+            with model.in_force():
+                free = Proposal(model.stepper, start, model.intervals, Unguided(), target.guide_memory)
+                path = free.run(start.mean[:, None].copy(), self._x0_noise, self._noise)
         except (ValueError, ArithmeticError, RuntimeError):
             return None
         if not np.isfinite(path.log_weights).all():

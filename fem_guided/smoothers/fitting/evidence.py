@@ -1,13 +1,16 @@
 """The log evidence as a function of the parameters."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
 from ...guides.base import Guide
+from ...guides.intervals import Interval
+from ...guides.model_at import ModelAt
 from ...guides.pilot import Pilot
 from ...guides.proposal import Proposal
 from ...runs.problem import Problem
@@ -25,7 +28,7 @@ _REFUSALS = (ValueError, ArithmeticError, np.linalg.LinAlgError)  # of values th
 
 
 class Evidence:
-    """It leaves the model's Constants at whatever values it has evaluated. Every rank gets the same numbers.
+    """The log evidence at any values of the parameters with these `names`. Every rank gets the same numbers.
 
     It is exact if `guide` is None. Otherwise the guide learns only at `centre_on`, which is far dearer than
     SMC, and follows the parameters from there.
@@ -40,23 +43,31 @@ class Evidence:
         self._memory = memory
         self._proposal: Proposal | None = None
         self._troubles: dict[int, tuple[np.ndarray, str | None]] = {}  # with the values, by draw
+        self._users_model = ModelAt(problem.stepper, problem.start, problem.intervals)
 
-    def _operators(self, values: np.ndarray) -> tuple[Stepper, Start]:
-        problem = self.problem
-        problem.stepper.assembler.assign(dict(zip(self.names, values.tolist(), strict=True)))
-        changed = {problem.stepper.model.parameters[name] for name in self.names}
-        stepper = problem.stepper.after_change(changed)
-        start = Start(problem.start.x0, stepper) if changed & problem.start.depends_on else problem.start
-        return stepper, start
+    def _named(self, values: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    @contextmanager
+    def _in_force(self, values: np.ndarray) -> Iterator[tuple[Stepper, Start, Sequence[Interval]]]:
+        """Gives the parts of the model at these values, which are in force within the block."""
+        model = self._users_model.at(self._named(values))
+        assert model.start is not None
+        with model.in_force():
+            yield model.stepper, model.start, model.intervals
+
+    def _is_linear_gaussian(self, values: np.ndarray) -> bool:
+        with self._in_force(values) as (stepper, start, intervals):
+            return is_linear_gaussian(stepper, start, intervals)
 
     def can_be_exact(self, values: np.ndarray) -> bool:
         """Nearby values are tried too, since a parameter at 0 may switch a nonlinear term off."""
-        if not is_linear_gaussian(*self._operators(values), self.problem.intervals):
+        if not self._is_linear_gaussian(values):
             return False
         for sign in (1, -1):
             try:
                 nearby = values + sign * 1e-2 * np.where(values == 0, 1, values)
-                return is_linear_gaussian(*self._operators(nearby), self.problem.intervals)
+                return self._is_linear_gaussian(nearby)
             except _REFUSALS:
                 continue
         return True
@@ -66,30 +77,32 @@ class Evidence:
         if self.guide is None:
             return
         problem = self.problem
-        stepper, start = self._operators(values)
-        steps = 1e-4 * np.where(values == 0, 1, abs(values))
-        pilot = Pilot.shared(start, problem.stream.child("pilot", self.evaluations), problem.ranks.members)
-        pilot = replace(pilot, followed=dict(zip(self.names, steps.tolist(), strict=True)))
-        guide = self.guide
-        if self._proposal is not None and not afresh:
-            guide = self._proposal.guide
-            pilot = replace(pilot, refits=1)
-        self._proposal = None  # so that two are never held
-        self._proposal = guide.make_proposal(stepper, start, pieces_of(problem), pilot, self._memory)
+        followed = self._named(1e-4 * np.where(values == 0, 1, abs(values)))
+        stream = problem.stream.child("pilot", self.evaluations)
+        with self._in_force(values) as (stepper, start, intervals):
+            pilot = replace(Pilot.shared(start, stream, problem.ranks.members), followed=followed)
+            guide = self.guide
+            if self._proposal is not None and not afresh:
+                guide = self._proposal.guide
+                pilot = replace(pilot, refits=1)
+            self._proposal = None  # so that two are never held
+            self._proposal = guide.make_proposal(stepper, start, pieces_of(intervals), pilot, self._memory)
 
     def at(self, values: np.ndarray, draw: int, members: MPI.Comm) -> float:
         """`draw` names the random numbers, and the `members` share the particles. Draw 0 is rough."""
+        with self._in_force(values) as (stepper, start, intervals):
+            if self.guide is not None:
+                assert self._proposal is not None
+                return self._by_smc(self._proposal.moved(stepper, start), values, draw, members)
+            exact = exact_log_evidence(stepper, start, intervals, most_columns(stepper, self._memory))
+        if exact is None:
+            raise MemoryError(
+                "the exact evidence needs more than guide_memory: raise that, or give a guide for SMC"
+            )
+        return exact
+
+    def _by_smc(self, proposal: Proposal, values: np.ndarray, draw: int, members: MPI.Comm) -> float:
         problem = self.problem
-        stepper, start = self._operators(values)
-        if self.guide is None:
-            exact = exact_log_evidence(stepper, start, problem.intervals, most_columns(stepper, self._memory))
-            if exact is None:
-                raise MemoryError(
-                    "the exact evidence needs more than guide_memory: raise that, or give a guide for SMC"
-                )
-            return exact
-        assert self._proposal is not None
-        proposal = self._proposal.moved(stepper, start)
         size = self._particles
         if draw == 0:
             size = min(size, max(size // 3, _FEW_PARTICLES, members.size))

@@ -45,7 +45,7 @@ def fit(
 
     For a linear model with Gaussian data the evidence is exact, at any size. Otherwise it comes from
     SMC, and the peak is that of a quadratic fitted to many such values. The search is local, and the
-    standard errors come from the curvature at the peak. The Constants get their values back.
+    standard errors come from the curvature at the peak. The Constants are left as they are.
 
     Parameters
     ----------
@@ -95,14 +95,14 @@ def fit(
         particles=checks.count("particles", particles), start=dict(zip(names, first.tolist(), strict=True))
     )
     evidence = Evidence(problem, names, particles, checks.positive("guide_memory", guide_memory))
-    with problem.stepper.assembler.restoring():
-        if guide is not None or not evidence.can_be_exact(first):
-            evidence.guide = problem.guide(guide, guide_memory)
-            memory_estimates.check_smc(
-                problem, evidence.guide, pieces_of(problem), guide_memory, particles=particles, paths=False
-            )
-        problem.record(exact=evidence.guide is None)
-        estimate = _maximise(evidence, laws, first)
+    if guide is not None or not evidence.can_be_exact(first):
+        evidence.guide = problem.guide(guide, guide_memory)
+        pieces = pieces_of(problem.intervals)
+        memory_estimates.check_smc(
+            problem, evidence.guide, pieces, guide_memory, particles=particles, paths=False
+        )
+    problem.record(exact=evidence.guide is None)
+    estimate = _maximise(evidence, laws, first)
     if estimate.diagnosis:
         problem.ranks.warn(estimate.diagnosis)
     return estimate

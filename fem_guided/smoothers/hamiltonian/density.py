@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...forms.c_code import NotPointwise
+from ...gradients.fields import FieldGradient
 from ...gradients.observed import Observed
-from ...gradients.weight import Model, PathInputs, PathNoise, PathWeight, Weighed
+from ...gradients.weight import PathInputs, PathModel, PathNoise, PathWeight, Weighed
 from ...runtime.parallel import total
 from ...stepping.compiled_terms import is_differentiable
-from ...stepping.start import Start
 from ..fields import FieldLaw, joined
 from ..target import Target
 from .bounds import Bounds
@@ -63,63 +63,47 @@ class _Prepared:
 
 
 class Density:
-    """It leaves the model's Constants at whatever values it has evaluated."""
+    """It evaluates the density and its gradient at positions, under the guide of a `PathWeight`."""
 
     def __init__(self, target: Target) -> None:
         problem = target.problem
         self.target = target
         self.coordinates = Bounds(target.priors)
         observed = Observed(problem.data, problem.space.comm)
-        self._first = Model({}, problem.stepper, problem.start, observed, {}, target.field_gradients)
-
-    def _changed(
-        self, model: Model, values: dict[str, float], field_noise: np.ndarray | None = None
-    ) -> Model:
-        """It shares with `model` whatever these parameters do not reach. Without `field_noise` the fields
-        stay as they are, whatever their priors then are."""
-        model.stepper.assembler.assign(model.values | values)
-        changed = {model.stepper.model.parameters[name] for name in values}
-        if field_noise is not None and self.target.fields:
-            fields = self.target.fields
-            fields.assign(field_noise)
-            changed |= {field.function for field in fields}
-            model = replace(
-                model,
-                fields=dict(zip(fields.names, fields.present_values(), strict=True)),
-                field_gradients=[gradient.refreshed(changed) for gradient in model.field_gradients],
-            )
-        stepper = model.stepper.after_change(changed)
-        start = Start(model.start.x0, stepper) if changed & model.start.depends_on else model.start
-        return replace(
-            model, values=model.values | values, stepper=stepper, start=start, observed=model.observed.now()
+        self._users_model = PathModel(
+            problem.stepper, intervals=problem.intervals, start=problem.start, observed=observed
         )
 
-    def model(self, free: np.ndarray, field_noise: np.ndarray | None = None) -> Model:
-        values = self.coordinates.values(free).tolist()
-        return self._changed(
-            self._first, dict(zip(self.target.priors.names, values, strict=True)), field_noise
-        )
+    def model(self, free: np.ndarray, field_noise: np.ndarray | None = None) -> PathModel:
+        return self._users_model.at(self.target.named(self.coordinates.values(free), field_noise))
+
+    def _field_gradients(self, model: PathModel) -> list[FieldGradient]:
+        if not self.target.fields:
+            return []
+        changed = {model.stepper.model.parameters[name] for name in model.values}
+        with model.in_force():
+            return [gradient.refreshed(changed) for gradient in self.target.field_gradients]
 
     def _prepared(self, position: Position) -> _Prepared:
+        """A nudge of a scalar leaves the fields as they are, even if it stands in their priors."""
         priors = self.target.priors
         model = self.model(position.free, position.noise.fields)
-        laws = [field.law() for field in self.target.fields]
+        laws = [field.law(model.values) for field in self.target.fields]
         field_slopes: list[dict[int, np.ndarray]] = [{} for _ in laws]
         nudged = {}
         for name, width, upper in zip(priors.names, priors.widths, self.coordinates.upper, strict=True):
             value = model.values[name]
             nudge = _NUDGE * (abs(value) + width / 100)
-            nudged[name] = self._changed(
-                model, {name: value + nudge if value + nudge < upper else value - nudge}
-            )
+            nudged[name] = near = model.at({name: value + nudge if value + nudge < upper else value - nudge})
             for field, slopes in zip(self.target.fields, field_slopes, strict=True):
-                if model.stepper.model.parameters[name] in field.scalars:
-                    change = field.law().values(position.noise.fields[field.rows]) - model.fields[field.name]
-                    slopes[priors.names.index(name)] = change / (nudged[name].values[name] - value)
-        return _Prepared(PathInputs(position.noise, model, nudged), laws, field_slopes)
+                if name in field.scalars:
+                    change = field.coefficients(near.values, position.noise.fields) - model.values[field.name]
+                    slopes[priors.names.index(name)] = change / (near.values[name] - value)
+        inputs = PathInputs(position.noise, model, nudged, self._field_gradients(model))
+        return _Prepared(inputs, laws, field_slopes)
 
     def _gradient(self, prepared: _Prepared, weighed: Weighed) -> tuple[PathNoise, np.ndarray]:
-        """By the noise and by the scalars, with what passes through the fields' priors."""
+        """The gradient by the noise and by the scalars, with what passes through the fields' priors."""
         assert weighed.by_noise is not None
         by_parameters = weighed.by_parameters.copy()
         by_sources = []
@@ -132,7 +116,7 @@ class Density:
         return replace(weighed.by_noise, fields=joined(by_sources)), by_parameters
 
     def at(self, weight: PathWeight, positions: Sequence[Position]) -> list[Point | None]:
-        """None where the density is zero, or the linear part blows up as a path would."""
+        """An entry is None where the density is zero, or where the linear part blows up as a path would."""
         priors = [self.coordinates.log_prior(position.free) for position in positions]
         inputs = {}
         for j, position in enumerate(positions):
@@ -148,7 +132,7 @@ class Density:
                 by_free = by_prior + by_parameters * self.coordinates.slopes(positions[j].free)
                 log_density = weighed.log_weight + log_prior
                 gradient = Position(by_noise, by_free)
-                fields = list(usable[j].inputs.model.fields.values())
+                fields = self.target.fields.of(usable[j].inputs.model)
                 points[j] = Point(
                     positions[j], weighed.log_weight, log_density, gradient, weighed.states, fields
                 )
@@ -169,8 +153,7 @@ class Density:
             distances = abs(position.free - self.coordinates.middles)
             if not np.all(distances < _FAR * np.maximum(self.coordinates.widths, 1)):
                 return None  # a trajectory that diverges has overflowed, or reached a bound by rounding
-            named = dict(zip(self.target.priors.names, values.tolist(), strict=True))
-            error.add_note(f"The priors allow {named}; the model does not.")
+            error.add_note(f"The priors allow {self.target.priors.named(values)}; the model does not.")
             raise
         return prepared
 

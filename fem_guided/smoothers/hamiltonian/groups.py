@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import connected_components
 
 from ...gradients.weight import PathWeight
 from ...guides.base import Guide
-from ...guides.fit import Fit
 from ...runtime.store import Arrays, prefixed, section
 from ..target import Parameters, Target
 from .tuning import Metric
@@ -30,6 +29,12 @@ def overlapping(draws: np.ndarray) -> list[Numbers]:
     return [tuple(np.flatnonzero(labels == label).tolist()) for label in range(count)]
 
 
+def path_weight(parameters: Parameters) -> PathWeight:
+    """The weight of paths under these parameters' guide, whose steps may have to be computed again."""
+    with parameters.model.in_force():
+        return PathWeight(parameters.proposal)
+
+
 @dataclass(eq=False)
 class Group:
     """Its guide learnt from a pilot with the scalars at `fitted_at`, and the fields' at `field_noise`."""
@@ -45,7 +50,12 @@ class Group:
     def under(cls, parameters: Parameters, numbers: Numbers, metric: Metric) -> "Group":
         proposal = parameters.proposal
         return cls(
-            numbers, proposal.guide, PathWeight(proposal), parameters.values, parameters.field_noise, metric
+            numbers,
+            proposal.guide,
+            path_weight(parameters),
+            parameters.values,
+            parameters.field_noise,
+            metric,
         )
 
     def arrays(self) -> Arrays:
@@ -63,8 +73,7 @@ class Group:
         own = section("group", arrays)
         values = own["fitted_at"]
         field_noise = own["field_noise"]
-        stepper, _ = target.operators(values, field_noise=field_noise)
-        guide = unfitted.with_pilot_fit(Fit.from_arrays(section("fit", arrays)), stepper)
+        guide = target.restored_guide(unfitted, section("fit", arrays), values, field_noise)
         parameters = target.with_guide(values, guide, values, field_noise, field_noise)
         return cls.under(parameters, cls.numbers_in(arrays), Metric(own["root"], own["duration"].item()))
 

@@ -1,19 +1,19 @@
 """A further move for the parameters of the likelihood, such as the sensors' noise.
 
-Under a fixed guide the residuals of `n` values hold their noise to a share `1/√n`, and a trajectory of any
-length frees it by no more. So these parameters also take a random step with the noise of a guide that follows
-them held, and the residuals then scale with them.
+While the guide is fixed, the path's distance from the data is fixed too. With `n` values, a trajectory of any
+length can then change the sensors' noise by a share of only `1/√n`. So these parameters also take a random
+step under a guide that follows them. The driving noise is held, and the residuals scale with the parameters.
 """
 
 import math
 
 import numpy as np
 
-from ...data.datum import Datum
 from ...gradients.weight import PathInputs, PathNoise, PathWeight
+from ...guides.proposal import reread
 from ..target import Target
 from .density import Density, Position
-from .groups import Group
+from .groups import Group, path_weight
 
 _SCALE = 2.4  # of a random walk in one dimension, in standard deviations
 _NUDGE = 1e-6  # of a prior's width
@@ -21,16 +21,13 @@ _NUDGE = 1e-6  # of a prior's width
 
 def in_likelihood(target: Target) -> np.ndarray:
     """For each parameter, whether it changes the observations' laws."""
-    problem = target.problem
     present = target.priors.present_values
-
-    def laws(values: np.ndarray) -> list[Datum | None]:
-        target.assign(values)
-        return [interval.datum for interval in problem.intervals]
-
-    with problem.stepper.assembler.restoring():
-        nudges = np.diag(_NUDGE * target.priors.widths)
-        return np.array([laws(present) != laws(present + nudge) for nudge in nudges], dtype=bool)
+    found = []
+    for name, nudged in target.priors.named(present + _NUDGE * target.priors.widths).items():
+        intervals = target.problem.intervals
+        with target.problem.stepper.assembler.assigned({name: nudged}):
+            found.append(reread(intervals) is not intervals)
+    return np.array(found, dtype=bool)
 
 
 def step_in_likelihood(
@@ -62,7 +59,7 @@ def _own_guide(density: Density, group: Group, position: Position) -> tuple[Path
     values = density.coordinates.values(position.free)
     fields = position.noise.fields
     parameters = density.target.with_guide(values, group.guide, group.fitted_at, fields, group.field_noise)
-    return PathWeight(parameters.proposal), PathInputs(position.noise, density.model(position.free, fields))
+    return path_weight(parameters), PathInputs(position.noise, density.model(position.free, fields))
 
 
 def _under_own_guide(density: Density, group: Group, position: Position) -> tuple[PathNoise, float]:

@@ -57,7 +57,7 @@ class Move(ABC):
 
     @abstractmethod
     def step(self, state: State, iteration: Iteration) -> State:
-        """The model's Constants are at the state's values, and must be at the new state's afterwards."""
+        """Return the chain's next state."""
 
     def count(self, iteration: Iteration, outcome: Outcome, which: np.ndarray | int = 0) -> None:
         if not iteration.adapting:

@@ -25,12 +25,9 @@ def update_field(target: Target, state: State, field: Field, beta: float, iterat
     new = target.moved(old, old.values, old.log_priors, noise)
 
     # (iii) Weigh the path, and accept or reject.
-    outcome = Outcome(state, chance=0.0, accepted=False)
-    if new is not None:
-        outcome = metropolis(state, target.evaluate(state.noise, state.x0_noise, new), uniform)
-    if not outcome.accepted:
-        target.assign(old.values, old.field_noise)
-    return outcome
+    if new is None:
+        return Outcome(state, chance=0.0, accepted=False)
+    return metropolis(state, target.evaluate(state.noise, state.x0_noise, new), uniform)
 
 
 class FieldMove(Move):

@@ -3,16 +3,13 @@
 from ..settings import ChainSettings
 from ..target import ONE_LABEL, State, Target
 from .base import Iteration, Outcome, metropolis
-from .pcn import PcnMove
+from .pcn import PcnMove, candidates
 
 
-def update_initial_state(target: Target, state: State, beta: float, iteration: Iteration) -> Outcome:
+def update_initial_state(state: State, beta: float, iteration: Iteration) -> Outcome:
     """Algorithm 4, step 2: update `X₀ | V`. It acts on the noise of `X₀`, so that any mean is right."""
-    # (i) X₀′ = √(1 − β₀²) X₀ + β₀ z
-    x0_noise = target.problem.start.noise(iteration.stream, ONE_LABEL, state.x0_noise, beta)
-
-    # (ii) The weight ρ(X₀′) g(0, X₀′) Ψ(Γ(X₀′, V))
-    candidate = target.evaluate(state.noise, x0_noise, state.parameters)
+    # (i), (ii) X₀′ = √(1 − β₀²) X₀ + β₀ z, and its weight ρ(X₀′) g(0, X₀′) Ψ(Γ(X₀′, V))
+    (candidate,) = candidates(state, beta, iteration.stream, ONE_LABEL, only="x0")
 
     # (iii) Accept or reject.
     return metropolis(state, candidate, iteration.generator.random())
@@ -29,7 +26,7 @@ class InitialStateMove(PcnMove):
         return target.problem.start.source is not None
 
     def step(self, state: State, iteration: Iteration) -> State:
-        outcome = update_initial_state(self.target, state, self.step_size.beta, iteration)
+        outcome = update_initial_state(state, self.step_size.beta, iteration)
         self.count(iteration, outcome)
         if iteration.adapting:
             self.step_size.adapt(iteration.number, outcome.chance)

@@ -29,12 +29,9 @@ def update_parameters(
     new = target.moved(old, values, log_priors, old.field_noise) if log_ratio > -math.inf else None
 
     # (iii), (iv) Weigh the path Γ_θ′(X₀, V), and accept or reject.
-    outcome = Outcome(state, chance=0.0, accepted=False)
-    if new is not None:
-        outcome = metropolis(state, target.evaluate(state.noise, state.x0_noise, new), uniform, log_ratio)
-    if not outcome.accepted:
-        target.assign(old.values, old.field_noise)
-    return outcome, changed
+    if new is None:
+        return Outcome(state, chance=0.0, accepted=False), changed
+    return metropolis(state, target.evaluate(state.noise, state.x0_noise, new), uniform, log_ratio), changed
 
 
 class ParameterMove(Move):

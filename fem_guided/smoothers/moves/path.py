@@ -8,29 +8,24 @@ from ...runtime.random import Stream
 from ..settings import ChainSettings
 from ..target import State, Target
 from .base import Iteration, Outcome, metropolis
-from .pcn import PcnMove
+from .pcn import PcnMove, candidates
 
 _MOST_STEPS = 8  # in an iteration: one tile of the compiled loop
 _BLOCK_BYTES = 2**25  # the largest path of which several proposals are held at once
 
 
 def update_path(
-    target: Target, state: State, beta: float, stream: Stream, labels: np.ndarray, uniforms: np.ndarray
+    state: State, beta: float, stream: Stream, labels: np.ndarray, uniforms: np.ndarray
 ) -> Iterator[Outcome]:
     """Algorithm 3: pCN steps, one for each label, up to the first that is accepted.
 
     Most are rejected, so all are proposed from the present path, in one block.
     """
-    # (i) V′ = √(1 − β²) V + β W
-    old = state.noise.repeat(len(labels), axis=0)
-    noises = target.problem.stepper.source.draw(stream, labels, state.parameters.proposal.steps, old, beta)
-
-    # (ii) X′ = Γ(x₀, V′)
-    paths = target.paths(noises, state.x0_noise, state.parameters)
+    # (i), (ii) V′ = √(1 − β²) V + β W, and X′ = Γ(x₀, V′)
+    proposed = candidates(state, beta, stream, labels, only="steps")
 
     # (iii) Accept with the chance Ψ(X′) / Ψ(X).
-    for j, uniform in enumerate(uniforms):
-        candidate = State(noises[j : j + 1], state.x0_noise, state.parameters, paths.particle(j))
+    for candidate, uniform in zip(proposed, uniforms, strict=True):
         outcome = metropolis(state, candidate, uniform)
         yield outcome
         if outcome.accepted:
@@ -56,7 +51,7 @@ class PathMove(PcnMove):
         chances: list[float] = []
         while len(chances) < count:
             labels = np.arange(len(chances), count)[: self._block]
-            for outcome in update_path(self.target, state, beta, iteration.stream, labels, uniforms[labels]):
+            for outcome in update_path(state, beta, iteration.stream, labels, uniforms[labels]):
                 self.count(iteration, outcome)
                 chances.append(outcome.chance)
                 state = outcome.state
