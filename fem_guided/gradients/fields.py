@@ -1,9 +1,9 @@
 """The gradient of the log weight by a Function among the parameters, from the duals of a backward sweep.
 
 As in `parameters.py` the path is held still. On the rows without a Dirichlet condition, a stage solves with
-`M − implicit A`, for a load that is made of `M + explicit A` and `F` at earlier states (`stepping/staged.py`).
-So each place where the Function stands is a compiled term at known states, with known duals, and takes one or
-two passes over the path, however many dofs the Function has.
+`M − implicit A`, for a load that is made of `M + explicit A` and `F` at earlier states. So each place where
+the Function stands is a compiled term at known states, with known duals (see `stepping/staged.py`). It
+takes one or two passes over the path, however many dofs the Function has.
 """
 
 import copy
@@ -26,9 +26,9 @@ from .parameters import HeldPath, Times, runs
 
 
 class FieldGradient:
-    """By the Function `field` of `space`. It is a snapshot, as terms are.
+    """The gradient by the Function `field` of `space`. Like a term, it holds the parameters' values.
 
-    Raises `NotPointwise`, with the place, if the Function stands where it has no gradient.
+    It raises `NotPointwise`, with the place, if the Function stands where it has no gradient.
     """
 
     def __init__(self, field: fd.Function, space: Space, stepper: Stepper, start: Start) -> None:
@@ -51,7 +51,7 @@ class FieldGradient:
                 self._derivative.prepare(term.stretch if isinstance(term, TimedTerm) else term)
 
     def refreshed(self, changed: set[object]) -> "FieldGradient":
-        """After these Constants and Functions have changed."""
+        """The same gradient after these Constants and Functions have changed."""
 
         def fresh(terms: list[Term]) -> list[Term]:
             return [term.refreshed(changed) if changed & term.depends_on else term for term in terms]
@@ -66,7 +66,7 @@ class FieldGradient:
         return new
 
     def of_segment(self, held: HeldPath) -> np.ndarray:
-        """But for what passes through the mean of `X₀`."""
+        """One segment's share of the gradient, without what passes through the mean of `X₀`."""
         gradient = np.zeros(self.size)
         if held.segment.guide.sizes is None:
             return gradient + self._by_modes(self._x0_modes, held, held.noise_duals)
@@ -84,7 +84,7 @@ class FieldGradient:
         return gradient
 
     def of_start(self, stepper: Stepper, dual: np.ndarray) -> np.ndarray:
-        """From the dual of the mean of `X₀`."""
+        """The share that passes through the mean of `X₀`, from that mean's dual."""
         operators = stepper.operators
         times = Times.at(np.array([stepper.assembler.t0]))
         duals = dual[:, None]
@@ -134,7 +134,7 @@ class FieldGradient:
         return self._pull_back(self._boundary, ends, held.stage_states, duals)
 
     def _by_noise(self, held: HeldPath) -> np.ndarray:
-        """Through `G` and the modes of `Q`."""
+        """The share that passes through `G` and the modes of `Q`."""
         gradient = np.zeros(self.size)
         amplitude = held.stepper.amplitude
         operators = held.stepper.operators

@@ -11,7 +11,7 @@ from ..data.datum import Datum
 from ..runtime.parallel import total
 
 
-class Observed:
+class PathLikelihood:
     """States have a row for each of the `data`."""
 
     def __init__(self, data: Sequence[Datum], comm: MPI.Comm) -> None:
@@ -39,7 +39,7 @@ class Observed:
             diagonal = self._whitener.diagonal()
         self._constant = np.log(diagonal[is_gaussian] / np.sqrt(2 * np.pi)).sum()
 
-    def with_laws(self, data: Sequence[Datum]) -> "Observed":
+    def with_laws(self, data: Sequence[Datum]) -> "PathLikelihood":
         """The same observations under other values of their Constants."""
         changed = copy.copy(self)
         changed._set_laws(data)

@@ -17,7 +17,7 @@ from ..stepping.shifts import shift_of
 from ..stepping.start import Start
 from ..stepping.sweeps import Duals, GuideSegment, PathSegment, sweep_backward, sweep_forward
 from .fields import FieldGradient
-from .observed import Observed
+from .observed import PathLikelihood
 from .parameters import HeldPath
 
 _ARRAYS = 12  # the states' worth of numbers that a backward sweep holds for a stage
@@ -27,10 +27,13 @@ KEPT_BYTES = 2**28  # of a path; a longer one is swept forwards again, segment b
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PathModel(ModelAt):
-    """A model whose paths begin at `X₀`, with the likelihood of all its observations in one piece."""
+    """A model whose paths begin at `X₀`, with the likelihood of all its observations in one piece.
+
+    Only compiled terms have gradients, and these hold their own values. So the sweeps need none in force.
+    """
 
     start: Start
-    observed: Observed
+    observed: PathLikelihood
 
     def at(self, changes: Mapping[str, Value]) -> Self:
         new = super().at(changes)
@@ -76,7 +79,7 @@ class PathInputs:
 
 
 @dataclass
-class Weighed:
+class PathEvaluation:
     """A path's log weight, which is −∞ after a blow-up, and then there is no gradient."""
 
     log_weight: float
@@ -87,7 +90,7 @@ class Weighed:
 
 
 class PathWeight:
-    """Under the guide of a proposal from `X₀`, whatever the parameters then are."""
+    """It weighs paths under the guide of a proposal from `X₀`. The guide stays, whatever their parameters."""
 
     def __init__(self, proposal: Proposal) -> None:
         space = proposal.stepper.space
@@ -114,7 +117,7 @@ class PathWeight:
             [observed, *(offset + interval.extra_steps for offset, interval in pairs)]
         ).astype(int)
 
-    def weigh(self, inputs: Sequence[PathInputs], gradient: bool = True) -> list[Weighed]:
+    def weigh(self, inputs: Sequence[PathInputs], gradient: bool = True) -> list[PathEvaluation]:
         """The paths go through each step of the guide together."""
         paths = [_SweptPath(self, own) for own in inputs]
         self._forward(paths)
@@ -173,7 +176,7 @@ class _SweptPath:
         self.followed = np.array([model.values[name] - value for name, value in weight.reference.items()])
         self.starts = [model.start.mean]  # of each segment
         self.kept: list[PathSegment] = []
-        self.result = Weighed(0.0, np.tile(model.start.mean, (len(weight.wanted), 1)))
+        self.result = PathEvaluation(0.0, np.tile(model.start.mean, (len(weight.wanted), 1)))
         self._own_log_weight = 0.0
 
     def segment(self, number: int) -> PathSegment:
@@ -199,7 +202,7 @@ class _SweptPath:
 
     @np.errstate(all="ignore")
     def weigh(self) -> bool:
-        """Whether the path has a weight."""
+        """Complete the log weight with the likelihood, and return whether it is finite."""
         weight = self.weight
         own = np.array([self._own_log_weight, self.starts[-1] @ self.starts[-1]])
         log_weight, size = total(weight.comm, own)

@@ -1,8 +1,8 @@
 """The model at one value of the parameters `θ`.
 
 The parameters are the user's own Constants and Functions, which can hold only one value at a time. A sampler
-needs several at once: those of its chains, of a candidate, and of a finite difference. So each is a `ModelAt`,
-which never changes:
+needs several at once: those of its chains, of a candidate, and of a finite difference. So each is a
+`ModelAt`, which never changes:
 
     model = ModelAt(stepper, start, intervals).at({"rate": 2.0})
     with model.in_force():

@@ -44,7 +44,7 @@ class Pilot:
 
     @classmethod
     def shared(cls, start: Start, stream: Stream, members: MPI.Comm) -> "Pilot":
-        """Paths from `X₀`."""
+        """A pilot whose paths start from `X₀`, and are shared among these members."""
 
         def starts(size: int) -> tuple[np.ndarray, np.ndarray]:
             labels = np.array_split(np.arange(size), members.size)[members.rank]
@@ -131,7 +131,7 @@ def learn_amplitudes(free: Proposal, pilot: Pilot) -> dict[float, np.ndarray]:
 
 @logged("pilot")
 def learn_stand_ins(free: Proposal, data: Sequence[Datum | None], pilot: Pilot) -> dict[float, StandIn]:
-    """For the observations that end the intervals of `free`, against the predictions of its paths."""
+    """Fit stand-ins for the observations that end the intervals of `free`, to what its paths predict."""
     space = free.stepper.space
     labels, states = pilot.own_starts(_FREE_PATHS)
     states = states.T.copy()

@@ -1,25 +1,28 @@
 """The paper's Markov chain: a list of moves, which an iteration makes in turn."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
+from ..runtime.state import Stateful
 from ..runtime.store import Arrays, prefixed, section
 from .moves import make_moves
 from .moves.base import Iteration
 from .settings import ChainSettings
 from .starting import first_state
-from .target import State, Target
+from .target import ChainState, TargetDensity
 from .trace import Trace
 
 _ITERATIONS_BETWEEN_CLEAN_UPS = 20
 
 
-class Chain:
-    state: State  # from `begin` or `restore`
+class Chain(Stateful):
+    """A chain of pCN and random-walk moves, with a guide of its own."""
 
-    def __init__(self, target: Target, settings: ChainSettings, number: int) -> None:
+    stored = {"": "trace", "moves.*": "moves"}
+    state: ChainState  # from `begin` or `restore`
+
+    def __init__(self, target: TargetDensity, settings: ChainSettings, number: int) -> None:
         self.target = target
         self.settings = settings
         self.number = number
@@ -39,7 +42,7 @@ class Chain:
             self._refit_guide()
         stream = self.stream.child(i)
         iteration = Iteration(i, not trace.is_burnt_in, stream, stream.generator(), trace.history[:i])
-        for move in self.moves:
+        for move in self.moves.values():
             self.state = move.step(self.state, iteration)
         observed = slice(len(self.target.problem.times))
         states = self.state.path.states(observed)[..., 0] if trace.is_burnt_in else None
@@ -49,14 +52,14 @@ class Chain:
             self.target.problem.ranks.collect_garbage()
 
     def acceptance(self) -> dict[str, float]:
-        return {name: rate for move in self.moves for name, rate in move.acceptance().items()}
+        return {name: rate for move in self.moves.values() for name, rate in move.acceptance().items()}
 
     def betas(self) -> dict[str, float]:
-        return {name: beta for move in self.moves for name, beta in move.betas().items()}
+        return {name: beta for move in self.moves.values() for name, beta in move.betas().items()}
 
     def _refit_guide(self) -> None:
-        """At the recent mean of the scalars, and the present fields. The same noise then drives a slightly
-        different path."""
+        """Fit the guide at the recent mean of the scalars and at the present fields. The same noise then
+        drives a slightly different path."""
         old = self.state
         iteration = self.trace.length
         recent = self.trace.history[3 * iteration // 4 : iteration].mean(axis=0)
@@ -71,7 +74,6 @@ class Chain:
             self.state = new
 
     def arrays(self) -> Arrays:
-        """All that a checkpoint needs."""
         parameters = self.state.parameters
         own = {
             "noise": self.state.noise,
@@ -81,26 +83,22 @@ class Chain:
             "field_noise": parameters.field_noise,
             "guide_field_noise": parameters.guide_field_noise,
         }
-        arrays = prefixed("chain", own) | self.trace.arrays()
-        arrays |= prefixed("fit", parameters.proposal.guide.pilot_fit.arrays())
-        for move in self.moves:
-            arrays |= prefixed(f"moves.{move.name}", move.arrays())
-        return arrays
+        fit = parameters.proposal.guide.pilot_fit
+        return super().arrays() | prefixed("chain", own) | prefixed("fit", fit.arrays())
 
     def restore(self, arrays: Arrays) -> None:
+        """The guide is solved again from its fit, and the path is run again from its noise."""
+        for name in self.moves:
+            if not section(f"moves.{name}", arrays):
+                raise ValueError(f"the checkpoint was made by a chain without the move {name!r}")
+        super().restore(arrays)
         own = section("chain", arrays)
-        self.trace.restore(arrays)
-        moves = _moves_of_version_1(arrays) if "betas" in own else section("moves", arrays)
-        for move in self.moves:
-            stored = section(move.name, moves)
-            if not stored:
-                raise ValueError(f"the checkpoint was made by a chain without the move {move.name!r}")
-            move.restore(stored)
-        guide_field_noise = own.get("guide_field_noise")  # before version 3 there were no fields
-        fit = section("fit", arrays)
-        guide = self.target.restored_guide(self.settings.guide, fit, own["fitted_at"], guide_field_noise)
+        fitted_at, guide_field_noise = own["fitted_at"], own["guide_field_noise"]
+        guide = self.target.restored_guide(
+            self.settings.guide, section("fit", arrays), fitted_at, guide_field_noise
+        )
         parameters = self.target.with_guide(
-            own["values"], guide, own["fitted_at"], own.get("field_noise"), guide_field_noise
+            own["values"], guide, fitted_at, own["field_noise"], guide_field_noise
         )
         self.state = self.target.evaluate(own["noise"], own["initial"], parameters)
 
@@ -108,7 +106,7 @@ class Chain:
 class PcnChains:
     """A member's chains, each with a guide of its own. `numbers` are theirs among all the chains."""
 
-    def __init__(self, target: Target, settings: ChainSettings, numbers: range) -> None:
+    def __init__(self, target: TargetDensity, settings: ChainSettings, numbers: range) -> None:
         self.chains = [Chain(target, settings, number) for number in numbers]
 
     def begin(self, starts: np.ndarray) -> None:
@@ -119,20 +117,14 @@ class PcnChains:
         for chain in self.chains:
             chain.step()
 
-    def part_names(self) -> list[str]:
-        return [f"chain-{chain.number}" for chain in self.chains]
-
-    def parts(self) -> Iterator[tuple[str, Arrays]]:
-        """For a checkpoint, by name."""
-        return zip(self.part_names(), (chain.arrays() for chain in self.chains), strict=True)
-
-    def restore(self, parts: dict[str, Arrays]) -> None:
-        for name, chain in zip(self.part_names(), self.chains, strict=True):
-            chain.restore(parts.pop(name))
+    def restore(self, parts: dict[int, Arrays]) -> None:
+        """`parts` has each chain's arrays, by its number. They are removed as they are used."""
+        for chain in self.chains:
+            chain.restore(parts.pop(chain.number))
 
 
-def _refit_iterations(target: Target, settings: ChainSettings) -> set[int]:
-    """Those before which the guide is fitted again. The end of burn-in is left to adapt to the last fit."""
+def _refit_iterations(target: TargetDensity, settings: ChainSettings) -> set[int]:
+    """The iterations before which the guide is fitted again. The rest of burn-in adapts to the last fit."""
     has_stand_ins = any(datum.needs_stand_in for datum in target.problem.data)
     learns = settings.guide.learns_drift or has_stand_ins or target.problem.stepper.noise_reads_state
     if not learns or not (target.priors.names or target.fields):
@@ -141,11 +133,23 @@ def _refit_iterations(target: Target, settings: ChainSettings) -> set[int]:
     return {last >> halvings for halvings in range(6) if last >> halvings >= 20}
 
 
-def _moves_of_version_1(arrays: Arrays) -> Arrays:
-    """Checkpoints of version 1 hold the counts of all the moves in one array: path, X₀, parameters."""
-    moves = prefixed("parameters.walk", section("mover", arrays))
-    for name, entries in {"path": slice(0, 1), "x0": slice(1, 2), "parameters": slice(2, None)}.items():
-        moves[f"{name}.tried"] = arrays["chain.tried"][entries]
-        moves[f"{name}.accepted"] = arrays["chain.accepted"][entries]
-    moves["path.beta"], moves["x0.beta"] = arrays["chain.betas"]
-    return moves
+def in_present_format(arrays: Arrays, thin: int | None, last_time: int) -> Arrays:
+    """A chain's arrays from a checkpoint of any version. `last_time` is the last observation's index."""
+    arrays = dict(arrays)
+    if "chain.betas" in arrays:  # version 1 has the counts of all the moves in one array
+        arrays |= prefixed("moves.parameters.walk", section("mover", arrays))
+        for name, entries in {"path": slice(0, 1), "x0": slice(1, 2), "parameters": slice(2, None)}.items():
+            arrays[f"moves.{name}.tried"] = arrays["chain.tried"][entries]
+            arrays[f"moves.{name}.accepted"] = arrays["chain.accepted"][entries]
+        arrays["moves.path.beta"], arrays["moves.x0.beta"] = arrays["chain.betas"]
+    for key in ("chain.field_noise", "chain.guide_field_noise"):  # there are no fields before version 3
+        arrays.setdefault(key, np.zeros(0))
+    if "kept.numbers" not in arrays:  # before version 3, the thinned paths are the only draws
+        paths = arrays["chain.paths"]
+        arrays["kept.numbers"] = arrays["last.numbers"] = np.arange(len(paths)) * (thin or 0)
+        arrays["kept.draws"] = paths
+        arrays["last.draws"] = np.array([states[last_time] for states in paths])
+    scales = arrays.get("moves.parameters.walk.log_scales")
+    if scales is not None:  # no walk is logarithmic before version 4
+        arrays.setdefault("moves.parameters.walk.is_logarithmic", np.zeros(len(scales), dtype=bool))
+    return arrays

@@ -32,7 +32,7 @@ _PROBE_SIZES = np.array([1e-6, 1e-3, 1.0, -1.0, 1e3, 1e6, -1e6])
 
 
 def is_linear_gaussian(stepper: Stepper, start: Start, intervals: Sequence[Interval]) -> bool:
-    """At the present parameters. `F` is judged at every step, by states of many sizes."""
+    """Whether the exact evidence applies. `F` is judged at every step, by states of many sizes."""
     constraints = stepper.operators.constraints
     if start.is_sampled or start.log_density is not None or stepper.noise_reads_state:
         return False
@@ -68,7 +68,7 @@ def _slopes(stepper: Stepper, time: float) -> list[np.ndarray]:
 
 
 def most_columns(stepper: Stepper, memory: float) -> int:
-    """Of factors that fit into so many bytes on each rank."""
+    """The most columns that factors may have, to fit into so many bytes on each rank."""
     space = stepper.space
     return int(memory * space.comm.size / (8 * _BLOCKS * space.V.dim()))
 
@@ -77,7 +77,7 @@ def most_columns(stepper: Stepper, memory: float) -> int:
 def exact_log_evidence(
     stepper: Stepper, start: Start, intervals: Sequence[Interval], columns: int
 ) -> float | None:
-    """Of a problem that `is_linear_gaussian`. None if the factors need more than so many columns."""
+    """The log evidence of a problem that `is_linear_gaussian`, or None if so many columns are too few."""
     means = _means(stepper, start, intervals)
     steady = _steady_log_evidence(stepper, start, intervals, means, columns)
     if steady is not None:
@@ -104,7 +104,7 @@ def exact_log_evidence(
 def _steady_log_evidence(
     stepper: Stepper, start: Start, intervals: Sequence[Interval], means: list[np.ndarray], columns: int
 ) -> float | None:
-    """None unless the steps, the sensors, the slope of `F` and `G` stay as they are."""
+    """It is None unless the steps, the sensors, the slope of `F` and `G` stay as they are."""
     steady = SteadyData.of(stepper, intervals, columns)
     if steady is None:
         return None
@@ -130,8 +130,8 @@ def _means(stepper: Stepper, start: Start, intervals: Sequence[Interval]) -> lis
     state = start.mean[:, None].copy()
     means = []
     for j, interval in enumerate(intervals):
-        silence = np.zeros((1, interval.steps, stepper.source.size), dtype=np.float32)
-        path = free.run(state, None, silence, range(j, j + 1))
+        no_noise = np.zeros((1, interval.steps, stepper.source.size), dtype=np.float32)
+        path = free.run(state, None, no_noise, range(j, j + 1))
         if not np.isfinite(path.log_weights).all():
             raise FloatingPointError(
                 f"the mean path blew up by time {interval.end:g}. F is explicit: try a smaller dt"
@@ -156,7 +156,7 @@ def _off_the_boundary(Z: np.ndarray, stepper: Stepper) -> np.ndarray:
 
 
 def _averaged(g: Factors, transition: Transition, amplitude: np.ndarray | None) -> Factors:
-    """Over a step's noise, as `condition` gives it, but in double precision on any mesh."""
+    """The guide averaged over a step's noise, as `condition` gives it but always in double precision."""
     basis = transition.solve.T @ g.Z
     seen = transition.seen_by_noise(amplitude, basis)
     _, inverse, log_determinant = inverse_root(transition.space.inner(seen, transition.covariance @ seen))

@@ -27,7 +27,7 @@ class FieldLaw(NamedTuple):
     root: Linear
 
 
-class Field:
+class UnknownField:
     """A Function that has a prior.
 
     `rows` are those of its source in the field noise. `scalars` are the parameters in its prior, by name.
@@ -76,18 +76,18 @@ class Field:
         return [f"{square:.5g}" for square in self.space.inner(block, block).diagonal()]
 
 
-class Fields:
+class UnknownFields:
     """All the Functions that have a prior. There may be none."""
 
     def __init__(self, priors: Mapping[str, Gaussian], model: SPDE) -> None:
-        self._fields: list[Field] = []
+        self._fields: list[UnknownField] = []
         self.size = 0
         for name, prior in priors.items():
-            self._fields.append(Field(name, prior, model, self.size))
+            self._fields.append(UnknownField(name, prior, model, self.size))
             self.size = self._fields[-1].rows.stop
         self.names = list(priors)
 
-    def __iter__(self) -> Iterator[Field]:
+    def __iter__(self) -> Iterator[UnknownField]:
         return iter(self._fields)
 
     def __len__(self) -> int:

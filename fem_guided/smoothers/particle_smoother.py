@@ -17,9 +17,8 @@ from ..runs.results import SmootherResult
 from ..runs.samples import Keeper, LastState, Sample
 from ..runtime import checks
 from ..runtime.random import Stream
-from .collapse import evidence_trouble, paths_trouble
 from .exact_evidence import exact_log_evidence, is_linear_gaussian, most_columns
-from .smc import PathSmc, pieces_of
+from .smc import PathSmc, evidence_trouble, paths_trouble, pieces_of
 
 
 def _run_smc(problem: Problem, particles: int, guide: Guide | None, memory: float, paths: bool) -> PathSmc:
@@ -196,7 +195,7 @@ def particle_smoother(
 
 
 def _fresh_log_weights(smc: PathSmc, stream: Stream, labels: np.ndarray) -> np.ndarray:
-    """Of whole paths from the guide, with no resampling."""
+    """The log weights of whole paths from the guide, with no resampling."""
     base_states = smc.start.base_states(stream, labels)
     noise = smc.source.draw(stream, labels, smc.proposal.steps)
     return smc.proposal.run(base_states.T, smc.start.noise(stream, labels), noise).log_weights.sum(axis=0)

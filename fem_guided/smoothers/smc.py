@@ -2,6 +2,10 @@
 
 Every few steps the particles are resampled on their weights times `g`, which looks ahead to the data to come.
 Only the ancestry is kept: noise is named by label and time, so any path can be drawn again from it.
+
+Weights that fall on a few particles have missed the paths that carry most of the evidence. Other seeds miss
+them too, so the spread over seeds does not show it. `evidence_trouble` and `paths_trouble` judge a pass by
+the ESS before each resampling, and by the genealogy.
 """
 
 import math
@@ -16,12 +20,16 @@ from ..guides.proposal import Proposal
 from ..runs.genealogy import Genealogy
 from ..runs.particles import Particles
 from ..runs.problem import Problem
-from ..runs.tails import heavy_tail
+from ..runs.tails import heavy_tail, heavy_tail_message
 from ..runs.weights import normalised
 from ..runtime.parallel import together
 from ..runtime.random import Stream
 
 _STEPS_BETWEEN_CHECKS = 10  # of the ESS
+_FEWEST_WEIGHTS = 2.5  # an ESS
+_FEWEST_PATHS = 10.0  # effective ones
+_SHARE = 0.25  # of the particles: the most that is asked of a small ensemble
+_LARGEST_ERROR = 2.0  # of the log evidence, whose bias is then as large as its standard error
 
 
 def pieces_of(intervals: Sequence[Interval]) -> list[Interval]:
@@ -30,7 +38,7 @@ def pieces_of(intervals: Sequence[Interval]) -> list[Interval]:
 
 
 @dataclass(frozen=True)
-class PathInputs:
+class ParticleInputs:
     """What determines whole paths, a particle to a row."""
 
     base_states: np.ndarray
@@ -91,7 +99,7 @@ class PathSmc:
         return ancestry
 
     def _advance(self, j: int, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In place. It returns the interval's log weights, and `log g` at its end, of all the particles."""
+        """Advance the states in place. Return all the particles' log weights, and `log g` at the end."""
         particles = self.particles
         proposal = self.proposal
         own = np.empty((len(particles.labels), 2))
@@ -103,13 +111,13 @@ class PathSmc:
         log_weights, log_g = particles.gather(own).T
         return log_weights, log_g
 
-    def inputs(self, labels: np.ndarray) -> PathInputs:
-        """Those of the whole paths of these particles."""
+    def inputs(self, labels: np.ndarray) -> ParticleInputs:
+        """What determines the whole paths of the particles with these labels."""
         lineage = self.lineage[:, labels]
         noises = [
             self.source.draw(self.stream, own, self.proposal.steps_of(j)) for j, own in enumerate(lineage)
         ]
-        return PathInputs(
+        return ParticleInputs(
             base_states=self.start.base_states(self.stream.child("anchor"), lineage[0]),
             x0_noise=self.start.noise(self.stream, lineage[0]),
             noise=np.concatenate(noises, axis=1),
@@ -123,3 +131,56 @@ def _lineage(ancestry: list[np.ndarray]) -> np.ndarray:
         labels = ancestry[j][labels]
         lineage[j] = labels
     return lineage
+
+
+def evidence_trouble(smc: PathSmc) -> str | None:
+    """Why its log evidence is not to be trusted, with the remedy."""
+    size = smc.particles.size
+    worst = int(np.argmin(smc.ess))
+    if smc.ess[worst] < min(_FEWEST_WEIGHTS, _SHARE * size):
+        cause = (
+            f"the weights collapsed: at time {smc.proposal.intervals[worst].end:g} the {size} particles had "
+            f"an ESS of {smc.ess[worst]:.2g}"
+        )
+    elif size > 1 and smc.log_evidence_error > _LARGEST_ERROR:
+        cause = (
+            f"the weights of the {size} particles were so uneven that the log evidence is uncertain by at "
+            f"least {smc.log_evidence_error:.2g}"
+        )
+    elif smc.heavy_tails:
+        time, index = max(smc.heavy_tails.items(), key=lambda item: item[1])
+        return heavy_tail_message(index, time)
+    else:
+        return None
+    return (
+        f"{cause}, so the log evidence may be far too low, even if other seeds agree. Use more particles, or "
+        'on a large domain particle_filter with localisation="auto"'
+    )
+
+
+def effective_paths(smc: PathSmc, correlations: np.ndarray) -> np.ndarray:
+    """For each interval, the number of independent draws that would give as good a mean at its end.
+
+    Particles with one ancestor there were copies until the moves. `correlations` has, for each particle,
+    that of its noise after the moves with its noise before them.
+    """
+    weights = normalised(smc.particles.log_weights)
+    renewed = np.square(weights) @ (1 - np.square(correlations))
+    shared = [np.square(np.bincount(labels, weights * correlations)).sum() for labels in smc.lineage]
+    return 1 / (renewed + np.array(shared))
+
+
+def paths_trouble(smc: PathSmc, correlations: np.ndarray) -> str | None:
+    """Why the smoother's estimates are not to be trusted, with the remedy."""
+    size = smc.particles.size
+    intervals = smc.proposal.intervals
+    effective = effective_paths(smc, correlations)
+    least = min(_FEWEST_PATHS, _SHARE * size)
+    poor = [j for j, interval in enumerate(intervals) if interval.datum is not None and effective[j] < least]
+    if not poor:
+        return None
+    return (
+        f"the paths have collapsed onto a few ancestors: up to time {intervals[poor[-1]].end:g} the {size} "
+        f"particles were worth as few as {effective[poor].min():.2g} independent ones, so the variances may "
+        "be too small, and the means and the evidence far off. Use smooth, or more particles and more moves"
+    )

@@ -22,14 +22,14 @@ from ..runs.results import split_path
 from ..runtime import checks
 from ..runtime.parallel import together
 from ..runtime.store import Arrays, Store
-from .chain import Chain, PcnChains
+from .chain import Chain, PcnChains, in_present_format
 from .hamiltonian.chains import HamiltonianChain, HamiltonianChains
 from .hamiltonian.density import obstacle
-from .kept import kept_paths, last_state, plan_draws
+from .moves.random_walks import checked_proposal
 from .priors import Priors
-from .random_walks import checked_proposal
 from .settings import ChainSettings, Kernel
-from .target import Target
+from .target import TargetDensity
+from .trace import kept_paths, largest_rhat, last_state, plan_draws
 from .unused_parameters import warn_of_unused_parameters
 
 _SAMPLERS: dict[str, type[HamiltonianChains | PcnChains]] = {
@@ -141,7 +141,7 @@ def smooth(
         averages_series=checkpoints.stored("averages_series", True),
     )
     guide = problem.guide(guide, guide_memory)
-    target = Target(problem, Priors(priors, model.parameters), guide_memory)
+    target = TargetDensity(problem, Priors(priors, model.parameters), guide_memory)
     if problem.start.is_sampled:
         raise TypeError(
             "smooth needs the density of x0, not a sampler: give fg.Gaussian(mean, covariance, log_density)"
@@ -179,7 +179,7 @@ def smooth(
     return posterior
 
 
-def _chosen_moves(target: Target, moves: str | None, has_pcn_settings: bool) -> str:
+def _chosen_moves(target: TargetDensity, moves: str | None, has_pcn_settings: bool) -> str:
     """A likelihood of the user's own need not be smooth, so it gets Hamiltonian moves only on request."""
     if moves is None:
         is_smooth = all(
@@ -195,7 +195,7 @@ def _chosen_moves(target: Target, moves: str | None, has_pcn_settings: bool) -> 
     return moves
 
 
-def _record(target: Target, settings: ChainSettings, starts: np.ndarray) -> None:
+def _record(target: TargetDensity, settings: ChainSettings, starts: np.ndarray) -> None:
     priors = target.priors
     target.problem.record(
         moves=settings.moves,
@@ -217,12 +217,16 @@ class _SamplerRun:
 
     description = "sampler"
 
-    def __init__(self, target: Target, settings: ChainSettings, starts: np.ndarray, stored: bool) -> None:
+    def __init__(
+        self, target: TargetDensity, settings: ChainSettings, starts: np.ndarray, stored: bool
+    ) -> None:
         problem = target.problem
         self.ranks = problem.ranks
         self.total = settings.iterations
         self.done = 0
         self._starts = starts
+        self._thin = settings.thin
+        self._last_time = len(problem.times) - 1
         numbers = range(self.ranks.members.rank, len(starts), self.ranks.members.size)
         summaries = sum(len(field.summaries.names) for field in target.fields)
         memory_estimates.check_chains(
@@ -252,23 +256,28 @@ class _SamplerRun:
     def record(self) -> dict[str, Any]:
         return {"iteration": self.done}
 
-    def _on_this_rank(self, name: str) -> str:
-        return f"{name}-rank-{self.ranks.space.comm.rank}"
+    def _part_name(self, number: int) -> str:
+        return f"chain-{number}-rank-{self.ranks.space.comm.rank}"
 
     def parts(self) -> Iterator[tuple[str, Arrays]]:
-        return ((self._on_this_rank(name), arrays) for name, arrays in self.sampler.parts())
+        return ((self._part_name(chain.number), chain.arrays()) for chain in self.sampler.chains)
 
     def restore(self, record: dict[str, Any], store: Store) -> None:
         self.done = record["iteration"]
         if self.done > self.total:
             raise ValueError(f"the checkpoint is at iteration {self.done}, beyond iterations = {self.total}")
         with together(self.ranks.world):
-            stored = {name: store.read(self._on_this_rank(name)) for name in self.sampler.part_names()}
+            stored = {
+                chain.number: in_present_format(
+                    store.read(self._part_name(chain.number)), self._thin, self._last_time
+                )
+                for chain in self.sampler.chains
+            }
         self.sampler.restore(stored)
 
 
 @dataclass(frozen=True)
-class _Draws:
+class _ChainReport:
     """What every member learns of one chain."""
 
     number: int
@@ -280,7 +289,7 @@ class _Draws:
     field_summaries: list[np.ndarray]
 
     @classmethod
-    def of(cls, chain: Chain | HamiltonianChain) -> "_Draws":
+    def of(cls, chain: Chain | HamiltonianChain) -> "_ChainReport":
         trace = chain.trace
         return cls(
             chain.number,
@@ -289,18 +298,18 @@ class _Draws:
             chain.acceptance(),
             chain.betas(),
             trace.statistics,
-            [field.summaries for field in trace.fields],
+            trace.field_summaries,
         )
 
 
 def _fields(
-    target: Target, own: Sequence[Chain | HamiltonianChain], draws: Sequence[_Draws]
+    target: TargetDensity, own: Sequence[Chain | HamiltonianChain], draws: Sequence[_ChainReport]
 ) -> dict[str, FieldEstimate]:
     estimates = {}
     for j, field in enumerate(target.fields):
         moments = Moments(field.space, 1)
         for chain in own:
-            moments.merge(chain.trace.fields[j].moments)
+            moments.merge(chain.trace.field_moments[j])
         (mean,), (variance,) = moments.pooled(target.problem.ranks.members)
         summaries = np.array([chain.field_summaries[j] for chain in draws])
         estimates[field.name] = FieldEstimate(
@@ -311,7 +320,7 @@ def _fields(
     return estimates
 
 
-def _posterior(target: Target, own: Sequence[Chain | HamiltonianChain]) -> Posterior:
+def _posterior(target: TargetDensity, own: Sequence[Chain | HamiltonianChain]) -> Posterior:
     problem = target.problem
     members = problem.ranks.members
     moments = problem.moments()
@@ -322,8 +331,11 @@ def _posterior(target: Target, own: Sequence[Chain | HamiltonianChain]) -> Poste
             functions = [problem.space.function(state, "sample") for state in states]
             paths.append(split_path(problem.times, problem.extra_times, functions))
     traces = {chain.number: chain.trace for chain in own}
-    observed, extra = problem.estimates(*moments.pooled(members), kept_paths(problem, traces))
-    shares = pkl5.Intracomm(members).allgather([_Draws.of(chain) for chain in own])  # it has no limit of 2 GB
+    mean, variance = moments.pooled(members)
+    observed, extra = problem.estimates(mean, variance, kept_paths(problem, traces))
+    shares = pkl5.Intracomm(members).allgather(
+        [_ChainReport.of(chain) for chain in own]
+    )  # it has no limit of 2 GB
     draws = sorted((chain for share in shares for chain in share), key=lambda chain: chain.number)
     history = np.array([chain.history for chain in draws])
     return Posterior(
@@ -343,7 +355,7 @@ def _posterior(target: Target, own: Sequence[Chain | HamiltonianChain]) -> Poste
             name: np.array([chain.statistics[name] for chain in draws]) for name in draws[0].statistics
         },
         fields=_fields(target, own, draws),
-        path_rhat=moments.largest_rhat([chain.trace.moments for chain in own], members)
+        path_rhat=largest_rhat(list(traces.values()), variance, members, problem.space.comm)
         if len(draws) > 1
         else None,
         _ensemble=problem.ranks.ensemble,

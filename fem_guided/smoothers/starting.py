@@ -11,10 +11,10 @@ from ..runs import weights
 from ..runs.ranks import BlowUp
 from ..runtime.random import Stream
 from .moves.parameters import update_parameters
-from .random_walks import OneAtATime
+from .moves.random_walks import OneAtATime
 from .settings import ChainSettings
 from .smc import PathSmc
-from .target import ONE_LABEL, State, Target
+from .target import ONE_LABEL, ChainState, TargetDensity
 
 NO_START = "every starting path blew up, or met a likelihood of zero or NaN"
 _ATTEMPTS = 50  # at a path from the prior that does not blow up
@@ -24,7 +24,9 @@ _SEARCH_ROUNDS = 50
 _CLEARLY_BETTER = 20.0  # in the log posterior
 
 
-def first_state(target: Target, settings: ChainSettings, values: np.ndarray, stream: Stream) -> State:
+def first_state(
+    target: TargetDensity, settings: ChainSettings, values: np.ndarray, stream: Stream
+) -> ChainState:
     """A path that was drawn under wrong parameters fits them so well that the chain cannot leave them.
 
     So under a guide that learns the drift, the parameters first search with the paper's guide, and the chain
@@ -45,7 +47,7 @@ def first_state(target: Target, settings: ChainSettings, values: np.ndarray, str
     return found.state if found.log_posterior > given.log_posterior + _CLEARLY_BETTER else given.state
 
 
-def _from_prior(target: Target, guide: Guide, values: np.ndarray, stream: Stream) -> State:
+def _from_prior(target: TargetDensity, guide: Guide, values: np.ndarray, stream: Stream) -> ChainState:
     problem = target.problem
     parameters = target.with_fitted_guide(values, guide, stream.child("pilot", 0))
     for attempt in range(_ATTEMPTS):
@@ -59,11 +61,11 @@ def _from_prior(target: Target, guide: Guide, values: np.ndarray, stream: Stream
 
 @dataclass(frozen=True)
 class _Candidate:
-    state: State
+    state: ChainState
     log_posterior: float  # of its parameters, roughly and up to a constant
 
 
-def _from_smc(target: Target, guide: Guide, values: np.ndarray, stream: Stream) -> _Candidate:
+def _from_smc(target: TargetDensity, guide: Guide, values: np.ndarray, stream: Stream) -> _Candidate:
     """A state whose path comes roughly from the posterior given these values."""
     parameters = target.with_fitted_guide(values, guide, stream.child("pilot", 0))
     with parameters.model.in_force():
@@ -77,7 +79,7 @@ def _from_smc(target: Target, guide: Guide, values: np.ndarray, stream: Stream) 
     return _Candidate(state, smc.log_evidence + parameters.log_priors.sum())
 
 
-def _search(target: Target, values: np.ndarray, stream: Stream) -> np.ndarray:
+def _search(target: TargetDensity, values: np.ndarray, stream: Stream) -> np.ndarray:
     """Where random walks in the parameters end, with the noise held at a draw from its prior."""
     generator = stream.child("scout").generator()
     walk = OneAtATime(target.priors)

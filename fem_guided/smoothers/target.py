@@ -16,7 +16,7 @@ from ..runs.problem import Problem
 from ..runtime.parallel import everywhere
 from ..runtime.random import Stream
 from ..runtime.store import Arrays
-from .fields import Fields
+from .fields import UnknownFields
 from .priors import Priors
 
 ONE_LABEL = np.array([0])  # a chain is one particle
@@ -41,7 +41,7 @@ class Parameters:
 
 
 @dataclass(frozen=True)
-class State:
+class ChainState:
     """The paper's `(V, X₀, θ)`, and the path `Γ_θ(X₀, V)`."""
 
     noise: np.ndarray  # of shape (1, step, source)
@@ -55,7 +55,7 @@ class State:
         return float(self.path.log_weights.sum())
 
 
-class Target:
+class TargetDensity:
     """It builds the model and its guide at any parameters, and weighs paths under them.
 
     Where no `field_noise` is given, the fields are at their priors' means.
@@ -64,7 +64,7 @@ class Target:
     def __init__(self, problem: Problem, priors: Priors, guide_memory: float) -> None:
         self.problem = problem
         self.priors = priors
-        self.fields = Fields(priors.fields, problem.stepper.model)
+        self.fields = UnknownFields(priors.fields, problem.stepper.model)
         self.guide_memory = guide_memory
         self._users_model = ModelAt(problem.stepper, problem.start, problem.intervals)
 
@@ -74,10 +74,10 @@ class Target:
         problem = self.problem
         return [FieldGradient(own.function, own.space, problem.stepper, problem.start) for own in self.fields]
 
-    def evaluate(self, noise: np.ndarray, x0_noise: np.ndarray, parameters: Parameters) -> State:
+    def evaluate(self, noise: np.ndarray, x0_noise: np.ndarray, parameters: Parameters) -> ChainState:
         with parameters.model.in_force():
             path = parameters.proposal.run(parameters.base_states(1), x0_noise, noise, record="extra")
-        return State(noise, x0_noise, parameters, path)
+        return ChainState(noise, x0_noise, parameters, path)
 
     def _given(self, field_noise: np.ndarray | None) -> np.ndarray:
         return np.zeros(self.fields.size) if field_noise is None else field_noise

@@ -1,49 +1,59 @@
-"""What is kept of the states that a chain visits."""
+"""What is kept of the states that chains visit.
 
-from collections.abc import Sequence
+Beside moments, a posterior keeps some draws: paths for its quantiles, and last states for a forecast.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from mpi4py import MPI
 
+from ..runs import samples
 from ..runs.moments import Moments
-from ..runs.samples import Reservoir
-from ..runtime.store import Arrays, prefixed, section
-from .fields import Field
+from ..runs.problem import Keep, Problem
+from ..runs.samples import FieldDraws, LastState, Reservoir, Sample
+from ..runtime.parallel import total
+from ..runtime.state import Stateful
+from ..runtime.store import Arrays
 from .settings import ChainSettings
-from .target import Target
+from .target import TargetDensity
+
+_MOST_PATHS = 1000  # for keep="auto"
+_MOST_LAST_STATES = 400  # a forecast builds the operators again for each
+_SHARE_OF_LAST_STATES = 0.25  # of the budget, and beside it
+_ROUNDING = 1e-20  # of a variance, against the largest
 
 
-class FieldTrace:
-    """A field's summaries at each iteration, and its moments after burn-in."""
+class Trace(Stateful):
+    """The record of one chain.
 
-    def __init__(self, field: Field, iterations: int) -> None:
-        self.field = field
-        self.summaries = np.zeros((iterations, len(field.summaries.names)))
-        self.moments = Moments(field.space, 1)
+    `history`, `log_weights`, `field_summaries` and `statistics` have a row for each iteration. The last are
+    further numbers, by their names in ArviZ. The moments and the draws are of the iterations after burn-in.
+    """
 
-    def add(self, iteration: int, values: np.ndarray, is_burnt_in: bool) -> None:
-        self.summaries[iteration] = self.field.summaries(values)
-        if is_burnt_in:
-            self.moments.add(values[None, :, None], np.ones(1))
+    stored = {
+        "chain.paths": "paths",
+        "moments": "moments",
+        "field.*": "field_moments",
+        "kept": "kept_paths",
+        "last": "last_states",
+    }
 
-    def arrays(self, length: int) -> Arrays:
-        return {"summaries": self.summaries[:length], **self.moments.arrays()}
-
-    def restore(self, arrays: Arrays) -> None:
-        self.summaries[: len(arrays["summaries"])] = arrays["summaries"]
-        self.moments.restore(arrays)
-
-
-class Trace:
-    """`statistics` are further numbers of each iteration, by their names in ArviZ."""
-
-    def __init__(self, target: Target, settings: ChainSettings, statistics: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, target: TargetDensity, settings: ChainSettings, statistics: tuple[str, ...] = ()
+    ) -> None:
         self.settings = settings
         self.length = 0
         self.history = np.zeros((settings.iterations, len(target.priors.names)))
         self.log_weights = np.zeros(settings.iterations)
         self.statistics = {name: np.zeros(settings.iterations) for name in statistics}
         self.moments = target.problem.moments()
-        self.fields = [FieldTrace(field, settings.iterations) for field in target.fields]
+        self._fields = target.fields
+        self.field_summaries = [
+            np.zeros((settings.iterations, len(own.summaries.names))) for own in target.fields
+        ]
+        self.field_moments = [Moments(field.space, 1) for field in target.fields]
         self.paths: list[np.ndarray] = []
         self.kept_paths = Reservoir(settings.kept_paths)
         self.last_states = Reservoir(settings.kept_last_states)  # each followed by the fields' coefficients
@@ -66,8 +76,10 @@ class Trace:
         self.log_weights[self.length] = log_weight
         for name, value in statistics.items():
             self.statistics[name][self.length] = value
-        for trace, coefficients in zip(self.fields, fields, strict=True):
-            trace.add(self.length, coefficients, self.is_burnt_in)
+        for j, (field, coefficients) in enumerate(zip(self._fields, fields, strict=True)):
+            self.field_summaries[j][self.length] = field.summaries(coefficients)
+            if self.is_burnt_in:
+                self.field_moments[j].add(coefficients[None, :, None], np.ones(1))
         if self.is_burnt_in:
             assert states is not None
             self.moments.add(states[..., None], np.ones(1))
@@ -81,30 +93,93 @@ class Trace:
         if self.last_states.wants(number):
             self.last_states.add(number, np.concatenate([states[self._last_time], *fields]))
 
+    def _by_iteration(self) -> Arrays:
+        """The arrays of which a checkpoint holds only the rows that are filled, by their keys."""
+        return {
+            "chain.history": self.history,
+            "chain.log_weights": self.log_weights,
+            **{f"field.{j}.summaries": rows for j, rows in enumerate(self.field_summaries)},
+            **{f"statistics.{name}": rows for name, rows in self.statistics.items()},
+        }
+
     def arrays(self) -> Arrays:
-        done = slice(self.length)
-        own = {"history": self.history[done], "log_weights": self.log_weights[done], "paths": self.paths}
-        statistics = {name: values[done] for name, values in self.statistics.items()}
-        arrays = prefixed("chain", own) | prefixed("moments", self.moments.arrays())
-        arrays |= prefixed("kept", self.kept_paths.arrays()) | prefixed("last", self.last_states.arrays())
-        for j, trace in enumerate(self.fields):
-            arrays |= prefixed(f"field.{j}", trace.arrays(self.length))
-        return arrays | prefixed("statistics", statistics)
+        return super().arrays() | {key: rows[: self.length] for key, rows in self._by_iteration().items()}
 
     def restore(self, arrays: Arrays) -> None:
-        own = section("chain", arrays)
-        self.length = len(own["history"])
-        self.history[: self.length] = own["history"]
-        self.log_weights[: self.length] = own["log_weights"]
-        self.paths = list(own["paths"])
-        self.moments.restore(section("moments", arrays))
-        if "kept.numbers" in arrays:
-            self.kept_paths.restore(section("kept", arrays))
-            self.last_states.restore(section("last", arrays))
-        elif self.settings.thin and not self.fields:  # before version 3, these are the only draws
-            for j, states in enumerate(self.paths):
-                self._keep(j * self.settings.thin, states, ())
-        for j, trace in enumerate(self.fields):
-            trace.restore(section(f"field.{j}", arrays))
-        for name, values in section("statistics", arrays).items():
-            self.statistics[name][: self.length] = values
+        super().restore(arrays)
+        self.length = len(arrays["chain.history"])
+        for key, rows in self._by_iteration().items():
+            rows[: self.length] = arrays[key]
+
+
+def largest_rhat(traces: Sequence[Trace], variance: np.ndarray, members: MPI.Comm, mesh: MPI.Comm) -> float:
+    """The largest R̂ of the state over the times, from this member's traces and all the chains' variance.
+
+    It comes from the share of the variance that lies between the chains, averaged over the nodes that vary.
+    """
+    squares = sum((trace.moments.squares for trace in traces), np.zeros(variance.shape))
+    within = total(members, squares) / members.allreduce(sum(trace.moments.weight for trace in traces))
+    varies = variance > _ROUNDING * mesh.allreduce(variance.max(initial=0), op=MPI.MAX)
+    between = np.where(varies, 1 - within / np.where(varies, variance, 1), 0)
+    sums, counts = total(mesh, np.array([between.sum(axis=1), varies.sum(axis=1)]))
+    largest_share = np.max(sums / np.maximum(counts, 1))
+    return float(max(1 - largest_share, _ROUNDING) ** -0.5)
+
+
+def plan_draws(target: TargetDensity, keep: Keep, chains: int, draws: int) -> tuple[int, int]:
+    """How many paths and last states each chain may keep. Neither depends on its number of `draws`, so a
+    chain that is lengthened keeps what a long one would."""
+    problem = target.problem
+    problem.plan_draws(keep, problem.estimates_shape[0], _MOST_PATHS, is_limit=False)
+    paths = math.ceil(problem.kept / chains)
+    own_chains = math.ceil(chains / problem.ranks.members.size)
+    # They are held twice while the result or a checkpoint is made.
+    problem.kept_bytes = 16 * math.prod(problem.estimates_shape) * own_chains * min(paths, draws)
+    dofs = problem.space.V.dim() + sum(field.space.V.dim() for field in target.fields)
+    affordable = int(_SHARE_OF_LAST_STATES * samples.BUDGET / (8 * dofs))
+    last_states = max(
+        min(affordable, _MOST_LAST_STATES), samples.FEWEST, 0 if keep == "auto" else problem.kept
+    )
+    return paths, math.ceil(last_states / chains)
+
+
+def _labels(problem: Problem, numbers: list[tuple[int, int]]) -> np.ndarray:
+    """The places of draws, given as (chain, draw), in a flattened array of the parameters."""
+    draws = problem.settings["iterations"] - problem.settings["burn_in"]
+    return np.array([chain * draws + draw for chain, draw in numbers], dtype=int)
+
+
+def kept_paths(problem: Problem, traces: Mapping[int, Trace]) -> list[Sample | None]:
+    """The draws at the observation times and then at the extra times, from this member's traces by chain."""
+    times, size = problem.estimates_shape
+    paths = {(c, j): path for c, trace in traces.items() for j, path in trace.kept_paths.draws().items()}
+    if not problem.ranks.members.allreduce(len(paths)):
+        return [None] * times
+    states = np.stack(list(paths.values()), axis=1) if paths else np.empty((times, 0, size))
+    labels = _labels(problem, list(paths))
+    weights = np.ones(len(labels))
+    return [Sample(own, weights, labels) for own in states]
+
+
+def last_state(target: TargetDensity, traces: Mapping[int, Trace]) -> LastState | None:
+    """The draws that a forecast starts from, or None if they would come from a checkpoint that has none."""
+    problem = target.problem
+    draws = {(c, j): draw for c, trace in traces.items() for j, draw in trace.last_states.draws().items()}
+    if not problem.ranks.members.allreduce(len(draws)):
+        return None
+    sizes = [problem.space.size, *(field.space.size for field in target.fields)]
+    joint = np.array(list(draws.values())).reshape(len(draws), sum(sizes))
+    states, *fields = np.split(joint, np.cumsum(sizes[:-1], dtype=int), axis=1)
+    burn_in = problem.settings["burn_in"]
+    scalars = {
+        name: np.array([traces[chain].history[burn_in + draw, k] for chain, draw in draws])
+        for k, name in enumerate(target.priors.names)
+    }
+    return LastState(
+        Sample(states, np.ones(len(draws)), _labels(problem, list(draws))),
+        scalars,
+        {
+            own.name: FieldDraws(own.space.V, values)
+            for own, values in zip(target.fields, fields, strict=True)
+        },
+    )

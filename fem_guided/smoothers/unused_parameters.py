@@ -12,11 +12,11 @@ from ..guides.base import Unguided
 from ..guides.proposal import Proposal
 from ..runtime.parallel import everywhere
 from ..runtime.random import Stream
-from .fields import Field
-from .target import ONE_LABEL, Target
+from .fields import UnknownField
+from .target import ONE_LABEL, TargetDensity
 
 
-def warn_of_unused_parameters(target: Target, first_values: np.ndarray) -> None:
+def warn_of_unused_parameters(target: TargetDensity, first_values: np.ndarray) -> None:
     """`first_values` are those at which a chain starts."""
     if not target.priors.names and not target.fields:
         return
@@ -34,7 +34,7 @@ def warn_of_unused_parameters(target: Target, first_values: np.ndarray) -> None:
 class _Trials:
     """Unguided paths from one noise, at any values of the parameters."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: TargetDensity) -> None:
         self._target = target
         problem = target.problem
         stream = Stream("unused parameters")
@@ -59,7 +59,7 @@ class _Trials:
             compared = True
         return compared
 
-    def is_unused_field(self, field: Field, first_values: np.ndarray) -> bool:
+    def is_unused_field(self, field: UnknownField, first_values: np.ndarray) -> bool:
         at_its_mean = self._field_noise.copy()
         at_its_mean[field.rows] = 0
         for values in (first_values, *self._target.priors.ranges.T):

@@ -40,7 +40,7 @@ class Start:
             self.log_density = x0.log_density
 
     def _transition(self, root: Root) -> StagedTransition:
-        """It keeps the mean, and holds the noise to the Dirichlet conditions and the constraints."""
+        """The step to `X₀`. It keeps the mean, and holds the noise to the boundary and the constraints."""
         operators = self._stepper.operators
         identity = self.space.fast(Scale(self.space.size))
         solve = identity if operators.boundary is None else Diagonal(operators.boundary.free)
@@ -93,7 +93,7 @@ class Start:
 
 
 def _constants_in_conditions(stepper: Stepper) -> set[Any]:
-    """Those in the Dirichlet conditions and in the constraints, which `X₀` must meet."""
+    """The Constants and Functions in the Dirichlet conditions and the constraints, which `X₀` must meet."""
     assembler = stepper.assembler
     constraints = stepper.operators.constraints
     if constraints is None:

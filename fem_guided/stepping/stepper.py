@@ -128,7 +128,7 @@ class Stepper:
                 self.operators.boundary.values(time)
 
     def free_step(self, time: float, dt: float, amplitudes: Amplitudes) -> Step:
-        """As a guide sees it."""
+        """The step from this time without any guide, with the `G` that a guide assumes."""
         return Step(time, self.operators.transition(dt), amplitude=self.assumed_amplitude(time, amplitudes))
 
     def assumed_amplitude(self, time: float, amplitudes: Amplitudes) -> np.ndarray | None:

@@ -13,9 +13,9 @@ from fem_guided.gradients.weight import PathNoise, PathWeight
 from fem_guided.guides.proposal import GUIDE_MEMORY
 from fem_guided.runs.problem import Problem
 from fem_guided.runtime.optional import arviz
-from fem_guided.smoothers.hamiltonian.density import Density, Position
+from fem_guided.smoothers.hamiltonian.density import ChainPosition, Density
 from fem_guided.smoothers.priors import Priors
-from fem_guided.smoothers.target import Target
+from fem_guided.smoothers.target import TargetDensity
 from fem_guided.stepping.stepper import Stepper
 
 pytestmark = pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")
@@ -87,7 +87,7 @@ def species(cells=5):
 def assert_second_order(model, data, x0, priors):
     """In the source of each field, and in each scalar."""
     problem = Problem("trial", model, data, x0, dt=0.1, t0=0.0, seed=1, ensemble=None)
-    target = Target(problem, Priors(priors, model.parameters), GUIDE_MEMORY)
+    target = TargetDensity(problem, Priors(priors, model.parameters), GUIDE_MEMORY)
     values = target.priors.starts(None, 1)[0]
     proposal = target.with_fitted_guide(values, fg.guides.OrnsteinUhlenbeck(), problem.stream).proposal
     density, path_weight = Density(target), PathWeight(proposal)
@@ -97,14 +97,14 @@ def assert_second_order(model, data, x0, priors):
     sources, free = target.fields.draw(stream), density.coordinates.free(values)
 
     def at(*changes):
-        positions = [Position(PathNoise(steps, x0_noise, sources + a), free + b) for a, b in changes]
+        positions = [ChainPosition(PathNoise(steps, x0_noise, sources + a), free + b) for a, b in changes]
         return density.at(path_weight, positions)
 
     directions = [(0 * sources, unit) for unit in np.eye(len(free))]
     for field in target.fields:
         directions.append((0 * sources, 0 * free))
         directions[-1][0][field.rows] = field.draw(problem.stream.child("direction"))
-    point, _ = at((0, 0), (sources, 0))  # the second leaves the Functions at other values
+    point, _ = at((0, 0), (sources, 0))  # the second must not disturb the first
     for a, b in directions:
         slope = problem.space.comm.allreduce(point.gradient.noise.fields @ a) + point.gradient.free @ b
         far, near = at((2e-3 * a, 2e-3 * b), (1e-3 * a, 1e-3 * b))

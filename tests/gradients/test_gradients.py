@@ -12,9 +12,9 @@ from fem_guided.gradients import weight
 from fem_guided.gradients.weight import PathInputs, PathNoise, PathWeight
 from fem_guided.guides.proposal import GUIDE_MEMORY
 from fem_guided.runs.problem import Problem
-from fem_guided.smoothers.hamiltonian.density import Density, Position
+from fem_guided.smoothers.hamiltonian.density import ChainPosition, Density
 from fem_guided.smoothers.priors import Priors
-from fem_guided.smoothers.target import Target
+from fem_guided.smoothers.target import TargetDensity
 
 
 def everywhere(cells=5):
@@ -63,12 +63,12 @@ class Trial:
         laws = [
             stats.uniform(0, 3 * value) if j % 2 else stats.expon(0, value) for j, value in enumerate(values)
         ]
-        self.target = Target(
+        self.target = TargetDensity(
             problem, Priors(dict(zip(model.parameters, laws, strict=True)), model.parameters), GUIDE_MEMORY
         )
         self.proposal = self.guided_at(values)
         self.density, self.weight = Density(self.target), PathWeight(self.proposal)
-        self.position = Position(self.noise("start"), self.density.coordinates.free(1.05 * values))
+        self.position = ChainPosition(self.noise("start"), self.density.coordinates.free(1.05 * values))
 
     def guided_at(self, values):
         return self.target.with_fitted_guide(values, fg.guides.Linearised(), self.problem.stream).proposal
@@ -82,7 +82,7 @@ class Trial:
         """Along this direction."""
         start = self.position
         moved = [
-            Position(
+            ChainPosition(
                 PathNoise(start.noise.steps + h * noise.steps, start.noise.x0 + h * noise.x0),
                 start.free + h * free,
             )
@@ -110,9 +110,7 @@ class Trial:
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_gradient_is_right_in_the_noise_in_x0_and_in_each_parameter(case):
-    model, data, x0 = CASES[case]()
-    with Problem("", model, data, x0, dt=1, t0=0, seed=1, ensemble=None).stepper.assembler.restoring():
-        Trial(model, data, x0).check()
+    Trial(*CASES[case]()).check()
 
 
 @pytest.mark.ranks(2)

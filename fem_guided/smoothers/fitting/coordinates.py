@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
 
+from ..coordinates import FreeCoordinates
 from ..priors import ordinary_range
 
 _INSIDE = 0.02  # of a prior's width: how far from a bound the search starts at least
@@ -13,8 +13,7 @@ _INSIDE = 0.02  # of a prior's width: how far from a bound the search starts at 
 
 @dataclass(frozen=True)
 class Axis:
-    """One parameter: by the logit between two bounds, by the logarithm beside one, and otherwise by an
-    inverse sinh, which is linear within `scale` of `centre` and logarithmic beyond."""
+    """One parameter's bounds, its ordinary size `scale` around a `centre`, and its prior if it has one."""
 
     lower: float = -np.inf
     upper: float = np.inf
@@ -37,53 +36,33 @@ class Axis:
             return value
         return self.lower + _INSIDE * self.scale if value <= self.lower else self.upper - _INSIDE * self.scale
 
-    def free(self, value: float) -> float:
-        if np.isfinite(self.lower) and np.isfinite(self.upper):
-            return logit((value - self.lower) / (self.upper - self.lower))
-        if np.isfinite(self.lower):
-            return np.log(value - self.lower)
-        if np.isfinite(self.upper):
-            return -np.log(self.upper - value)
-        return np.arcsinh((value - self.centre) / self.scale)
-
-    def value(self, free: float) -> float:
-        if np.isfinite(self.lower) and np.isfinite(self.upper):
-            return self.lower + (self.upper - self.lower) * expit(free)
-        if np.isfinite(self.lower):
-            return self.lower + np.exp(free)
-        if np.isfinite(self.upper):
-            return self.upper - np.exp(-free)
-        return self.centre + self.scale * np.sinh(free)
-
-    def slope(self, free: float) -> float:
-        """Of the value by the coordinate."""
-        if np.isfinite(self.lower) and np.isfinite(self.upper):
-            return (self.upper - self.lower) * expit(free) * expit(-free)
-        if np.isfinite(self.lower):
-            return np.exp(free)
-        if np.isfinite(self.upper):
-            return np.exp(-free)
-        return self.scale * np.cosh(free)
-
     def nearest_bound(self, value: float) -> float:
-        """It is infinite if there is none."""
+        """The bound that is nearer to the value. It is infinite if there is none."""
         return self.lower if value - self.lower <= self.upper - value else self.upper
 
 
-class Coordinates:
-    """`free` coordinates and `values` are arrays with an entry for each axis."""
+class Coordinates(FreeCoordinates):
+    """The free coordinates of these axes. One without bounds goes through an inverse sinh, which is linear
+    within its `scale` of its `centre` and logarithmic beyond."""
 
     def __init__(self, axes: list[Axis]) -> None:
+        super().__init__(np.array([axis.lower for axis in axes]), np.array([axis.upper for axis in axes]))
         self.axes = axes
+        self._centres = np.array([axis.centre for axis in axes])
+        self._scales = np.array([axis.scale for axis in axes])
 
+    @np.errstate(all="ignore")
     def free(self, values: np.ndarray) -> np.ndarray:
-        return np.array([axis.free(value) for axis, value in zip(self.axes, values, strict=True)])
+        stretched = np.arcsinh((values - self._centres) / self._scales)
+        return np.where(self.is_unbounded, stretched, super().free(values))
 
+    @np.errstate(all="ignore")
     def values(self, free: np.ndarray) -> np.ndarray:
-        return np.array([axis.value(own) for axis, own in zip(self.axes, free, strict=True)])
+        return np.where(self.is_unbounded, self._centres + self._scales * np.sinh(free), super().values(free))
 
+    @np.errstate(all="ignore")
     def slopes(self, free: np.ndarray) -> np.ndarray:
-        return np.array([axis.slope(own) for axis, own in zip(self.axes, free, strict=True)])
+        return np.where(self.is_unbounded, self._scales * np.cosh(free), super().slopes(free))
 
     def log_prior(self, values: np.ndarray) -> float:
         """The density of the values, not that of the coordinates: the peak does not depend on these."""

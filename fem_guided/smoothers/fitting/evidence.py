@@ -1,4 +1,4 @@
-"""The log evidence as a function of the parameters."""
+"""The log evidence as a function of the parameters, and the objective that `fit` maximises."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,9 +18,9 @@ from ...runs.ranks import InferenceWarning
 from ...runtime.parallel import together
 from ...stepping.start import Start
 from ...stepping.stepper import Stepper
-from ..collapse import evidence_trouble
 from ..exact_evidence import exact_log_evidence, is_linear_gaussian, most_columns
-from ..smc import PathSmc, pieces_of
+from ..smc import PathSmc, evidence_trouble, pieces_of
+from .coordinates import Coordinates
 
 _FEW_PARTICLES = 32  # for a search, unless a third of all is more
 _NEAREST = 7  # evaluations, by which the weights at a point are judged
@@ -137,8 +137,10 @@ class Evidence:
         return log_evidence if np.isfinite(log_evidence) else -np.inf
 
     def __call__(self, points: Sequence[np.ndarray], rough: bool = False) -> np.ndarray:
-        """−∞ where the model refuses the values or blows up. `rough` ones have few particles, and always the
-        same random numbers. Others have new ones."""
+        """The log evidence at each point. It is −∞ where the model refuses the values or blows up.
+
+        `rough` evaluations have few particles and always the same random numbers. Others have new ones.
+        """
         ranks = self.problem.ranks
         members = ranks.members
         draws = [0 if rough else self.evaluations + 1 + j for j in range(len(points))]
@@ -150,3 +152,19 @@ class Evidence:
             for j in range(members.rank, len(points), members.size):
                 found[j] = self._or_zero(points[j], draws[j], MPI.COMM_SELF)
         return ranks.world.bcast(np.sum(members.allgather(found), axis=0))
+
+
+class Objective:
+    """The log evidence and the log prior, as a function of the coordinates."""
+
+    def __init__(self, evidence: Evidence, coordinates: Coordinates) -> None:
+        self._evidence = evidence
+        self._coordinates = coordinates
+        self.is_noisy = evidence.guide is not None
+
+    def __call__(self, points: Sequence[np.ndarray] | np.ndarray, rough: bool = False) -> np.ndarray:
+        values = [self._coordinates.values(free) for free in points]
+        return self._evidence(values, rough) + [self._coordinates.log_prior(own) for own in values]
+
+    def centre_on(self, free: np.ndarray, afresh: bool) -> None:
+        self._evidence.centre_on(self._coordinates.values(free), afresh)

@@ -17,8 +17,7 @@ from ..priors import Priors
 from ..smc import pieces_of
 from .coordinates import Axis, Coordinates
 from .estimate import Estimate
-from .evidence import Evidence
-from .objective import Objective
+from .evidence import Evidence, Objective
 from .peak import Peak, exact_peak, noisy_peak, search
 
 _FAR_WORSE = 100.0  # in the log evidence
@@ -189,7 +188,7 @@ def _at_bounds(objective: Objective, coordinates: Coordinates, peak: Peak) -> np
     found = np.zeros(len(is_wide), dtype=bool)
     for j in np.flatnonzero(is_wide):
         axis = coordinates.axes[j]
-        bound = axis.nearest_bound(axis.value(peak.free[j]))
+        bound = axis.nearest_bound(coordinates.values(peak.free)[j])
         if np.isfinite(bound):
             outward = np.eye(len(found))[j] * (-1 if bound == axis.lower else 1)
             nearer, *further = objective(peak.free + np.outer([4, -3, -6, -12], outward))

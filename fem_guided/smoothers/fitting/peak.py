@@ -12,7 +12,7 @@ from itertools import combinations
 import numpy as np
 from scipy import optimize
 
-from .objective import Objective
+from .evidence import Objective
 
 _REACH = 16.0  # of the search, in each coordinate
 _STEEP = 20.0  # a fall below the first value beyond which the search sees its logarithm
@@ -127,13 +127,13 @@ def _stencil(size: int) -> np.ndarray:
     return np.vstack([half, np.negative(half)])
 
 
-def _split(curvature: np.ndarray, doubts: Sequence[np.ndarray] = ()) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance and the flat directions. `doubts` are draws of the curvature from its error."""
+def _split(curvature: np.ndarray, redraws: Sequence[np.ndarray] = ()) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance and the flat directions. `redraws` are draws of the curvature from its error."""
     curvatures, axes = np.linalg.eigh(curvature)
     least = np.maximum(_FLAT, _RIDGE * np.prod(abs(curvature.diagonal())[:, None] ** axes**2, axis=0))
-    if len(doubts):
+    if len(redraws):
         least = np.maximum(
-            least, 2 * np.std([(axes * (doubt @ axes)).sum(axis=0) for doubt in doubts], axis=0)
+            least, 2 * np.std([(axes * (redraw @ axes)).sum(axis=0) for redraw in redraws], axis=0)
         )
     seen = curvatures > least
     return (axes[:, seen] / curvatures[seen]) @ axes[:, seen].T, axes[:, ~seen]
@@ -209,15 +209,17 @@ def noisy_peak(objective: Objective, centre: np.ndarray, generator: np.random.Ge
         if near.sum() < features.shape[1] + 2 or np.linalg.matrix_rank(features) < features.shape[1]:
             frame = frame / 2
             continue
-        quadratic, doubts = _regression(weights[:, None] * features, weights * values[near], frame, generator)
+        quadratic, redraws = _regression(
+            weights[:, None] * features, weights * values[near], frame, generator
+        )
         step = quadratic.step(widest=1.0)
-        errors = np.std([doubt.step(widest=1.0) for doubt in doubts], axis=0)
-        covariance, flat = _split(quadratic.curvature, [doubt.curvature for doubt in doubts])
+        errors = np.std([redraw.step(widest=1.0) for redraw in redraws], axis=0)
+        covariance, flat = _split(quadratic.curvature, [redraw.curvature for redraw in redraws])
         old_frame, frame = frame, _between(frame, quadratic.frame(widest=1.0))
         length = float(np.linalg.norm(np.linalg.solve(old_frame, step)))
         step *= min(1, radius / max(length, 1e-300))
         centre = centre + step
-        tops = [own.value + step @ (own.gradient - own.curvature @ step / 2) for own in (quadratic, *doubts)]
+        tops = [own.value + step @ (own.gradient - own.curvature @ step / 2) for own in (quadratic, *redraws)]
         stretches = np.linalg.svd(np.linalg.solve(old_frame, frame), compute_uv=False)
         is_settled = length < max(radius / 2, 0.2) and abs(np.log(stretches)).max() < np.log(1.8)
         peak = Peak(centre, tops[0], covariance, flat, errors, float(np.std(tops)), noise, bool(is_settled))

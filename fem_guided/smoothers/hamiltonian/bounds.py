@@ -1,15 +1,15 @@
 """The coordinates in which parameters with bounded priors move.
 
 A bound at which the prior is level, as a uniform one is, becomes a wall that trajectories bounce off. Sending
-it to infinity would bend the posterior's ridges and force short steps. Any other bound is sent to infinity:
-by the logit if there are two, and by the logarithm if there is one.
+it to infinity would bend the posterior's ridges and force short steps. Any other bound is sent to infinity
+by `FreeCoordinates`.
 """
 
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
 
+from ..coordinates import FreeCoordinates
 from ..priors import Priors
 
 _INSIDE = 1e-3  # of the parameter's ordinary range: how far from a bound a chain starts at least
@@ -18,8 +18,8 @@ _LEVEL = 5.0  # the most by which the prior's densities at a wall and in its mid
 _MOST_BOUNCES = 100  # in one step
 
 
-class Bounds:
-    """`free` coordinates and `values` are arrays with an entry for each parameter."""
+class Bounds(FreeCoordinates):
+    """The free coordinates of parameters with these priors, and the walls that remain in them."""
 
     def __init__(self, priors: Priors) -> None:
         self._priors = priors
@@ -27,27 +27,21 @@ class Bounds:
         bounds = priors.supports
         self.lower, self.upper = bounds.T
         is_wall = np.array(list(map(_are_walls, laws, bounds, priors.extents)), dtype=bool).reshape(-1, 2)
-        has_lower, has_upper = (np.isfinite(bounds) & ~is_wall).T
-        self._kinds = [has_lower & has_upper, has_lower, has_upper]
-        self._walls = np.where(is_wall.T, self._coordinates(bounds.T), [[-np.inf], [np.inf]])
+        no_bounds = [[-np.inf], [np.inf]]
+        super().__init__(*np.where(is_wall.T, no_bounds, bounds.T))
+        self._walls = np.where(is_wall.T, super().free(bounds.T), no_bounds)
         low, high = self.free(priors.ranges.T)
         self.widths = high - low
         self.middles = (low + high) / 2
         low, high = self.free(priors.extents.T)
         self.prior_widths = high - low  # more than `widths` under a prior that is far wider than the start
 
-    @np.errstate(all="ignore")
-    def _coordinates(self, values: np.ndarray) -> np.ndarray:
-        between = logit((values - self.lower) / (self.upper - self.lower))
-        return np.select(
-            self._kinds, [between, np.log(values - self.lower), -np.log(self.upper - values)], values
-        )
-
     def free(self, values: np.ndarray) -> np.ndarray:
+        """A value that lies on a bound is first moved a little inside."""
         margin = _INSIDE * self._priors.widths
         values = np.where(values <= self.lower, self.lower + margin, values)
         values = np.where(values >= self.upper, self.upper - margin, values)
-        return self._coordinates(values)
+        return super().free(values)
 
     @np.errstate(all="ignore")
     def drift(
@@ -67,17 +61,6 @@ class Bounds:
             normal = root[j]
             momentum = momentum - 2 * (normal @ momentum) / (normal @ normal) * normal
         return np.full(len(free), np.nan), momentum
-
-    @np.errstate(all="ignore")
-    def values(self, free: np.ndarray) -> np.ndarray:
-        between = self.lower + (self.upper - self.lower) * expit(free)
-        return np.select(self._kinds, [between, self.lower + np.exp(free), self.upper - np.exp(-free)], free)
-
-    @np.errstate(all="ignore")
-    def slopes(self, free: np.ndarray) -> np.ndarray:
-        """The derivative of each value by its coordinate."""
-        between = (self.upper - self.lower) * expit(free) * expit(-free)
-        return np.select(self._kinds, [between, np.exp(free), np.exp(-free)], 1.0)
 
     @np.errstate(all="ignore")
     def log_prior(self, free: np.ndarray) -> tuple[float, np.ndarray]:

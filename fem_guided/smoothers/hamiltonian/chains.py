@@ -5,8 +5,7 @@ so the draws do not depend on how the chains are dealt to the members.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,16 +13,17 @@ import numpy as np
 
 from ...gradients.weight import PathInputs, PathNoise
 from ...runs.ranks import BlowUp
+from ...runtime.state import Stateful
 from ...runtime.store import Arrays, prefixed, section
 from ..settings import ChainSettings
 from ..starting import NO_START, first_state
-from ..target import ONE_LABEL, Target
+from ..target import ONE_LABEL, TargetDensity
 from ..trace import Trace
-from .density import Density, Point, Position
-from .groups import Group, Numbers, overlapping
+from .density import ChainPosition, Density, EvaluatedPosition
+from .groups import FittedGuide, Group, Numbers, overlapping
 from .likelihood_move import in_likelihood, step_in_likelihood
-from .trajectory import Gaussian, Trajectory, integrate
-from .tuning import Jumps, Metric, StepSize, window_ends
+from .trajectory import NoiseLaw, Trajectory, integrate
+from .tuning import IntegratorStep, Jumps, Metric, window_ends
 
 STATISTICS = ("diverging", "energy", "energy_error", "acceptance_rate", "step_size", "n_steps")
 _CURVATURE_NUDGE = 1e-3  # of a prior's width
@@ -31,22 +31,30 @@ _STRETCHES = (0.5, 1.5)  # of the duration, so that no trajectory closes on itse
 _SHRINKS = (0.4, 1.2)  # of the step size, so that a chain can enter and leave where the posterior is stiff
 
 
-class HamiltonianChain:
-    point: Point
+class HamiltonianChain(Stateful):
+    """One chain's position, its record, and what it adapts by itself."""
+
+    stored = {
+        "": "trace",
+        "hamiltonian.step_size": ("step_size.present", "step_size.averaged", "step_size.count"),
+        "hamiltonian.jump_sums": "jumps.sums",
+        "hamiltonian.jump_counts": "jumps.counts",
+    }
+    point: EvaluatedPosition
     group: Group
 
-    def __init__(self, target: Target, settings: ChainSettings, number: int) -> None:
+    def __init__(self, target: TargetDensity, settings: ChainSettings, number: int) -> None:
         self.number = number
         self.stream = target.problem.stream.child(number)
         self.trace = Trace(target, settings, STATISTICS)
-        self.step_size = StepSize()
+        self.step_size = IntegratorStep()
         self.jumps = Jumps(len(target.priors.names))
         self._noises = ["path"] if target.problem.start.source is None else ["path", "x0"]
         self._noises += target.fields.names
         self._names = [*self._noises, *target.priors.names]
 
     def acceptance(self) -> dict[str, float]:
-        """Everything moves together."""
+        """All the names have the same rate, since everything moves together."""
         chances = self.trace.statistics["acceptance_rate"][self.trace.settings.burn_in :]
         return dict.fromkeys(self._names, float(chances.mean()))
 
@@ -54,12 +62,20 @@ class HamiltonianChain:
         """The pCN step size that turns the noise as far as one step does."""
         return dict.fromkeys(self._noises, math.sin(self.step_size.averaged))
 
+    def arrays(self) -> Arrays:
+        """`HamiltonianChains.restore` rebuilds the group and the point, since chains share their groups."""
+        noise, free = self.point.position.noise, self.point.position.free
+        own = {"noise": noise.steps, "x0_noise": noise.x0, "field_noise": noise.fields, "free": free}
+        return super().arrays() | prefixed("hamiltonian", own) | self.group.arrays()
+
 
 class HamiltonianChains:
-    """`numbers` are those of this member's chains. Every member calls each method, whether it has any or
-    not."""
+    """The chains of one ensemble member, whose `numbers` are theirs among all the chains.
 
-    def __init__(self, target: Target, settings: ChainSettings, numbers: range) -> None:
+    Every member calls each method, whether it has any chains or not.
+    """
+
+    def __init__(self, target: TargetDensity, settings: ChainSettings, numbers: range) -> None:
         problem = target.problem
         self.target = target
         self.settings = settings
@@ -69,13 +85,13 @@ class HamiltonianChains:
         x0_transition = problem.start.transition
         x0_is_white = x0_transition is None or x0_transition.root.colour is None
         steps_are_white = problem.stepper.operators.root.colour is None
-        self._gaussian = Gaussian(problem.space, steps_are_white, x0_is_white, target.fields)
+        self._noise_law = NoiseLaw(problem.space, steps_are_white, x0_is_white, target.fields)
         self._steps = range(sum(interval.steps for interval in problem.intervals))
         self._window_ends = window_ends(settings.burn_in)
         self._step_sizes = np.zeros(0)  # of all the chains
         self._in_likelihood = in_likelihood(target)
 
-    def _everyones(self, own: list[Any]) -> list[Any]:
+    def _of_all_chains(self, own: list[Any]) -> list[Any]:
         """From an entry for each of this member's chains, one for each of all the chains."""
         numbered = [(chain.number, entry) for chain, entry in zip(self.chains, own, strict=True)]
         pairs = [pair for share in self._members.allgather(numbered) for pair in share]
@@ -90,9 +106,9 @@ class HamiltonianChains:
     def begin(self, starts: np.ndarray) -> None:
         for chain in self.chains:
             self._begin_alone(chain, starts[chain.number])
-        frees = np.array(self._everyones([chain.point.position.free for chain in self.chains]))
+        frees = np.array(self._of_all_chains([chain.point.position.free for chain in self.chains]))
         groups = [numbers for numbers in overlapping(frees[:, None]) if len(numbers) > 1]
-        metrics = self._everyones([chain.group.metric for chain in self.chains])
+        metrics = self._of_all_chains([chain.group.metric for chain in self.chains])
         self._regroup({numbers: metrics[numbers[0]] for numbers in groups}, frees[:, None], 0)
 
     def _begin_alone(self, chain: HamiltonianChain, values: np.ndarray) -> None:
@@ -101,32 +117,33 @@ class HamiltonianChains:
         noise = PathNoise(
             state.noise[0].astype(float), state.x0_noise[0].astype(float), parameters.field_noise
         )
-        chain.group = Group.under(parameters, (chain.number,), Metric(np.zeros((0, 0)), 0.0))
-        self._place(chain, Position(noise, self._density.coordinates.free(parameters.values)))
-        chain.group.metric = Metric.first(self._variances(chain), bool(self._window_ends))
+        fitted = FittedGuide.of(parameters)
+        chain.point = self._point(
+            fitted, ChainPosition(noise, self._density.coordinates.free(parameters.values))
+        )
+        metric = Metric.first(self._variances(fitted, chain.point), bool(self._window_ends))
+        chain.group = Group((chain.number,), fitted, metric)
 
-    def _place(self, chain: HamiltonianChain, position: Position) -> None:
-        """A path that blows up under its group's guide starts again from no noise, where that was fitted."""
-        group = chain.group
-        (point,) = self._density.at(group.weight, [position])
+    def _point(self, fitted: FittedGuide, position: ChainPosition) -> EvaluatedPosition:
+        """If the path blows up under this guide, it starts again without noise where the guide was fitted."""
+        (point,) = self._density.at(fitted.weight, [position])
         if point is None:
             noise = position.noise
-            silence = PathNoise(np.zeros(noise.steps.shape), np.zeros(noise.x0.shape), group.field_noise)
-            free = self._density.coordinates.free(group.fitted_at)
-            (point,) = self._density.at(group.weight, [Position(silence, free)])
+            no_noise = PathNoise(np.zeros(noise.steps.shape), np.zeros(noise.x0.shape), fitted.field_noise)
+            free = self._density.coordinates.free(fitted.values)
+            (point,) = self._density.at(fitted.weight, [ChainPosition(no_noise, free)])
         if point is None:
             raise BlowUp(NO_START)
-        chain.point = point
+        return point
 
-    def _variances(self, chain: HamiltonianChain) -> np.ndarray:
-        """Of each parameter given all else, from the curvature, and no wider than its prior."""
-        point = chain.point
+    def _variances(self, fitted: FittedGuide, point: EvaluatedPosition) -> np.ndarray:
+        """The variance of each parameter given all else, from the curvature. It is at most its prior's."""
         widths = self._density.coordinates.widths
         inwards = np.where(point.position.free < self._density.coordinates.middles, 1, -1)
         curvatures = self._density.coordinates.prior_widths**-2.0
         for j, nudge in enumerate(np.diag(_CURVATURE_NUDGE * widths * inwards)):
             (near,) = self._density.at(
-                chain.group.weight, [replace(point.position, free=point.position.free + nudge)]
+                fitted.weight, [replace(point.position, free=point.position.free + nudge)]
             )
             if near is not None:
                 curvature = abs((near.gradient.free[j] - point.gradient.free[j]) / nudge[j])
@@ -139,7 +156,7 @@ class HamiltonianChains:
         adapting = iteration < self.settings.burn_in
         if iteration <= self.settings.burn_in or not len(self._step_sizes):
             own = [chain.step_size.used(adapting) for chain in self.chains]
-            self._step_sizes = np.array(self._everyones(own))
+            self._step_sizes = np.array(self._of_all_chains(own))
         generator = self.target.problem.stream.child("length", iteration).generator()
         stretch = generator.uniform(*_STRETCHES)
         shrink = generator.uniform(*_SHRINKS)
@@ -147,7 +164,7 @@ class HamiltonianChains:
             sizes = shrink * self._step_sizes
             steps = group.metric.steps(float(np.median(sizes[list(group.numbers)])), stretch)
             trajectories = [self._trajectory(chain, iteration, sizes[chain.number]) for chain in chains]
-            integrate(trajectories, steps, partial(self._density.at, group.weight))
+            integrate(trajectories, steps, partial(self._density.at, group.fitted.weight))
             for chain, trajectory in zip(chains, trajectories, strict=True):
                 self._conclude(chain, trajectory, steps, iteration)
         self.target.problem.ranks.collect_garbage()
@@ -163,7 +180,7 @@ class HamiltonianChains:
         root = chain.group.metric.root
         momentum = stream.generator().standard_normal(len(root))
         return Trajectory(
-            self._gaussian, self._density.coordinates, chain.point, velocity, momentum, root, step_size
+            self._noise_law, self._density.coordinates, chain.point, velocity, momentum, root, step_size
         )
 
     def _conclude(self, chain: HamiltonianChain, trajectory: Trajectory, steps: int, iteration: int) -> None:
@@ -198,18 +215,18 @@ class HamiltonianChains:
             self._density, group, chain.point.position, self._in_likelihood, generator
         )
         if position is not None:
-            chain.point = self._density.at(group.weight, [position])[0] or chain.point
+            chain.point = self._density.at(group.fitted.weight, [position])[0] or chain.point
 
     def _end_window(self, iteration: int) -> None:
         if not self.target.priors.names and not self.target.fields:
             return
-        histories = self._everyones(
+        histories = self._of_all_chains(
             [chain.trace.history[iteration // 2 : iteration] for chain in self.chains]
         )
         frees = self._density.coordinates.free(np.array(histories))
         latest = frees[:, frees.shape[1] // 2 :]
-        jumps = self._everyones([chain.jumps for chain in self.chains])
-        old = self._everyones([chain.group.metric for chain in self.chains])
+        jumps = self._of_all_chains([chain.jumps for chain in self.chains])
+        old = self._of_all_chains([chain.group.metric for chain in self.chains])
         metrics = {
             numbers: old[numbers[0]].adapted(
                 frees[list(numbers)], [jumps[number] for number in numbers], ~self._in_likelihood
@@ -224,22 +241,24 @@ class HamiltonianChains:
     def _regroup(self, metrics: dict[Numbers, Metric], frees: np.ndarray, iteration: int) -> None:
         """Each of these groups fits a guide in the middle of its draws (chain, iteration, parameter), with
         the fields at the mean of its chains. If that fails, the chains stay as they were."""
-        field_noises = np.array(self._everyones([chain.point.position.noise.fields for chain in self.chains]))
-        old_numbers = self._everyones([chain.group.numbers for chain in self.chains])
+        field_noises = np.array(
+            self._of_all_chains([chain.point.position.noise.fields for chain in self.chains])
+        )
+        old_numbers = self._of_all_chains([chain.group.numbers for chain in self.chains])
         stream = self.target.problem.stream.child("pilot", iteration)
         for numbers, metric in metrics.items():
             chains = [chain for chain in self.chains if chain.number in numbers]
             if not chains:
                 continue
             is_unchanged = all(old_numbers[number] == numbers for number in numbers)
-            guide = chains[0].group.guide if is_unchanged else self.settings.guide
+            guide = chains[0].group.fitted.guide if is_unchanged else self.settings.guide
             values = self._density.coordinates.values(np.median(np.concatenate(frees[list(numbers)]), axis=0))
             field_noise = field_noises[list(numbers)].mean(axis=0)
             try:
-                fitted = self.target.with_fitted_guide(values, guide, stream, field_noise)
+                parameters = self.target.with_fitted_guide(values, guide, stream, field_noise)
             except np.linalg.LinAlgError:
                 continue
-            group = Group.under(fitted, numbers, metric)
+            group = Group(numbers, FittedGuide.of(parameters), metric)
             for chain in chains:
                 self._transfer(chain, group)
 
@@ -247,41 +266,20 @@ class HamiltonianChains:
         """The chain keeps its path, which other noise drives under the new guide."""
         position = chain.point.position
         inputs = PathInputs(position.noise, self._density.model(position.free, position.noise.fields))
-        noise = chain.group.weight.translated(inputs, group.weight)
+        noise = chain.group.fitted.weight.translated(inputs, group.fitted.weight)
         chain.group = group
-        self._place(chain, Position(noise, position.free))
+        chain.point = self._point(group.fitted, ChainPosition(noise, position.free))
 
-    def parts(self) -> Iterator[tuple[str, Arrays]]:
-        """For a checkpoint, by name."""
-        for name, chain in zip(self.part_names(), self.chains, strict=True):
-            position = chain.point.position
-            own = {
-                "noise": position.noise.steps,
-                "x0_noise": position.noise.x0,
-                "field_noise": position.noise.fields,
-                "free": position.free,
-                "step_size": np.array(astuple(chain.step_size)),
-                "jump_sums": chain.jumps.sums,
-                "jump_counts": chain.jumps.counts,
-            }
-            yield name, prefixed("hamiltonian", own) | chain.group.arrays() | chain.trace.arrays()
-
-    def part_names(self) -> list[str]:
-        return [f"chain-{chain.number}" for chain in self.chains]
-
-    def restore(self, parts: dict[str, Arrays]) -> None:
+    def restore(self, parts: dict[int, Arrays]) -> None:
+        """`parts` has each chain's arrays, by its number. They are removed as they are used."""
         groups: dict[Numbers, Group] = {}
-        for name, chain in zip(self.part_names(), self.chains, strict=True):
-            arrays = parts.pop(name)
+        for chain in self.chains:
+            arrays = parts.pop(chain.number)
             numbers = Group.numbers_in(arrays)
             if numbers not in groups:
                 groups[numbers] = Group.from_arrays(arrays, self.target, self.settings.guide)
             chain.group = groups[numbers]
             own = section("hamiltonian", arrays)
-            chain.trace.restore(arrays)
-            chain.step_size = StepSize(*own["step_size"].tolist())
-            chain.jumps.sums = own["jump_sums"]
-            chain.jumps.counts = own["jump_counts"]
-            self._place(
-                chain, Position(PathNoise(own["noise"], own["x0_noise"], own["field_noise"]), own["free"])
-            )
+            chain.restore(arrays)
+            noise = PathNoise(own["noise"], own["x0_noise"], own["field_noise"])
+            chain.point = self._point(chain.group.fitted, ChainPosition(noise, own["free"]))

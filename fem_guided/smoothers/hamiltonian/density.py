@@ -8,19 +8,19 @@ import numpy as np
 
 from ...forms.c_code import NotPointwise
 from ...gradients.fields import FieldGradient
-from ...gradients.observed import Observed
-from ...gradients.weight import PathInputs, PathModel, PathNoise, PathWeight, Weighed
+from ...gradients.observed import PathLikelihood
+from ...gradients.weight import PathEvaluation, PathInputs, PathModel, PathNoise, PathWeight
 from ...runtime.parallel import total
 from ...stepping.compiled_terms import is_differentiable
 from ..fields import FieldLaw, joined
-from ..target import Target
+from ..target import TargetDensity
 from .bounds import Bounds
 
 _NUDGE = 1e-7  # of a parameter's size
 _FAR = 10  # widths of the prior
 
 
-def obstacle(target: Target) -> str | None:
+def obstacle(target: TargetDensity) -> str | None:
     """Why this target has no gradients, if it has none."""
     problem = target.problem
     if not all(map(is_differentiable, problem.stepper.terms)):
@@ -35,20 +35,20 @@ def obstacle(target: Target) -> str | None:
 
 
 @dataclass(frozen=True)
-class Position:
+class ChainPosition:
     noise: PathNoise
     free: np.ndarray  # the parameters' coordinates
 
 
 @dataclass(frozen=True)
-class Point:
+class EvaluatedPosition:
     """A position, with the logarithm of the target's density against the Gaussian, and the gradient of
     that."""
 
-    position: Position
+    position: ChainPosition
     log_weight: float
     log_density: float
-    gradient: Position
+    gradient: ChainPosition
     states: np.ndarray  # (time, row), at the observations and then at the extra times
     fields: list[np.ndarray]  # their coefficients
 
@@ -65,11 +65,11 @@ class _Prepared:
 class Density:
     """It evaluates the density and its gradient at positions, under the guide of a `PathWeight`."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: TargetDensity) -> None:
         problem = target.problem
         self.target = target
         self.coordinates = Bounds(target.priors)
-        observed = Observed(problem.data, problem.space.comm)
+        observed = PathLikelihood(problem.data, problem.space.comm)
         self._users_model = PathModel(
             problem.stepper, intervals=problem.intervals, start=problem.start, observed=observed
         )
@@ -84,7 +84,7 @@ class Density:
         with model.in_force():
             return [gradient.refreshed(changed) for gradient in self.target.field_gradients]
 
-    def _prepared(self, position: Position) -> _Prepared:
+    def _prepared(self, position: ChainPosition) -> _Prepared:
         """A nudge of a scalar leaves the fields as they are, even if it stands in their priors."""
         priors = self.target.priors
         model = self.model(position.free, position.noise.fields)
@@ -102,7 +102,7 @@ class Density:
         inputs = PathInputs(position.noise, model, nudged, self._field_gradients(model))
         return _Prepared(inputs, laws, field_slopes)
 
-    def _gradient(self, prepared: _Prepared, weighed: Weighed) -> tuple[PathNoise, np.ndarray]:
+    def _gradient(self, prepared: _Prepared, weighed: PathEvaluation) -> tuple[PathNoise, np.ndarray]:
         """The gradient by the noise and by the scalars, with what passes through the fields' priors."""
         assert weighed.by_noise is not None
         by_parameters = weighed.by_parameters.copy()
@@ -115,7 +115,7 @@ class Density:
                 by_parameters[j] += field.space.comm.allreduce(by_field @ slope)
         return replace(weighed.by_noise, fields=joined(by_sources)), by_parameters
 
-    def at(self, weight: PathWeight, positions: Sequence[Position]) -> list[Point | None]:
+    def at(self, weight: PathWeight, positions: Sequence[ChainPosition]) -> list[EvaluatedPosition | None]:
         """An entry is None where the density is zero, or where the linear part blows up as a path would."""
         priors = [self.coordinates.log_prior(position.free) for position in positions]
         inputs = {}
@@ -123,7 +123,7 @@ class Density:
             if priors[j][0] > -np.inf:
                 inputs[j] = self._usable_inputs(weight, position)
         usable = {j: own for j, own in inputs.items() if own is not None}
-        points: list[Point | None] = [None] * len(positions)
+        points: list[EvaluatedPosition | None] = [None] * len(positions)
         weighings = weight.weigh([own.inputs for own in usable.values()]) if usable else []
         for j, weighed in zip(usable, weighings, strict=True):
             log_prior, by_prior = priors[j]
@@ -131,14 +131,14 @@ class Density:
                 by_noise, by_parameters = self._gradient(usable[j], weighed)
                 by_free = by_prior + by_parameters * self.coordinates.slopes(positions[j].free)
                 log_density = weighed.log_weight + log_prior
-                gradient = Position(by_noise, by_free)
+                gradient = ChainPosition(by_noise, by_free)
                 fields = self.target.fields.of(usable[j].inputs.model)
-                points[j] = Point(
+                points[j] = EvaluatedPosition(
                     positions[j], weighed.log_weight, log_density, gradient, weighed.states, fields
                 )
         return points
 
-    def _usable_inputs(self, weight: PathWeight, position: Position) -> _Prepared | None:
+    def _usable_inputs(self, weight: PathWeight, position: ChainPosition) -> _Prepared | None:
         try:
             prepared = self._prepared(position)
             for model in (prepared.inputs.model, *prepared.inputs.nudged.values()):
@@ -157,7 +157,7 @@ class Density:
             raise
         return prepared
 
-    def _has_far_fields(self, position: Position) -> bool:
+    def _has_far_fields(self, position: ChainPosition) -> bool:
         """Whether a trajectory has thrown some source far beyond its prior."""
         fields = self.target.fields
         noise = position.noise.fields

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from ...gradients.weight import PathWeight
 from ...guides.base import Guide
 from ...runtime.store import Arrays, prefixed, section
-from ..target import Parameters, Target
+from ..target import Parameters, TargetDensity
 from .tuning import Metric
 
 _OVERLAP = 2.0  # the most by which two chains' means differ, in the sum of their standard deviations
@@ -29,53 +29,54 @@ def overlapping(draws: np.ndarray) -> list[Numbers]:
     return [tuple(np.flatnonzero(labels == label).tolist()) for label in range(count)]
 
 
-def path_weight(parameters: Parameters) -> PathWeight:
-    """The weight of paths under these parameters' guide, whose steps may have to be computed again."""
-    with parameters.model.in_force():
-        return PathWeight(parameters.proposal)
+@dataclass(frozen=True)
+class FittedGuide:
+    """A guide that learnt from a pilot at these `values` of the scalars and this `field_noise`, and the
+    weight of paths under it."""
 
-
-@dataclass(eq=False)
-class Group:
-    """Its guide learnt from a pilot with the scalars at `fitted_at`, and the fields' at `field_noise`."""
-
-    numbers: Numbers
     guide: Guide
     weight: PathWeight
-    fitted_at: np.ndarray
+    values: np.ndarray
     field_noise: np.ndarray
-    metric: Metric
 
     @classmethod
-    def under(cls, parameters: Parameters, numbers: Numbers, metric: Metric) -> "Group":
-        proposal = parameters.proposal
+    def of(cls, parameters: Parameters) -> "FittedGuide":
+        with parameters.model.in_force():  # steps that are not stored are computed again
+            weight = PathWeight(parameters.proposal)
         return cls(
-            numbers,
-            proposal.guide,
-            path_weight(parameters),
-            parameters.values,
-            parameters.field_noise,
-            metric,
+            parameters.proposal.guide, weight, parameters.guide_fitted_at, parameters.guide_field_noise
         )
+
+    def solved_at(self, target: TargetDensity, values: np.ndarray, field_noise: np.ndarray) -> "FittedGuide":
+        """The same fit, with the guide solved for other parameters."""
+        return self.of(target.with_guide(values, self.guide, self.values, field_noise, self.field_noise))
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The chains with these `numbers`, and what they share."""
+
+    numbers: Numbers
+    fitted: FittedGuide
+    metric: Metric
 
     def arrays(self) -> Arrays:
         own = {
             "numbers": np.array(self.numbers),
-            "fitted_at": self.fitted_at,
-            "field_noise": self.field_noise,
+            "fitted_at": self.fitted.values,
+            "field_noise": self.fitted.field_noise,
             "root": self.metric.root,
             "duration": np.array(self.metric.duration),
         }
-        return prefixed("group", own) | prefixed("fit", self.guide.pilot_fit.arrays())
+        return prefixed("group", own) | prefixed("fit", self.fitted.guide.pilot_fit.arrays())
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays, target: Target, unfitted: Guide) -> "Group":
+    def from_arrays(cls, arrays: Arrays, target: TargetDensity, unfitted: Guide) -> "Group":
         own = section("group", arrays)
-        values = own["fitted_at"]
-        field_noise = own["field_noise"]
+        values, field_noise = own["fitted_at"], own["field_noise"]
         guide = target.restored_guide(unfitted, section("fit", arrays), values, field_noise)
-        parameters = target.with_guide(values, guide, values, field_noise, field_noise)
-        return cls.under(parameters, cls.numbers_in(arrays), Metric(own["root"], own["duration"].item()))
+        fitted = FittedGuide.of(target.with_guide(values, guide, values, field_noise, field_noise))
+        return cls(cls.numbers_in(arrays), fitted, Metric(own["root"], own["duration"].item()))
 
     @staticmethod
     def numbers_in(arrays: Arrays) -> Numbers:

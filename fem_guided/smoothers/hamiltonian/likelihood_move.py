@@ -11,15 +11,15 @@ import numpy as np
 
 from ...gradients.weight import PathInputs, PathNoise, PathWeight
 from ...guides.proposal import reread
-from ..target import Target
-from .density import Density, Position
-from .groups import Group, path_weight
+from ..target import TargetDensity
+from .density import ChainPosition, Density
+from .groups import Group
 
 _SCALE = 2.4  # of a random walk in one dimension, in standard deviations
 _NUDGE = 1e-6  # of a prior's width
 
 
-def in_likelihood(target: Target) -> np.ndarray:
+def in_likelihood(target: TargetDensity) -> np.ndarray:
     """For each parameter, whether it changes the observations' laws."""
     present = target.priors.present_values
     found = []
@@ -31,8 +31,8 @@ def in_likelihood(target: Target) -> np.ndarray:
 
 
 def step_in_likelihood(
-    density: Density, group: Group, position: Position, moved: np.ndarray, generator: np.random.Generator
-) -> Position | None:
+    density: Density, group: Group, position: ChainPosition, moved: np.ndarray, generator: np.random.Generator
+) -> ChainPosition | None:
     """A Metropolis step in the parameters that `moved` marks, which the others follow as they are
     correlated. It is None if it is rejected."""
     root = group.metric.root
@@ -44,27 +44,27 @@ def step_in_likelihood(
         return None
     try:
         noise, old_log_weight = _under_own_guide(density, group, position)
-        weight, inputs = _own_guide(density, group, Position(noise, free))
+        weight, inputs = _own_guide(density, group, ChainPosition(noise, free))
     except (np.linalg.LinAlgError, OverflowError):
         return None
     (new,) = weight.weigh([inputs], gradient=False)
     log_ratio = new.log_weight + log_prior - old_log_weight - density.coordinates.log_prior(position.free)[0]
     if not math.log1p(-generator.random()) < log_ratio < math.inf:
         return None
-    return Position(weight.translated(inputs, group.weight), free)
+    return ChainPosition(weight.translated(inputs, group.fitted.weight), free)
 
 
-def _own_guide(density: Density, group: Group, position: Position) -> tuple[PathWeight, PathInputs]:
-    """The group's fit, solved for the position's parameters."""
+def _own_guide(density: Density, group: Group, position: ChainPosition) -> tuple[PathWeight, PathInputs]:
+    """The weight under the group's fit, solved for the position's parameters, and the path's inputs."""
     values = density.coordinates.values(position.free)
     fields = position.noise.fields
-    parameters = density.target.with_guide(values, group.guide, group.fitted_at, fields, group.field_noise)
-    return path_weight(parameters), PathInputs(position.noise, density.model(position.free, fields))
+    weight = group.fitted.solved_at(density.target, values, fields).weight
+    return weight, PathInputs(position.noise, density.model(position.free, fields))
 
 
-def _under_own_guide(density: Density, group: Group, position: Position) -> tuple[PathNoise, float]:
-    """The noise that gives the same path under it, and the log weight there."""
+def _under_own_guide(density: Density, group: Group, position: ChainPosition) -> tuple[PathNoise, float]:
+    """The noise that gives the same path under that guide, and the log weight there."""
     weight, inputs = _own_guide(density, group, position)
-    noise = group.weight.translated(inputs, weight)
+    noise = group.fitted.weight.translated(inputs, weight)
     (weighed,) = weight.weigh([PathInputs(noise, inputs.model)], gradient=False)
     return noise, weighed.log_weight

@@ -14,17 +14,17 @@ from ...fem.space import Space
 from ...gradients.weight import PathNoise
 from ...linalg.linear import Linear
 from ...runtime.parallel import total
-from ..fields import Fields
+from ..fields import UnknownFields
 from .bounds import Bounds
-from .density import Point, Position
+from .density import ChainPosition, EvaluatedPosition
 
 _DIVERGENCE = 1000.0  # an error in the energy
 
 
-class Gaussian:
+class NoiseLaw:
     """The law of the noise. Each source is white, or has the mass matrix for its covariance."""
 
-    def __init__(self, space: Space, steps_are_white: bool, x0_is_white: bool, fields: Fields) -> None:
+    def __init__(self, space: Space, steps_are_white: bool, x0_is_white: bool, fields: UnknownFields) -> None:
         self._fields = fields
         self._space = space
         self._white = (steps_are_white, x0_is_white)
@@ -54,13 +54,16 @@ def _combined(a: float, first: PathNoise, b: float, second: PathNoise) -> PathNo
 
 
 class Trajectory:
-    """One chain's. The parameters' `momentum` is standard normal, and `root` turns it into their velocity."""
+    """One chain's trajectory.
+
+    The parameters' `momentum` is standard normal, and `root` turns it into their velocity.
+    """
 
     def __init__(
         self,
-        gaussian: Gaussian,
+        noise_law: NoiseLaw,
         bounds: Bounds,
-        start: Point,
+        start: EvaluatedPosition,
         velocity: PathNoise,
         momentum: np.ndarray,
         root: np.ndarray,
@@ -73,12 +76,12 @@ class Trajectory:
         self.chances: list[float] = []  # of acceptance, had it ended after each step
         self.jumps: list[np.ndarray] = []  # of the parameters' coordinates, after each step
         self.first_energy = (
-            gaussian.energy(start.position.noise)
-            + gaussian.energy(velocity)
+            noise_law.energy(start.position.noise)
+            + noise_law.energy(velocity)
             + momentum @ momentum / 2
             - start.log_density
         )
-        self._gaussian = gaussian
+        self._noise_law = noise_law
         self._bounds = bounds
         self._velocity = velocity
         self._momentum = momentum
@@ -88,8 +91,8 @@ class Trajectory:
     def _half_kick(self) -> None:
         half = self.step_size / 2
         gradient = self.point.gradient
-        force = self._gaussian.covariance_times(gradient.noise)
-        inner = self._gaussian.inner
+        force = self._noise_law.covariance_times(gradient.noise)
+        inner = self._noise_law.inner
         self._kicks += half * inner(gradient.noise, self._velocity) + half**2 / 2 * inner(
             gradient.noise, force
         )
@@ -98,16 +101,16 @@ class Trajectory:
         self._kicks += (momentum @ momentum - self._momentum @ self._momentum) / 2
         self._momentum = momentum
 
-    def next_position(self) -> Position:
+    def next_position(self) -> ChainPosition:
         self._half_kick()
         position = self.point.position
         cosine, sine = math.cos(self.step_size), math.sin(self.step_size)
         noise = _combined(cosine, position.noise, sine, self._velocity)
         self._velocity = _combined(cosine, self._velocity, -sine, position.noise)
         free, self._momentum = self._bounds.drift(position.free, self._momentum, self._root, self.step_size)
-        return Position(noise, free)
+        return ChainPosition(noise, free)
 
-    def arrive(self, point: Point | None) -> None:
+    def arrive(self, point: EvaluatedPosition | None) -> None:
         if point is not None:
             self.point = point
             self._half_kick()
@@ -122,9 +125,11 @@ class Trajectory:
 
 @np.errstate(all="ignore")
 def integrate(
-    trajectories: Sequence[Trajectory], steps: int, density: Callable[[list[Position]], list[Point | None]]
+    trajectories: Sequence[Trajectory],
+    steps: int,
+    density: Callable[[list[ChainPosition]], list[EvaluatedPosition | None]],
 ) -> None:
-    """Side by side, so that they share the guide. One that diverges stops."""
+    """Advance the trajectories side by side, so that they share the guide. One that diverges stops."""
     for _ in range(steps):
         going = [trajectory for trajectory in trajectories if not trajectory.diverged]
         points = density([trajectory.next_position() for trajectory in going])

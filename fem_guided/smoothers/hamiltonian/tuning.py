@@ -31,8 +31,8 @@ def window_ends(burn_in: int) -> list[int]:
 
 
 @dataclass
-class StepSize:
-    """By a Robbins–Monro iteration on its logarithm, whose iterates are averaged."""
+class IntegratorStep:
+    """The integrator's step. A Robbins–Monro iteration adapts its logarithm, and averages the iterates."""
 
     present: float = 0.3
     averaged: float = 0.3
@@ -78,7 +78,7 @@ class Metric:
 
     @classmethod
     def first(cls, variances: np.ndarray, will_adapt: bool) -> "Metric":
-        """Parameters may have far to go."""
+        """The first trajectories are long, since the parameters may have far to go."""
         is_long = will_adapt and len(variances) > 0
         return cls(np.diag(np.sqrt(variances)), _LONG_DURATION if is_long else _QUARTER_TURN)
 
@@ -86,8 +86,8 @@ class Metric:
         return min(max(round(stretch * self.duration / step_size), 1), _MOST_STEPS)
 
     def adapted(self, draws: np.ndarray, jumps: Sequence[Jumps], carried: np.ndarray) -> "Metric":
-        """From recent draws (chain, iteration, parameter), and the same chains' jumps. `carried` marks the
-        parameters that have no other move."""
+        """The metric that recent draws (chain, iteration, parameter) and the same chains' jumps suggest.
+        `carried` marks the parameters that have no other move."""
         size = draws.shape[2]
         if not size:
             return self

@@ -2,17 +2,16 @@
 
 import math
 
-import numpy as np
-
-from ...runtime.store import Arrays
-from ..adaptation import StepSize
-from ..fields import Field
+from ..fields import UnknownField
 from ..settings import ChainSettings
-from ..target import State, Target
+from ..target import ChainState, TargetDensity
 from .base import Iteration, Move, Outcome, metropolis
+from .pcn import FIRST_BETA, adapted_beta
 
 
-def update_field(target: Target, state: State, field: Field, beta: float, iteration: Iteration) -> Outcome:
+def update_field(
+    target: TargetDensity, state: ChainState, field: UnknownField, beta: float, iteration: Iteration
+) -> Outcome:
     """Update the field, given the noise of the path, that of `X₀`, and the other parameters."""
     old = state.parameters
 
@@ -32,31 +31,23 @@ def update_field(target: Target, state: State, field: Field, beta: float, iterat
 
 class FieldMove(Move):
     name = "fields"
+    stored = {"betas": "_betas"}
 
-    def __init__(self, target: Target, settings: ChainSettings) -> None:
+    def __init__(self, target: TargetDensity, settings: ChainSettings) -> None:
         super().__init__(target, settings, reported=target.fields.names)
-        self.step_sizes = [StepSize(None) for _ in target.fields]
+        self._betas = [FIRST_BETA] * len(target.fields)
 
     @classmethod
-    def applies(cls, target: Target, settings: ChainSettings) -> bool:
+    def applies(cls, target: TargetDensity, settings: ChainSettings) -> bool:
         return bool(target.fields)
 
-    def step(self, state: State, iteration: Iteration) -> State:
-        for j, (field, step_size) in enumerate(zip(self.target.fields, self.step_sizes, strict=True)):
-            outcome = update_field(self.target, state, field, step_size.beta, iteration)
+    def step(self, state: ChainState, iteration: Iteration) -> ChainState:
+        for j, field in enumerate(self.target.fields):
+            outcome = update_field(self.target, state, field, self._betas[j], iteration)
             self.count(iteration, outcome, j)
-            if iteration.adapting:
-                step_size.adapt(iteration.number, outcome.chance)
+            self._betas[j] = adapted_beta(self._betas[j], iteration, outcome.chance)
             state = outcome.state
         return state
 
     def betas(self) -> dict[str, float]:
-        return {name: size.beta for name, size in zip(self.reported, self.step_sizes, strict=True)}
-
-    def arrays(self) -> Arrays:
-        return {**super().arrays(), "betas": np.array([size.beta for size in self.step_sizes])}
-
-    def restore(self, arrays: Arrays) -> None:
-        super().restore(arrays)
-        for size, beta in zip(self.step_sizes, arrays["betas"].tolist(), strict=True):
-            size.beta = beta
+        return dict(zip(self.reported, self._betas, strict=True))

@@ -4,15 +4,14 @@ import math
 
 import numpy as np
 
-from ...runtime.store import Arrays, prefixed, section
-from ..random_walks import Walk, make_walk
 from ..settings import ChainSettings
-from ..target import State, Target
+from ..target import ChainState, TargetDensity
 from .base import Iteration, Move, Outcome, metropolis
+from .random_walks import Walk, make_walk
 
 
 def update_parameters(
-    target: Target, state: State, walk: Walk, block: int, generator: np.random.Generator
+    target: TargetDensity, state: ChainState, walk: Walk, block: int, generator: np.random.Generator
 ) -> tuple[Outcome, np.ndarray]:
     """Algorithm 5, step 3: update `θ | X₀, V`. It also returns which parameters the proposal changed."""
     old = state.parameters
@@ -36,16 +35,17 @@ def update_parameters(
 
 class ParameterMove(Move):
     name = "parameters"
+    stored = {"walk": "walk"}
 
-    def __init__(self, target: Target, settings: ChainSettings) -> None:
+    def __init__(self, target: TargetDensity, settings: ChainSettings) -> None:
         super().__init__(target, settings, reported=target.priors.names)
         self.walk = make_walk(target.priors, settings.proposal)
 
     @classmethod
-    def applies(cls, target: Target, settings: ChainSettings) -> bool:
+    def applies(cls, target: TargetDensity, settings: ChainSettings) -> bool:
         return bool(target.priors.names)
 
-    def step(self, state: State, iteration: Iteration) -> State:
+    def step(self, state: ChainState, iteration: Iteration) -> ChainState:
         for block in self.walk.blocks():
             outcome, changed = update_parameters(self.target, state, self.walk, block, iteration.generator)
             self.count(iteration, outcome, changed)
@@ -53,10 +53,3 @@ class ParameterMove(Move):
                 self.walk.adapt(block, iteration.number, outcome.chance, iteration.history)
             state = outcome.state
         return state
-
-    def arrays(self) -> Arrays:
-        return super().arrays() | prefixed("walk", self.walk.arrays())
-
-    def restore(self, arrays: Arrays) -> None:
-        super().restore(arrays)
-        self.walk.restore(section("walk", arrays))

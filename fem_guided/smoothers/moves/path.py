@@ -6,7 +6,7 @@ import numpy as np
 
 from ...runtime.random import Stream
 from ..settings import ChainSettings
-from ..target import State, Target
+from ..target import ChainState, TargetDensity
 from .base import Iteration, Outcome, metropolis
 from .pcn import PcnMove, candidates
 
@@ -15,7 +15,7 @@ _BLOCK_BYTES = 2**25  # the largest path of which several proposals are held at 
 
 
 def update_path(
-    state: State, beta: float, stream: Stream, labels: np.ndarray, uniforms: np.ndarray
+    state: ChainState, beta: float, stream: Stream, labels: np.ndarray, uniforms: np.ndarray
 ) -> Iterator[Outcome]:
     """Algorithm 3: pCN steps, one for each label, up to the first that is accepted.
 
@@ -37,16 +37,16 @@ class PathMove(PcnMove):
 
     name = "path"
 
-    def __init__(self, target: Target, settings: ChainSettings) -> None:
+    def __init__(self, target: TargetDensity, settings: ChainSettings) -> None:
         super().__init__(target, settings, settings.beta)
         problem = target.problem
         noise_bytes = 4 * problem.stepper.source.size * sum(interval.steps for interval in problem.intervals)
         small = noise_bytes + 8 * np.prod(problem.estimates_shape) <= _BLOCK_BYTES
         self._block = _MOST_STEPS if small and problem.stepper.has_compiled_drift else 1
 
-    def step(self, state: State, iteration: Iteration) -> State:
-        beta = self.step_size.beta
-        count = min(round(beta**-2), _MOST_STEPS) if self.step_size.adapts else 1
+    def step(self, state: ChainState, iteration: Iteration) -> ChainState:
+        beta = self.beta
+        count = min(round(beta**-2), _MOST_STEPS) if self.adapts else 1
         uniforms = iteration.generator.random(count)
         chances: list[float] = []
         while len(chances) < count:
@@ -55,6 +55,5 @@ class PathMove(PcnMove):
                 self.count(iteration, outcome)
                 chances.append(outcome.chance)
                 state = outcome.state
-        if iteration.adapting:
-            self.step_size.adapt(iteration.number, float(np.mean(chances)))
+        self.adapt(iteration, float(np.mean(chances)))
         return state

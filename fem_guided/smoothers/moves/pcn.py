@@ -1,5 +1,6 @@
-"""What the two preconditioned Crank–Nicolson moves share: a step size `β`."""
+"""What a chain's pCN moves share: the kernel of `guides/pcn.py`, and a step size `β` that adapts."""
 
+import math
 from collections.abc import Iterator
 from typing import Literal
 
@@ -7,16 +8,16 @@ import numpy as np
 
 from ...guides import pcn
 from ...runtime.random import Stream
-from ...runtime.store import Arrays
-from ..adaptation import StepSize
 from ..settings import ChainSettings
-from ..target import State, Target
-from .base import Move
+from ..target import ChainState, TargetDensity
+from .base import Iteration, Move, log_adjustment
+
+FIRST_BETA = 0.2
 
 
 def candidates(
-    state: State, beta: float, stream: Stream, labels: np.ndarray, only: Literal["x0", "steps"]
-) -> Iterator[State]:
+    state: ChainState, beta: float, stream: Stream, labels: np.ndarray, only: Literal["x0", "steps"]
+) -> Iterator[ChainState]:
     """A pCN proposal from this state for each label. Their paths are run as one block."""
     parameters = state.parameters
     count = len(labels)
@@ -24,20 +25,29 @@ def candidates(
     with parameters.model.in_force():
         new = pcn.propose(parameters.proposal, *old, stream, labels, beta, only=only, record="extra")
     for j in range(count):
-        yield State(new.noise[j : j + 1], new.x0_noise[j : j + 1], parameters, new.paths.particle(j))
+        yield ChainState(new.noise[j : j + 1], new.x0_noise[j : j + 1], parameters, new.paths.particle(j))
+
+
+def adapted_beta(beta: float, iteration: Iteration, chance: float) -> float:
+    """The step size after a proposal that had this chance of acceptance. It changes only during burn-in."""
+    if not iteration.adapting:
+        return beta
+    return min(1.0, beta * math.exp(log_adjustment(iteration.number, chance)))
 
 
 class PcnMove(Move):
-    def __init__(self, target: Target, settings: ChainSettings, beta: float | None) -> None:
+    """A move with one step size `beta`, which adapts unless the user has given it."""
+
+    stored = {"beta": "beta"}
+
+    def __init__(self, target: TargetDensity, settings: ChainSettings, beta: float | None) -> None:
         super().__init__(target, settings)
-        self.step_size = StepSize(beta)
+        self.adapts = beta is None
+        self.beta = beta or FIRST_BETA
+
+    def adapt(self, iteration: Iteration, chance: float) -> None:
+        if self.adapts:
+            self.beta = adapted_beta(self.beta, iteration, chance)
 
     def betas(self) -> dict[str, float]:
-        return {self.name: self.step_size.beta}
-
-    def arrays(self) -> Arrays:
-        return {**super().arrays(), "beta": np.array(self.step_size.beta)}
-
-    def restore(self, arrays: Arrays) -> None:
-        super().restore(arrays)
-        self.step_size.beta = arrays["beta"].item()
+        return {self.name: self.beta}

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..runtime import checks
-from ..runtime.store import Arrays
-from .adaptation import log_adjustment
-from .priors import Priors
-from .settings import Kernel
+from ...runtime import checks
+from ...runtime.state import Stateful
+from ..priors import Priors
+from ..settings import Kernel
+from .base import log_adjustment
 
 Proposed = tuple[np.ndarray, float]  # θ′, and log q(θ | θ′) − log q(θ′ | θ)
 _LOGARITHMIC_WIDTH = 2.0
 
 
-class Walk(ABC):
+class Walk(Stateful, ABC):
     """An iteration makes one proposal for each of its `blocks`."""
 
     @abstractmethod
@@ -26,14 +26,7 @@ class Walk(ABC):
     def propose(self, block: int, values: np.ndarray, generator: np.random.Generator) -> Proposed: ...
 
     def adapt(self, block: int, iteration: int, chance: float, history: np.ndarray) -> None:
-        """During burn-in. `history` holds the values of the earlier iterations."""
-        return
-
-    def arrays(self) -> Arrays:
-        """What has adapted, for a checkpoint."""
-        return {}
-
-    def restore(self, arrays: Arrays) -> None:
+        """It is called during burn-in. `history` holds the values of the earlier iterations."""
         return
 
 
@@ -41,9 +34,11 @@ class OneAtATime(Walk):
     """The paper's adaptive scaling. A parameter whose prior spans many orders of magnitude above a bound
     walks in the logarithm of its distance from that bound."""
 
+    stored = {"log_scales": "log_scales", "is_logarithmic": "_is_logarithmic"}
+
     def __init__(self, priors: Priors) -> None:
         self._is_logarithmic = priors.spans_decades & np.isfinite(priors.supports[:, 0])
-        self._bounds = priors.supports[self._is_logarithmic, 0]
+        self._lower = priors.supports[:, 0]
         self._widths = np.where(self._is_logarithmic, _LOGARITHMIC_WIDTH, priors.widths)
         self.log_scales = np.log(self._widths / 2)
 
@@ -52,22 +47,23 @@ class OneAtATime(Walk):
         self.log_scales = np.log(self._widths)
 
     def _coordinates(self, values: np.ndarray) -> np.ndarray:
-        """Those in which it walks. The parameters run along the last axis."""
+        """The coordinates in which it walks. The parameters run along the last axis."""
         coordinates = values.copy()
-        distances = values[..., self._is_logarithmic] - self._bounds
+        distances = values[..., self._is_logarithmic] - self._lower[self._is_logarithmic]
         coordinates[..., self._is_logarithmic] = np.log(np.maximum(distances, np.finfo(float).tiny))
         return coordinates
 
     def _stepped(self, values: np.ndarray, step: np.ndarray) -> Proposed:
-        """After a symmetric step in the coordinates."""
+        """The proposal that a symmetric step in the coordinates makes."""
         new = values + step
-        if not len(self._bounds):
+        if not self._is_logarithmic.any():
             return new, 0.0
+        bounds = self._lower[self._is_logarithmic]
         old = values[self._is_logarithmic]
         logs = step[self._is_logarithmic]
-        distances = np.where(old > self._bounds, old - self._bounds, np.spacing(abs(old)))
+        distances = np.where(old > bounds, old - bounds, np.spacing(abs(old)))
         with np.errstate(over="ignore"):
-            new[self._is_logarithmic] = np.where(logs == 0, old, self._bounds + distances * np.exp(logs))
+            new[self._is_logarithmic] = np.where(logs == 0, old, bounds + distances * np.exp(logs))
         return new, float(logs.sum())
 
     def blocks(self) -> Sequence[int]:
@@ -81,20 +77,12 @@ class OneAtATime(Walk):
     def adapt(self, block: int, iteration: int, chance: float, history: np.ndarray) -> None:
         self.log_scales[block] += log_adjustment(iteration, chance)
 
-    def arrays(self) -> Arrays:
-        return {"log_scales": self.log_scales, "is_logarithmic": self._is_logarithmic}
-
-    def restore(self, arrays: Arrays) -> None:
-        self.log_scales = arrays["log_scales"]
-        if "is_logarithmic" not in arrays or not arrays["is_logarithmic"].any():  # as before format 4
-            self._is_logarithmic = np.zeros_like(self._is_logarithmic)
-            self._bounds = self._bounds[:0]
-
 
 class Joint(OneAtATime):
     """Once burn-in has given a covariance, two steps in all the parameters at once replace the single
     ones."""
 
+    stored = {"root": "root", "log_scale": ("log_scale",)}
     _FIRST_ESTIMATE = 200  # the iteration
     _BETWEEN_ESTIMATES = 25
 
@@ -125,14 +113,6 @@ class Joint(OneAtATime):
             floor = np.diag(np.exp(2 * self.log_scales) / iteration)
             recent = self._coordinates(history[iteration // 2 : iteration])
             self.root = np.linalg.cholesky(np.cov(recent.T) + floor)
-
-    def arrays(self) -> Arrays:
-        return {**super().arrays(), "root": self.root, "log_scale": np.array([self.log_scale])}
-
-    def restore(self, arrays: Arrays) -> None:
-        super().restore(arrays)
-        self.root = arrays["root"]
-        self.log_scale = arrays["log_scale"].item()
 
 
 class UsersKernel(Walk):
