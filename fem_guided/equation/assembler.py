@@ -1,7 +1,7 @@
 """From a user's `SPDE` to operators on blocks."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -14,7 +14,7 @@ from ..runtime import checks
 from .amplitude import NoiseFactor
 from .conditions import Conditions
 from .drift import Local, is_function
-from .held_values import Value, assigned
+from .held_values import Assigned, Value
 from .linear_part import LinearPart
 from .mass import mass_matrix, may_drive, null_vectors, species_of_components
 from .nonlocal_drift import Nonlocal
@@ -65,6 +65,7 @@ class Assembler:
         )
         self.in_forcing: set[Any] = set(model._fields.values()) if self.is_called else set()
         self._forcings: dict[int, _Forcing] = {}
+        self._in_force: dict[str, Value] = {}
 
     def read_once(self) -> list[Any]:
         """The data that the user's functions made numbers of, when they were called with symbols."""
@@ -155,6 +156,19 @@ class Assembler:
         return in_time(term, self.space, steps)
 
     def assigned(self, values: Mapping[str, Value]) -> AbstractContextManager[None]:
-        """Within the block, the parameters with these names have these values."""
-        parameters = self.model.parameters
-        return assigned([(parameters[name], value) for name, value in values.items()])
+        """Within the block, the parameters with these names have these values.
+
+        A value that an enclosing block has assigned is not written again, which makes nested blocks cheap.
+        """
+        new = {name: value for name, value in values.items() if value is not self._in_force.get(name)}
+        return self._assigned(new) if new else nullcontext()
+
+    @contextmanager
+    def _assigned(self, values: dict[str, Value]) -> Iterator[None]:
+        outer = self._in_force
+        self._in_force = outer | values
+        try:
+            with Assigned([(self.model.parameters[name], value) for name, value in values.items()]):
+                yield
+        finally:
+            self._in_force = outer

@@ -4,8 +4,7 @@ Most operators copy the numbers that they need when they are made. Whatever read
 form that Firedrake assembles or a function of the user's, must run while the right values are assigned.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -22,19 +21,26 @@ def is_constant(field: Any) -> bool:
     return is_real or isinstance(field, fd.Constant)
 
 
-@contextmanager
-def assigned(values: Sequence[tuple[Any, Value]]) -> Iterator[None]:
-    """Within the block each Constant or Function has the value that it is paired with. Afterwards it has its
-    earlier value again, even if the block raises. Blocks may be nested."""
-    before = [
-        (field, coefficients(field) if isinstance(value, np.ndarray) else field.dat.data_ro.item())
-        for field, value in values
-    ]
-    try:
-        _write(values)
-        yield
-    finally:
-        _write(before)
+class Assigned:
+    """Within a `with` block, each Constant or Function has the value that it is paired with. Afterwards it
+    has its earlier value again, even if the block raises. Blocks may be nested."""
+
+    def __init__(self, values: Sequence[tuple[Any, Value]]) -> None:
+        self._values = values
+
+    def __enter__(self) -> None:
+        self._before = [
+            (field, coefficients(field) if isinstance(value, np.ndarray) else field.dat.data_ro.item())
+            for field, value in self._values
+        ]
+        try:
+            _write(self._values)
+        except BaseException:
+            _write(self._before)
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        _write(self._before)
 
 
 def _write(values: Sequence[tuple[Any, Value]]) -> None:
@@ -55,6 +61,6 @@ class HeldValues:
             if is_constant(field)
         ]
 
-    def in_force(self) -> AbstractContextManager[None]:
+    def in_force(self) -> Assigned:
         """The constants have the recorded values within the block."""
-        return assigned(self._values)
+        return Assigned(self._values)

@@ -42,8 +42,9 @@ class Chain(Stateful):
             self._refit_guide()
         stream = self.stream.child(i)
         iteration = Iteration(i, not trace.is_burnt_in, stream, stream.generator(), trace.history[:i])
-        for move in self.moves.values():
-            self.state = move.step(self.state, iteration)
+        with self.state.parameters.model.in_force():  # so that each move assigns only what it changes
+            for move in self.moves.values():
+                self.state = move.step(self.state, iteration)
         observed = slice(len(self.target.problem.times))
         states = self.state.path.states(observed)[..., 0] if trace.is_burnt_in else None
         fields = self.target.fields.of(self.state.parameters.model)

@@ -1,5 +1,7 @@
 """The map between parameters that have bounds and free coordinates on the whole real line."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import expit, logit
 
@@ -15,24 +17,29 @@ class FreeCoordinates:
     def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
         self._lower = lower
         self._upper = upper
-        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
-        self._kinds = [has_lower & has_upper, has_lower, has_upper]
-        self.is_unbounded = ~has_lower & ~has_upper
+        self._has_lower = np.isfinite(lower)
+        self._has_upper = np.isfinite(upper)
+        self.is_unbounded = ~self._has_lower & ~self._has_upper
+
+    def _by_bounds(self, both: np.ndarray, lower: np.ndarray, upper: np.ndarray, none: Any) -> np.ndarray:
+        """For each parameter, the entry that belongs to the bounds which it has."""
+        with_lower = np.where(self._has_upper, both, lower)
+        return np.where(self._has_lower, with_lower, np.where(self._has_upper, upper, none))
 
     @np.errstate(all="ignore")
     def free(self, values: np.ndarray) -> np.ndarray:
         lower, upper = self._lower, self._upper
         between = logit((values - lower) / (upper - lower))
-        return np.select(self._kinds, [between, np.log(values - lower), -np.log(upper - values)], values)
+        return self._by_bounds(between, np.log(values - lower), -np.log(upper - values), values)
 
     @np.errstate(all="ignore")
     def values(self, free: np.ndarray) -> np.ndarray:
         lower, upper = self._lower, self._upper
         between = lower + (upper - lower) * expit(free)
-        return np.select(self._kinds, [between, lower + np.exp(free), upper - np.exp(-free)], free)
+        return self._by_bounds(between, lower + np.exp(free), upper - np.exp(-free), free)
 
     @np.errstate(all="ignore")
     def slopes(self, free: np.ndarray) -> np.ndarray:
         """The derivative of each value by its coordinate."""
         between = (self._upper - self._lower) * expit(free) * expit(-free)
-        return np.select(self._kinds, [between, np.exp(free), np.exp(-free)], 1.0)
+        return self._by_bounds(between, np.exp(free), np.exp(-free), 1.0)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..equation.held_values import assigned
+from ..equation.held_values import Assigned
 from ..equation.initial import Gaussian, constants_of
 from ..equation.spde import SPDE
 from ..fem.space import Space
@@ -52,7 +52,7 @@ class UnknownField:
         """The prior at these values of the scalar parameters."""
         values = {name: scalars[name] for name in self.scalars if name in scalars}
         if self._last is None or self._last[0] != values:
-            with assigned([(self.scalars[name], value) for name, value in values.items()]):
+            with Assigned([(self.scalars[name], value) for name, value in values.items()]):
                 mean = self.space.read(f"the prior mean of {self.name!r}", self._prior.mean)
                 root = self.space.fast(self._prior.covariance.root(self.space).operator)
             self._last = values, FieldLaw(mean, root)

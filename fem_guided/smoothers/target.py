@@ -155,8 +155,9 @@ class TargetDensity:
     ) -> Parameters | None:
         """Other parameters under the same guide, or None if the linear part blows up as a path would."""
         try:
-            model = old.model.at(self._changes(old, values, field_noise))
-            with model.in_force():
+            changes = self._changes(old, values, field_noise)
+            with self.problem.stepper.assembler.assigned({**old.model.values, **changes}):
+                model = old.model.at(changes)
                 proposal = old.proposal.moved(model.stepper, model.start)
         except (np.linalg.LinAlgError, OverflowError):
             return None

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import fem_guided as fg
+from fem_guided.forms.form_term import FormTerm
 from fem_guided.guides.model_at import ModelAt
 from fem_guided.stepping.stepper import Stepper
 
@@ -107,6 +108,7 @@ def test_fit_leaves_them_as_they_were():
     case.assert_untouched(lambda: fg.fit(case.model, case.data, 0.0, dt=0.2, **options))
 
 
+@pytest.mark.filterwarnings("ignore::fem_guided.PerformanceWarning")
 def test_a_forecast_gives_a_called_drift_each_draws_values_and_leaves_them_as_they_were():
     case = Case(called=True)
     chain = case.smooth("pcn")
@@ -131,15 +133,16 @@ def test_cross_validation_leaves_them_as_they_were():
     assert case.values() == case.given
 
 
+@pytest.mark.filterwarnings("ignore::fem_guided.PerformanceWarning")
 def test_models_at_different_values_exist_side_by_side():
-    """A form with a jump is not compiled, and so reads its Constant at each call."""
-    V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "DG", 0)
+    """Firedrake assembles a form whose measure has `subdomain_data`, and reads its Constant at each call."""
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
     c = fd.Constant(1.0)
     v = fd.TestFunction(V)
-    F = lambda t, x: c * fd.avg(x) * fd.jump(v) * fd.dS  # noqa: E731
+    F = lambda t, x: c * x**2 * v * fd.dx(subdomain_data=V.mesh().cell_set)  # noqa: E731
     given = ModelAt(Stepper(fg.SPDE(V, F=F, Q=fg.WhiteNoise(V), parameters={"c": c})))
-    assert not given.stepper.has_compiled_drift
-    states = np.arange(4.0)[:, None] ** 2
+    assert isinstance(given.stepper.terms[0], FormTerm)
+    states = np.arange(5.0)[:, None] ** 2
     unit = given.stepper.drift(0.0, states)
     double = given.at({"c": 2.0})
     triple = double.at({"c": 3.0})

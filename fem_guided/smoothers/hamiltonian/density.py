@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...forms.c_code import NotPointwise
-from ...gradients.fields import FieldGradient
 from ...gradients.observed import PathLikelihood
 from ...gradients.weight import PathEvaluation, PathInputs, PathModel, PathNoise, PathWeight
 from ...runtime.parallel import total
@@ -77,17 +76,15 @@ class Density:
     def model(self, free: np.ndarray, field_noise: np.ndarray | None = None) -> PathModel:
         return self._users_model.at(self.target.named(self.coordinates.values(free), field_noise))
 
-    def _field_gradients(self, model: PathModel) -> list[FieldGradient]:
-        if not self.target.fields:
-            return []
-        changed = {model.stepper.model.parameters[name] for name in model.values}
-        with model.in_force():
-            return [gradient.refreshed(changed) for gradient in self.target.field_gradients]
-
     def _prepared(self, position: ChainPosition) -> _Prepared:
-        """A nudge of a scalar leaves the fields as they are, even if it stands in their priors."""
+        values = self.target.named(self.coordinates.values(position.free), position.noise.fields)
+        with self.target.problem.stepper.assembler.assigned(values):
+            return self._with_nudges(position, self._users_model.at(values))
+
+    def _with_nudges(self, position: ChainPosition, model: PathModel) -> _Prepared:
+        """The model's values must be in force. A nudge of a scalar leaves the fields as they are, even if it
+        stands in their priors."""
         priors = self.target.priors
-        model = self.model(position.free, position.noise.fields)
         laws = [field.law(model.values) for field in self.target.fields]
         field_slopes: list[dict[int, np.ndarray]] = [{} for _ in laws]
         nudged = {}
@@ -99,8 +96,9 @@ class Density:
                 if name in field.scalars:
                     change = field.coefficients(near.values, position.noise.fields) - model.values[field.name]
                     slopes[priors.names.index(name)] = change / (near.values[name] - value)
-        inputs = PathInputs(position.noise, model, nudged, self._field_gradients(model))
-        return _Prepared(inputs, laws, field_slopes)
+        changed = {model.stepper.model.parameters[name] for name in model.values}
+        gradients = [gradient.refreshed(changed) for gradient in self.target.field_gradients]
+        return _Prepared(PathInputs(position.noise, model, nudged, gradients), laws, field_slopes)
 
     def _gradient(self, prepared: _Prepared, weighed: PathEvaluation) -> tuple[PathNoise, np.ndarray]:
         """The gradient by the noise and by the scalars, with what passes through the fields' priors."""

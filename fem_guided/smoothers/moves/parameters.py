@@ -17,7 +17,8 @@ def update_parameters(
     old = state.parameters
 
     # (i) θ′ ~ q(· | θ)
-    values, log_ratio = walk.propose(block, old.values, generator)
+    with old.model.in_force():  # a user's kernel may read the parameters
+        values, log_ratio = walk.propose(block, old.values, generator)
     uniform = generator.random()
     changed = np.flatnonzero(values != old.values)
     log_priors = old.log_priors.copy()

@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from ...runtime import checks
-from ...runtime.state import Stateful
+from ...runtime.state import Declaration, Stateful
 from ..priors import Priors
 from ..settings import Kernel
 from .base import log_adjustment
@@ -34,7 +35,7 @@ class OneAtATime(Walk):
     """The paper's adaptive scaling. A parameter whose prior spans many orders of magnitude above a bound
     walks in the logarithm of its distance from that bound."""
 
-    stored = {"log_scales": "log_scales", "is_logarithmic": "_is_logarithmic"}
+    stored: ClassVar[Declaration] = {"log_scales": "log_scales", "is_logarithmic": "_is_logarithmic"}
 
     def __init__(self, priors: Priors) -> None:
         self._is_logarithmic = priors.spans_decades & np.isfinite(priors.supports[:, 0])
