@@ -139,7 +139,8 @@ def test_models_at_different_values_exist_side_by_side():
     V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
     c = fd.Constant(1.0)
     v = fd.TestFunction(V)
-    F = lambda t, x: c * x**2 * v * fd.dx(subdomain_data=V.mesh().cell_set)  # noqa: E731
+    some_cells = fd.SubDomainData(fd.SpatialCoordinate(V.mesh())[0] < 0.6)
+    F = lambda t, x: c * x**2 * v * fd.dx(subdomain_data=some_cells)  # noqa: E731
     given = ModelAt(Stepper(fg.SPDE(V, F=F, Q=fg.WhiteNoise(V), parameters={"c": c})))
     assert isinstance(given.stepper.terms[0], FormTerm)
     states = np.arange(5.0)[:, None] ** 2
