@@ -1,14 +1,11 @@
 """From a user's `SPDE` to operators on blocks."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
-import numpy as np
-
-from ..fem.fields import coefficients, filled
 from ..fem.space import Space
 from ..forms.pointwise import terminals
 from ..forms.terms import Term
@@ -17,6 +14,7 @@ from ..runtime import checks
 from .amplitude import NoiseFactor
 from .conditions import Conditions
 from .drift import Local, is_function
+from .held_values import Assigned, Value
 from .linear_part import LinearPart
 from .mass import mass_matrix, may_drive, null_vectors, species_of_components
 from .nonlocal_drift import Nonlocal
@@ -67,6 +65,7 @@ class Assembler:
         )
         self.in_forcing: set[Any] = set(model._fields.values()) if self.is_called else set()
         self._forcings: dict[int, _Forcing] = {}
+        self._in_force: dict[str, Value] = {}
 
     def read_once(self) -> list[Any]:
         """The data that the user's functions made numbers of, when they were called with symbols."""
@@ -156,21 +155,20 @@ class Assembler:
         term = drift.assemble(*settings, steps) if isinstance(drift, Local) else drift.assemble(*settings)
         return in_time(term, self.space, steps)
 
-    def assign(self, values: Mapping[str, float | np.ndarray]) -> None:
-        """Sets the model's parameters, by name. A Function takes its coefficients."""
-        for name, value in values.items():
-            if isinstance(value, np.ndarray):
-                filled(self.model._fields[name], value)
-            else:
-                self.model.parameters[name].assign(value)
+    def assigned(self, values: Mapping[str, Value]) -> AbstractContextManager[None]:
+        """Within the block, the parameters with these names have these values.
+
+        A value that an enclosing block has assigned is not written again, which makes nested blocks cheap.
+        """
+        new = {name: value for name, value in values.items() if value is not self._in_force.get(name)}
+        return self._assigned(new) if new else nullcontext()
 
     @contextmanager
-    def restoring(self) -> Iterator[None]:
-        """Puts the parameters back afterwards, whatever happens."""
-        scalars = {name: float(constant) for name, constant in self.model._scalars.items()}
-        fields = {name: coefficients(function) for name, function in self.model._fields.items()}
+    def _assigned(self, values: dict[str, Value]) -> Iterator[None]:
+        outer = self._in_force
+        self._in_force = outer | values
         try:
-            yield
+            with Assigned([(self.model.parameters[name], value) for name, value in values.items()]):
+                yield
         finally:
-            self.assign(scalars)
-            self.assign(fields)
+            self._in_force = outer

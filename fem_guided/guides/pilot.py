@@ -15,6 +15,7 @@ from ..runtime.team import Team
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from .fit import Affine, Fit, StandIn
+from .model_at import ModelAt
 from .proposal import Proposal, Record
 from .stand_ins import fit_stand_ins
 
@@ -43,7 +44,7 @@ class Pilot:
 
     @classmethod
     def shared(cls, start: Start, stream: Stream, members: MPI.Comm) -> "Pilot":
-        """Paths from `X₀`."""
+        """A pilot whose paths start from `X₀`, and are shared among these members."""
 
         def starts(size: int) -> tuple[np.ndarray, np.ndarray]:
             labels = np.array_split(np.arange(size), members.size)[members.rank]
@@ -130,7 +131,7 @@ def learn_amplitudes(free: Proposal, pilot: Pilot) -> dict[float, np.ndarray]:
 
 @logged("pilot")
 def learn_stand_ins(free: Proposal, data: Sequence[Datum | None], pilot: Pilot) -> dict[float, StandIn]:
-    """For the observations that end the intervals of `free`, against the predictions of its paths."""
+    """Fit stand-ins for the observations that end the intervals of `free`, to what its paths predict."""
     space = free.stepper.space
     labels, states = pilot.own_starts(_FREE_PATHS)
     states = states.T.copy()
@@ -158,24 +159,21 @@ class _Nudge:
     name: str
     reference: float
     step: float
-    stepper: Stepper
+    model: ModelAt
 
     def drift_sums(self, times: list[float], path: np.ndarray) -> np.ndarray:
-        with self.stepper.assembler.restoring():
-            self.stepper.assembler.assign({self.name: self.reference + self.step})
-            return self.stepper.drift_sums(times, path)
+        with self.model.in_force():
+            return self.model.stepper.drift_sums(times, path)
 
 
 def _nudges(stepper: Stepper, followed: Mapping[str, float]) -> list[_Nudge]:
-    """For the followed parameters that stand in `F`."""
+    """A nudge for each followed parameter that stands in `F`. The stepper's values must be in force."""
     nudges = []
     for name, step in followed.items():
         constant = stepper.model.parameters[name]
         if constant in stepper.assembler.in_F:
             reference = float(constant)
-            with stepper.assembler.restoring():
-                stepper.assembler.assign({name: reference + step})
-                nudges.append(_Nudge(name, reference, step, stepper.after_change({constant})))
+            nudges.append(_Nudge(name, reference, step, ModelAt(stepper).at({name: reference + step})))
     return nudges
 
 

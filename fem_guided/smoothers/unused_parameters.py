@@ -12,18 +12,17 @@ from ..guides.base import Unguided
 from ..guides.proposal import Proposal
 from ..runtime.parallel import everywhere
 from ..runtime.random import Stream
-from .fields import Field
-from .target import ONE_LABEL, Target
+from .fields import UnknownField
+from .target import ONE_LABEL, TargetDensity
 
 
-def warn_of_unused_parameters(target: Target, first_values: np.ndarray) -> None:
+def warn_of_unused_parameters(target: TargetDensity, first_values: np.ndarray) -> None:
     """`first_values` are those at which a chain starts."""
     if not target.priors.names and not target.fields:
         return
     trials = _Trials(target)
-    with target.problem.stepper.assembler.restoring():
-        unused = [name for j, name in enumerate(target.priors.names) if trials.is_unused(j, first_values)]
-        unused += [field.name for field in target.fields if trials.is_unused_field(field, first_values)]
+    unused = [name for j, name in enumerate(target.priors.names) if trials.is_unused(j, first_values)]
+    unused += [field.name for field in target.fields if trials.is_unused_field(field, first_values)]
     for name in unused:
         target.problem.ranks.warn(
             f"{name!r} changes nothing in a trial of the model, x0 and the likelihood: if it appears nowhere "
@@ -35,7 +34,7 @@ def warn_of_unused_parameters(target: Target, first_values: np.ndarray) -> None:
 class _Trials:
     """Unguided paths from one noise, at any values of the parameters."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: TargetDensity) -> None:
         self._target = target
         problem = target.problem
         stream = Stream("unused parameters")
@@ -60,7 +59,7 @@ class _Trials:
             compared = True
         return compared
 
-    def is_unused_field(self, field: Field, first_values: np.ndarray) -> bool:
+    def is_unused_field(self, field: UnknownField, first_values: np.ndarray) -> bool:
         at_its_mean = self._field_noise.copy()
         at_its_mean[field.rows] = 0
         for values in (first_values, *self._target.priors.ranges.T):
@@ -91,9 +90,12 @@ class _Trials:
         """The path's states and log weights. None if it blows up, or the model does not allow the values."""
         target = self._target
         try:
-            stepper, start = target.operators(values, field_noise=field_noise)
-            free = Proposal(stepper, start, target.problem.intervals, Unguided(), target.guide_memory)
-            path = free.run(start.mean[:, None].copy(), self._x0_noise, self._noise)
+            model = target.model(values, field_noise)
+            start = model.start
+            assert start is not None
+            with model.in_force():
+                free = Proposal(model.stepper, start, model.intervals, Unguided(), target.guide_memory)
+                path = free.run(start.mean[:, None].copy(), self._x0_noise, self._noise)
         except (ValueError, ArithmeticError, RuntimeError):
             return None
         if not np.isfinite(path.log_weights).all():

@@ -17,8 +17,7 @@ from ..priors import Priors
 from ..smc import pieces_of
 from .coordinates import Axis, Coordinates
 from .estimate import Estimate
-from .evidence import Evidence
-from .objective import Objective
+from .evidence import Evidence, Objective
 from .peak import Peak, exact_peak, noisy_peak, search
 
 _FAR_WORSE = 100.0  # in the log evidence
@@ -45,7 +44,7 @@ def fit(
 
     For a linear model with Gaussian data the evidence is exact, at any size. Otherwise it comes from
     SMC, and the peak is that of a quadratic fitted to many such values. The search is local, and the
-    standard errors come from the curvature at the peak. The Constants get their values back.
+    standard errors come from the curvature at the peak. The Constants are left as they are.
 
     Parameters
     ----------
@@ -95,14 +94,14 @@ def fit(
         particles=checks.count("particles", particles), start=dict(zip(names, first.tolist(), strict=True))
     )
     evidence = Evidence(problem, names, particles, checks.positive("guide_memory", guide_memory))
-    with problem.stepper.assembler.restoring():
-        if guide is not None or not evidence.can_be_exact(first):
-            evidence.guide = problem.guide(guide, guide_memory)
-            memory_estimates.check_smc(
-                problem, evidence.guide, pieces_of(problem), guide_memory, particles=particles, paths=False
-            )
-        problem.record(exact=evidence.guide is None)
-        estimate = _maximise(evidence, laws, first)
+    if guide is not None or not evidence.can_be_exact(first):
+        evidence.guide = problem.guide(guide, guide_memory)
+        pieces = pieces_of(problem.intervals)
+        memory_estimates.check_smc(
+            problem, evidence.guide, pieces, guide_memory, particles=particles, paths=False
+        )
+    problem.record(exact=evidence.guide is None)
+    estimate = _maximise(evidence, laws, first)
     if estimate.diagnosis:
         problem.ranks.warn(estimate.diagnosis)
     return estimate
@@ -189,7 +188,7 @@ def _at_bounds(objective: Objective, coordinates: Coordinates, peak: Peak) -> np
     found = np.zeros(len(is_wide), dtype=bool)
     for j in np.flatnonzero(is_wide):
         axis = coordinates.axes[j]
-        bound = axis.nearest_bound(axis.value(peak.free[j]))
+        bound = axis.nearest_bound(coordinates.values(peak.free)[j])
         if np.isfinite(bound):
             outward = np.eye(len(found))[j] * (-1 if bound == axis.lower else 1)
             nearer, *further = objective(peak.free + np.outer([4, -3, -6, -12], outward))

@@ -1,41 +1,38 @@
 """A further move for the parameters of the likelihood, such as the sensors' noise.
 
-Under a fixed guide the residuals of `n` values hold their noise to a share `1/√n`, and a trajectory of any
-length frees it by no more. So these parameters also take a random step with the noise of a guide that follows
-them held, and the residuals then scale with them.
+While the guide is fixed, the path's distance from the data is fixed too. With `n` values, a trajectory of any
+length can then change the sensors' noise by a share of only `1/√n`. So these parameters also take a random
+step under a guide that follows them. The driving noise is held, and the residuals scale with the parameters.
 """
 
 import math
 
 import numpy as np
 
-from ...data.datum import Datum
 from ...gradients.weight import PathInputs, PathNoise, PathWeight
-from ..target import Target
-from .density import Density, Position
+from ...guides.proposal import reread
+from ..target import TargetDensity
+from .density import ChainPosition, Density
 from .groups import Group
 
 _SCALE = 2.4  # of a random walk in one dimension, in standard deviations
 _NUDGE = 1e-6  # of a prior's width
 
 
-def in_likelihood(target: Target) -> np.ndarray:
+def in_likelihood(target: TargetDensity) -> np.ndarray:
     """For each parameter, whether it changes the observations' laws."""
-    problem = target.problem
     present = target.priors.present_values
-
-    def laws(values: np.ndarray) -> list[Datum | None]:
-        target.assign(values)
-        return [interval.datum for interval in problem.intervals]
-
-    with problem.stepper.assembler.restoring():
-        nudges = np.diag(_NUDGE * target.priors.widths)
-        return np.array([laws(present) != laws(present + nudge) for nudge in nudges], dtype=bool)
+    found = []
+    for name, nudged in target.priors.named(present + _NUDGE * target.priors.widths).items():
+        intervals = target.problem.intervals
+        with target.problem.stepper.assembler.assigned({name: nudged}):
+            found.append(reread(intervals) is not intervals)
+    return np.array(found, dtype=bool)
 
 
 def step_in_likelihood(
-    density: Density, group: Group, position: Position, moved: np.ndarray, generator: np.random.Generator
-) -> Position | None:
+    density: Density, group: Group, position: ChainPosition, moved: np.ndarray, generator: np.random.Generator
+) -> ChainPosition | None:
     """A Metropolis step in the parameters that `moved` marks, which the others follow as they are
     correlated. It is None if it is rejected."""
     root = group.metric.root
@@ -47,27 +44,27 @@ def step_in_likelihood(
         return None
     try:
         noise, old_log_weight = _under_own_guide(density, group, position)
-        weight, inputs = _own_guide(density, group, Position(noise, free))
+        weight, inputs = _own_guide(density, group, ChainPosition(noise, free))
     except (np.linalg.LinAlgError, OverflowError):
         return None
     (new,) = weight.weigh([inputs], gradient=False)
     log_ratio = new.log_weight + log_prior - old_log_weight - density.coordinates.log_prior(position.free)[0]
     if not math.log1p(-generator.random()) < log_ratio < math.inf:
         return None
-    return Position(weight.translated(inputs, group.weight), free)
+    return ChainPosition(weight.translated(inputs, group.fitted.weight), free)
 
 
-def _own_guide(density: Density, group: Group, position: Position) -> tuple[PathWeight, PathInputs]:
-    """The group's fit, solved for the position's parameters."""
+def _own_guide(density: Density, group: Group, position: ChainPosition) -> tuple[PathWeight, PathInputs]:
+    """The weight under the group's fit, solved for the position's parameters, and the path's inputs."""
     values = density.coordinates.values(position.free)
     fields = position.noise.fields
-    parameters = density.target.with_guide(values, group.guide, group.fitted_at, fields, group.field_noise)
-    return PathWeight(parameters.proposal), PathInputs(position.noise, density.model(position.free, fields))
+    weight = group.fitted.solved_at(density.target, values, fields).weight
+    return weight, PathInputs(position.noise, density.model(position.free, fields))
 
 
-def _under_own_guide(density: Density, group: Group, position: Position) -> tuple[PathNoise, float]:
-    """The noise that gives the same path under it, and the log weight there."""
+def _under_own_guide(density: Density, group: Group, position: ChainPosition) -> tuple[PathNoise, float]:
+    """The noise that gives the same path under that guide, and the log weight there."""
     weight, inputs = _own_guide(density, group, position)
-    noise = group.weight.translated(inputs, weight)
+    noise = group.fitted.weight.translated(inputs, weight)
     (weighed,) = weight.weigh([PathInputs(noise, inputs.model)], gradient=False)
     return noise, weighed.log_weight

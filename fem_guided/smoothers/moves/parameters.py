@@ -4,21 +4,21 @@ import math
 
 import numpy as np
 
-from ...runtime.store import Arrays, prefixed, section
-from ..random_walks import Walk, make_walk
 from ..settings import ChainSettings
-from ..target import State, Target
+from ..target import ChainState, TargetDensity
 from .base import Iteration, Move, Outcome, metropolis
+from .random_walks import Walk, make_walk
 
 
 def update_parameters(
-    target: Target, state: State, walk: Walk, block: int, generator: np.random.Generator
+    target: TargetDensity, state: ChainState, walk: Walk, block: int, generator: np.random.Generator
 ) -> tuple[Outcome, np.ndarray]:
     """Algorithm 5, step 3: update `θ | X₀, V`. It also returns which parameters the proposal changed."""
     old = state.parameters
 
     # (i) θ′ ~ q(· | θ)
-    values, log_ratio = walk.propose(block, old.values, generator)
+    with old.model.in_force():  # a user's kernel may read the parameters
+        values, log_ratio = walk.propose(block, old.values, generator)
     uniform = generator.random()
     changed = np.flatnonzero(values != old.values)
     log_priors = old.log_priors.copy()
@@ -29,26 +29,24 @@ def update_parameters(
     new = target.moved(old, values, log_priors, old.field_noise) if log_ratio > -math.inf else None
 
     # (iii), (iv) Weigh the path Γ_θ′(X₀, V), and accept or reject.
-    outcome = Outcome(state, chance=0.0, accepted=False)
-    if new is not None:
-        outcome = metropolis(state, target.evaluate(state.noise, state.x0_noise, new), uniform, log_ratio)
-    if not outcome.accepted:
-        target.assign(old.values, old.field_noise)
-    return outcome, changed
+    if new is None:
+        return Outcome(state, chance=0.0, accepted=False), changed
+    return metropolis(state, target.evaluate(state.noise, state.x0_noise, new), uniform, log_ratio), changed
 
 
 class ParameterMove(Move):
     name = "parameters"
+    stored = {"walk": "walk"}
 
-    def __init__(self, target: Target, settings: ChainSettings) -> None:
+    def __init__(self, target: TargetDensity, settings: ChainSettings) -> None:
         super().__init__(target, settings, reported=target.priors.names)
         self.walk = make_walk(target.priors, settings.proposal)
 
     @classmethod
-    def applies(cls, target: Target, settings: ChainSettings) -> bool:
+    def applies(cls, target: TargetDensity, settings: ChainSettings) -> bool:
         return bool(target.priors.names)
 
-    def step(self, state: State, iteration: Iteration) -> State:
+    def step(self, state: ChainState, iteration: Iteration) -> ChainState:
         for block in self.walk.blocks():
             outcome, changed = update_parameters(self.target, state, self.walk, block, iteration.generator)
             self.count(iteration, outcome, changed)
@@ -56,10 +54,3 @@ class ParameterMove(Move):
                 self.walk.adapt(block, iteration.number, outcome.chance, iteration.history)
             state = outcome.state
         return state
-
-    def arrays(self) -> Arrays:
-        return super().arrays() | prefixed("walk", self.walk.arrays())
-
-    def restore(self, arrays: Arrays) -> None:
-        super().restore(arrays)
-        self.walk.restore(section("walk", arrays))
