@@ -18,8 +18,7 @@ import pandas as pd
 from mpi4py import MPI
 from scipy import special
 
-from .fem.elements import nodal_function
-from .fem.space import coefficients
+from .fem.fields import coefficients, nodal_function
 from .runtime import checks
 from .runtime.parallel import everywhere, total
 

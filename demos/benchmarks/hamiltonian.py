@@ -19,9 +19,9 @@ import fem_guided as fg
 from fem_guided.gradients.weight import PathInputs, PathNoise, PathWeight
 from fem_guided.guides.proposal import GUIDE_MEMORY
 from fem_guided.runs.problem import Problem
-from fem_guided.smoothers.hamiltonian.density import Density, Position
+from fem_guided.smoothers.hamiltonian.density import ChainPosition, Density
 from fem_guided.smoothers.priors import Priors
-from fem_guided.smoothers.target import Target
+from fem_guided.smoothers.target import TargetDensity
 
 parser = common.parser(__doc__)
 parser.add_argument("--parts", nargs="+", default=["table", "cost", "refinement"])
@@ -66,13 +66,13 @@ def table(moves: str, iterations: int) -> float:
 
 def cost() -> None:
     problem = Problem("cost", model, data, 0.0, dt=DT, t0=0.0, seed=options.seed, ensemble=None)
-    target = Target(problem, Priors(cases.PRIORS, model.parameters), GUIDE_MEMORY)
+    target = TargetDensity(problem, Priors(cases.PRIORS, model.parameters), GUIDE_MEMORY)
     values = np.array([float(model.parameters[name]) for name in cases.PRIORS])
     proposal = target.with_fitted_guide(values, fg.guides.Linearised(), problem.stream).proposal
     weight = PathWeight(proposal)
     density = Density(target)
     source = problem.stepper.source.draw(problem.stream, np.array([0]), proposal.steps)
-    position = Position(
+    position = ChainPosition(
         PathNoise(source[0].astype(float), np.zeros((1, 0))), density.coordinates.free(values)
     )
     passes = {
@@ -82,8 +82,7 @@ def cost() -> None:
         ),
         "with the gradient": lambda: density.at(weight, [position]),
     }
-    with problem.stepper.assembler.restoring():
-        seconds = {name: min(jobs.cpu_timed(run)[1] for _ in range(10)) for name, run in passes.items()}
+    seconds = {name: min(jobs.cpu_timed(run)[1] for _ in range(10)) for name, run in passes.items()}
     rows = [[name, 1e3 * own, own / seconds["a forward pass"]] for name, own in seconds.items()]
     common.table(["one chain, four parameters", "ms", "forward passes"], rows)
 

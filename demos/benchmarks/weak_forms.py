@@ -94,7 +94,10 @@ def transport() -> None:
 
     def run_on_the_slow_path() -> None:
         """The path of a form that has no compiled version."""
-        with warnings.catch_warnings(), patch.object(ufl_terms, "pieces", side_effect=NotPointwise):
+        with (
+            warnings.catch_warnings(),
+            patch.object(ufl_terms, "integrands_by_region", side_effect=NotPointwise),
+        ):
             warnings.simplefilter("ignore", fg.PerformanceWarning)
             run(slow_steps)
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..equation.geography import longitudes_within, points_on_sphere
 from ..equation.sensors import RowsOn, Sensors, Subset
-from ..fem.point_rows import Located, locate, located_rows, point_rows
+from ..fem.functionals import located_rows, point_rows
+from ..fem.location import Located, locate, longitudes_within, points_on_sphere
 from ..fem.space import Space
 from ..tables import cells
 from ..tables.positions import Positions

@@ -10,10 +10,10 @@ import pandas as pd
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
-from ufl.utils.stacks import StackDict
 
 from ..equation.held_values import is_constant
 from ..forms.pointwise import terminals
+from ..runtime.undocumented import evaluate_constants
 
 
 class Live:
@@ -97,7 +97,7 @@ def _reader(name: str, expression: Any) -> Callable[[], np.ndarray]:
         values = np.empty(expression.ufl_shape)
         for component in np.ndindex(values.shape):
             try:
-                value = complex(lowered.evaluate((), {}, component, StackDict()))
+                value = complex(evaluate_constants(lowered, component))
             except (ArithmeticError, ValueError):
                 value = np.nan
             values[component] = np.nan if value.imag else value.real

@@ -11,17 +11,15 @@ from ..forms.pointwise import terminals
 from ..forms.terms import Term
 from ..linalg.linear import Linear
 from ..runtime import checks
-from .amplitude import NoiseFactor
+from .amplitude import TracedAmplitude
 from .conditions import Conditions
 from .drift import Local, is_function
 from .held_values import Assigned, Value
-from .linear_part import LinearPart
-from .mass import mass_matrix, may_drive, null_vectors, species_of_components
+from .linear_part import LinearPart, mass_matrix, may_drive, null_vectors, species_of_components
 from .nonlocal_drift import Nonlocal
 from .spde import SPDE, space_of, stiffness_of
-from .step_ends import StepEnds
 from .time_series import with_series
-from .timed_term import in_time
+from .timed_term import StepEnds, in_time
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class Assembler:
         parameters = model.parameters.values()
         self.conditions = Conditions(model.bcs, self.space, parameters)
         self._noise_factor = (
-            None if model.G is None else NoiseFactor(model.G, self.space, parameters, self.steps_of_noise)
+            None if model.G is None else TracedAmplitude(model.G, self.space, parameters, self.steps_of_noise)
         )
         self.in_A = terminals(model.A)
         self.in_M = terminals(model.M)

@@ -7,8 +7,8 @@ import firedrake as fd
 import numpy as np
 
 from ..forms.integrals import Integral
-from ..linalg.undocumented import write_count
 from ..runtime.parallel import total
+from ..runtime.undocumented import write_count
 from .assembler import Assembler
 from .drift import Local
 from .held_values import is_constant

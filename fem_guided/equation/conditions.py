@@ -15,9 +15,9 @@ from ..fem.space import Space
 from ..forms.c_code import NotPointwise
 from ..forms.pointwise import Pointwise, terminals
 from ..forms.terms import Points, PointTerm, Term
-from ..linalg.undocumented import boundary_value, whole_space
 from ..runtime import checks
 from ..runtime.parallel import everywhere
+from ..runtime.undocumented import boundary_value, whole_space
 from .drift import is_function
 from .held_values import HeldValues
 from .time_series import with_series

@@ -22,8 +22,8 @@ from ..fem.fields import scalar_parts
 from ..fem.space import Space
 from ..forms.pointwise import terminals
 from ..linalg.linear import Diagonal, Linear, Scale, Sparse, as_petsc, from_petsc, product
-from ..linalg.undocumented import owned_nodes
 from ..runtime import checks
+from ..runtime.undocumented import owned_nodes
 
 
 class ResolutionWarning(UserWarning):

@@ -5,8 +5,7 @@ becomes a `CalledTerm`, which calls it at every step.
 """
 
 import copy
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -26,8 +25,9 @@ from ..forms.pointwise import terminals
 from ..forms.terms import FormTerm, Term
 from ..forms.ufl_terms import as_sum, ufl_term
 from ..linalg.linear import Scale
-from ..linalg.undocumented import with_operands
 from ..runtime.slow import warn_slow
+from ..runtime.undocumented import with_operands
+from .held_values import HeldValues
 from .time_series import during_step
 from .timed_term import StepEnds
 from .tracing import Reads, StateSymbol, Symbol, watching
@@ -321,33 +321,16 @@ class CalledTerm(Term):
         self._state = state
         self._templates = _Templates(space, state, lumped, degree)
         self._parameters = parameters
-        self._values = self._present_values()
-
-    def _present_values(self) -> list[float]:
-        return [float(parameter) for parameter in self._parameters]
-
-    def _assign(self, values: list[float]) -> None:
-        for parameter, value in zip(self._parameters, values, strict=True):
-            if float(parameter) != value:
-                parameter.assign(value)
-
-    @contextmanager
-    def _own_parameters(self) -> Iterator[None]:
-        before = self._present_values()
-        self._assign(self._values)
-        try:
-            yield
-        finally:
-            self._assign(before)
+        self._values = HeldValues(self._parameters)
 
     def refreshed(self, changed: set[Any]) -> Self:
         term = copy.copy(self)
-        term._values = self._present_values()
+        term._values = HeldValues(self._parameters)
         return term
 
     def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
         loads = np.empty_like(states)
-        with self._own_parameters():
+        with self._values.in_force():
             for column in range(states.shape[1]):
                 filled(self._state, states[:, column])
                 try:
@@ -372,7 +355,7 @@ class CalledTerm(Term):
     def jacobian(self, slope: np.ndarray, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         state = slope[:-1].astype(float)
         t = float(slope[-1])
-        with self._own_parameters():
+        with self._values.in_force():
             filled(self._state, state)
             evaluation = self._evaluate(t)
             if isinstance(evaluation.value, fd.Cofunction):

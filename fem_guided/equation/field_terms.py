@@ -16,7 +16,7 @@ from ..forms.pointwise import Pointwise, terminals
 from ..forms.terms import PointTerm, Term, at_nodes, placement
 from ..forms.ufl_terms import ufl_term
 from ..linalg.linear import Diagonal
-from ..linalg.undocumented import boundary_value
+from ..runtime.undocumented import boundary_value
 from .conditions import Conditions
 from .covariances import Covariance, Modes
 from .timed_term import in_time

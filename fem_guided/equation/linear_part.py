@@ -18,8 +18,8 @@ from ufl.algorithms.analysis import extract_type
 from ..fem.fields import coefficients, scalar_parts
 from ..fem.space import Space
 from ..linalg.linear import Diagonal, Linear, Sparse
-from ..linalg.undocumented import null_functions, owned_nodes, space_of_null_space
 from ..runtime.parallel import everywhere
+from ..runtime.undocumented import null_functions, owned_nodes, space_of_null_space
 from .amplitude import Amplitude
 from .conditions import Boundary
 from .covariances import Root

@@ -20,7 +20,7 @@ from ufl.algorithms.analysis import extract_type
 
 from ..fem.fields import scalar_parts
 from ..forms.pointwise import terminals
-from ..linalg.undocumented import data_identity, evaluate_constants, hooked_into_ufl, reporting_reads
+from ..runtime.undocumented import data_identity, evaluate_constants, hooked_into_ufl, reporting_reads
 
 _IS_WATCHED = ContextVar("is_watched", default=True)
 

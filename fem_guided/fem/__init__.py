@@ -15,5 +15,4 @@ location            the cell in which a point lies
 cut_cells           quadrature over the part of a cell that lies in a box or a ball
 functionals         point values and averages, as rows of a matrix
 places              the distances between dofs and sensors, and tapers of them
-patches             overlapping patches with a partition of unity
 """

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from ..linalg.undocumented import simplex_rule
+from ..runtime.undocumented import simplex_rule
 from .geometry import Geometry
 
 # The most that a level may depart from a linear one at the middle of an edge. Each gives averages to about

@@ -11,8 +11,8 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ..linalg.node import Node, total_node
-from ..linalg.undocumented import cell_nodes, is_function_space, node_numberings, owned_nodes
 from ..runtime.parallel import digest, everywhere, total
+from ..runtime.undocumented import cell_nodes, is_function_space, node_numberings, owned_nodes
 from .fields import filled, is_nodal, scalar_parts
 from .geometry import Geometry, MeshSnapshot
 

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..linalg.undocumented import has_nodal_basis
+from ..runtime.undocumented import has_nodal_basis
 
 
 def coefficients(field: Any) -> np.ndarray:

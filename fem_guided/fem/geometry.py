@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from ..linalg.undocumented import (
+from ..runtime.undocumented import (
     cell_nodes,
     count_a_write,
     has_vertex_dofs,

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..linalg.undocumented import cell_nodes, owned_nodes
 from ..runtime.parallel import total
+from ..runtime.undocumented import cell_nodes, owned_nodes
 from .geometry import search_tree
 from .space import Space
 

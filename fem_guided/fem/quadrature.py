@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.linear import Sparse
-from ..linalg.undocumented import cell_nodes, default_rule, form_assembler, quadrature_element
+from ..runtime.undocumented import cell_nodes, default_rule, form_assembler, quadrature_element
 from .dofs import Dofs
 from .fields import coefficients, scalar_parts
 from .geometry import basis_values

@@ -16,9 +16,9 @@ import numpy as np
 
 from ..linalg.compiled import Compiled, collapsed
 from ..linalg.linear import Diagonal, Linear, Scale, product
-from ..linalg.undocumented import is_macro
 from ..runtime.checks import as_float
 from ..runtime.parallel import everywhere
+from ..runtime.undocumented import is_macro
 from .dofs import Dofs
 from .fields import coefficients, nodal_space
 from .matrices import Matrices

@@ -12,7 +12,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..fem.space import coefficients
+from ..fem.fields import coefficients
 from ..runs import old_formats
 from ..runs.posterior import FieldEstimate, Posterior
 from ..runs.results import Diagnostics, Estimates, FilterResult, SmootherResult, split_path

@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 from mpi4py import MPI
 
-from ..fem.space import coefficients, filled
+from ..fem.fields import coefficients, filled
 
 # With each entry, Firedrake writes the list of a series' indices anew, and HDF5 does not reuse the old list's
 # space. So a series is stored in parts, or its size would grow with the square of its length.

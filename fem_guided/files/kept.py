@@ -14,7 +14,8 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..fem.space import Space, coefficients
+from ..fem.fields import coefficients
+from ..fem.space import Space
 from ..runs.results import Estimates
 from ..runs.samples import FieldDraws, LastState, Normal, Sample
 from ..runtime.parallel import together

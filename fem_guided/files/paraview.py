@@ -8,7 +8,7 @@ from xml.sax.saxutils import escape
 
 import firedrake as fd
 
-from ..fem.elements import nodal_function
+from ..fem.fields import nodal_function
 from ..runs.ranks import communicators
 from ..runs.results import Estimates
 from ..runtime import checks

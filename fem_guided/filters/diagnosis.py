@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..fem.space import coefficients
+from ..fem.fields import coefficients
 from ..guides.intervals import Interval
 from ..runs.genealogy import Genealogy
 from ..runs.predictions import Prediction, is_due, pilot_predictions

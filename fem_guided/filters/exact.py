@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..fem.places import Places
+from ..fem.places import DofPositions
 from ..guides.base import Guide, Unguided
 from ..guides.intervals import Interval
 from ..localised.safeguards import Safeguards
@@ -65,7 +65,7 @@ class ExactFilter(ParticleMethod):
             setup, self.particles, self._lag, self._tempering, ess_threshold * size, memory, tuned
         )
         self._diagnosis = Diagnosis(setup, self._filter)
-        self.safeguards = Safeguards(setup, Places(setup.space), inflation=1.0, outliers=outliers)
+        self.safeguards = Safeguards(setup, DofPositions(setup.space), inflation=1.0, outliers=outliers)
 
     def prepare(self, intervals: list[Interval], is_first: bool) -> None:
         if is_first:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..guides import pcn
 from ..guides.base import Guide
 from ..guides.intervals import Interval
 from ..guides.pilot import Pilot, Starts
@@ -267,7 +268,7 @@ class LagWindow:
         A step that changes only the newest interval's noise leaves the old weight as it is, and is cheaper.
         """
         particles = self.particles
-        log_uniforms = -stream.generator().standard_exponential(particles.size)[particles.labels]
+        log_uniforms = pcn.log_uniforms(stream, particles.size, particles.labels)
         accepted = 0
         for rows in self._chunks():
             current = self.paths.rows(rows)
@@ -299,11 +300,8 @@ class LagWindow:
     def _propose(
         self, current: WindowPaths, stream: Stream, labels: np.ndarray, beta: float, temperature: float
     ) -> WindowPaths:
-        noise = self.stepper.source.draw(stream, labels, self.proposal.steps, current.noise, beta)
-        x0_noise = current.x0_noise
-        if self.start is not None:
-            x0_noise = self.start.noise(stream, labels, x0_noise, beta)
-        guided = self.proposal.run(current.base_states.T, x0_noise, noise)
+        present = (current.base_states.T, current.x0_noise, current.noise)
+        x0_noise, noise, guided = pcn.propose(self.proposal, *present, stream, labels, beta)
         old_log_weights = current.old_log_weights  # at the last stage they no longer matter
         if self._overlap is not None and temperature < 1:
             old = self._overlap.proposal.run(current.base_states.T, x0_noise, noise, self._overlap.intervals)
@@ -314,9 +312,9 @@ class LagWindow:
     def _propose_newest(
         self, current: WindowPaths, stream: Stream, labels: np.ndarray, beta: float
     ) -> WindowPaths:
-        last = len(self.intervals) - 1
-        noise = self.stepper.source.draw(stream, labels, self.proposal.steps_of(last), current.noise, beta)
-        guided = self.proposal.run(current.base_states.T, None, noise, range(last, last + 1))
+        present = (current.base_states.T, current.x0_noise, current.noise)
+        newest = range(len(self.intervals))[-1:]
+        _, noise, guided = pcn.propose(self.proposal, *present, stream, labels, beta, intervals=newest)
         ends = guided.ends.transpose(2, 0, 1)
         return replace(current, noise=noise, ends=ends, log_weights=guided.log_weights.T)
 

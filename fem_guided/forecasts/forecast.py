@@ -19,7 +19,7 @@ from ..runs.moments import Moments
 from ..runs.problem import Keep, Setup
 from ..runs.ranks import SMALLER_DT, BlowUp
 from ..runs.results import Diagnostics, FilterResult, filter_result, filter_step
-from ..runs.samples import Keeper, LastState, in_label_order
+from ..runs.samples import LastState, PrioritySampler, in_label_order
 from ..runtime import checks
 from ..runtime.parallel import chunks, together
 from ..stepping.grid import slack
@@ -100,6 +100,7 @@ def forecast(
     start = origin.particles(setup, count)
     ahead = _sampled(setup, start, intervals)
     ahead.diagnosis = origin.diagnosis
+    ahead._is_forecast = True
     return ahead
 
 
@@ -158,7 +159,7 @@ def _sampled(setup: Setup, start: LastState, intervals: list[Interval]) -> Filte
     members = setup.ranks.members
     states, weights, labels = start.sample.states, start.sample.weights, start.sample.labels
     moments = [Moments(space, 1) for _ in intervals]
-    keeper = Keeper(members, labels, weights, setup.kept, len(intervals), space.size)
+    thinning = PrioritySampler(members, labels, weights, setup.kept, len(intervals), space.size)
     alive = np.tile(weights > 0, (len(intervals), 1))
 
     def advance(group: slice, stepper: Stepper) -> None:
@@ -171,7 +172,7 @@ def _sampled(setup: Setup, start: LastState, intervals: list[Interval]) -> Filte
                 ends[..., ~alive[i, rows]] = 0
                 states[rows] = ends[0].T
                 moments[i].add(ends, weights[rows] * alive[i, rows])
-                keeper.add(rows, ends, slice(i, i + 1))
+                thinning.add(rows, ends, slice(i, i + 1))
 
     with together(members):
         for group, model in _models(setup, start):
@@ -180,7 +181,7 @@ def _sampled(setup: Setup, start: LastState, intervals: list[Interval]) -> Filte
     _check_survivors(setup, intervals, in_label_order(labels, np.vstack([weights > 0, alive]).T, members).T)
     steps = [
         filter_step(setup.ranks, np.zeros(0), *own.pooled(members), Diagnostics(interval.end, 0.0), [kept])
-        for interval, own, kept in zip(intervals, moments, keeper.samples(alive), strict=True)
+        for interval, own, kept in zip(intervals, moments, thinning.samples(alive), strict=True)
     ]
     last = replace(start.sample, weights=weights * alive[-1])
     last = replace(last, weights=last.shares(members))

@@ -14,7 +14,7 @@ import ufl
 from ufl import classes as uc
 
 from ..runtime.libraries import vector_math
-from ..linalg.undocumented import math_function_name
+from ..runtime.undocumented import math_function_name
 from .integrals import Integral
 
 TensorIndex = tuple[int, ...]  # It is empty for a scalar.

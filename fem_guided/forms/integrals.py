@@ -7,7 +7,7 @@ import ufl
 from ufl import classes as uc
 from ufl.algorithms.analysis import extract_type
 
-from ..linalg.undocumented import ComputedConstant
+from ..runtime.undocumented import ComputedConstant
 
 
 class Integral(ComputedConstant):

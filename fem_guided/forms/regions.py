@@ -16,7 +16,7 @@ from ufl.domain import extract_domains
 from ..fem.fields import coefficients
 from ..fem.space import Space
 from ..linalg.linear import Sparse
-from ..linalg.undocumented import (
+from ..runtime.undocumented import (
     form_assembler,
     integrals_with_rules,
     is_over_cells_or_facets,

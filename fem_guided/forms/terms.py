@@ -23,7 +23,7 @@ from ..fem.kernel_matrix import KernelMatrix
 from ..fem.space import Space
 from ..linalg.linear import Linear, Scale, Sparse, product
 from ..linalg.point_matrix import PointMatrix
-from ..linalg.undocumented import form_assembler
+from ..runtime.undocumented import form_assembler
 from .c_code import NotPointwise
 from .integrals import integrals_in
 from .pointwise import Pieces, PointFunction, Pointwise, terminals

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import firedrake as fd
 import numpy as np
 
-from ..equation.field_places import action_terms, boundary_terms, mode_terms, read_terms
+from ..equation.field_terms import action_terms, boundary_terms, mode_terms, read_terms
 from ..equation.initial import Gaussian
 from ..equation.time_series import lookups_in
 from ..equation.timed_term import TimedTerm

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..linalg.search_tree import search_tree
+from ..fem.geometry import search_tree
 from .grid import Grid, directions
 
 _SLACK = 1e-3  # of a cell, for coordinates in single precision

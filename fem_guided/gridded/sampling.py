@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..fem.point_rows import locate, located_rows
+from ..fem.functionals import located_rows
+from ..fem.location import locate
 from ..fem.space import Space
 from ..runtime.parallel import digest
 

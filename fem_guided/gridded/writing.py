@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.clock import Clock
-from ..fem.elements import nodal_function
-from ..fem.space import Space, coefficients
+from ..fem.fields import coefficients, nodal_function
+from ..fem.space import Space
 from ..runs.results import Estimates
 from ..runtime import checks
 from ..runtime.parallel import total

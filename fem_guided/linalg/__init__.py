@@ -11,5 +11,4 @@ node           such a node, as C sees it
 inverses       the choice of a compiled solver for each matrix
 factorisation  direct solves, on one rank and on a split mesh
 point_matrix   a compact matrix from the state to the quadrature points
-undocumented  all that the package needs of Firedrake beyond its manual
 """

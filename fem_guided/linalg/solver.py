@@ -16,7 +16,7 @@ import petsctools
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .undocumented import (
+from ..runtime.undocumented import (
     default_factorisation_package,
     ksp_reason_name,
     petsc_dm,

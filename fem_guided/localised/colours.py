@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..fem.places import Places
-from ..linalg.search_tree import search_tree
-from ..linalg.shared_rows import SharedRows
+from ..fem.geometry import search_tree
+from ..fem.places import DofPositions
+from ..linalg.halo import SharedRows
 
 _NEGLIGIBLE = 5e-4  # of a field's peak in the same species
 
@@ -41,7 +41,7 @@ class Colouring:
     """Sensors whose fields do not overlap share a colour, and blocks have a column for each colour. The
     fields must vanish beyond `reach` from their sensor."""
 
-    def __init__(self, places: Places, sensors: np.ndarray, reach: float) -> None:
+    def __init__(self, places: DofPositions, sensors: np.ndarray, reach: float) -> None:
         self.places = places
         self.sensors = sensors
         self.colours = _greedy_colours(sensors, 2 * reach)
@@ -84,7 +84,7 @@ class Colouring:
 class _Cut:
     """The entries of a coloured block, ordered by the sensor that owns them and then by species."""
 
-    def __init__(self, owners: np.ndarray, places: Places, sensors: int, colours: int) -> None:
+    def __init__(self, owners: np.ndarray, places: DofPositions, sensors: int, colours: int) -> None:
         groups = owners * len(places.space.species) + np.repeat(places.species, colours)
         self.order = np.argsort(groups, kind="stable")
         self.rows = (self.order // colours).astype(np.int32)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from ..data.datum import Datum
-from ..fem.places import Places
+from ..fem.places import DofPositions
 from ..guides import Guide
 from ..guides.intervals import Interval
 from ..runs import memory_estimates
@@ -72,7 +72,7 @@ class LocalisedFilter(EnsembleMethod):
         )
         memory_estimates.check_localised(setup, [Interval(np.array([setup.t0]), None)], size)
         super().__init__(setup, size, resampling)
-        self._places = Places(setup.space)
+        self._places = DofPositions(setup.space)
         self._radius = radius
         self._localise(is_tuned=radius == "auto" and size > 2)
         self.safeguards = Safeguards(setup, self._places, inflation, outliers)

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 from ..data.datum import Datum
-from ..fem.places import Places, gaspari_cohn, tapers
-from ..linalg.search_tree import search_tree
+from ..fem.geometry import search_tree
+from ..fem.places import DofPositions, gaspari_cohn, tapers
 from ..runs.problem import Setup
 from ..runtime import checks
 from .patches import Patches
@@ -47,7 +47,7 @@ class SensorPlaces:
     One whose extent is a good part of the radius is wide. Its taper starts at the edge of what it sees.
     """
 
-    places: Places
+    places: DofPositions
     centres: np.ndarray
     extents: np.ndarray
 
@@ -153,7 +153,7 @@ class Localisation:
     """
 
     def __init__(
-        self, setup: Setup, places: Places, particles: int, radius: float | str | None, *, widens: bool
+        self, setup: Setup, places: DofPositions, particles: int, radius: float | str | None, *, widens: bool
     ) -> None:
         self.setup = setup
         self.places = places

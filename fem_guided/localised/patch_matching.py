@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.optimize import linear_sum_assignment
 
-from ..fem.places import Places
-from ..linalg.shared_rows import SharedRows
+from ..fem.places import DofPositions
+from ..linalg.halo import SharedRows
 from ..runs.row_shares import RowShare, row_groups
 from ..runtime.parallel import total
 from .neighbourhoods import Neighbourhoods
@@ -88,7 +88,9 @@ def matched(
     return slots + total(world, moves)
 
 
-def _scaled_deviations(states: np.ndarray, places: Places, share: RowShare, world: MPI.Comm) -> np.ndarray:
+def _scaled_deviations(
+    states: np.ndarray, places: DofPositions, share: RowShare, world: MPI.Comm
+) -> np.ndarray:
     """Return the deviations from the particles' mean, with each species in units of its own spread."""
     deviations = states - states.mean(axis=1, keepdims=True)
     species = places.species[share.rows]

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..fem.places import Places, tapers, thinned
-from ..linalg.search_tree import search_tree
+from ..fem.geometry import search_tree
+from ..fem.places import DofPositions, tapers, thinned
 
 _OVERLAP = 2.5  # a patch's share of the unity reaches so many times as far as any dof is from a centre
 
@@ -18,7 +18,7 @@ class Patches:
     Matrices have a row for each patch. They are the same on every member, and hold this rank's dofs.
     """
 
-    def __init__(self, places: Places, sensors: np.ndarray, spacing: float, gap: float) -> None:
+    def __init__(self, places: DofPositions, sensors: np.ndarray, spacing: float, gap: float) -> None:
         self.places = places
         comm = places.comm
         centres = thinned(sensors, spacing)

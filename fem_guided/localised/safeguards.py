@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..data.datum import Datum
-from ..fem.places import Places
+from ..fem.places import DofPositions
 from ..guides.intervals import Interval
 from ..runs.outliers import Screen, without
 from ..runs.problem import Setup
@@ -50,7 +50,9 @@ class Safeguards(Stateful):
         "noise": "noise",
     }
 
-    def __init__(self, setup: Setup, places: Places, inflation: float | str, outliers: str | None) -> None:
+    def __init__(
+        self, setup: Setup, places: DofPositions, inflation: float | str, outliers: str | None
+    ) -> None:
         self._ranks = setup.ranks
         self.screens = outliers == "auto"
         self.adapts = inflation == "auto"

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from ..data.datum import Datum
-from ..fem.places import Places
+from ..fem.places import DofPositions
 from ..guides.auxiliary import AuxiliaryDrift
 from ..guides.intervals import Interval
 from ..runtime.events import logged
@@ -76,7 +76,7 @@ class _Backward:
 class LocalGuide:
     """It keeps what a filter with fixed sensors and regular times would compute at every observation."""
 
-    def __init__(self, stepper: Stepper, places: Places) -> None:
+    def __init__(self, stepper: Stepper, places: DofPositions) -> None:
         self.stepper = stepper
         self.places = places
         self._kept: deque[_Backward] = deque(maxlen=2)  # a filter and its trials may differ in their noise

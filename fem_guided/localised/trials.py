@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.datum import Datum
-from ..linalg.search_tree import search_tree
+from ..fem.geometry import search_tree
 from ..runs.particles import Particles
 from ..runs.weights import normalised
 from ..runtime.parallel import total

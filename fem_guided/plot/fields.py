@@ -6,10 +6,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..fem.elements import nodal_function
-from ..fem.geometry import cell_nodes, tabulate
-from ..fem.space import Space, scalar_parts
+from ..fem.fields import nodal_function, scalar_parts
+from ..fem.space import Space
 from ..runtime import checks
+from ..runtime.undocumented import cell_nodes, reference_cell, tabulate
 from . import triangles
 from .figures import figure_and_axes
 
@@ -23,7 +23,7 @@ def _sampled(functions: Sequence[fd.Function], component: int | None) -> tuple[n
     space = Space(functions[0].function_space())
     index = space.component(component)
     scalar = space.components[index].space
-    corners = np.array(scalar.finat_element.cell.get_vertices())
+    corners = np.array(reference_cell(scalar).get_vertices())
     basis = tabulate(scalar, corners)[(0,) * corners.shape[1]]
     values = []
     for function in functions:
@@ -146,7 +146,7 @@ def draw_field(
 
     vertices, (values,) = _sampled([function], component)
     cells = np.dstack([vertices, values])
-    reference = mesh.coordinates.function_space().finat_element.cell
+    reference = reference_cell(mesh.coordinates.function_space())
     if plane is not None:
         shown = triangles.of_slice(cells, reference, _AXES.index(plane[0]), plane[1])
     elif mesh.topological_dimension == 3:

@@ -76,7 +76,7 @@ def fan(
     figure, ax = figure_and_axes(ax, size=(8, 4))
     for k, (result, curve) in enumerate(zip(results, curves, strict=True)):
         settings = getattr(result, "settings", {})
-        is_forecast = "origin" in settings
+        is_forecast = result._is_forecast
         starts = [other[:, -1:] for other in curves[:k] if is_forecast and other[0, -1] == settings["t0"]]
         when, median, *edges = np.hstack([*starts[-1:], curve])
         x = positions(when, clock)

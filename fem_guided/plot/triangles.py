@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..fem.simplices import clipped, triangulation
-from ..linalg.search_tree import search_tree
+from ..fem.cut_cells import clipped, triangulation
+from ..fem.geometry import search_tree
 
 _LEAST_LIGHT = 0.7  # of a triangle that is seen edge on
 

@@ -9,7 +9,8 @@ import numpy as np
 import ufl
 
 from ..equation.sensors import Sensors
-from ..fem.space import Space, filled
+from ..fem.fields import filled
+from ..fem.space import Space
 from ..runtime import checks
 from ..runtime.parallel import together, total
 from ..runtime.team import Team

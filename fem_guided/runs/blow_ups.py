@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..data.datum import Datum
-from ..fem.places import Places
+from ..fem.places import DofPositions
 from ..guides.free import FreePath
 from ..guides.intervals import cut
 from ..runtime.parallel import total
@@ -37,7 +37,7 @@ def _cause(setup: Setup, data: Sequence[Datum]) -> str:
     stream = setup.stream.child("free runs")
     labels = np.arange(_FREE_RUNS)
     states = setup.start.base_states(stream, labels).T
-    screen = Screen(Places(setup.space), setup.stepper.is_nonlinear)
+    screen = Screen(DofPositions(setup.space), setup.stepper.is_nonlinear)
     nonsense: list[tuple[float, Rejection]] = []
     for i, interval in enumerate(cut(setup.t0, data, setup.dt, np.zeros(0))):
         path = FreePath(setup.stepper, setup.start if i == 0 else None, interval)

@@ -11,7 +11,7 @@ from typing import Any
 
 from ..data.datum import Datum
 from ..data.observations import Observations
-from ..equation.inputs import Inputs
+from ..equation.changes import ChangeDetector
 from ..guides.intervals import Interval
 from ..runtime import checks
 from ..runtime.parallel import together
@@ -44,7 +44,7 @@ class Driver:
         self.time = self.setup.t0  # of the last one
         self.log_evidence = 0.0  # of them all
         self.diagnosis: str | None = None
-        self._inputs = Inputs(self.setup.stepper.assembler)
+        self._inputs = ChangeDetector(self.setup.stepper.assembler)
         self._latest_data: deque[Datum] = deque(maxlen=_SUSPECTS)
         self._is_broken = False
 
@@ -141,7 +141,7 @@ class Driver:
         with together(members):
             stepper.follow(changes, self.time)
         self.method.fix_past()
-        self._inputs = Inputs(stepper.assembler)
+        self._inputs = ChangeDetector(stepper.assembler)
 
 
 class _FilterRun:

@@ -3,7 +3,8 @@
 import firedrake as fd
 import numpy as np
 
-from ..fem.space import Space, scalar_parts
+from ..fem.fields import scalar_parts
+from ..fem.space import Space
 
 
 class FieldSummaries:

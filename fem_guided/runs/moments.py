@@ -1,15 +1,11 @@
 """Weighted means and variances, accumulated in constant memory."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from mpi4py import MPI
 
 from ..fem.space import Space
 from ..runtime.parallel import total
 from ..runtime.state import Stateful
-
-_ROUNDING = 1e-20  # of a variance, against the largest
 
 
 class Moments(Stateful):
@@ -46,19 +42,6 @@ class Moments(Stateful):
         self.squares += self._at_nodes(gap) ** 2 * (self.weight * added / (self.weight + added))
         self.weight += added
         self.mean += gap * (added / self.weight)
-
-    def largest_rhat(self, own_chains: Sequence["Moments"], members: MPI.Comm) -> float:
-        """Return the largest R-hat over the times, for chains that were all merged into their members'
-        moments. It comes from the share of the variance that lies between the chains, averaged over the nodes
-        that have any."""
-        _, variance = self.pooled(members)
-        squares = sum((chain.squares for chain in own_chains), np.zeros(variance.shape))
-        within = total(members, squares) / members.allreduce(self.weight)
-        varies = variance > _ROUNDING * self._mesh.allreduce(variance.max(initial=0), op=MPI.MAX)
-        between = np.where(varies, 1 - within / np.where(varies, variance, 1), 0)
-        sums, counts = total(self._mesh, np.array([between.sum(axis=1), varies.sum(axis=1)]))
-        largest_share = np.max(sums / np.maximum(counts, 1))
-        return float(max(1 - largest_share, _ROUNDING) ** -0.5)
 
     def pooled(self, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance over all the ranks."""

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import special
 
 from ..data.datum import Datum
-from ..fem.places import Places
+from ..fem.geometry import search_tree
+from ..fem.places import DofPositions
 from ..guides.intervals import Interval
-from ..linalg.search_tree import search_tree
 from ..runtime.parallel import total
 from ..runtime.state import Stateful
 from ..runtime.store import Arrays
@@ -89,7 +89,7 @@ class _Miss(NamedTuple):
 class Screen(Stateful):
     """Judges one observation after another, and remembers the sensors whose last reading was suspect."""
 
-    def __init__(self, places: Places, is_nonlinear: bool) -> None:
+    def __init__(self, places: DofPositions, is_nonlinear: bool) -> None:
         self._places = places
         self._is_nonlinear = is_nonlinear
         self._misses: dict[str, _Miss] = {}

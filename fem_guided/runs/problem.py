@@ -91,7 +91,7 @@ class Setup:
 
     def cut(self, data: Observations, begin: float, extra_times: Any, forecasts: bool) -> list[Interval]:
         """The time grid from `begin`. With `forecasts`, extra times may follow the last observation."""
-        if self.space.position.has_moved():
+        if self.space.mesh_snapshot.has_moved():
             raise ValueError("the mesh has moved since this run began; move it first, and start a new run")
         observations = list(each_datum(data, self.space.V, begin))
         clock = None if data.clock is None else data.clock.to_json()

@@ -13,7 +13,8 @@ import pandas as pd
 from scipy import special
 
 from ..data.clock import Clock
-from ..fem.space import Space, coefficients, filled
+from ..fem.fields import coefficients, filled
+from ..fem.space import Space
 from ..runtime import checks
 from . import answers
 from .ranks import Ranks

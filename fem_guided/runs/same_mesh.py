@@ -44,7 +44,7 @@ def _operator(source: Space, target: Space, what: str) -> Linear:
         raise mismatch
     operator = product(interpolation, source.to_nodal)
     if through is not target:
-        loads = target.matrix(fd.inner(through.u, target.v) * fd.dx)
+        loads = target.matrices.assemble(fd.inner(through.u, target.v) * fd.dx)
         operator = product(target.inverse_mass(), loads, operator)
 
     # Only the same space on the same cells keeps the norm of a rough field.

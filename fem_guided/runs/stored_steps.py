@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..fem.space import coefficients
+from ..fem.fields import coefficients
 from ..guides.intervals import Interval
 from ..runtime.parallel import together
 from ..runtime.store import Arrays

@@ -132,25 +132,3 @@ def _refit_iterations(target: TargetDensity, settings: ChainSettings) -> set[int
         return set()
     last = int(0.6 * settings.burn_in)
     return {last >> halvings for halvings in range(6) if last >> halvings >= 20}
-
-
-def in_present_format(arrays: Arrays, thin: int | None, last_time: int) -> Arrays:
-    """A chain's arrays from a checkpoint of any version. `last_time` is the last observation's index."""
-    arrays = dict(arrays)
-    if "chain.betas" in arrays:  # version 1 has the counts of all the moves in one array
-        arrays |= prefixed("moves.parameters.walk", section("mover", arrays))
-        for name, entries in {"path": slice(0, 1), "x0": slice(1, 2), "parameters": slice(2, None)}.items():
-            arrays[f"moves.{name}.tried"] = arrays["chain.tried"][entries]
-            arrays[f"moves.{name}.accepted"] = arrays["chain.accepted"][entries]
-        arrays["moves.path.beta"], arrays["moves.x0.beta"] = arrays["chain.betas"]
-    for key in ("chain.field_noise", "chain.guide_field_noise"):  # there are no fields before version 3
-        arrays.setdefault(key, np.zeros(0))
-    if "kept.numbers" not in arrays:  # before version 3, the thinned paths are the only draws
-        paths = arrays["chain.paths"]
-        arrays["kept.numbers"] = arrays["last.numbers"] = np.arange(len(paths)) * (thin or 0)
-        arrays["kept.draws"] = paths
-        arrays["last.draws"] = np.array([states[last_time] for states in paths])
-    scales = arrays.get("moves.parameters.walk.log_scales")
-    if scales is not None:  # no walk is logarithmic before version 4
-        arrays.setdefault("moves.parameters.walk.is_logarithmic", np.zeros(len(scales), dtype=bool))
-    return arrays

@@ -14,7 +14,7 @@ from ..runs import memory_estimates
 from ..runs.blow_ups import explaining_blow_ups
 from ..runs.problem import Keep, Problem
 from ..runs.results import SmootherResult
-from ..runs.samples import Keeper, LastState, Sample
+from ..runs.samples import LastState, PrioritySampler, Sample
 from ..runtime import checks
 from ..runtime.random import Stream
 from .exact_evidence import exact_log_evidence, is_linear_gaussian, most_columns
@@ -166,18 +166,18 @@ def particle_smoother(
     moments = problem.moments()
     accepted = np.zeros(len(labels))
     weights = smc.particles.own_weights
-    keeper = Keeper(members, labels, weights, problem.kept, times, size)
+    thinning = PrioritySampler(members, labels, weights, problem.kept, times, size)
     last = Sample(np.empty((len(labels), size)), weights, labels)
     for rows in groups:
         states, accepted[rows] = _moved(smc, [stream.child(k) for k in range(moves)], labels[rows], beta)
         moments.add(states, weights[rows])
-        keeper.add(rows, states)
+        thinning.add(rows, states)
         last.states[rows] = states[len(problem.times) - 1].T
     accepted = smc.particles.gather(accepted)
     trouble = paths_trouble(smc, (1 - beta**2) ** (accepted / 2)) or evidence_trouble(smc)
     if trouble:
         problem.ranks.warn(trouble)
-    observed, extra = problem.estimates(*moments.pooled(members), keeper.samples())
+    observed, extra = problem.estimates(*moments.pooled(members), thinning.samples())
     return SmootherResult(
         times=observed.times,
         mean=observed.mean,

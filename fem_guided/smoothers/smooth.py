@@ -11,7 +11,7 @@ from ..data.observations import Observations
 from ..equation.spde import SPDE
 from ..guides.base import Guide
 from ..guides.proposal import GUIDE_MEMORY
-from ..runs import memory_estimates
+from ..runs import memory_estimates, old_formats
 from ..runs.blow_ups import explaining_blow_ups
 from ..runs.checkpoints import Checkpoints, Location
 from ..runs.identity import identity
@@ -22,7 +22,7 @@ from ..runs.results import split_path
 from ..runtime import checks
 from ..runtime.parallel import together
 from ..runtime.store import Arrays, Store
-from .chain import Chain, PcnChains, in_present_format
+from .chain import Chain, PcnChains
 from .hamiltonian.chains import HamiltonianChain, HamiltonianChains
 from .hamiltonian.density import obstacle
 from .moves.random_walks import checked_proposal
@@ -268,7 +268,7 @@ class _SamplerRun:
             raise ValueError(f"the checkpoint is at iteration {self.done}, beyond iterations = {self.total}")
         with together(self.ranks.world):
             stored = {
-                chain.number: in_present_format(
+                chain.number: old_formats.chain_state(
                     store.read(self._part_name(chain.number)), self._thin, self._last_time
                 )
                 for chain in self.sampler.chains

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
+from ..linalg.halo import SharedRows
 from ..linalg.node import Node, external_node, sparse_node
-from ..linalg.shared_rows import SharedRows
 from ..runtime.parallel import total
 from .transition import Transition
 

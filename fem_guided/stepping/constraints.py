@@ -29,7 +29,7 @@ class Constraints:
         assert part.mass is not None
         self._part = part
         self._space = space = part.space
-        self._mass = space.assembled(part.mass)
+        self._mass = space.matrices.as_sparse(part.mass)
         self._free = np.ones(space.size) if part.boundary is None else part.boundary.free
         masses = self._mass.absolute()
         self.rows = self._free * (masses @ np.ones(space.size) == 0)

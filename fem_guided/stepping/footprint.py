@@ -41,8 +41,8 @@ def footprint(stepper: Stepper, dt: float) -> Footprint:
         return Footprint(made, 0, 0, slopes)
     solves = list(dict.fromkeys(_solves(operators.root.operator)))
     if operators.rate is None:
-        implicit = space.assembled(operators.mass).plus(-part.theta * dt, part.stiffness)
-        solves.append(space.inverse(implicit))
+        implicit = space.matrices.as_sparse(operators.mass).plus(-part.theta * dt, part.stiffness)
+        solves.append(space.matrices.inverse(implicit))
     entries = [plan(solve).entries / space.comm.size for solve in solves]
     return Footprint(made, _FACTOR_ENTRY * sum(entries), _WHILE_FACTORISING * max(entries, default=0), slopes)
 

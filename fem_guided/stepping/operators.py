@@ -94,7 +94,7 @@ class Operators:
         space = self.space
         if self.boundary is None and (self.part.lumped or self.rate is not None):
             return space.fast(space.inverse_mass(self.part.lumped))
-        mass = space.assembled(space.mass(self.part.lumped))
+        mass = space.matrices.as_sparse(space.mass(self.part.lumped))
         free = None if self.boundary is None else self.boundary.free
         return space.fast(restricted_inverse(space, mass, free, seldom=True))
 
@@ -107,7 +107,7 @@ class Operators:
 
     def _shifted(self, h: float) -> Sparse:
         """`mass − h stiffness`."""
-        return self.space.assembled(self.mass).plus(-h, self.part.stiffness)
+        return self.space.matrices.as_sparse(self.mass).plus(-h, self.part.stiffness)
 
     def resolvent(self, h: float) -> Linear:
         """`(mass − h stiffness)⁻¹` on the rows without a Dirichlet condition, and zero on the others."""
@@ -145,7 +145,7 @@ class Operators:
             solve = self.resolvent(stages.implicit)
         else:
             shared = constraints.explicit_stiffness()
-            explicit = self.space.assembled(self.mass).plus(stages.explicit, shared)
+            explicit = self.space.matrices.as_sparse(self.mass).plus(stages.explicit, shared)
             solve = self._inverse(explicit.plus(-span, self.part.stiffness))
         lifts = self._lifts(stages.times[1:], lambda: explicit.plus(-span, self.part.stiffness), solve)
         return self._staged(dt, stages, explicit, solve, dt, lifts)
@@ -224,7 +224,7 @@ def _rate(space: Space, stiffness: Sparse, lumped: bool) -> float | None:
     """The `rate` for which the matrix is that of `−rate I`, if there is one."""
     masses = [space.mass(), space.mass(True)] if lumped else [space.mass()]
     for mass in masses:
-        assembled = space.assembled(mass)
+        assembled = space.matrices.as_sparse(mass)
         ratio = stiffness.matrix.getDiagonal().sum() / assembled.matrix.getDiagonal().sum()
         if _is_rounding(space, stiffness.plus(-ratio, assembled), stiffness):
             return -ratio

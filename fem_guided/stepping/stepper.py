@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..equation.assembler import Assembler
-from ..equation.inputs import Changes
+from ..equation.changes import Changes
 from ..equation.spde import SPDE
 from ..equation.time_series import lookups_in
 from ..equation.tracing import Symbol

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..data.observations import Observations, fingerprint
 from ..equation.spde import SPDE
-from ..fem.space import Space, coefficients
+from ..fem.fields import coefficients
+from ..fem.space import Space
 from ..guides import Guide
 from ..guides.base import Unguided
 from ..guides.proposal import Proposal

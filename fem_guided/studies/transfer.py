@@ -49,7 +49,7 @@ class Transfer:
 
         # The spaces are nested if the prolongation keeps inner products.
         self._fine_mass = self._restricted(fine.mass())
-        mass = coarse.assembled(coarse.mass())
+        mass = coarse.matrices.as_sparse(coarse.mass())
         self._mass_defect = mass.plus(-1, self._fine_mass)
         defect = self._mass_defect.matrix.norm() / mass.matrix.norm()
         self._is_exact = defect <= 1e-8
@@ -59,7 +59,7 @@ class Transfer:
 
     def _restricted(self, mass: Linear) -> Sparse:
         assert isinstance(self.prolongation, Sparse)
-        return Sparse(self.fine.assembled(mass).matrix.ptap(self.prolongation.matrix))
+        return Sparse(self.fine.matrices.as_sparse(mass).matrix.ptap(self.prolongation.matrix))
 
     @cached_property
     def _remainder(self) -> Linear:
@@ -73,11 +73,11 @@ class Transfer:
             (np.concatenate([weights, -weights]), (np.tile(np.arange(count), 2), ends)),
             (count, self.coarse.V.dim()),
         )
-        return self.coarse.from_rows(rows).T
+        return self.coarse.matrices.from_rows(rows).T
 
     @cached_property
     def _inverse_fine_mass(self) -> Linear:
-        return self.coarse.inverse(self._fine_mass)
+        return self.coarse.matrices.inverse(self._fine_mass)
 
     def _with_coarse_mass(self, loads: np.ndarray) -> np.ndarray:
         """From loads whose covariance is the restricted fine mass `B`, loads with the coarse mass `M`.

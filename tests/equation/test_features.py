@@ -87,8 +87,7 @@ def test_a_changed_parameter_gives_the_steps_of_a_new_model(name):
     model, data, x0 = features.serial(name).arguments
     stepper, a, free = Stepper(model), model.parameters["a"], fg.guides.Unguided()
     before = whole_paths(model, data, x0, DT, free, stepper=stepper).ends
-    with stepper.assembler.restoring():
-        a.assign(1.4)
+    with stepper.assembler.assigned({"a": 1.4}):
         changed, rebuilt = stepper.after_change({a}), whole_paths(model, data, x0, DT, free).ends
         np.testing.assert_array_equal(whole_paths(model, data, x0, DT, free, stepper=stepper).ends, before)
     assert abs(rebuilt - before).max() > 0.01

@@ -62,7 +62,7 @@ def test_another_run_of_the_model_is_no_change(V):
     online = fg.ParticleFilter(model, 0.0, dt=0.5, particles=8, seed=1)
     online.update(0.5, [0.0], L, 1.0)
     fg.simulate(model, 0.0, [2.0], L, 1.0, dt=0.25, seed=1)
-    assert not online._inputs.changes().exist
+    assert not online._driver._inputs.changes().exist
 
 
 @pytest.mark.ranks(2)
@@ -73,6 +73,6 @@ def test_a_change_on_one_rank_is_followed_by_all():
     model = fg.SPDE(V, F=lambda t, x: source + series(t), Q=fg.Modes(V, [1e-6]))
     online = fg.ParticleFilter(model, 0.0, dt=0.5, particles=8, seed=1)
     online.update(1.0, [0.0], L, 1.0)
-    assert not online._inputs.changes().exist
+    assert not online._driver._inputs.changes().exist
     source.dat.data[:] = V.comm.rank
     assert fd.errornorm(source, online.update(2.0, [0.0], L, 1.0).mean) < 1e-4

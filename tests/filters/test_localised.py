@@ -8,13 +8,14 @@ import pytest
 from oracles import stacked
 
 import fem_guided as fg
-from fem_guided.fem.patches import Patches
-from fem_guided.fem.places import Places
-from fem_guided.filters.local_choices import shape_of
-from fem_guided.filters.localisation import Neighbourhoods, SensorPlaces
-from fem_guided.filters.patch_matching import matched
-from fem_guided.guides import Brownian, Factors, Linearised, OrnsteinUhlenbeck, Unguided, local
-from fem_guided.guides.local_proposal import LocalProposal
+from fem_guided.fem.places import DofPositions
+from fem_guided.guides import Brownian, Factors, Linearised, OrnsteinUhlenbeck, Unguided
+from fem_guided.localised import sparse_guide as local
+from fem_guided.localised.choices import shape_of
+from fem_guided.localised.neighbourhoods import Neighbourhoods, SensorPlaces
+from fem_guided.localised.patch_matching import matched
+from fem_guided.localised.patches import Patches
+from fem_guided.localised.sparse_proposal import LocalProposal
 from fem_guided.runs.particles import Particles
 from fem_guided.runs.problem import Problem
 from fem_guided.runs.row_shares import RowShare
@@ -95,7 +96,7 @@ def long_ring(length, F=None, Q=None, **options):
 
 def guided_paths(model, data, x0, exact=True):
     problem = Problem("test", model, data, x0, dt=0.1, t0=0.0, seed=1, ensemble=None)
-    guide = local.LocalGuide(problem.stepper, Places(problem.space))
+    guide = local.LocalGuide(problem.stepper, DofPositions(problem.space))
     states = problem.base_states(problem.stream, np.arange(11)).T
     interval = problem.intervals[0]
     proposal = LocalProposal(guide, problem.start, interval, OrnsteinUhlenbeck(), states[:, 0], exact)
@@ -215,7 +216,7 @@ def test_other_meshes_and_spaces_with_moving_sensors(case):
 
 def test_the_partition_of_unity_covers_the_mesh_and_crosses_the_seam():
     model, _, data = long_ring(3)
-    places = Places(Problem("test", model, data, 0.0, dt=0.1, t0=0.0, seed=1, ensemble=None).space)
+    places = DofPositions(Problem("test", model, data, 0.0, dt=0.1, t0=0.0, seed=1, ensemble=None).space)
     unity = Patches(places, places.of(data.L[:2].rows), 0.2, 0.4).unity.toarray()
     np.testing.assert_allclose(unity.sum(axis=0), 1)
     x = problems.nodes(model.V)[:, 0]
@@ -238,7 +239,7 @@ def test_gauges_along_a_straight_coast(method):
 
 def test_matching_keeps_survivors_in_their_slots_and_puts_like_with_like():
     model, _, data = long_ring(3)
-    places = Places(Problem("test", model, data, 0.0, dt=0.1, t0=0.0, seed=1, ensemble=None).space)
+    places = DofPositions(Problem("test", model, data, 0.0, dt=0.1, t0=0.0, seed=1, ensemble=None).space)
     near = Neighbourhoods(SensorPlaces(places, places.of(data.L.rows), np.zeros(6)), 1.0)
     states = np.tile([5.0, -5.0, -4.0, 4.0], (model.V.dim(), 1))
     ancestors = np.tile([0, 0, 1, 1], (len(near.patches), 1))

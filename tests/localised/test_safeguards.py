@@ -11,7 +11,7 @@ import pytest
 from oracles import stacked
 
 import fem_guided as fg
-from fem_guided.fem.places import Places
+from fem_guided.fem.places import DofPositions
 from fem_guided.localised.noise_inflation import excess_squares
 from fem_guided.localised.sparse_guide import LocalGuide
 from fem_guided.localised.sparse_proposal import LocalProposal
@@ -48,7 +48,7 @@ def test_guided_paths_with_more_noise_are_weighted_as_under_the_noisier_model():
     sharper = fg.Observations(data.times, data.values, data.L, 0.02 / 9)
     problem = Problem("test", ring(3).model(), sharper, 0.0, t0=0.0, ensemble=None, **COMMON)
     states = np.zeros((problem.space.size, 5))
-    guide = LocalGuide(problem.stepper, Places(problem.space))
+    guide = LocalGuide(problem.stepper, DofPositions(problem.space))
     proposal = LocalProposal(
         guide, None, problem.intervals[0], fg.guides.OrnsteinUhlenbeck(), states[:, 0], True
     )

@@ -12,7 +12,7 @@ from oracles import stacked
 from scipy import linalg, optimize, stats
 
 import fem_guided as fg
-from fem_guided.fem.places import Places, gaspari_cohn
+from fem_guided.fem.places import DofPositions, gaspari_cohn
 from fem_guided.fem.space import Space
 from fem_guided.linalg.linear import Product
 from fem_guided.localised.neighbourhoods import Neighbourhoods, SensorPlaces
@@ -273,8 +273,10 @@ def test_filters_on_a_split_mesh_agree_with_kalman_and_resume(mesh_ranks, name, 
 def test_patches_across_ranks_are_matched_as_on_whole_fields(mesh_ranks, monkeypatch):
     monkeypatch.setattr("fem_guided.localised.patch_matching._NUMBERS_AT_ONCE", 256)  # for several batches
     case = channel(mesh_ranks)
-    near = Neighbourhoods(SensorPlaces(Places(Space(case.V)), SENSORS[:9, None], np.zeros(9)), 3.0)
-    on_one_rank = Neighbourhoods(SensorPlaces(Places(Space(case.whole)), SENSORS[:9, None], np.zeros(9)), 3.0)
+    near = Neighbourhoods(SensorPlaces(DofPositions(Space(case.V)), SENSORS[:9, None], np.zeros(9)), 3.0)
+    on_one_rank = Neighbourhoods(
+        SensorPlaces(DofPositions(Space(case.whole)), SENSORS[:9, None], np.zeros(9)), 3.0
+    )
     np.testing.assert_allclose(near.patches.centres, on_one_rank.patches.centres)
     generator = np.random.default_rng(0)
     states = generator.normal(size=(CELLS + 1, 11))

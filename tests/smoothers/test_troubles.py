@@ -11,7 +11,6 @@ import fem_guided as fg
 from fem_guided.forms.pointwise import Pointwise
 from fem_guided.runs.tails import heavy_tail
 from fem_guided.runtime.store import section
-from fem_guided.smoothers.chain import in_present_format
 from fem_guided.smoothers.moves.random_walks import OneAtATime
 from fem_guided.smoothers.priors import Priors
 
@@ -155,7 +154,7 @@ def test_a_walk_from_before_format_4_keeps_the_scale_that_its_steps_were_tuned_o
     priors = Priors({"c": stats.loguniform(1e-8, 1e8)}, {"c": fd.Constant(1.0)})
     old, again, new = (OneAtATime(priors) for _ in range(3))
     stored = {"moves.parameters.walk.log_scales": np.log([0.1]), "chain.paths": np.zeros(0)}
-    old.restore(section("moves.parameters.walk", in_present_format(stored, thin=None, last_time=0)))
+    old.restore(section("moves.parameters.walk", old_formats.chain_state(stored, thin=None, last_time=0)))
     again.restore(old.arrays())
     new.restore(new.arrays())
     ratios = [walk.propose(0, np.ones(1), np.random.default_rng(0))[1] for walk in (old, again, new)]

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import fem_guided as fg
-from fem_guided.forms.form_term import FormTerm
+from fem_guided.forms.terms import FormTerm
 from fem_guided.guides.model_at import ModelAt
 from fem_guided.stepping.stepper import Stepper
 

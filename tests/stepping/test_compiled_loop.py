@@ -49,5 +49,5 @@ def test_a_drift_in_pieces_is_the_whole_drift(monkeypatch):
     V = fd.FunctionSpace(fd.UnitSquareMesh(8, 8), "CG", 1)
     model, data = problems.planar(V, F=lambda t, x: t - x**3 - x * x.dx(0))
     whole = fg.log_evidence(model, data, 0.2, dt=0.1, particles=9, seed=1)
-    monkeypatch.setattr("fem_guided.fem.space._MOST_PLAIN_POINTS", 0)
+    monkeypatch.setattr("fem_guided.fem.matrices._MOST_PLAIN_POINTS", 0)
     assert fg.log_evidence(model, data, 0.2, dt=0.1, particles=9, seed=1) == pytest.approx(whole)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import fem_guided as fg
-from fem_guided.fem import point_rows
+from fem_guided.fem import location
 
 DAYS = {"origin": "2024-03-12", "unit": "days"}
 PLAIN = """time,station,x,y,value
@@ -162,8 +162,8 @@ def drifters(count=60):
 
 def check_drifters(V, monkeypatch):
     searches = []
-    search = point_rows._located
-    monkeypatch.setattr(point_rows, "_located", lambda *given: searches.append(1) or search(*given))
+    search = location.nearest_cells
+    monkeypatch.setattr(location, "nearest_cells", lambda *given: searches.append(1) or search(*given))
     table = drifters()
     data = fg.read_observations(table, V, **DAYS)
     state = field(V, lambda x, y: x + 10 * y)

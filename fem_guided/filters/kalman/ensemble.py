@@ -9,7 +9,7 @@ import numpy as np
 from ...data.datum import Datum
 from ...data.observations import Observations
 from ...equation.spde import SPDE
-from ...fem.places import Places
+from ...fem.places import DofPositions
 from ...guides.intervals import Interval
 from ...localised.ensemble_updates import innovation_of, perturbed_update, transform_update
 from ...localised.free_forecast import free_forecast
@@ -133,7 +133,7 @@ class EnsembleKalmanFilter(EnsembleMethod):
             raise ValueError("an x0 with a log_density cannot be drawn from; give the ensemble a sampler")
         memory_estimates.check_ensemble(setup, [Interval(np.array([setup.t0]), None)], size)
         super().__init__(setup, size)
-        places = Places(setup.space)
+        places = DofPositions(setup.space)
         is_tuned = localisation == "auto"
         self.localisation = Localisation(setup, places, size, localisation, widens=is_tuned)
         self.safeguards = Safeguards(setup, places, inflation, outliers)

@@ -2,7 +2,7 @@
 typedef void (*Pointwise)(int64_t points, int64_t width, const double *in, double *out, const double *fields,
                           const double *constants, double t);
 /* `gather` and `spread` are GATHER matrices with rows (value, point). On a split mesh `extend` adds the ghosts to the
-   state, and `collect` adds those of the load to their owners. forms/pieces.py fills this. */
+   state, and `collect` adds those of the load to their owners. forms/pointwise.py fills this. */
 typedef struct {
   const Op *gather, *extend, *spread, *collect;
   Pointwise function;

@@ -9,7 +9,7 @@ import pytest
 import ufl
 from firedrake.petsc import PETSc
 
-from fem_guided.linalg import undocumented
+from fem_guided.runtime import undocumented
 
 
 @pytest.fixture(scope="module")
