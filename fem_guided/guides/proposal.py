@@ -1,10 +1,10 @@
 """Guided paths: the paper's map `Γ` from (states, noise) to states, with their log weights."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -23,18 +23,26 @@ from ..stepping.time_loop import Steps
 from ..stepping.transition import Transition
 from .divided import divided_steps
 from .factors import Factors, absorb, aligned, condition
+from .fit import Fit
 from .intervals import Interval
 from .recursion import Recursion
 from .stand_ins import followed
-
-if TYPE_CHECKING:
-    from .base import Guide
 
 GUIDE_MEMORY = 2e9  # bytes on each rank
 Record = Literal["ends", "extra", "all"]  # the times at which states are wanted, beside the intervals' ends
 NoiseScale = (
     np.ndarray | float
 )  # a factor of the noise: one, or one for each dof if the noise lies at the dofs
+
+
+class GuideLike(Protocol):
+    """What a proposal needs of a guide. `Guide` in `base.py` explains each."""
+
+    rank: int | None
+    tolerance: float
+    pilot_fit: Fit
+
+    def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]: ...
 
 
 @dataclass(frozen=True)
@@ -69,14 +77,14 @@ class Proposal:
         stepper: Stepper,
         start: Start | None,
         intervals: Sequence[Interval],
-        guide: "Guide",
+        guide: GuideLike,
         memory: float = GUIDE_MEMORY,
         prior: Transition | None = None,
         team: Team = ALONE,
     ) -> None:
         self.stepper = stepper
         self.intervals = intervals
-        self.guide = guide
+        self.guide: Any = guide  # a `Guide`, whose class is built on this one
         self.memory = memory
         self.offsets = np.cumsum([0, *(interval.steps for interval in intervals)])
         self.following: list[Factors] = []  # g after each interval, without the observation that ends it
@@ -336,7 +344,7 @@ def _guided(step: Step, g: Factors) -> Step:
     return Step(step.time, step.transition, condition(g, step).step, step.amplitude) if len(g.z) else step
 
 
-def _check(g: Factors, stepper: Stepper, guide: "Guide", followed: int) -> None:
+def _check(g: Factors, stepper: Stepper, guide: GuideLike, followed: int) -> None:
     method = f"{type(guide).__name__}.pull_back"
     if not isinstance(g, Factors):
         raise TypeError(f"{method} must give Factors, not {type(g).__name__}")
@@ -352,4 +360,5 @@ def _bytes(steps: list[Step], stepper: Stepper) -> int:
     space = stepper.space
     used = [step.conditioning for step in steps if isinstance(step.conditioning, Conditioning)]
     columns = sum({id(c.basis): c.basis.shape[1] for c in used}.values())
-    return 16 * columns * space.V.dim() // space.comm.size + sum(c.gains.nbytes for c in used)
+    width = 2 * np.dtype(space.guide_type).itemsize  # for the basis, and for its push
+    return width * columns * space.V.dim() // space.comm.size + sum(c.gains.nbytes for c in used)

@@ -1,7 +1,10 @@
+import contextlib
 import json
+import os
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -62,10 +65,15 @@ def test_a_signal_to_mpiexec_and_a_resumption_on_other_members(tmp_path, method,
             and time.monotonic() < deadline
         ):
             time.sleep(0.02)
-        process.send_signal(cause)
+        if cause == signal.SIGUSR1:
+            process.send_signal(cause)
+        else:  # to the ranks, as Slurm sends it: Open MPI 5 would kill them 0.25 s after passing it on
+            for status in Path("/proc").glob("[0-9]*/status"):
+                with contextlib.suppress(OSError):
+                    if f"\nPPid:\t{process.pid}\n" in status.read_text():
+                        os.kill(int(status.parent.name), cause)
         assert f"stopped by {cause.name}; run it again to resume" in process.communicate(timeout=SECONDS)[1]
-    if cause == signal.SIGUSR1:  # after SIGTERM the status is mpiexec's own
-        assert process.returncode == 128 + cause
+    assert process.returncode == 128 + cause
     assert 0 < progress(folder) < size
     if method == "filter":
         launch(JOB, method, size, 1, folder, tmp_path / "result", ranks=3)

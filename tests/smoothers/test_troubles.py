@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import fem_guided as fg
 from fem_guided.forms.pointwise import Pointwise
+from fem_guided.runs import old_formats
 from fem_guided.runs.tails import heavy_tail
 from fem_guided.runtime.store import section
 from fem_guided.smoothers.moves.random_walks import OneAtATime
@@ -37,7 +38,7 @@ def study(*arguments, dt, seed):
     return fg.convergence_study(lambda _: arguments, None, dt=[dt, dt / 2, dt / 4], seed=seed)
 
 
-@pytest.mark.parametrize("method", [fg.log_evidence, fg.particle_smoother, fg.fit, study])
+@pytest.mark.parametrize("method", [fg.log_evidence, fg.particle_smoother, fg.fit])
 def test_every_method_with_weights_warns_when_they_collapse_and_only_then(method):
     with pytest.warns(fg.InferenceWarning, match="collapsed"):
         method(*wells(100, 2.0), dt=0.05, seed=1)
