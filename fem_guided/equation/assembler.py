@@ -1,31 +1,27 @@
 """From a user's `SPDE` to operators on blocks."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
-import numpy as np
-
-from ..fem.fields import coefficients, filled
 from ..fem.space import Space
 from ..forms.pointwise import terminals
 from ..forms.terms import Term
 from ..linalg.linear import Linear, Scale
 from ..runtime import checks
-from .amplitude import NoiseFactor
+from .amplitude import TracedAmplitude
 from .bounds import bounds_on
+from .user_solver import UserSolver
 from .conditions import Conditions
 from .drift import Local, is_function
-from .linear_part import LinearPart
-from .mass import mass_matrix, mass_of_components, may_drive, null_vectors, species_of_components
+from .held_values import Assigned, Value
+from .linear_part import LinearPart, mass_matrix, mass_of_components, may_drive, null_vectors, species_of_components
 from .nonlocal_drift import Nonlocal
 from .spde import SPDE, space_of, stiffness_of
-from .step_ends import StepEnds
 from .time_series import with_series
-from .timed_term import in_time
-from .user_solver import UserSolver
+from .timed_term import StepEnds, in_time
 
 
 @dataclass(frozen=True)
@@ -55,7 +51,7 @@ class Assembler:
         parameters = model.parameters.values()
         self.conditions = Conditions(model.bcs, self.space, parameters)
         self._noise_factor = (
-            None if model.G is None else NoiseFactor(model.G, self.space, parameters, self.steps_of_noise)
+            None if model.G is None else TracedAmplitude(model.G, self.space, parameters, self.steps_of_noise)
         )
         self.in_A = terminals(model.A)
         self.in_M = terminals(model.M) if model._nonlinear_mass is None else set()
@@ -74,6 +70,7 @@ class Assembler:
         )
         self.in_forcing: set[Any] = set(model._fields.values()) if self.is_called else set()
         self._forcings: dict[int, _Forcing] = {}
+        self._in_force: dict[str, Value] = {}
 
     def read_once(self) -> list[Any]:
         """The data that the user's functions made numbers of, when they were called with symbols."""
@@ -179,21 +176,20 @@ class Assembler:
         term = drift.assemble(*settings, steps) if isinstance(drift, Local) else drift.assemble(*settings)
         return in_time(term, self.space, steps)
 
-    def assign(self, values: Mapping[str, float | np.ndarray]) -> None:
-        """Sets the model's parameters, by name. A Function takes its coefficients."""
-        for name, value in values.items():
-            if isinstance(value, np.ndarray):
-                filled(self.model._fields[name], value)
-            else:
-                self.model.parameters[name].assign(value)
+    def assigned(self, values: Mapping[str, Value]) -> AbstractContextManager[None]:
+        """Within the block, the parameters with these names have these values.
+
+        A value that an enclosing block has assigned is not written again, which makes nested blocks cheap.
+        """
+        new = {name: value for name, value in values.items() if value is not self._in_force.get(name)}
+        return self._assigned(new) if new else nullcontext()
 
     @contextmanager
-    def restoring(self) -> Iterator[None]:
-        """Puts the parameters back afterwards, whatever happens."""
-        scalars = {name: float(constant) for name, constant in self.model._scalars.items()}
-        fields = {name: coefficients(function) for name, function in self.model._fields.items()}
+    def _assigned(self, values: dict[str, Value]) -> Iterator[None]:
+        outer = self._in_force
+        self._in_force = outer | values
         try:
-            yield
+            with Assigned([(self.model.parameters[name], value) for name, value in values.items()]):
+                yield
         finally:
-            self.assign(scalars)
-            self.assign(fields)
+            self._in_force = outer

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fem.space import Space, scalar_parts
+from ..fem.space import Space
+from ..fem.fields import scalar_parts
 
 _FORM = "bounds must be a pair (lower, upper) of numbers or None, or a list of such a pair for each component"
 

@@ -6,7 +6,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..fem.space import Space, coefficients, filled
+from ..fem.space import Space
+from ..fem.fields import coefficients
+from ..fem.fields import filled
 from ..runtime.parallel import everywhere, together
 from ..runtime.slow import warn_inference
 from .held_values import HeldValues

@@ -33,7 +33,7 @@ def _of_points(space: Space, term: PointTerm, slope: np.ndarray) -> Sparse | Non
     if not inputs:
         return None
     if term.assembly is not None:
-        return space.from_rows(term.assembly.matrix(slope))
+        return space.matrices.from_rows(term.assembly.matrix(slope))
     sizes = np.array(space.comm.allgather(inputs * points))
     read, written, point = np.indices((inputs, outputs, points)).reshape(3, -1)
     columns = sizes[: space.comm.rank].sum() + read * points + point
@@ -60,14 +60,14 @@ def _matrix(space: Space, operator: Linear) -> Sparse | None:
         case Sparse():
             return operator
         case Diagonal() if operator.shape[0] == space.size:
-            return space.assembled(operator)
+            return space.matrices.as_sparse(operator)
         case Scale() if operator.shape[0] == space.size:
-            return space.assembled(Diagonal(np.full(space.size, operator.factor)))
+            return space.matrices.as_sparse(Diagonal(np.full(space.size, operator.factor)))
         case Circulant():
             ring, taps = operator.ring, np.flatnonzero(operator.weights)
             columns = ring[(np.arange(len(ring))[:, None] + taps) % len(ring)].ravel()
             entries = np.tile(operator.weights[taps], len(ring))
-            return space.from_rows(
+            return space.matrices.from_rows(
                 sp.csr_array((entries, (np.repeat(ring, len(taps)), columns)), operator.shape)
             )
         case Product():

@@ -6,12 +6,12 @@ import numpy as np
 
 from ..data.clock import Clock
 from ..data.observations import AnyLikelihood, ByTime, Observations
-from ..data.packing import with_limits_settled
 from ..equation.sensors import Sensors
 from ..equation.time_series import TimeSeries
 from ..fem.space import Space
 from ..runtime import checks
 from ..runtime.parallel import together
+from ..tables.cf import with_limits_settled
 from .field import Field
 from .grid import Grid, Names
 from .interpolation import Interpolation

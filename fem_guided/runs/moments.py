@@ -1,23 +1,20 @@
 """Weighted means and variances, accumulated in constant memory."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from mpi4py import MPI
 
 from ..fem.space import Space
 from ..runtime.parallel import total
-from ..runtime.store import Arrays
-
-_ROUNDING = 1e-20  # of a variance, against the largest
+from ..runtime.state import Stateful
 
 
-class Moments:
-    """By Chan's update, which keeps a small variance beside a large mean.
+class Moments(Stateful):
+    """The moments of a state at `count` times. Chan's update keeps a small variance beside a large mean.
 
-    For a state at `count` times. The mean is of its coefficients, and the variance of its values at the nodes
-    of `space.nodal`.
+    The mean is of the state's coefficients, and the variance of its values at the nodes of `space.nodal`.
     """
+
+    stored = {"weight": "weight", "mean": "mean", "squares": "squares"}
 
     def __init__(self, space: Space, count: int) -> None:
         self._at_nodes = space.nodal_values
@@ -25,15 +22,6 @@ class Moments:
         self.weight = 0.0
         self.mean = np.zeros((count, space.size))
         self.squares = np.zeros((count, space.nodal.size))
-
-    def arrays(self) -> Arrays:
-        """For a checkpoint."""
-        return {"weight": np.array(self.weight), "mean": self.mean, "squares": self.squares}
-
-    def restore(self, arrays: Arrays) -> None:
-        self.weight = arrays["weight"].item()
-        self.mean = arrays["mean"]
-        self.squares = arrays["squares"]
 
     def add(self, samples: np.ndarray, weights: np.ndarray) -> None:
         """Samples lie along the last axis."""
@@ -54,18 +42,6 @@ class Moments:
         self.squares += self._at_nodes(gap) ** 2 * (self.weight * added / (self.weight + added))
         self.weight += added
         self.mean += gap * (added / self.weight)
-
-    def largest_rhat(self, own_chains: Sequence["Moments"], members: MPI.Comm) -> float:
-        """Over the times, for chains that were all merged into their members' moments. It comes from the
-        share of the variance that lies between the chains, averaged over the nodes that have any."""
-        _, variance = self.pooled(members)
-        squares = sum((chain.squares for chain in own_chains), np.zeros(variance.shape))
-        within = total(members, squares) / members.allreduce(self.weight)
-        varies = variance > _ROUNDING * self._mesh.allreduce(variance.max(initial=0), op=MPI.MAX)
-        between = np.where(varies, 1 - within / np.where(varies, variance, 1), 0)
-        sums, counts = total(self._mesh, np.array([between.sum(axis=1), varies.sum(axis=1)]))
-        largest_share = np.max(sums / np.maximum(counts, 1))
-        return float(max(1 - largest_share, _ROUNDING) ** -0.5)
 
     def pooled(self, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance over all the ranks."""

@@ -8,16 +8,18 @@ condemn it, since the prediction may be what is wrong. It is set aside only if n
 - its sensor has not been saying the same for a while, which keeps a lost filter from locking the data out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..data.datum import Datum
-from ..fem.places import Places
-from ..linalg.search_tree import search_tree
+from ..fem.geometry import search_tree
+from ..fem.places import DofPositions
+from ..guides.intervals import Interval
 from ..runtime.parallel import total
+from ..runtime.state import Stateful
 from ..runtime.store import Arrays
 from .results import Rejection
 
@@ -43,7 +45,7 @@ class Surprise:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, datum: Datum, predicted: np.ndarray) -> "Surprise":
-        """From predictions of shape (sensor, path)."""
+        """Compare the values with predictions of shape (sensor, path)."""
         mean = predicted.mean(axis=1)
         variance = predicted.var(axis=1, ddof=1) * (1 + 1 / predicted.shape[1])
         distance = (datum.target - mean) / np.sqrt(variance + datum.variances)
@@ -69,6 +71,14 @@ def _shift_that_explains(datum: Datum, mean: np.ndarray, deviation: np.ndarray) 
     return np.where(is_high_enough[:, 0], size, -size)
 
 
+def without(interval: Interval, rejected: tuple[Rejection, ...]) -> Interval:
+    """Return the interval as if these values had been missing."""
+    if not rejected:
+        return interval
+    assert interval.datum is not None
+    return replace(interval, datum=interval.datum.without([each.sensor for each in rejected]))
+
+
 class _Miss(NamedTuple):
     """A sensor's last value, which was suspect."""
 
@@ -76,17 +86,18 @@ class _Miss(NamedTuple):
     in_a_row: int  # the readings that have said about the same
 
 
-class Screen:
+class Screen(Stateful):
     """Judges one observation after another, and remembers the sensors whose last reading was suspect."""
 
-    def __init__(self, places: Places, is_nonlinear: bool) -> None:
+    def __init__(self, places: DofPositions, is_nonlinear: bool) -> None:
         self._places = places
         self._is_nonlinear = is_nonlinear
         self._misses: dict[str, _Miss] = {}
         self._has_seen_data = False
 
     def rejections(self, datum: Datum, predicted: np.ndarray) -> tuple[Rejection, ...]:
-        """Given the predictions (sensor, path) of the paths that did not blow up. Collective on the mesh."""
+        """Return the values to set aside, given the predictions (sensor, path) of the paths that did not blow
+        up. Every rank of the mesh calls this."""
         if not len(datum.values) or predicted.shape[1] < 2:
             return ()
         surprise = Surprise.of(datum, predicted)
@@ -176,7 +187,6 @@ class Screen:
         return total(self._places.comm, np.array(masses, dtype=float)).argmax(axis=0)
 
     def arrays(self) -> Arrays:
-        """For a checkpoint."""
         return {
             "sensors": np.array(list(self._misses), dtype=str),
             "misses": np.array(list(self._misses.values()), dtype=float).reshape(-1, 2),
@@ -190,8 +200,9 @@ class Screen:
 
 
 def _repeats_that_count(miss: _Miss, value: float, is_contradicted: bool) -> float:
-    """Each widens the gate. A sensor that nothing contradicts is believed at its second reading, or in the
-    end if it is stuck at one value. One whose neighbours agree with the prediction is more likely broken."""
+    """Count the earlier readings that widen the gate. A sensor that nothing contradicts is believed at its
+    second reading, or in the end if it is stuck at one value. One whose neighbours agree with the prediction
+    is more likely broken."""
     is_stuck = value == miss.value
     if is_contradicted:
         return 0 if is_stuck else min(miss.in_a_row, 1)

@@ -11,10 +11,10 @@ from ..runs import weights
 from ..runs.ranks import BlowUp
 from ..runtime.random import Stream
 from .moves.parameters import update_parameters
-from .random_walks import OneAtATime
+from .moves.random_walks import OneAtATime
 from .settings import ChainSettings
 from .smc import PathSmc
-from .target import ONE_LABEL, State, Target
+from .target import ONE_LABEL, ChainState, TargetDensity
 
 NO_START = "every starting path blew up, or met a likelihood of zero or NaN"
 _ATTEMPTS = 50  # at a path from the prior that does not blow up
@@ -24,9 +24,14 @@ _SEARCH_ROUNDS = 50
 _CLEARLY_BETTER = 20.0  # in the log posterior
 
 
-def first_state(target: Target, settings: ChainSettings, values: np.ndarray, stream: Stream) -> State:
-    """A path that is fitted to wrong parameters holds them fast. So under a guide that learns the drift, the
-    parameters first search with the paper's guide, and start where they end if that is clearly better."""
+def first_state(
+    target: TargetDensity, settings: ChainSettings, values: np.ndarray, stream: Stream
+) -> ChainState:
+    """A path that was drawn under wrong parameters fits them so well that the chain cannot leave them.
+
+    So under a guide that learns the drift, the parameters first search with the paper's guide, and the chain
+    starts where they end if that is clearly better.
+    """
     if not settings.guide.learns_drift:
         return _from_prior(target, settings.guide, values, stream)
     given = _from_smc(target, settings.guide, values, stream)
@@ -42,7 +47,7 @@ def first_state(target: Target, settings: ChainSettings, values: np.ndarray, str
     return found.state if found.log_posterior > given.log_posterior + _CLEARLY_BETTER else given.state
 
 
-def _from_prior(target: Target, guide: Guide, values: np.ndarray, stream: Stream) -> State:
+def _from_prior(target: TargetDensity, guide: Guide, values: np.ndarray, stream: Stream) -> ChainState:
     problem = target.problem
     parameters = target.with_fitted_guide(values, guide, stream.child("pilot", 0))
     for attempt in range(_ATTEMPTS):
@@ -56,14 +61,17 @@ def _from_prior(target: Target, guide: Guide, values: np.ndarray, stream: Stream
 
 @dataclass(frozen=True)
 class _Candidate:
-    state: State
+    state: ChainState
     log_posterior: float  # of its parameters, roughly and up to a constant
 
 
-def _from_smc(target: Target, guide: Guide, values: np.ndarray, stream: Stream) -> _Candidate:
-    """With a path from about the posterior given these values."""
+def _from_smc(target: TargetDensity, guide: Guide, values: np.ndarray, stream: Stream) -> _Candidate:
+    """A state whose path comes roughly from the posterior given these values."""
     parameters = target.with_fitted_guide(values, guide, stream.child("pilot", 0))
-    smc = PathSmc(target.problem, parameters.proposal, stream.child("start"), _SMC_PARTICLES, MPI.COMM_SELF)
+    with parameters.model.in_force():
+        smc = PathSmc(
+            target.problem, parameters.proposal, stream.child("start"), _SMC_PARTICLES, MPI.COMM_SELF
+        )
     generator = stream.child("start", "pick").generator()
     chosen = generator.choice(_SMC_PARTICLES, 1, p=weights.normalised(smc.particles.log_weights))
     inputs = smc.inputs(chosen)
@@ -71,7 +79,7 @@ def _from_smc(target: Target, guide: Guide, values: np.ndarray, stream: Stream) 
     return _Candidate(state, smc.log_evidence + parameters.log_priors.sum())
 
 
-def _search(target: Target, values: np.ndarray, stream: Stream) -> np.ndarray:
+def _search(target: TargetDensity, values: np.ndarray, stream: Stream) -> np.ndarray:
     """Where random walks in the parameters end, with the noise held at a draw from its prior."""
     generator = stream.child("scout").generator()
     walk = OneAtATime(target.priors)

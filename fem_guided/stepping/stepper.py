@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..equation.assembler import Assembler
-from ..equation.inputs import Changes
+from ..equation.changes import Changes
 from ..equation.spde import SPDE
 from ..equation.time_series import lookups_in
 from ..fem.space import Space
@@ -155,7 +155,7 @@ class Stepper:
         return np.hstack([*parts, path.sum(axis=2)]) if self.is_implicit else parts[0]
 
     def free_step(self, time: float, dt: float, amplitudes: Amplitudes) -> Step:
-        """As a guide sees it."""
+        """The step from this time without any guide, with the `G` and the state that a guide assumes."""
         transition = self.operators.transition(dt)
         step = Step(time, transition, amplitude=self.assumed_amplitude(time, amplitudes))
         if not self.is_implicit:

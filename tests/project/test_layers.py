@@ -11,13 +11,14 @@ PACKAGE = Path(__file__).parents[2] / "fem_guided"
 # From the bottom up. A part imports only from itself and from lower layers.
 LAYERS = [
     ["runtime"],
-    ["linalg"],
+    ["linalg", "tables"],
     ["fem"],
     ["forms"],
     ["equation"],
     ["stepping", "data"],
     ["guides"],
     ["runs", "gradients"],
+    ["localised"],
     ["filters", "smoothers", "studies"],
     ["forecasts"],
     ["files", "gridded", "plot", "scores", "models", "schemes"],
@@ -66,6 +67,6 @@ def test_imports_go_down_the_layers(part):
     assert [(file, name) for file, name in imports(part) if not may_import(part, name)] == []
 
 
-@pytest.mark.parametrize("part", ["filters", "smoothers"])
+@pytest.mark.parametrize("part", ["localised", "filters", "smoothers"])
 def test_the_algorithms_know_neither_meshes_nor_forms(part):
     assert [(file, name) for file, name in imports(part) if name.split(".")[0] in ("firedrake", "ufl")] == []

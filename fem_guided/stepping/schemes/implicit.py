@@ -68,7 +68,7 @@ class Implicit(Scheme):
             linear=operators.part,
             mass=operators.space.fast(operators.mass),
             stiffness=operators.stiffness,
-            mass_matrix=operators.space.assembled(operators.mass),
+            mass_matrix=operators.space.matrices.as_sparse(operators.mass),
             pivoting=operators.algebraic_rows is not None,
         )
 
