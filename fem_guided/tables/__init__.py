@@ -15,6 +15,7 @@ columns       which column holds what, for `read_observations`
 wide          the same for sensors that the user has made, for `Observations.from_csv` and its like
 roles         the role that a column's name spells
 time_columns  which columns make up the time
+time_parts    which part of the time each of them holds
 times         the times of the rows, from those columns and their time zones
 positions     coordinates, and tables of stations
 qualifiers    units in a heading, and other columns that change what the values mean

@@ -85,6 +85,7 @@ def _below_names(text: str, delimiter: str | None, merit: Merit) -> Body:
         comments = _comments_like_data(text, heading, delimiter)
     extra = list(itertools.takewhile(_continues_heading, rows.part(slice(_MOST_EXTRA_ROWS))))
     units = next((row.cells for row in extra if _gives_units(row)), [])
+    units = units or _commented_units(lines, heading, delimiter)
     rows = rows.part(slice(len(extra), None))
     if not len(rows):
         raise ValueError("there are no rows below the header")
@@ -100,17 +101,20 @@ def _below_names(text: str, delimiter: str | None, merit: Merit) -> Body:
 
 def _headings(lines: list[str], delimiter: str, merit: Merit) -> Iterator[tuple[tuple[bool, int, int], Row]]:
     """The rows and comments that could be the header. The best fits the rows below, and has most merit."""
-    comments = [line.lstrip(" \t#%/").replace('"', "") if is_comment(line) else "" for line in lines]
+    comments = [_uncommented(line) if is_comment(line) else "" for line in lines]
     try:
         rows = rows_of("\n".join(lines), delimiter)
     except ValueError:
         rows = rows_of("\n".join(lines).replace('"', ""), delimiter)  # the fault is reported later
     for candidates in (rows, rows_of("\n".join(comments), delimiter)):
-        last = np.inf
+        last, above = np.inf, None
         for row in candidates.part(candidates.used > 1):
             if row.line > last:
                 break
+            if above is not None and _has_units_of(row, above):
+                continue  # units such as "yr" and "hr" look like names
             if count := merit(row.cells):
+                above = row
                 below = rows.after(row.line).part(slice(_ROWS_COMPARED))
                 slack = 1 if delimiter == " " else 0  # a date and its time of day are one cell
                 width = row.used
@@ -119,6 +123,23 @@ def _headings(lines: list[str], delimiter: str, merit: Merit) -> Iterator[tuple[
                 yield (bool(fits), count, -row.line), row
                 if fits and count > 1:
                     last = min(last, row.line + max(_ROWS_COMPARED - count, 0))  # the more merit, the surer
+
+
+def _has_units_of(row: Row, heading: Row) -> bool:
+    return row.line == heading.line + 1 and row.used == heading.used and _gives_units(row)
+
+
+def _commented_units(lines: list[str], heading: Row, delimiter: str) -> list[str]:
+    """The units in a comment just below a header that is a comment itself."""
+    both = lines[heading.line - 1 : heading.line + 1]
+    if len(both) < 2 or not all(map(is_comment, both)):
+        return []
+    rows = rows_of("\n" * heading.line + _uncommented(both[1]), delimiter)
+    return next((row.cells for row in rows if _has_units_of(row, heading)), [])
+
+
+def _uncommented(line: str) -> str:
+    return line.lstrip(" \t#%/").replace('"', "")
 
 
 def _continues_heading(row: Row) -> bool:
@@ -292,7 +313,7 @@ def _commented_headers(lines: list[str], first: Row, layout: Layout) -> list[Row
     for number, line in enumerate(lines[: first.line - 1], 1):
         if not is_comment(line):
             continue
-        text = line.lstrip(" \t#%/").replace('"', "")
+        text = _uncommented(line)
         for delimiter in DELIMITERS:
             for row in rows_of(text, delimiter):
                 has_names = layout.named_in(row.cells) or is_time_name(row.cells[0], True)

@@ -12,7 +12,7 @@ from . import calendars
 from .calendars import Axis
 from .names import Names, folded, says_nothing
 from .sheet import Column, Sheet
-from .times import PARTS_OF_A_DATE
+from .time_parts import PARTS_OF_A_DATE
 
 _STATIONS = "station stn site sensor buoy drifter float platform trajectory gauge well probe instrument"
 _ENDINGS = ("", "id", "name", "code", "no", "nr", "number")

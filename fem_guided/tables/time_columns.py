@@ -9,16 +9,10 @@ from . import cells
 from .names import says_nothing, words_of
 from .roles import Roles, spelled_role
 from .sheet import Column
-from .times import PARTS_OF_A_DATE, is_zone
+from .time_parts import DAY_OF_THE_YEAR, PARTS_OF_A_DATE, QUALIFIERS, is_hhmm, is_time_of_day, part_named
+from .times import is_zone
 
-_TIME_OF_DAY = re.compile(r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([AP]\.?M\.?)?\s*([A-Z]{1,4})?([-+][\d:]+)?")
-# These words say which clock or which event a time belongs to, and leave it the time of the measurement.
-_QUALIFIERS = frozenset(
-    words_of(
-        "utc gmt ut z local lst lt std standard of the day obs observation observed sample sampling sampled "
-        "measurement measured collection collected activity event start reading record"
-    )
-)
+_QUALIFIERS = QUALIFIERS | {"day"}  # as in "time of day"
 _CLOCK_WORDS = frozenset(
     words_of("time clock tod hour hr hh mm ss hhmm hhmmss zeit uhrzeit heure hora ora tijd tid")
 )
@@ -32,23 +26,33 @@ _DOUBTFUL = _CLOCK_WORDS - {"mm", "ss"} | set(words_of("hours hrs minute minutes
 
 
 def time_columns(roles: Roles) -> list[Column]:
-    """One column, or a date or its year, month and day, followed by the parts of the time of day."""
+    """One column, or a date or its parts, followed by the parts of the time of day."""
     surely = [c for c in roles.candidates("time") if c.role or spelled_role(c.name)[1] == 0]
     time = roles.only("time", surely)
     if time and time[0].role:
         return time
     date = roles.find("date")
-    if time and _is_time_of_day(time[0]):
+    if time and is_time_of_day(time[0]):
         date = date or _year_month_day(roles) or roles.only("time", list(filter(_has_dates, roles.free)))
+        date = date or _other_parts_of_a_date(roles)
         return _checked(roles, date + time + _seconds_after(time[0], roles))
+    if time and _is_numeric_clock(time[0]):
+        dated = [column for column in roles.free if part_named(column.name) == "date" and _has_dates(column)]
+        days = date or _year_month_day(roles) or roles.only("time", list(filter(_has_only_days, dated)))
+        days = days or _other_parts_of_a_date(roles)
+        if days and _lacks_hours(days):
+            return _checked(roles, days + time + _seconds_after(time[0], roles))
     found = roles.only("time", date + time) or _year_month_day(roles) or _under_another_name(roles)
     return completed(roles, found)
 
 
 def completed(roles: Roles, found: list[Column]) -> list[Column]:
     """These columns of times, and those that give their time of day if they have none."""
-    lacks_hours = len(found) == 3 or _has_only_days(found[0])
-    return _checked(roles, found + _time_of_day(roles, found) if lacks_hours else found)
+    return _checked(roles, found + _time_of_day(roles, found) if _lacks_hours(found) else found)
+
+
+def _lacks_hours(date: list[Column]) -> bool:
+    return len(date) > 1 or _has_only_days(date[0])
 
 
 def _checked(roles: Roles, found: list[Column]) -> list[Column]:
@@ -94,11 +98,34 @@ def _year_month_day(roles: Roles) -> list[Column]:
     return [column for part in PARTS_OF_A_DATE[:3] for column in roles.find(part)]
 
 
+def _other_parts_of_a_date(roles: Roles) -> list[Column]:
+    """A year with a day of the year, or parts with names such as YY, MM and DD, if no column has dates."""
+
+    def named(part: str) -> list[Column]:
+        return [column for column in roles.free if part_named(column.name) == part and column.has_numbers()]
+
+    year, day = named("year"), named("day")
+    if not year or any(map(_has_dates, roles.free)):
+        return []
+    # An "mm" is the month only between the year and the day. Elsewhere it may hold minutes or rain.
+    columns = roles.sheet.columns
+    between = [
+        b for a, b, c in zip(columns, columns[1:], columns[2:], strict=False) if {a, c} == {*year, *day}
+    ]
+    month = named("month") or [column for column in between if _bare(column) == "mm" and column in roles.free]
+    parts = {"month": month, "day": day} if month and day else {"day": named(DAY_OF_THE_YEAR)}
+    if not all(parts.values()):
+        return []
+    return [column for part, own in ({"year": year} | parts).items() for column in roles.only(part, own)]
+
+
 def _under_another_name(roles: Roles) -> list[Column]:
     # A "T" counts in the first column alone: further along it may well be a temperature.
     first = next((column for column in roles.free if not says_nothing(column.name)), None)
     if first in roles.candidates("time"):
         return roles.take([first])
+    if parts := _other_parts_of_a_date(roles):
+        return parts
     found = list(filter(_holds_times, roles.free))
     dated = [c for c in roles.free if {"date", "time", "datum"} & set(words_of(c.name)) and _has_dates(c)]
     if dated and all(_bare(column) == "hour" for column in found):
@@ -110,8 +137,9 @@ def _under_another_name(roles: Roles) -> list[Column]:
 
 def _time_of_day(roles: Roles, date: list[Column]) -> list[Column]:
     """The columns that add a time of day to dates that have none."""
-    written = [c for c in roles.free if _is_time_of_day(c) and not _OTHER_EVENT.search(c.name)]
+    written = [c for c in roles.free if is_time_of_day(c) and not _OTHER_EVENT.search(c.name)]
     named = [column for column in written if set(words_of(column.name)) <= _CLOCK_WORDS | _QUALIFIERS]
+    named = named or list(filter(_is_numeric_clock, roles.free))
     found: list[Column] = []
     for part in PARTS_OF_A_DATE[3:]:
         if not (columns := _part(roles, part, date + found)):
@@ -131,7 +159,7 @@ def _time_of_day(roles: Roles, date: list[Column]) -> list[Column]:
 
 
 def _seconds_after(time: Column, roles: Roles) -> list[Column]:
-    return _part(roles, "second", [time]) if all(text.count(":") == 1 for text in time.sample()) else []
+    return _part(roles, "second", [time]) if all(text.count(":") < 2 for text in time.sample()) else []
 
 
 def _part(roles: Roles, part: str, time: list[Column]) -> list[Column]:
@@ -143,7 +171,7 @@ def _part(roles: Roles, part: str, time: list[Column]) -> list[Column]:
 
     def fits(column: Column) -> bool:
         bare = _bare(column)
-        if column.role or _is_time_of_day(column):
+        if column.role or is_time_of_day(column) or _is_numeric_clock(column):
             return column.role == part
         is_whole = all(re.fullmatch(r"[0-5]?\d(\.0)?", text) for text in column.sample())
         if bare == "min" and (has_maximum or not is_whole):
@@ -192,9 +220,9 @@ def half_of_day(roles: Roles) -> list[Column]:
     return [c for c in texts if all(re.fullmatch(r"(?i)[AP]\.?M\.?", text) for text in c.sample())][:1]
 
 
-def _is_time_of_day(column: Column) -> bool:
-    sample = [] if column.is_numeric else column.sample()
-    return 2 * sum(bool(_TIME_OF_DAY.fullmatch(text)) for text in sample) >= len(sample) > 0
+def _is_numeric_clock(column: Column) -> bool:
+    """Whether it is named for the time of day, and has numbers such as 0930."""
+    return _bare(column) in _CLOCK_WORDS - {"mm", "ss", "hhmmss"} and is_hhmm(column)
 
 
 def _has_dates(column: Column) -> bool:

@@ -3,7 +3,7 @@
 import datetime
 import re
 import zoneinfo
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,8 @@ from .calendars import Axis
 from .cells import TEXT, Places
 from .names import words_of
 from .sheet import Column, Sheet, WrittenColumn, as_label
+from .time_parts import DAY_OF_THE_YEAR, PARTS_OF_A_DATE, by_part, is_hhmm
 
-PARTS_OF_A_DATE = ("year", "month", "day", "hour", "minute", "second")
 # fmt: off
 _HOURS = {
     "UTC": 0, "GMT": 0, "UT": 0, "Z": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2,
@@ -104,14 +104,15 @@ def _parsed(sheet: Sheet, column: Column) -> tuple[pd.Index, np.ndarray]:
 
 def _stamps(sheet: Sheet, columns: Sequence[Column], half: Sequence[Column]) -> Column:
     """The parts of each row's time, put together."""
-    first, *rest = columns
-    is_year = all(re.fullmatch(r"\d{1,4}(\.\d*)?", text) for text in first.sample())
-    if len(columns) > 2 and is_year:
-        if not half and all(column.has_numbers() for column in columns):
-            return Column(first.name, _assembled_dates(sheet, columns))
-        first, rest = Column(first.name, _assembled_dates(sheet, columns[:3])), rest[2:]
-        if not rest:
-            return first
+    parts = by_part(columns)
+    rest = [parts[part] for part in PARTS_OF_A_DATE[3:] if part in parts]
+    if "date" in parts:
+        first = parts["date"]
+    elif not rest or (not half and all(column.has_numbers() for column in rest) and not is_hhmm(rest[0])):
+        return Column(parts["year"].name, _assembled_dates(sheet, parts))
+    else:
+        of_date = {part: column for part, column in parts.items() if column not in rest}
+        first = Column(parts["year"].name, _assembled_dates(sheet, of_date))
     if rest:
         days = [
             "" if cells.is_missing(day) else cells.MIDNIGHT.sub("", day) for day in first.different_texts()
@@ -135,10 +136,8 @@ def _with_half(times: np.ndarray, half: Column) -> np.ndarray:
 
 
 def _time_of_day(sheet: Sheet, date: Column, parts: Sequence[Column]) -> np.ndarray:
-    """The times of day as texts, from a column like 06:30 or from hours, minutes and seconds."""
+    """The times of day as texts, from a column like 06:30 or 0630, or from hours, minutes and seconds."""
     first = parts[0]
-    if len(parts) > (3 if first.has_numbers() else 2):
-        raise ValueError("time= lists more columns than a date and its time of day have")
     if not first.has_numbers():
         texts = first.texts()
         if len(parts) == 1:
@@ -146,10 +145,14 @@ def _time_of_day(sheet: Sheet, date: Column, parts: Sequence[Column]) -> np.ndar
         seconds = parts[1].texts()
         seconds = np.where(np.strings.find(seconds, ".") == 1, "0" + seconds, np.strings.zfill(seconds, 2))
         return np.where((texts == "") | (parts[1].texts() == ""), np.array("", TEXT), texts + ":" + seconds)
-    if len(parts) == 1 and not any(word.startswith(("h", "stunde")) for word in words_of(first.name)):
-        raise ValueError(f"both {date.name!r} and {first.name!r} could hold the times: give time=")
     total = np.zeros(len(first.entries))
-    for column, length, limit in zip(parts, (3600, 60, 1), (24, 60, 60), strict=False):
+    units = [(3600, 24), (60, 60), (1, 60)]  # the seconds in each, and the most that there are of it
+    if is_hhmm(first):
+        hours, minutes = np.divmod(sheet.numbers(first, valid_up_to=2400), 100)
+        total, parts, units = 3600 * hours + 60 * minutes, parts[1:], units[2:]
+    elif len(parts) == 1 and not any(word.startswith(("h", "stunde")) for word in words_of(first.name)):
+        raise ValueError(f"both {date.name!r} and {first.name!r} could hold the times: give time=")
+    for column, (length, limit) in zip(parts, units, strict=False):
         numbers = sheet.numbers(column, valid_up_to=limit)
         if (wrong := (numbers < 0) | (numbers > limit)).any():
             raise ValueError(
@@ -158,18 +161,36 @@ def _time_of_day(sheet: Sheet, date: Column, parts: Sequence[Column]) -> np.ndar
             )
         total += length * numbers
     codes, different, _ = cells.distinct(total.round(6))
-    has_seconds = len(parts) > 2 or bool((different % 60).any())
+    has_seconds = len(parts) == len(units) or bool((different % 60).any())
     form = "{:02.0f}:{:02.0f}" + (":{:09.6f}" if (different % 1).any() else ":{:02.0f}") * has_seconds
     return np.array([*(form.format(t // 3600, t % 3600 // 60, t % 60) for t in different), ""], TEXT)[codes]
 
 
-def _assembled_dates(sheet: Sheet, columns: Sequence[Column]) -> pd.Index:
-    numbers = [sheet.numbers(column, valid_up_to=np.inf) for column in columns]
-    parts = pd.DataFrame(dict(zip(PARTS_OF_A_DATE, numbers, strict=False)))
-    dates = pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
-    is_whole = (parts.iloc[:, :3] % 1 == 0).all(axis=1) & (parts.year >= 1000)
-    in_range = (parts >= 0) & (parts <= [9999, 12, 31, 24, 60, 60][: parts.shape[1]])
-    wrong = (parts.notna().all(axis=1) & (dates.isna() | ~is_whole | ~in_range.all(axis=1))).to_numpy()
+def _assembled_dates(sheet: Sheet, columns: Mapping[str, Column]) -> pd.Index:
+    """The dates from columns of numbers, which are given by their parts."""
+    limits = {
+        "year": 9999,
+        "month": 12,
+        DAY_OF_THE_YEAR: 366,
+        "day": 31,
+        "hour": 24,
+        "minute": 60,
+        "second": 60,
+    }
+    parts = pd.DataFrame(
+        {part: sheet.numbers(columns[part], valid_up_to=np.inf) for part in limits if part in columns}
+    )
+    of_date = parts.drop(columns=list(PARTS_OF_A_DATE[3:]), errors="ignore")
+    is_valid = (of_date % 1 == 0).all(axis=1) & (parts.year >= 1000)
+    is_valid &= ((parts >= 0) & (parts <= [limits[part] for part in parts.columns])).all(axis=1)
+    if DAY_OF_THE_YEAR in parts:
+        days = parts[DAY_OF_THE_YEAR].where(is_valid)
+        new_year = pd.to_datetime(parts.drop(columns=DAY_OF_THE_YEAR).assign(month=1, day=1), errors="coerce")
+        is_valid &= days.between(1, 365 + new_year.dt.is_leap_year)
+        dates = pd.DatetimeIndex(new_year + pd.to_timedelta(days - 1, unit="D"))
+    else:
+        dates = pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
+    wrong = (parts.notna().all(axis=1) & (dates.isna() | ~is_valid)).to_numpy()
     if wrong.any():
         row = int(wrong.argmax())
         found = ", ".join(f"{name} {number:g}" for name, number in parts.iloc[row].items())

@@ -62,6 +62,26 @@ def table(header, *rows):
         ("date,hour,half", "2024-01-01,12,AM", {}, 0),
         ("datetime,half", "2024-01-01 18:30,PM", {}, 18.5),
         ("datetime,hour,minute", "2024-01-01 06:30,6,30", {}, 6.5),
+        ("year,doy,hour", "2024,33,6", {}, 774),
+        ("year,doy,hour", "2024,2,7", {"time": ["year", "doy", "hour"]}, 31),
+        ("year,day,hour", "2024,33,6", {"time": ["year", "day", "hour"]}, 774),
+        ("Year,Day of Year", "2024,366", {}, 365 * 24),
+        ("year,julian_day,time", "2024,2,06:30", {}, 30.5),
+        ("year,jday,hhmm", "2024,2,15", {}, 24.25),
+        ("year,doy,SampleDate", "2024,2,2024-01-02 06:30", {}, 30.5),
+        ("day,month,year", "2,1,2024", {"time": ["day", "month", "year"]}, 24),
+        ("hh,mm,DD,MM,YY", "6,30,2,1,2024", {"time": ["hh", "mm", "DD", "MM", "YY"]}, 30.5),
+        ("a,b,c,d", "2024,1,2,6", {"time": ["a", "b", "c", "d"]}, 30),
+        ("date,hour,minute", "2024-01-01,6,15", {"time": ["minute", "hour", "date"]}, 6.25),
+        ("date,time", "2024-01-01,06:30", {"time": ["time", "date"]}, 6.5),
+        ("YYYY,MM,DD,hh,mm", "2024,01,02,06,30", {}, 30.5),
+        ("Date,Time", "2024-01-01,0930", {}, 9.5),
+        ("Date,Time", "2024-01-01,0045", {"time": ["Date", "Time"]}, 0.75),
+        ("Date,Time", "20240101,1415", {}, 14.25),
+        ("Date,Time,sec", "2024-01-01,930,36", {}, 9.51),
+        ("Date,Hour", "2024-01-01,2400", {}, 24),
+        ("Date,Hour", "2024-01-01,09", {}, 9),
+        ("year,month,day,time", "2024,1,2,0930", {}, 33.5),
         ("date,sunrise", "2024-01-02,08:10", {}, 24),
         ("date,min,max", "2024-01-02,3,7", {}, 24),
         ("date,when", "2024-01-02,08:10", {"time": "date"}, 24),
@@ -109,7 +129,7 @@ def test_a_zone_without_a_sign(read, V, zone, hours):
     ("text", "options", "message"),
     [
         (table("date,when", "2024-01-01,06:30"), {}, "'when' may hold the time of day"),
-        (table("date,hhmm", "2024-01-01,0630"), {}, "'hhmm' may hold the time of day"),
+        (table("date,hhmm", "2024-01-01,0675"), {}, "'hhmm' may hold the time of day"),
         (table("date,DateTime_GMT", "2024-01-01,2024-01-01 06:30"), {}, "may hold the time of day"),
         (table("date,Time_GMT", "2024-01-01,18h30"), {}, "may hold the time of day"),
         (table("year,day", "2023,5", "2024,6"), {}, "'year' may hold a part of the time"),
@@ -268,3 +288,34 @@ def test_a_setting_from_a_column(read):
     check(later, fg.Binomial(later.n))
     with pytest.raises(ValueError, match="may follow the rows of the table or the sensors"):
         read(survey, None, likelihood=fg.Binomial([40, 50, 60]))
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "options", "message"),
+    [
+        ("year,doy", "2025,366", {}, "day of the year 366 is not a date"),
+        ("year,doy", "2024,0", {}, "day of the year 0 is not a date"),
+        ("year,day,hour", "2024,2,7", {"time": ["year", "day", "hour"]}, "cannot be put together"),
+        ("year,month,hour", "2024,2,7", {"time": ["year", "month", "hour"]}, "cannot be put together"),
+        ("date,minute", "2024-01-01,7", {"time": ["date", "minute"]}, "cannot be put together"),
+        ("Date,Time", "2024-01-01,9", {}, "could each hold the time"),
+        ("Date,Time", "2024-01-01,0975", {}, "could each hold the time"),
+        ("Date,Time (s)", "2024-01-01,930", {}, "could each hold the time"),
+        ("Date,Time", "2024-01-01 06:00,0930", {}, "could each hold the time"),
+        ("Date,Hour", "2024-01-01,48", {}, "not between 0 and 24"),
+    ],
+)
+def test_parts_that_make_no_time_are_refused(read, header, row, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(table(header, row), **options)
+
+
+@pytest.mark.parametrize("mark", ["#", ""])
+def test_a_row_of_units_is_not_taken_for_the_header(read, mark):
+    text = (
+        f"{mark}YY  MM DD hh mm WDIR WSPD WTMP  err\n{mark}yr  mo dy hr mn degT  m/s degC    %\n"
+        "2024 01 02 00 30  120  5.0  8.0  10\n2024 01 01 06 30   MM  3.0  7.0  10\n"
+    )
+    data = read(text, None, stations={"41001": 0.5}, value="WTMP")
+    assert_allclose(data.times, [6.5, 24.5])
+    assert_allclose(data.to_pandas(long=True)[["value", "error"]], [[7.0, 0.7], [8.0, 0.8]])
