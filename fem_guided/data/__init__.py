@@ -6,7 +6,7 @@ observations    `Observations`, and the checks of its arguments
 datum           one time's observation, and its log likelihood for a block of particles
 noise           the law of each time's values, from `covariances` and `likelihoods`
 covariances     the many ways to give a covariance, and their checks
-likelihoods/    `Likelihood`, those that come with the package, and mixtures by sensor
+likelihoods/    `Likelihood`, Gaussian noise, the others that come with the package, and mixtures by sensor
 merging         several data sets as one
 stations        the station of each sensor, which merging keeps
 live            numbers that are expressions of Constants, such as a noise that is to be estimated

@@ -3,26 +3,26 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from scipy.linalg import solve_triangular
-from scipy.special import ndtr
 
 from ..equation.sensors import Sensors
 from ..runtime.parallel import total
-from .likelihoods import NO_STAND_IN, Likelihood
+from .likelihoods import NO_STAND_IN, FullLikelihood
+from .likelihoods.gaussian import GaussianDensity, GaussianNoise
 from .stations import Station, stations_of
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
-    """What of a `Datum` may depend on Constants."""
+class NoiseSnapshot:
+    """The fields of a `Datum` that may depend on Constants, at one value of those."""
 
     target: np.ndarray
     covariance: np.ndarray
-    likelihood: Likelihood | None
+    non_gaussian: FullLikelihood | None  # the likelihood, unless `covariance` says all
 
     @property
     def variances(self) -> np.ndarray:
@@ -30,16 +30,16 @@ class Law:
 
 
 @dataclass(frozen=True, eq=False)
-class Origin:
-    """Of a `Datum` that depends on Constants. `read` gives one object for as long as they stay."""
+class Dependence:
+    """How a `Datum` depends on Constants. `read` gives the same object until they change."""
 
-    read: Callable[[], Law]
-    first: Law  # as the run began
-    own: Law
+    read: Callable[[], NoiseSnapshot]
+    first: NoiseSnapshot  # as the run began
+    own: NoiseSnapshot
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Provenance:
     """What a `Datum` was made from: all the sensors of its time, and a way to make it from other values."""
 
     sensors: Sensors
@@ -51,8 +51,8 @@ class Datum:
     """`values` are what the `sensors` that are not missing saw at `time`.
 
     `target` and `covariance` (a matrix, or its diagonal) describe a Gaussian observation of `rows @ x`.
-    It is the true likelihood unless `likelihood` is given, and then it is the stand-in.
-    It is a snapshot: `now` gives it at the present values of any Constants in these.
+    If the datum `has_gaussian_noise`, that is its `likelihood`. Otherwise it is a stand-in for it.
+    A datum never changes: `now` gives another at the present values of any Constants in its noise.
     """
 
     time: float
@@ -61,58 +61,79 @@ class Datum:
     values: np.ndarray
     target: np.ndarray
     covariance: np.ndarray
-    likelihood: Likelihood | None
-    origin: Origin | None = None
+    non_gaussian: FullLikelihood | None  # the likelihood, unless `covariance` says all
+    dependence: Dependence | None = None
     width: int = 0  # the number of sensors, the missing ones included
     is_gaussian: np.ndarray | None = None  # by value: whether its stand-in is exact. None if none is
-    source: Source | None = None
+    provenance: Provenance | None = None
 
     def without(self, sensors: Sequence[int]) -> "Datum":
         """The same observation, as if the sensors with these numbers had been missing."""
-        assert self.source is not None
+        assert self.provenance is not None
         row = np.full(self.width, np.nan)
         row[self.sensors] = self.values
         row[list(sensors)] = np.nan
-        return self.source.datum_from(row)
+        return self.provenance.datum_from(row)
 
     @property
     def stations(self) -> list[Station]:
         """The station of each value."""
-        assert self.source is not None
-        stations = stations_of(self.source.sensors)
+        assert self.provenance is not None
+        stations = stations_of(self.provenance.sensors)
         return [stations[j] for j in self.sensors.tolist()]
 
     @property
     def sensor_labels(self) -> list[str]:
         """What each value's sensor is known by from one time to the next, when its number may change."""
-        assert self.source is not None
-        names = self.source.sensors.names
+        assert self.provenance is not None
+        names = self.provenance.sensors.names
         return [str(label) for label in (self.stations if names is None else np.take(names, self.sensors))]
 
     def now(self) -> "Datum":
-        """Itself, if nothing has changed."""
-        origin = self.origin
-        if origin is None or (law := origin.read()) is origin.own:
+        """The datum at the present values of its Constants, which is itself if none has changed."""
+        dependence = self.dependence
+        if dependence is None or (noise := dependence.read()) is dependence.own:
             return self
-        origin = Origin(origin.read, origin.first, law)
+        dependence = Dependence(dependence.read, dependence.first, noise)
         return replace(
-            self, target=law.target, covariance=law.covariance, likelihood=law.likelihood, origin=origin
+            self,
+            target=noise.target,
+            covariance=noise.covariance,
+            non_gaussian=noise.non_gaussian,
+            dependence=dependence,
         )
 
     def change_of_stand_in(self) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """Since the run began: the shift of the target, and the factor of the variances."""
-        origin = self.origin
-        if origin is None:
+        """How far the target has shifted since the run began, and by what factor the variances have grown."""
+        dependence = self.dependence
+        if dependence is None:
             return 0.0, 1.0
-        return origin.own.target - origin.first.target, origin.own.variances / origin.first.variances
+        return (
+            dependence.own.target - dependence.first.target,
+            dependence.own.variances / dependence.first.variances,
+        )
+
+    @property
+    def has_gaussian_noise(self) -> bool:
+        return self.non_gaussian is None
 
     @property
     def needs_stand_in(self) -> bool:
-        return self.likelihood is not None and len(self.values) > 0
+        return not self.has_gaussian_noise and len(self.values) > 0
+
+    @cached_property
+    def gaussian(self) -> GaussianNoise:
+        """The noise that `covariance` describes."""
+        return GaussianNoise(self.covariance, draws_by_sensor=True)
+
+    @cached_property
+    def likelihood(self) -> FullLikelihood:
+        """The true likelihood. A user's own is never asked about an observation without values."""
+        return cast(FullLikelihood, self.non_gaussian) if self.needs_stand_in else self.gaussian
 
     @property
     def variances(self) -> np.ndarray:
-        return self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal()
+        return self.gaussian.variances
 
     @property
     def has_no_stand_in(self) -> np.ndarray:
@@ -128,76 +149,62 @@ class Datum:
                 f"{sensor} at time {self.time:g}: use particle_filter or smooth"
             )
 
-    @cached_property
+    @property
     def whitener(self) -> sp.csr_array:
-        """`Σ^(−1/2)`, lower triangular."""
-        if self.covariance.ndim == 1:
-            count = len(self.covariance)
-            return sp.csr_array(
-                (self.covariance**-0.5, np.arange(count), np.arange(count + 1)), (count, count)
-            )
-        root = np.linalg.cholesky(self.covariance)
-        return sp.csr_array(solve_triangular(root, np.eye(len(root)), lower=True))
+        """`Σ^(−1/2)`, which is lower triangular."""
+        return self.gaussian.density.whitener
 
-    @cached_property
+    @property
     def log_normaliser(self) -> float:
-        return float(np.log(self.whitener.diagonal() / np.sqrt(2 * np.pi)).sum())
+        return self.gaussian.density.log_normaliser
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the package wrote its density, so that Hamiltonian moves are sure to suit it."""
+        return self.likelihood._is_smooth
 
     def dense_covariance(self) -> np.ndarray:
         return np.diag(self.covariance) if self.covariance.ndim == 1 else self.covariance
 
     def offers(self, method: str) -> bool:
         """Whether it has `replicates`, for "sample", or a `cdf`. A user's likelihood need not."""
-        return self.likelihood is None or self.likelihood._offers(method, self.sensors)
+        return self.likelihood._offers(method, self.sensors)
 
     def resolution(self, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
         """Each sensor's noise as a variance of `L x`, where that has this mean and standard deviation."""
-        if self.likelihood is None or not self.has_no_stand_in.any():
+        if not self.has_no_stand_in.any():
             return self.variances
         own = self.likelihood._resolution(self.values, mean, deviation, self.sensors)
         return np.where(self.has_no_stand_in, own, self.variances)
 
     def is_defined(self, predicted: np.ndarray) -> np.ndarray:
         """For each entry of `predicted` (sensor, particle): whether the sensor has a reading there."""
-        assert self.likelihood is not None
         return self.likelihood._is_defined(predicted.T, self.sensors).T
 
     def joint_sensors(self) -> list[np.ndarray]:
         """For each value that several sensors give together, their positions."""
-        if self.likelihood is None:
-            return []
         firsts = self.likelihood._first_columns(self.width)[self.sensors]
         different, counts = np.unique(firsts, return_counts=True)
         return [np.flatnonzero(firsts == first) for first in different[counts > 1]]
 
     def log_marginals(self, predicted: np.ndarray) -> np.ndarray:
-        """The log density of each value alone, for a likelihood that is not Gaussian. Shapes as for `cdf`."""
-        assert self.likelihood is not None
+        """The log density of each value alone. The shapes are as for `cdf`."""
         return self.likelihood._log_marginals(self.values, predicted.T, self.sensors).T
 
     def cdf(self, predicted: np.ndarray) -> np.ndarray:
         """Each sensor's `P(Y ≤ y | L x)`. Like `predicted`, it has the shape (sensor, particle)."""
-        if self.likelihood is None:
-            return ndtr((self.values[:, None] - predicted) / np.sqrt(self.variances)[:, None])
         return np.asarray(self.likelihood.cdf(self.values, predicted.T, self.sensors), dtype=float).T
 
     def cdf_below(self, predicted: np.ndarray) -> np.ndarray:
         """The same for `P(Y < y | L x)`, which is less for counts and censored values."""
-        if self.likelihood is None:
-            return self.cdf(predicted)
         return np.asarray(self.likelihood.cdf_below(self.values, predicted.T, self.sensors), dtype=float).T
 
     def replicates(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
         """What the sensors might have seen: a draw for each column of `predicted` (sensor, particle)."""
         if not predicted.size:
             return np.zeros(predicted.shape)
-        if self.likelihood is not None:
-            width = max(self.width, self.sensors[-1] + 1)
-            return self.likelihood._replicates(generator, predicted.T, self.sensors, width).T
-        normals = generator.standard_normal(predicted.shape)
-        if self.covariance.ndim == 1:
-            return predicted + np.sqrt(self.covariance)[:, None] * normals
-        return predicted + np.linalg.cholesky(self.covariance) @ normals
+        width = max(self.width, self.sensors[-1] + 1)
+        return self.likelihood._replicates(generator, predicted.T, self.sensors, width).T
 
     def log_density_by_sensor(self, predicted: np.ndarray) -> np.ndarray:
         """The log likelihood of predictions (sensor, particle), as terms of that shape that sum to it.
@@ -205,10 +212,6 @@ class Datum:
         If a user's comes as one sum, a sensor's term is that sum with all the others held at the best
         particle's predictions, and they share the rest.
         """
-        if self.likelihood is None:
-            residuals = predicted - self.target[:, None]
-            constants = np.log(self.whitener.diagonal() / np.sqrt(2 * np.pi))[:, None]
-            return constants - residuals * (self.whitener.T @ (self.whitener @ residuals)) / 2
         whole = self.log_density_terms(predicted)
         if whole.ndim == 2:
             return whole.T
@@ -223,13 +226,19 @@ class Datum:
         return terms + rest / len(predicted)
 
     def true_log_density(self, predicted: np.ndarray) -> np.ndarray:
-        """For a likelihood that is not Gaussian, and predictions of shape (sensor, particle)."""
-        logs = self.log_density_terms(predicted)
-        return logs if logs.ndim == 1 else logs.sum(axis=1)
+        """The log likelihood of each column of `predicted` (sensor, particle)."""
+        return self.likelihood._summed(self.values, predicted.T, self.sensors)
+
+    def stand_in_log_density(self, predicted: np.ndarray) -> np.ndarray:
+        """The same for the Gaussian observation of `target`."""
+        return self.gaussian.density.log(predicted - self.target[:, None])
+
+    def slopes(self, predicted: np.ndarray) -> np.ndarray:
+        """The gradient of the log likelihood at one `L x`."""
+        return self.likelihood._slopes(self.values, predicted, self.sensors, np.sqrt(self.variances))
 
     def log_density_terms(self, predicted: np.ndarray) -> np.ndarray:
-        """The same as the likelihood gives it: of shape (particle, sensor), or already summed."""
-        assert self.likelihood is not None
+        """The log likelihood as it comes, which is of shape (particle, sensor) or already summed."""
         return self.likelihood._terms(self.values, predicted.T, self.sensors)
 
 
@@ -242,13 +251,11 @@ class LogLikelihoods:
         counts = [len(datum.values) for datum in data]
         self._ends = np.cumsum([0, *counts])
         self._rows = sp.block_diag([datum.rows for datum in data], format="csr")
-        self._whitener = sp.block_diag([datum.whitener for datum in data], format="csr")
+        self._density = GaussianDensity.of_independent([datum.covariance for datum in data])
         self._target = np.concatenate([datum.target for datum in data])[:, None]
-        # Takes squared residuals to −½ their sum, for each observation.
-        self._sums = sp.csr_array(
-            (np.full(sum(counts), -0.5), np.arange(sum(counts)), self._ends), (len(data), sum(counts))
+        self._groups = sp.csr_array(
+            (np.ones(sum(counts)), np.arange(sum(counts)), self._ends), (len(data), sum(counts))
         )
-        self._constants = np.array([[datum.log_normaliser] for datum in data])
         self._not_gaussian = [i for i, datum in enumerate(data) if datum.needs_stand_in]
 
     @np.errstate(all="ignore")
@@ -256,7 +263,7 @@ class LogLikelihoods:
         """From states of shape (observation, row, particle) to an array (observation, particle)."""
         predicted = total(self.comm, self._rows @ states.reshape(-1, states.shape[2]))
         if len(self._not_gaussian) < len(self.data):
-            logs = self._constants + self._sums @ (self._whitener @ (predicted - self._target)) ** 2
+            logs = self._density.log(predicted - self._target, self._groups)
         else:
             logs = np.empty((len(self.data), states.shape[2]))
         for i in self._not_gaussian:

@@ -11,7 +11,7 @@ from ..equation.sensors import Sensors
 from ..tables import calendars
 from .clock import Clock
 from .covariances import ByTime
-from .likelihoods import Likelihood
+from .likelihoods import FullLikelihood
 from .likelihoods.mixed import EachTime, Mixed, Part
 from .live import Live
 from .stations import MergedSensors, Station, stations_of
@@ -115,7 +115,7 @@ class Merged:
         constants = {constant for live in lives for constant in live.constants}
         return Live(by_time, constants) if constants else by_time()
 
-    def likelihood(self) -> Likelihood | None:
+    def likelihood(self) -> FullLikelihood | None:
         if all(data.likelihood is None for data in self._sets):
             return None
         mixtures: dict[tuple[Any, ...], Mixed] = {}
@@ -168,7 +168,7 @@ def _joined(blocks: list[np.ndarray]) -> np.ndarray:
     return block_diag(*(np.diag(block) if block.ndim == 1 else block for block in blocks))
 
 
-def _side_by_side(likelihoods: Sequence[tuple[Likelihood | None, int]]) -> Mixed:
+def _side_by_side(likelihoods: Sequence[tuple[FullLikelihood | None, int]]) -> Mixed:
     """Each comes with the number of its sensors."""
     parts = []
     first = 0

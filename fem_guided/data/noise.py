@@ -8,17 +8,18 @@ import numpy as np
 
 from ..equation.sensors import Sensors
 from .covariances import ByTime, checked_covariance, covariances_by_time
-from .datum import Law
-from .likelihoods import Likelihood, Place
+from .datum import NoiseSnapshot
+from .likelihoods import FullLikelihood, Likelihood, Placement
 from .likelihoods.base import ImpossibleValue
+from .likelihoods.full import in_full
 from .likelihoods.mixed import BySensor, EachTime, Mixed
 from .live import Live
 
 _NO_COVARIANCE = "covariance is needed: that of the noise, or of a Gaussian stand-in for the likelihood"
 
 
-class Noise:
-    """`covariances()` and `likelihoods` have an entry for each time, which may be None."""
+class ObservationNoise:
+    """The noise of a data set. `covariances()` and `likelihoods` have each time's, or None if it has none."""
 
     def __init__(
         self,
@@ -28,7 +29,7 @@ class Noise:
         covariance: Any,
         likelihood: Likelihood | None,
     ) -> None:
-        if covariance is not None and likelihood is not None and not likelihood._takes_covariance:
+        if covariance is not None and likelihood is not None and not in_full(likelihood)._takes_covariance:
             raise ValueError(
                 f"covariance has no use beside {type(likelihood).__name__}, whose settings give its noise. "
                 "For Gaussian sensors among others, give likelihood as a dict by sensor"
@@ -36,7 +37,7 @@ class Noise:
         self._times = times
         self._likelihood = likelihood
         self.likelihoods = _by_time(likelihood, sensors)
-        self._snapshots: dict[int, Live] = {}  # by the identity of a likelihood
+        self._live_likelihoods: dict[int, Live] = {}  # by the identity of a likelihood
         self._given = Live.of("covariance", covariance)
         may_change = bool(self._given.constants)
         needed = self._in_need_of_covariance(values)
@@ -81,18 +82,18 @@ class Noise:
         elif likelihood is None or likelihood.stand_in(row[seen], seen)[1] is None:
             raise ValueError(_NO_COVARIANCE)
 
-    def _snapshot(self, i: int) -> Live:
+    def _live_likelihood(self, i: int) -> Live:
         """The likelihood at the present values of its settings."""
         likelihood = self.likelihoods[i]
-        if id(likelihood) not in self._snapshots:
+        if id(likelihood) not in self._live_likelihoods:
             if likelihood is not None and (constants := likelihood._live_constants()):
-                self._snapshots[id(likelihood)] = Live(likelihood._frozen, constants)
+                self._live_likelihoods[id(likelihood)] = Live(likelihood._frozen, constants)
             else:
-                self._snapshots[id(likelihood)] = Live(lambda: likelihood, ())
-        return self._snapshots[id(likelihood)]
+                self._live_likelihoods[id(likelihood)] = Live(lambda: likelihood, ())
+        return self._live_likelihoods[id(likelihood)]
 
     def constants(self, i: int) -> set[Any]:
-        return {*self.covariances.constants, *self._snapshot(i).constants}
+        return {*self.covariances.constants, *self._live_likelihood(i).constants}
 
     def gaussian_among(self, i: int, seen: np.ndarray) -> np.ndarray | None:
         """Which sensors of a likelihood are Gaussian whatever its Constants are. None if none is."""
@@ -112,10 +113,10 @@ class Noise:
             before += seen.sum()
         return np.concatenate(firsts)
 
-    def law(self, i: int, row: np.ndarray) -> Law:
-        """At the present values of the Constants. It has no likelihood if all that is seen is Gaussian."""
+    def snapshot(self, i: int, row: np.ndarray) -> NoiseSnapshot:
+        """The noise of one time's values, at the present values of the Constants."""
         noise = self.covariances()[i]
-        likelihood = self._snapshot(i)()
+        likelihood = self._live_likelihood(i)()
         if isinstance(likelihood, Mixed) and noise is not None:
             likelihood = likelihood.with_covariance(noise)
             noise = None
@@ -135,7 +136,9 @@ class Noise:
                 f"the stand-in at time {self._times[i]} needs {len(seen)} finite values, not {target}"
             )
         is_gaussian = self.gaussian_among(i, seen)
-        return Law(target, covariance, None if is_gaussian is not None and is_gaussian.all() else likelihood)
+        return NoiseSnapshot(
+            target, covariance, None if is_gaussian is not None and is_gaussian.all() else likelihood
+        )
 
     def covariance_at(self, chosen: np.ndarray, given: Any) -> Any:
         """The argument for observations at the chosen times alone: the `given` one, if that will do."""
@@ -154,10 +157,10 @@ class Noise:
         return EachTime([self.likelihoods[i] for i in chosen])
 
     def _varies(self) -> bool:
-        return self._likelihood is not None and self._likelihood._varies_in_time
+        return self._likelihood is not None and in_full(self._likelihood)._varies_in_time
 
 
-def _by_time(likelihood: Likelihood | None, sensors: Sequence[Sensors]) -> list[Likelihood | None]:
+def _by_time(likelihood: Likelihood | None, sensors: Sequence[Sensors]) -> list[FullLikelihood | None]:
     """Times whose sensors and settings are the same share one object."""
     if likelihood is None:
         return [None] * len(sensors)
@@ -165,18 +168,19 @@ def _by_time(likelihood: Likelihood | None, sensors: Sequence[Sensors]) -> list[
         distinct = {id(own): own for own in sensors}.values()
         names = {name for own in distinct for name in own.names or ()}
         likelihood.check_members([len(own) for own in distinct], names)
-    shared: dict[tuple[int, Any], Likelihood | None] = {}
+    shared: dict[tuple[int, Any], FullLikelihood | None] = {}
+    full = in_full(likelihood)
     by_time = []
     for i, own in enumerate(sensors):
         key = len(own), own.names
-        if likelihood._varies_in_time or key not in shared:
-            shared[key] = likelihood._placed(Place(i, len(sensors), *key))
+        if full._varies_in_time or key not in shared:
+            shared[key] = full._placed(Placement(i, len(sensors), *key))
         by_time.append(shared[key])
     return by_time
 
 
 def possible_values(likelihood: Likelihood | None, sensors: Sequence[Sensors]) -> list[np.ndarray]:
-    """Any that these sensors could give, for each time."""
+    """For each time, some values that its sensors could give."""
     pairs = zip(_by_time(likelihood, sensors), map(len, sensors), strict=True)
     return [np.zeros(count) if own is None else own._possible_values(count) for own, count in pairs]
 

@@ -19,10 +19,10 @@ from ..tables.sheet import Spelling
 from . import export, merging
 from .clock import Clock
 from .covariances import ByTime
-from .datum import Datum, Origin, Source
+from .datum import Datum, Dependence, Provenance
 from .likelihoods import AnyLikelihood, as_likelihood
 from .live import Live
-from .noise import Noise
+from .noise import ObservationNoise
 
 __all__ = ["AnyLikelihood", "ByTime", "Observations", "each_datum", "fingerprint", "sensors_by_time"]
 
@@ -99,7 +99,7 @@ class Observations:
         names = L.names if isinstance(L, Sensors) else None
         self.values: Any = _values(labelled.in_order(values, names), counts)
         in_order = labelled.in_order(covariance, names)
-        self._noise = Noise(self.times, self.values, self._sensors, in_order, self.likelihood)
+        self._noise = ObservationNoise(self.times, self.values, self._sensors, in_order, self.likelihood)
 
     @classmethod
     def from_csv(
@@ -374,9 +374,9 @@ class Observations:
 
     def _datum_from(self, i: int, row: np.ndarray) -> Datum:
         seen = np.flatnonzero(~np.isnan(row))
-        read = Live(partial(self._noise.law, i, row), self._noise.constants(i))
-        law = read()
-        origin = Origin(read, law, law) if read.constants else None
+        read = Live(partial(self._noise.snapshot, i, row), self._noise.constants(i))
+        noise = read()
+        dependence = Dependence(read, noise, noise) if read.constants else None
         rows = self._sensors[i].rows
         if len(seen) < len(row):
             rows = rows[seen]
@@ -387,13 +387,13 @@ class Observations:
             seen,
             rows,
             row[seen],
-            law.target,
-            law.covariance,
-            law.likelihood,
-            origin,
+            noise.target,
+            noise.covariance,
+            noise.non_gaussian,
+            dependence,
             len(row),
             is_gaussian,
-            Source(self._sensors[i], partial(self._datum_from, i)),
+            Provenance(self._sensors[i], partial(self._datum_from, i)),
         )
 
 
@@ -423,7 +423,7 @@ def fingerprint(datum: Datum) -> str:
     """A digest of what every rank should agree on."""
     values = datum.values.astype(np.float32)
     covariance = datum.covariance.astype(np.float32)
-    marks = [] if datum.likelihood is None or not len(values) else datum.likelihood._marks(datum.sensors)
+    marks = datum.likelihood._marks(datum.sensors)
     rounded = [np.clip(np.nan_to_num(mark, nan=-1.0), -1e38, 1e38).astype(np.float32) for mark in marks]
     return digest(datum.time, datum.sensors, values, covariance, *rounded)
 

@@ -24,7 +24,7 @@ from .arrangement import OUTSIDE, REPEATS, Arrangement, arrange, place, with_rep
 from .clock import Clock
 from .covariances import ByTime
 from .likelihoods import AnyLikelihood, Likelihood
-from .likelihoods.mixed import lacks_stand_in
+from .likelihoods.full import lacks_stand_in
 from .likelihoods.settings import BuiltIn
 from .likelihoods.wrappers import Wrapper
 from .live import Live

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import linalg
 
 from ..data.datum import Datum
-from ..data.likelihoods import Likelihood, SensorPrediction
+from ..data.likelihoods import FullLikelihood, SensorPrediction
 from .fit import Fit, StandIn
 
 _MOST_JOINT_VALUES = 400  # observations are fitted together until they hold so many values
@@ -50,7 +50,7 @@ def followed(fit: Fit, datum: Datum) -> Datum:
     seen = fit.stand_in(datum)
     if seen is datum:
         return seen
-    if datum.origin is not None:
+    if datum.dependence is not None:
         shift, factor = datum.change_of_stand_in()
         seen = replace(seen, target=seen.target + shift, covariance=seen.covariance * factor)
     if datum.is_gaussian is not None and datum.covariance.ndim == 2:  # these keep their correlations
@@ -236,11 +236,10 @@ def _with_both_sides(u: np.ndarray, cavities: _Gaussians, distance: np.ndarray) 
     return np.sort(np.vstack([u, (even[:-1] + even[1:]) / 2]), axis=0)
 
 
-def _spans(data: Sequence[Datum]) -> Iterator[tuple[Datum, Likelihood, np.ndarray]]:
+def _spans(data: Sequence[Datum]) -> Iterator[tuple[Datum, FullLikelihood, np.ndarray]]:
     """Each observation, with its likelihood and the numbers of its values among all."""
     first = 0
     for datum in data:
-        assert datum.likelihood is not None
         yield datum, datum.likelihood, first + np.arange(len(datum.values))
         first += len(datum.values)
 

@@ -51,7 +51,7 @@ def test_replicates_follow_the_cdf(law):
 def test_the_slopes_are_those_of_the_density(case):
     datum = CASES[case].data._datum(0)
     at = 0.4 + 0.3 * np.arange(len(datum.values))
-    found = datum.likelihood._slopes(datum.values, at, datum.sensors, np.sqrt(datum.variances))
+    found = datum.slopes(at)
     up, down = (datum.true_log_density(at[:, None] + h * np.eye(len(at))) for h in (1e-4, -1e-4))
     assert_allclose(found, (up - down) / 2e-4, rtol=1e-5, atol=1e-6)
 
@@ -260,7 +260,7 @@ class ZeroInflatedWithCdf(ZeroInflated):
 def test_a_subclass_with_its_own_density_does_not_pass_for_its_parent():
     for likelihood in (ZeroInflated(), {0: ZeroInflated()}, fg.Transformed(np.sin, ZeroInflated())):
         datum = observed([[0]], likelihood)._datum(0)
-        assert not (datum.offers("cdf") or datum.offers("sample") or datum.likelihood._is_smooth)
+        assert not (datum.offers("cdf") or datum.offers("sample") or datum.is_smooth)
     with pytest.raises(TypeError, match="has a cdf method"):
         fg.Censored(ZeroInflated(), above=3)
 
@@ -277,5 +277,5 @@ def test_the_slopes_of_a_subclass_are_those_of_its_own_density():
             return super().log_density(values, predicted, sensors) / 2
 
     datum = observed([[3.0]], Tempered(np.square, fg.Normal(1)))._datum(0)
-    slopes = datum.likelihood._slopes(datum.values, np.ones(1), datum.sensors, np.sqrt(datum.variances))
+    slopes = datum.slopes(np.ones(1))
     assert_allclose(slopes, [2.0], rtol=1e-6)

@@ -134,7 +134,7 @@ def test_a_zone_without_a_sign(read, V, zone, hours):
         (table("date,Time_GMT", "2024-01-01,18h30"), {}, "may hold the time of day"),
         (table("year,day", "2023,5", "2024,6"), {}, "'year' may hold a part of the time"),
         (table("time,sec", "2024-01-01 06:30,5", "2024-01-01 06:31,6"), {}, "'sec' may hold a part"),
-        (table("date,hour", "2024-01-01,630"), {}, "630 is not between 0 and 24"),
+        (table("date,hour", "2024-01-01,675"), {}, "675 is not between 0 and 24"),
         (table("date,hour,min,max", "2024-01-01,6,3,7"), {}, "minutes or a minimum"),
         (table("datetime,tz", "2024-01-01 06:30,CST"), UTC, "means different zones"),
         (table("datetime,tz", "2024-10-27 02:30,Europe/Oslo"), UTC, "twice or never"),

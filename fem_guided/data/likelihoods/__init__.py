@@ -2,7 +2,9 @@
 
 Where it is not Gaussian, the guide follows a Gaussian stand-in, and the weights correct for it.
 
-base            `Likelihood`, and what the methods ask of any
+base            `Likelihood`, from which a user derives
+full            `FullLikelihood`, which is all that the methods ask, and the adapter for a user's
+gaussian        the Gaussian noise of a `covariance`, and its density
 settings        a likelihood's numbers, by sensor and by time; and `BuiltIn`, which has such
 errors          `Normal` and `StudentT`
 counts          `Poisson`, `NegativeBinomial`, `Binomial` and `Bernoulli`
@@ -12,10 +14,11 @@ transformed     `Transformed`, whose function `formulas` evaluates
 mixed           likelihoods that differ between sensors, or between times
 """
 
-from .base import NO_STAND_IN, Likelihood, Place, SensorPrediction
+from .base import Likelihood
 from .censored import Censored
 from .counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from .errors import Normal, StudentT
+from .full import NO_STAND_IN, FullLikelihood, Placement, SensorPrediction
 from .mixed import AnyLikelihood, as_likelihood
 from .transformed import Transformed
 
@@ -25,10 +28,11 @@ __all__ = [
     "Bernoulli",
     "Binomial",
     "Censored",
+    "FullLikelihood",
     "Likelihood",
     "NegativeBinomial",
     "Normal",
-    "Place",
+    "Placement",
     "Poisson",
     "SensorPrediction",
     "StudentT",

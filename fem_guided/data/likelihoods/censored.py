@@ -4,8 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .base import NO_STAND_IN, Likelihood, Place, refuse
+from .base import Likelihood, refuse
 from .counts import Counts
+from .full import NO_STAND_IN, Placement
 from .settings import Rule, Setting
 from .wrappers import Wrapper
 
@@ -48,7 +49,7 @@ class Censored(Wrapper):
             Setting("below", -np.inf if below is None else below, _LIMIT),
             Setting("above", np.inf if above is None else above, _LIMIT),
         )
-        if not noise._offers("cdf", np.arange(1)):
+        if not self._noise._offers("cdf", np.arange(1)):
             raise TypeError("to censor it, give a Likelihood that has a cdf method for its own log_density")
 
     def _sides(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -106,7 +107,7 @@ class Censored(Wrapper):
         refuse(values > above + self._margin(above), values, f"{rule} above it")
         self._noise.check(self._sides(values, np.arange(len(values)))[2])
 
-    def _placed(self, place: Place) -> Self:
+    def _placed(self, place: Placement) -> Self:
         placed = super()._placed(place)
         if np.any(placed._settings["below"]() >= placed._settings["above"]()):
             raise ValueError("the limit below= must be less than the limit above=")

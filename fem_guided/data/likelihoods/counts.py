@@ -9,7 +9,8 @@ import numpy as np
 from scipy import special
 
 from ...runtime import checks
-from .base import TINY, refuse
+from .base import refuse
+from .full import TINY
 from .settings import POSITIVE, BuiltIn, Rule, Setting, name_mark
 
 _MOST_MEAN = 1e18  # that NumPy draws a Poisson count for

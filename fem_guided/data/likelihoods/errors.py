@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, log_ndtr, ndtr, stdtr
 
-from .base import TINY, refuse
+from .base import refuse
+from .full import TINY
 from .settings import NOT_NEGATIVE, POSITIVE, BuiltIn, Setting
 
 

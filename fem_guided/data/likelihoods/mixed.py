@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import linalg
-from scipy.special import ndtr
 
 from ...runtime import checks
-from .base import FromFunction, ImpossibleValue, Likelihood, Place, SensorPrediction
+from .base import FromFunction, ImpossibleValue, Likelihood
+from .full import FullLikelihood, Placement, SensorPrediction, in_full, lacks_stand_in
+from .gaussian import GaussianNoise
 from .wrappers import every_mark
 
 AnyLikelihood = Likelihood | Callable[[np.ndarray, np.ndarray], np.ndarray] | Mapping[Any, Any] | None
@@ -32,12 +32,7 @@ def as_likelihood(given: AnyLikelihood) -> Likelihood | None:
     return FromFunction(given)
 
 
-def lacks_stand_in(likelihood: Likelihood) -> bool:
-    """Whether it has to take its stand-in's variances from a covariance."""
-    return type(likelihood).stand_in is Likelihood.stand_in
-
-
-class _Unplaced(Likelihood):
+class _Unplaced(FullLikelihood):
     """It is one only through what `_placed` gives."""
 
     def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
@@ -49,10 +44,10 @@ class EachTime(_Unplaced):
 
     _varies_in_time = True
 
-    def __init__(self, likelihoods: Sequence[Likelihood | None]) -> None:
+    def __init__(self, likelihoods: Sequence[FullLikelihood | None]) -> None:
         self._likelihoods = likelihoods
 
-    def _placed(self, place: Place) -> Likelihood | None:
+    def _placed(self, place: Placement) -> FullLikelihood | None:
         if place.times != len(self._likelihoods):
             raise ValueError(f"this likelihood is for {len(self._likelihoods)} times, not {place.times}")
         return self._likelihoods[place.time]
@@ -62,13 +57,15 @@ class BySensor(_Unplaced):
     """A user's dict. Each key is a sensor's number or name, or several in a tuple or a range."""
 
     def __init__(self, given: Mapping[Any, Any]) -> None:
-        self._groups: list[tuple[list[int | str], Likelihood | None]] = []
+        self._groups: list[tuple[list[int | str], FullLikelihood | None]] = []
         for key, value in given.items():
             likelihood = as_likelihood(value)
             if isinstance(likelihood, (_Unplaced, Mixed)):
                 raise TypeError("a dict of likelihoods cannot hold another")
             members = list(key) if isinstance(key, (tuple, range)) else [key]
-            self._groups.append(([_member(member) for member in members], likelihood))
+            self._groups.append(
+                ([_member(member) for member in members], None if likelihood is None else in_full(likelihood))
+            )
         self._varies_in_time = any(own is not None and own._varies_in_time for _, own in self._groups)
 
     def check_members(self, counts: Sequence[int], names: set[str]) -> None:
@@ -81,7 +78,7 @@ class BySensor(_Unplaced):
                     known = f"their names include {sorted(names)[:10]}" if names else "they have no names"
                     raise ValueError(f"likelihood lists the sensor {member!r}, but {known}")
 
-    def _placed(self, place: Place) -> "Mixed":
+    def _placed(self, place: Placement) -> "Mixed":
         columns_of: dict[int | str, int] = {j: j for j in range(place.count)}
         columns_of.update({name: j for j, name in enumerate(place.names or ())})
         parts = []
@@ -109,7 +106,7 @@ def _member(member: Any) -> int | str:
     return int(member)
 
 
-def _names(members: list[int | str], place: Place) -> tuple[str, ...] | None:
+def _names(members: list[int | str], place: Placement) -> tuple[str, ...] | None:
     named: dict[int | str, str] = dict(enumerate(place.names or ()))
     names = [member if isinstance(member, str) else named.get(member) for member in members]
     return None if None in names else tuple(map(str, names))
@@ -119,16 +116,17 @@ def _names(members: list[int | str], place: Place) -> tuple[str, ...] | None:
 class Part:
     """A likelihood, and the column of each of its sensors: −1 for one that is not there at this time."""
 
-    likelihood: Likelihood
+    likelihood: FullLikelihood
     columns: np.ndarray
 
 
-class Mixed(Likelihood):
+class Mixed(FullLikelihood):
     """Independent parts. The sensors of no part are Gaussian, once `with_covariance` has said how."""
 
     def __init__(self, parts: Sequence[Part], count: int) -> None:
         self.parts = parts
-        self._gaussian = _Gaussian(np.full(count, np.nan))
+        self._covariance = np.full(count, np.nan)
+        self._gaussians: dict[bytes, GaussianNoise] = {}  # by their columns
         self._owners = np.full(count, -1)  # by column: its part
         self._numbers = np.arange(count)  # by column: its number in that part
         for k, part in enumerate(parts):
@@ -144,10 +142,16 @@ class Mixed(Likelihood):
     def with_covariance(self, covariance: np.ndarray) -> "Mixed":
         """For every column. Parts whose stand-ins have no variances take them from it too."""
         mixed = copy.copy(self)
-        mixed._gaussian = _Gaussian(covariance)
+        mixed._covariance, mixed._gaussians = covariance, {}
         return mixed
 
-    def _split(self, sensors: np.ndarray) -> Iterator[tuple[Likelihood, np.ndarray, np.ndarray]]:
+    def _gaussian(self, columns: np.ndarray) -> GaussianNoise:
+        key = columns.tobytes()
+        if key not in self._gaussians:
+            self._gaussians[key] = GaussianNoise(self._covariance[np.ix_(*[columns] * self._covariance.ndim)])
+        return self._gaussians[key]
+
+    def _split(self, sensors: np.ndarray) -> Iterator[tuple[FullLikelihood, np.ndarray, np.ndarray]]:
         """Each part that has some of these sensors, their positions among them, and its own numbers."""
         key = sensors.tobytes()
         if key not in self._splits:
@@ -157,7 +161,7 @@ class Mixed(Likelihood):
                 at = at[np.argsort(self._numbers[sensors[at]])]
                 self._splits[key].append((k, at, self._numbers[sensors[at]]))
         for k, at, own in self._splits[key]:
-            yield self._gaussian if k < 0 else self.parts[k].likelihood, at, own
+            yield self._gaussian(own) if k < 0 else self.parts[k].likelihood, at, own
 
     def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         """It comes as one sum if that of any part does."""
@@ -174,16 +178,16 @@ class Mixed(Likelihood):
     def stand_in(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With a matrix in place of the variances, if Gaussian sensors are correlated."""
         target = np.empty(len(values))
-        variances = self._gaussian.variances[sensors]
+        variances = (self._covariance if self._covariance.ndim == 1 else self._covariance.diagonal())[sensors]
         for likelihood, at, own in self._split(sensors):
             target[at], own_variances = likelihood.stand_in(values[at], own)
             if own_variances is not None:
                 variances[at] = own_variances
-        if self._gaussian.covariance.ndim == 1:
+        if self._covariance.ndim == 1:
             return target, variances
         plain = np.flatnonzero(self._is_plain[sensors])
         covariance = np.diag(variances)
-        covariance[np.ix_(plain, plain)] = self._gaussian.covariance[np.ix_(sensors[plain], sensors[plain])]
+        covariance[np.ix_(plain, plain)] = self._covariance[np.ix_(sensors[plain], sensors[plain])]
         return target, covariance
 
     def cdf(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
@@ -205,7 +209,7 @@ class Mixed(Likelihood):
             except ImpossibleValue as error:
                 raise ImpossibleValue(error.rule, int(part.columns[error.sensor]), error.value) from None
 
-    def _placed(self, place: Place) -> Self:
+    def _placed(self, place: Placement) -> Self:
         if place.count != len(self._owners):
             raise ValueError(f"this likelihood is for {len(self._owners)} sensors, not {place.count}")
         return self
@@ -298,55 +302,3 @@ class Mixed(Likelihood):
         for likelihood, at, own in self._split(sensors):
             profiles[:, at] = likelihood._profiles(values[at], nodes[:, at], own, prediction[at])
         return profiles
-
-
-class _Gaussian(Likelihood):
-    """With a covariance, or its diagonal, for every column."""
-
-    def __init__(self, covariance: np.ndarray) -> None:
-        self.covariance = covariance
-        self.variances = covariance if covariance.ndim == 1 else covariance.diagonal()
-        self._roots: dict[bytes, np.ndarray] = {}
-
-    def _root(self, sensors: np.ndarray) -> np.ndarray:
-        """Lower triangular, or its diagonal."""
-        if self.covariance.ndim == 1:
-            return np.sqrt(self.variances[sensors])
-        if sensors.tobytes() not in self._roots:
-            self._roots[sensors.tobytes()] = np.linalg.cholesky(self.covariance[np.ix_(sensors, sensors)])
-        return self._roots[sensors.tobytes()]
-
-    def _solved(self, residuals: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        if self.covariance.ndim == 1:
-            return residuals / self.variances[sensors]
-        return linalg.cho_solve((self._root(sensors), True), residuals.T, check_finite=False).T
-
-    def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        root = self._root(sensors)
-        residuals = values - predicted
-        constants = np.log(np.sqrt(2 * np.pi) * (root if root.ndim == 1 else root.diagonal()))
-        return -constants - residuals * self._solved(residuals, sensors) / 2
-
-    def cdf(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        return ndtr((values - predicted) / np.sqrt(self.variances[sensors]))
-
-    def _log_marginals(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        return _Gaussian(self.variances).log_density(values, predicted, sensors)
-
-    def _offers(self, method: str, sensors: np.ndarray) -> bool:
-        return True
-
-    def _gaussian_among(self, sensors: np.ndarray) -> np.ndarray:
-        return np.ones(len(sensors), dtype=bool)
-
-    def _replicates(
-        self, generator: np.random.Generator, predicted: np.ndarray, sensors: np.ndarray, count: int
-    ) -> np.ndarray:
-        root = self._root(sensors)
-        normals = generator.standard_normal(predicted.shape)
-        return predicted + (normals * root if root.ndim == 1 else normals @ root.T)
-
-    def _slopes(
-        self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray, widths: np.ndarray
-    ) -> np.ndarray:
-        return self._solved(values - predicted, sensors)

@@ -13,7 +13,8 @@ import pandas as pd
 from ...runtime import checks
 from ...tables import labelled
 from ..live import Live
-from .base import NUDGE, Likelihood, Place, finite_or_zero, refuse
+from .base import refuse
+from .full import NUDGE, FullLikelihood, Placement, finite_or_zero
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Setting:
     def replaced(self, given: Any) -> "Setting":
         return Setting(self.name, given, self._rule)
 
-    def placed(self, place: Place) -> "Setting":
+    def placed(self, place: Placement) -> "Setting":
         """A number, or one for each sensor of this place."""
         if isinstance(self._given, str):
             raise ValueError(
@@ -106,7 +107,7 @@ class Setting:
         ordered = labelled.in_order(given, names)
         return self._live if ordered is given else self._checked(ordered)
 
-    def _row(self, table: np.ndarray, place: Place) -> np.ndarray:
+    def _row(self, table: np.ndarray, place: Placement) -> np.ndarray:
         fits = len(table) == place.times
         if fits and table.shape[1] == 1:
             return np.full(place.count, table[place.time, 0])
@@ -141,7 +142,7 @@ def _padded(value: Any) -> Any:
     return [[*row, *[np.nan] * (width - len(row))] for row in value]
 
 
-class BuiltIn(Likelihood):
+class BuiltIn(FullLikelihood):
     """One of the package's own: it has `Setting`s, and independent sensors unless it says otherwise.
 
     A user's subclass may rewrite a public method. Nothing is then used that was derived for the old one.
@@ -173,7 +174,7 @@ class BuiltIn(Likelihood):
 
     def _log_tails(self) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
         if self._is_rewritten("cdf") or self._is_rewritten("cdf_below"):
-            return partial(Likelihood._log_at_most, self), partial(Likelihood._log_at_least, self)
+            return partial(FullLikelihood._log_at_most, self), partial(FullLikelihood._log_at_least, self)
         return super()._log_tails()
 
     @abstractmethod
@@ -182,7 +183,9 @@ class BuiltIn(Likelihood):
 
     def sample(self, generator: np.random.Generator, predicted: np.ndarray) -> np.ndarray:
         count = len(predicted)
-        return self._placed(Place(0, 1, count, None))._draw(generator, predicted[None], np.arange(count))[0]
+        return self._placed(Placement(0, 1, count, None))._draw(generator, predicted[None], np.arange(count))[
+            0
+        ]
 
     def check(self, values: np.ndarray) -> None:
         for name, setting in self._settings.items():
@@ -194,7 +197,7 @@ class BuiltIn(Likelihood):
         array = self._settings[name]()
         return array[sensors] if array.ndim else np.full(len(sensors), array)
 
-    def _placed(self, place: Place) -> Self:
+    def _placed(self, place: Placement) -> Self:
         placed = copy.copy(self)
         placed._settings = {name: setting.placed(place) for name, setting in self._settings.items()}
         placed._varies_in_time = False

@@ -9,8 +9,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...runtime import checks
-from .base import NO_STAND_IN, NUDGE, Likelihood, Place, SensorPrediction, finite_or_zero, refuse
+from .base import Likelihood, refuse
 from .formulas import Formula, formula
+from .full import (
+    NO_STAND_IN,
+    NUDGE,
+    Placement,
+    SensorPrediction,
+    finite_or_zero,
+)
 from .wrappers import Wrapper, every_mark, sizes
 
 _LARGEST = 1e150  # infinite readings are cut to this, so that a density can tell their sign
@@ -126,7 +133,7 @@ class Transformed(Wrapper):
         read = self._read(predicted, sensors)
         return np.tile(self._noise._replicates(generator, read, self._readings(sensors), count), self._inputs)
 
-    def _place_of_noise(self, place: Place) -> Place:
+    def _place_of_noise(self, place: Placement) -> Placement:
         count, rest = divmod(place.count, self._inputs)
         if rest:
             raise ValueError(
@@ -135,7 +142,7 @@ class Transformed(Wrapper):
             )
         return replace(place, count=count, names=place.names and place.names[:count])
 
-    def _placed(self, place: Place) -> Self:
+    def _placed(self, place: Placement) -> Self:
         placed = super()._placed(place)
         placed._formula = self._formula_for(place.count // self._inputs)
         return placed

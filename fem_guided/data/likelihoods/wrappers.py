@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .base import Likelihood, Place
+from .base import Likelihood
+from .full import FullLikelihood, Placement, in_full
 from .settings import BuiltIn, Setting, name_mark
 
 
@@ -15,10 +16,10 @@ class Wrapper(BuiltIn):
         if not isinstance(noise, Likelihood):
             raise TypeError(f"noise must be a likelihood, such as fg.Normal(0.1), not {noise!r}")
         super().__init__(*settings)
-        self._noise = noise
+        self._noise = in_full(noise)
         self._count: int | None = None  # of the sensors, once it is placed
-        self._is_smooth &= noise._is_smooth
-        self._varies_in_time |= noise._varies_in_time
+        self._is_smooth &= self._noise._is_smooth
+        self._varies_in_time |= self._noise._varies_in_time
 
     def _width(self, sensors: np.ndarray) -> int:
         """How many sensors there are, the missing ones included."""
@@ -32,16 +33,16 @@ class Wrapper(BuiltIn):
 
     @staticmethod
     def _widths(
-        law: Likelihood, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray
+        likelihood: FullLikelihood, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray
     ) -> np.ndarray:
         """Over which a density changes, for its central differences."""
-        variances = law._location(values, sensors)[1]
+        variances = likelihood._location(values, sensors)[1]
         return sizes(predicted) if variances is None else np.sqrt(variances)
 
-    def _place_of_noise(self, place: Place) -> Place:
+    def _place_of_noise(self, place: Placement) -> Placement:
         return place
 
-    def _placed(self, place: Place) -> Self:
+    def _placed(self, place: Placement) -> Self:
         placed = super()._placed(place)
         noise = self._noise._placed(self._place_of_noise(place))
         assert noise is not None
@@ -74,7 +75,7 @@ class Wrapper(BuiltIn):
         return [*super()._marks(sensors), *every_mark(self._noise, sensors)]
 
 
-def every_mark(likelihood: Likelihood, sensors: np.ndarray) -> list[np.ndarray]:
+def every_mark(likelihood: FullLikelihood, sensors: np.ndarray) -> list[np.ndarray]:
     """Of a likelihood inside another, whose stand-in and density may hide its settings."""
     own = likelihood._marks(sensors)
     if not own and isinstance(likelihood, BuiltIn):
