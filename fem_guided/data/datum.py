@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ..equation.sensors import Sensors
 from ..runtime.parallel import total
 from .likelihoods import NO_STAND_IN, FullLikelihood
-from .likelihoods.gaussian import GaussianDensity, GaussianNoise
+from .likelihoods.gaussian import GaussianNoise, JointDensity
 from .stations import Station, stations_of
 
 
@@ -102,6 +102,10 @@ class Datum:
             non_gaussian=noise.non_gaussian,
             dependence=dependence,
         )
+
+    def as_gaussian(self) -> "Datum":
+        """The stand-in, taken for the true observation."""
+        return replace(self, values=self.target, non_gaussian=None)
 
     def change_of_stand_in(self) -> tuple[np.ndarray | float, np.ndarray | float]:
         """How far the target has shifted since the run began, and by what factor the variances have grown."""
@@ -251,11 +255,8 @@ class LogLikelihoods:
         counts = [len(datum.values) for datum in data]
         self._ends = np.cumsum([0, *counts])
         self._rows = sp.block_diag([datum.rows for datum in data], format="csr")
-        self._density = GaussianDensity.of_independent([datum.covariance for datum in data])
+        self._density = JointDensity([datum.gaussian for datum in data])
         self._target = np.concatenate([datum.target for datum in data])[:, None]
-        self._groups = sp.csr_array(
-            (np.ones(sum(counts)), np.arange(sum(counts)), self._ends), (len(data), sum(counts))
-        )
         self._not_gaussian = [i for i, datum in enumerate(data) if datum.needs_stand_in]
 
     @np.errstate(all="ignore")
@@ -263,7 +264,7 @@ class LogLikelihoods:
         """From states of shape (observation, row, particle) to an array (observation, particle)."""
         predicted = total(self.comm, self._rows @ states.reshape(-1, states.shape[2]))
         if len(self._not_gaussian) < len(self.data):
-            logs = self._density.log(predicted - self._target, self._groups)
+            logs = self._density.log_by_observation(predicted - self._target)
         else:
             logs = np.empty((len(self.data), states.shape[2]))
         for i in self._not_gaussian:

@@ -25,13 +25,6 @@ class GaussianDensity:
         self._constants = np.log(diagonal / np.sqrt(2 * np.pi))
         self.log_normaliser = float(self._constants.sum())
 
-    @classmethod
-    def of_independent(cls, covariances: Sequence[np.ndarray]) -> "GaussianDensity":
-        """The joint density of several observations, each with a covariance matrix or its diagonal."""
-        if all(covariance.ndim == 1 for covariance in covariances):
-            return cls(np.concatenate([np.zeros(0), *covariances]) ** -0.5)
-        return cls(sp.block_diag([GaussianNoise(own).density.whitener for own in covariances], format="csr"))
-
     @cached_property
     def whitener(self) -> sp.csr_array:
         """`Σ^(−1/2)` as a sparse matrix."""
@@ -51,18 +44,36 @@ class GaussianDensity:
         """`Σ⁻¹ residuals`, which is minus the gradient of the log density."""
         return self._times(self._transposed, self._times(self._whitener, residuals))
 
-    def log(self, residuals: np.ndarray, groups: sp.csr_array | None = None) -> np.ndarray:
-        """The log density. If the rows of `groups` sum over independent observations, each has its own."""
+    def log(self, residuals: np.ndarray) -> np.ndarray:
         white = self._times(self._whitener, residuals)
-        if groups is None:
-            return self.log_normaliser - np.vecdot(white, white, axis=0) / 2
-        white *= white
-        white -= 2 * self._constants[:, None]
-        return groups @ white / -2
+        return self.log_normaliser - (white @ white if white.ndim == 1 else np.square(white).sum(axis=0)) / 2
 
     def log_by_sensor(self, residuals: np.ndarray) -> np.ndarray:
         """Terms that sum to the log density. Two correlated sensors share their cross term equally."""
         return self._constants[:, None] - residuals * self.solve(residuals) / 2
+
+
+class JointDensity(GaussianDensity):
+    """The density of several independent observations, whose residuals are joined end to end."""
+
+    def __init__(self, noises: Sequence["GaussianNoise"]) -> None:
+        self._noises = noises
+        if all(noise.covariance.ndim == 1 for noise in noises):  # far quicker than joining matrices
+            super().__init__(np.concatenate([np.zeros(0), *(noise.covariance for noise in noises)]) ** -0.5)
+        else:
+            super().__init__(sp.block_diag([noise.density.whitener for noise in noises], format="csr"))
+
+    @cached_property
+    def _sums(self) -> tuple[np.ndarray, sp.csr_array]:
+        """Each observation's log normaliser, and the matrix that takes squares to −½ their sum in each."""
+        ends = np.cumsum([0, *(len(noise.covariance) for noise in self._noises)])
+        sums = sp.csr_array((np.ones(ends[-1]), np.arange(ends[-1]), ends), (len(ends) - 1, ends[-1]))
+        return sums @ self._constants[:, None], -0.5 * sums
+
+    def log_by_observation(self, residuals: np.ndarray) -> np.ndarray:
+        """The terms of `log`, of shape (observation, particle)."""
+        normalisers, halved_sums = self._sums
+        return normalisers + halved_sums @ (self.whitener @ residuals) ** 2
 
 
 class GaussianNoise(FullLikelihood):
