@@ -112,7 +112,7 @@ def _even_normals(dimensions: int, count: int) -> np.ndarray:
 
 
 def scores_of(datum: Datum, signal: Mixture, generator: np.random.Generator) -> Scores:
-    if datum.likelihood is not None:
+    if not datum.has_gaussian_noise:
         scores = _by_quadrature(datum, *signal.nodes(datum), generator)
         if len(sharp := _sharp_sensors(datum, signal)):
             scores.log_score[sharp] = _sharp_log_scores(datum, signal, sharp)

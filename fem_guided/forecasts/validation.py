@@ -170,19 +170,19 @@ def _given_the_rest(out: Datum, whole: Datum) -> tuple[Datum, np.ndarray]:
     """
     is_out = np.isin(whole.sensors, out.sensors)
     noise = whole.covariance
-    is_only_a_stand_in = whole.likelihood is not None and not isinstance(whole.likelihood, Mixed)
+    is_only_a_stand_in = not whole.has_gaussian_noise and not isinstance(whole.non_gaussian, Mixed)
     if noise.ndim == 1 or is_only_a_stand_in or not noise[is_out][:, ~is_out].any():
         return out, np.zeros(len(out.values))
     shared = noise[~is_out][:, is_out]
     B = np.linalg.solve(noise[~is_out][:, ~is_out], shared).T
     rows = out.rows - sp.csr_array(B) @ whole.rows[np.flatnonzero(~is_out)]
     covariance = noise[is_out][:, is_out] - B @ shared
-    likelihood = out.likelihood
+    likelihood = out.non_gaussian
     if isinstance(likelihood, Mixed):
         by_column = np.full((out.width, out.width), np.nan)
         by_column[np.ix_(out.sensors, out.sensors)] = covariance
         likelihood = likelihood.with_covariance(by_column)
-    return replace(out, rows=rows, covariance=covariance, likelihood=likelihood), B @ whole.values[~is_out]
+    return replace(out, rows=rows, covariance=covariance, non_gaussian=likelihood), B @ whole.values[~is_out]
 
 
 def _prepared(

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from ..data.datum import Datum
+from ..data.likelihoods.gaussian import JointDensity
 from ..runtime.parallel import total
 
 
@@ -21,23 +22,15 @@ class PathLikelihood:
         self._columns = sp.csr_array(self._rows.T)
         self._not_gaussian = [i for i, datum in enumerate(data) if datum.needs_stand_in]
         self.is_gaussian = not self._not_gaussian
+        is_gaussian = np.repeat([not own.needs_stand_in for own in data], np.diff(self._ends))
+        self._gaussian_values = slice(None) if self.is_gaussian else np.flatnonzero(is_gaussian)
         self._set_laws(data)
 
     def _set_laws(self, data: Sequence[Datum]) -> None:
         self.data = data
-        self._target = np.concatenate([datum.target for datum in data])
-        is_gaussian = np.repeat([not datum.needs_stand_in for datum in data], np.diff(self._ends))
-        if all(datum.covariance.ndim == 1 for datum in data):  # far quicker than joining matrices
-            diagonal = np.concatenate([datum.covariance for datum in data]) ** -0.5 * is_gaussian
-            rows = np.arange(len(diagonal) + 1)
-            self._whitener = sp.csr_array((diagonal, rows[:-1], rows), (len(diagonal),) * 2)
-            self._transposed_whitener = self._whitener
-        else:
-            whiteners = [datum.whitener * (not datum.needs_stand_in) for datum in data]
-            self._whitener = sp.block_diag(whiteners, format="csr")
-            self._transposed_whitener = sp.csr_array(self._whitener.T)
-            diagonal = self._whitener.diagonal()
-        self._constant = np.log(diagonal[is_gaussian] / np.sqrt(2 * np.pi)).sum()
+        gaussian = [datum for datum in data if not datum.needs_stand_in]
+        self._target = np.concatenate([np.zeros(0), *(datum.target for datum in gaussian)])
+        self._density = JointDensity([datum.gaussian for datum in gaussian])
 
     def with_laws(self, data: Sequence[Datum]) -> "PathLikelihood":
         """The same observations under other values of their Constants."""
@@ -49,21 +42,20 @@ class PathLikelihood:
         return total(self._comm, self._rows @ states.ravel())
 
     def log_likelihood(self, predicted: np.ndarray) -> float:
-        residuals = self._whitener @ (predicted - self._target)
+        residuals = predicted[self._gaussian_values] - self._target
         others = (
             self.data[i].true_log_density(predicted[self._span(i), None])[0] for i in self._not_gaussian
         )
-        return float(self._constant - residuals @ residuals / 2 + sum(others))
+        return float(self._density.log(residuals) + sum(others))
 
     def gradient(self, predicted: np.ndarray) -> np.ndarray:
         """Likelihoods that are not Gaussian are differentiated by central differences."""
-        slopes = self._transposed_whitener @ (self._whitener @ (self._target - predicted))
+        slopes = self._density.solve(self._target - predicted[self._gaussian_values])
+        if not self.is_gaussian:
+            gaussian, slopes = slopes, np.empty(len(predicted))
+            slopes[self._gaussian_values] = gaussian
         for i in self._not_gaussian:
-            datum = self.data[i]
-            assert datum.likelihood is not None
-            own = predicted[self._span(i)]
-            widths = np.sqrt(datum.variances)
-            slopes[self._span(i)] = datum.likelihood._slopes(datum.values, own, datum.sensors, widths)
+            slopes[self._span(i)] = self.data[i].slopes(predicted[self._span(i)])
         return (self._columns @ slopes).reshape(len(self.data), -1)
 
     def _span(self, i: int) -> slice:

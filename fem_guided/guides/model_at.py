@@ -54,7 +54,7 @@ class ModelAt:
             start = self.start
             if start is not None and changed & start.depends_on:
                 start = Start(start.x0, stepper)
-            may_change = any(interval.datum and interval.datum.origin for interval in self.intervals)
+            may_change = any(interval.datum and interval.datum.dependence for interval in self.intervals)
             intervals = reread(self.intervals) if may_change else self.intervals
         return replace(self, stepper=stepper, start=start, intervals=intervals, values=values)
 

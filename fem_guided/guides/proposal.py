@@ -94,7 +94,7 @@ class Proposal:
         self._shift = guide.pilot_fit.shift(stepper)
         self._prior = prior or (None if start is None else start.transition)
         self._team = team
-        self._data_may_change = any(interval.datum and interval.datum.origin for interval in intervals)
+        self._data_may_change = any(interval.datum and interval.datum.dependence for interval in intervals)
         g = Factors.flat(stepper.space.size)
         for interval in reversed(intervals):
             self.following.insert(0, g)
@@ -328,11 +328,7 @@ def _one_by_one(data: Sequence[Datum], comm: MPI.Comm, ends: np.ndarray) -> np.n
     logs = np.empty((len(data), ends.shape[2]))
     for row, datum, states in zip(logs, data, ends, strict=True):
         predicted = total(comm, datum.rows @ states)
-        if datum.needs_stand_in:
-            row[:] = datum.true_log_density(predicted)
-        else:
-            residuals = datum.whitener @ (predicted - datum.target[:, None])
-            row[:] = datum.log_normaliser - np.square(residuals).sum(axis=0) / 2
+        row[:] = datum.true_log_density(predicted)
     return logs
 
 

@@ -157,7 +157,7 @@ class LocalisedFilter(EnsembleMethod):
 
     def _must_guide(self, datum: Datum) -> bool:
         """A Kalman step suits neither a field with two modes nor a likelihood that is not Gaussian."""
-        return self.tuner is None or datum.likelihood is not None or self.guided.choice.two_modes
+        return self.tuner is None or not datum.has_gaussian_noise or self.guided.choice.two_modes
 
     @property
     def _may_guide(self) -> bool:
@@ -223,7 +223,7 @@ class LocalisedFilter(EnsembleMethod):
     ) -> None:
         if self.tuner is None:
             return
-        is_gaussian = datum.likelihood is None
+        is_gaussian = datum.has_gaussian_noise
         if self.tuner.is_due and predicted is not None and is_gaussian and self.setup.stepper.terms:
             self.guided.choice = with_modes_of(predicted[:, :PILOT_PATHS], self.guided.choice)
         self.tuner.observe(

@@ -139,7 +139,7 @@ class LocalForecast:
     @cached_property
     def stand_in(self) -> Datum:
         """The observation, or a Gaussian one in its place."""
-        return replace(self._stand_ins.stand_in(self.datum), likelihood=None)
+        return self._stand_ins.stand_in(self.datum).as_gaussian()
 
     @cached_property
     def _mean(self) -> np.ndarray:

@@ -135,7 +135,7 @@ class GuidedUpdate(Stateful):
 
     def _choose(self, number: int, forecast: LocalForecast, settings: UpdateSettings) -> tuple[Guide, float]:
         """The guide, and the power of the likelihood that the particles take."""
-        is_gaussian = forecast.datum.likelihood is None
+        is_gaussian = forecast.datum.has_gaussian_noise
         if (
             settings.is_tuned and is_gaussian
         ):  # without a given guide there are two modes, which no fit serves

@@ -63,7 +63,7 @@ def _evidence(
     variance = predicted.var(axis=1)
     shares = variance / (variance + datum.resolution(predicted.mean(axis=1), np.sqrt(variance)))
     excess = excess_squares(datum.values, replicates)
-    if datum.likelihood is None and len(nearest) > 1:
+    if datum.has_gaussian_noise and len(nearest) > 1:
         spreads = replicates.std(axis=1, keepdims=True)
         values, replicates, predicted = (
             (block / spreads) - (block / spreads)[nearest]

@@ -26,7 +26,7 @@ class LocalTerms:
     @np.errstate(all="ignore")
     def of(cls, paths: LocalPaths, datum: Datum, power: float, members: MPI.Comm) -> "LocalTerms":
         """Collect the terms of these paths, with the likelihood raised to a power."""
-        if datum.likelihood is None:
+        if datum.has_gaussian_noise:
             by_sensor = power * datum.log_density_by_sensor(paths.predicted)
         else:  # one that comes as a sum is taken apart around the best particle of all the members
             parts = members.allgather(paths.predicted)

@@ -87,7 +87,7 @@ class LocalProposal:
         reference: np.ndarray,
         exact: bool,
     ) -> None:
-        assert interval.datum is not None and interval.datum.likelihood is None
+        assert interval.datum is not None and interval.datum.has_gaussian_noise
         self.datum = interval.datum
         drift = guide.auxiliary_drift(local.stepper)
         if drift is not None and interval.sensors:

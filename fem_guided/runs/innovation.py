@@ -50,11 +50,11 @@ class Innovation:
         log = (
             datum.log_normaliser - float(np.sum(self._gap**2 / self._variances + np.log(self._variances))) / 2
         )
-        if datum.likelihood is None:
+        if datum.has_gaussian_noise:
             return log
         narrowed = self.narrowed(self._root)
         spread = root_of(narrowed @ narrowed.T)
         normals = stream.generator().normal(size=(spread.shape[1], _DRAWS))
         draws = (self._mean + self._root @ self.shift)[:, None] + spread @ normals
-        stand_in = datum.log_normaliser - ((datum.whitener @ (draws - datum.target[:, None])) ** 2).sum(0) / 2
+        stand_in = datum.stand_in_log_density(draws)
         return log + log_sum(datum.true_log_density(draws) - stand_in) - float(np.log(_DRAWS))

@@ -49,7 +49,7 @@ class Surprise:
         mean = predicted.mean(axis=1)
         variance = predicted.var(axis=1, ddof=1) * (1 + 1 / predicted.shape[1])
         distance = (datum.target - mean) / np.sqrt(variance + datum.variances)
-        if datum.likelihood is None:
+        if datum.has_gaussian_noise:
             return cls(mean, distance)
         is_gaussian = False if datum.is_gaussian is None else datum.is_gaussian
         # A likelihood may have tails that its stand-in lacks. Without a `cdf`, nothing is known of them.
@@ -129,7 +129,7 @@ class Screen(Stateful):
         for j in suspects:
             value = float(datum.values[j])
             miss = earlier.get(labels[j], _Miss(np.nan, 0))
-            size = abs(value - surprise.mean[j]) if datum.likelihood is None else abs(value)
+            size = abs(value - surprise.mean[j]) if datum.has_gaussian_noise else abs(value)
             before[j] = miss if abs(value - miss.value) <= size / 2 else _Miss(np.nan, 0)
             self._misses[labels[j]] = _Miss(value, before[j].in_a_row + 1)
         return before

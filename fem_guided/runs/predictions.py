@@ -107,7 +107,7 @@ class Prediction:
         datum = self._datum
         if not self._predicted.size or self._predicted.shape[1] < PATHS:
             return None
-        if datum.likelihood is None:
+        if datum.has_gaussian_noise:
             deviations = np.sqrt(
                 datum.covariance if datum.covariance.ndim == 1 else datum.covariance.diagonal()
             )

@@ -119,7 +119,7 @@ class Setup:
         if guide is not None:
             checks.instance("guide", guide, Guide, "a guide, such as fg.guides.OrnsteinUhlenbeck()")
             return guide
-        gaussian = all(interval.datum is None or interval.datum.likelihood is None for interval in intervals)
+        gaussian = all(interval.datum is None or interval.datum.has_gaussian_noise for interval in intervals)
         return OrnsteinUhlenbeck() if gaussian and not self.stepper.is_nonlinear else Linearised()
 
     def base_states(self, stream: Stream, labels: np.ndarray) -> np.ndarray:
@@ -168,7 +168,7 @@ class Problem(Setup):
     @intervals.setter
     def intervals(self, intervals: list[Interval]) -> None:
         self._intervals = intervals
-        self._may_change = any(interval.datum and interval.datum.origin for interval in intervals)
+        self._may_change = any(interval.datum and interval.datum.dependence for interval in intervals)
 
     @property
     def data(self) -> list[Datum]:

@@ -97,7 +97,7 @@ def _measure(datum: Datum, predicted: np.ndarray, generator: np.random.Generator
     values = np.full(datum.width, np.nan)
     values[datum.sensors] = datum.replicates(generator, predicted[:, None])[:, 0]
     failed = ~np.isfinite(values[datum.sensors])
-    is_built_in = datum.likelihood is not None and datum.likelihood._is_smooth  # a user's may leave gaps
+    is_built_in = not datum.has_gaussian_noise and datum.is_smooth  # a user's may leave gaps
     if is_built_in and failed.any():
         raise ValueError(
             f"the likelihood gives sensor {datum.sensors[failed][0]} no finite value at time {datum.time:g}, "

@@ -182,9 +182,7 @@ def smooth(
 def _chosen_moves(target: TargetDensity, moves: str | None, has_pcn_settings: bool) -> str:
     """A likelihood of the user's own need not be smooth, so it gets Hamiltonian moves only on request."""
     if moves is None:
-        is_smooth = all(
-            datum.likelihood is None or datum.likelihood._is_smooth for datum in target.problem.data
-        )
+        is_smooth = all(datum.is_smooth for datum in target.problem.data)
         return "hamiltonian" if is_smooth and not has_pcn_settings and obstacle(target) is None else "pcn"
     if checks.choice("moves", moves, _SAMPLERS) == "hamiltonian":
         if has_pcn_settings:

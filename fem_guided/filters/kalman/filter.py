@@ -172,7 +172,7 @@ class KalmanSmoother(KalmanFilter):
 
 
 def _require_exactness(setup: Setup, data: list[Datum]) -> None:
-    if any(datum.likelihood is not None for datum in data):
+    if any(not datum.has_gaussian_noise for datum in data):
         raise ValueError("the exact Kalman filter needs Gaussian observations: use particle_filter or smooth")
     if setup.stepper.noise_reads_state:
         raise NotLinearError(
