@@ -78,6 +78,7 @@ class MergedSensors(Sensors):
 
     def __init__(self, joined: Sensors, stations: Sequence[Station]) -> None:
         super().__init__(joined.V, joined.rows, joined.names, joined._rows_for)
+        self._windows = joined._windows
         self.stations = stations
 
 

@@ -13,15 +13,22 @@ from ..linalg.linear import Linear, Scale
 from ..runtime import checks
 from .amplitude import TracedAmplitude
 from .bounds import bounds_on
-from .user_solver import UserSolver
 from .conditions import Conditions
 from .drift import Local, is_function
 from .held_values import Assigned, Value
-from .linear_part import LinearPart, mass_matrix, mass_of_components, may_drive, null_vectors, species_of_components
+from .linear_part import (
+    LinearPart,
+    mass_matrix,
+    mass_of_components,
+    may_drive,
+    null_vectors,
+    species_of_components,
+)
 from .nonlocal_drift import Nonlocal
 from .spde import SPDE, space_of, stiffness_of
 from .time_series import with_series
 from .timed_term import StepEnds, in_time
+from .user_solver import Failure, UserSolver
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,7 @@ class Assembler:
         self.model = model
         self.t0 = t0
         self.space = space or space_of(model)
+        self.failure = Failure()
         self.steps_of_noise = StepEnds()
         self.steps_of_drift = StepEnds()
         self._locals = [*model._drifts, *filter(None, [model._nonlinear_mass])]
@@ -154,7 +162,9 @@ class Assembler:
 
     def user_solver(self) -> UserSolver | None:
         model = self.model
-        return None if model.step is None else UserSolver(model.step, self.space, model.parameters.values())
+        if model.step is None:
+            return None
+        return UserSolver(model.step, self.space, model.parameters.values(), self.failure)
 
     def forcing(self, value: Any) -> Term:
         """The term of an auxiliary drift: a field, or a function of the symbol `t` that returns one."""

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..fem.space import Space
 from ..fem.fields import scalar_parts
+from ..fem.space import Space
 
 _FORM = "bounds must be a pair (lower, upper) of numbers or None, or a list of such a pair for each component"
 
@@ -50,7 +50,8 @@ def bounds_on(space: Space, given: Any) -> Bounds | None:
         own, pairs = pairs[: part.value_size], pairs[part.value_size :]
         if np.isfinite(own).any() and not Space(part.collapse()).is_nodal:
             raise ValueError(
-                f"bounds need coefficients that are values at points, as in CG or DG, not {part.ufl_element()}"
+                "bounds need coefficients that are values at points, as in CG or DG, "
+                f"not {part.ufl_element()}"
             )
         for pair in own[: part.block_size]:
             rows = next(species)

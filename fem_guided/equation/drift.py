@@ -22,9 +22,10 @@ from ..fem.fields import coefficients, filled
 from ..fem.space import Space
 from ..forms.integrals import Integral, integrals_in
 from ..forms.pointwise import terminals
+from ..forms.sparse_jacobian import sparse_jacobian
 from ..forms.terms import FormTerm, Term
 from ..forms.ufl_terms import as_sum, ufl_term
-from ..linalg.linear import Scale
+from ..linalg.linear import Scale, Sparse
 from ..runtime.slow import warn_slow
 from ..runtime.undocumented import with_operands
 from .held_values import HeldValues
@@ -300,7 +301,8 @@ def _is_structural(node: Any, position: int) -> bool:
 
 
 class CalledTerm(Term):
-    """Calls `evaluate(t)` with `state` filled in: once for a block, or for each particle if it reads `state`.
+    """Calls `evaluate(start, t)` with `state` filled in, where `start` is that of the step. It does so once
+    for a block, or for each particle if the function reads `state`.
 
     Its slope is a time and a state. The Jacobian there treats what was computed outside UFL as fixed. That
     may weaken a guide, but the weights stay exact.
@@ -309,7 +311,7 @@ class CalledTerm(Term):
     def __init__(
         self,
         space: Space,
-        evaluate: Callable[[float], Evaluation],
+        evaluate: Callable[[float, float], Evaluation],
         state: fd.Function,
         parameters: Sequence[Any],
         lumped: bool,
@@ -318,6 +320,8 @@ class CalledTerm(Term):
         super().__init__(Scale(space.size), nodal=False, depends_on=set(parameters))
         self._size = space.size
         self._evaluate = evaluate
+        self._start: float | None = None  # of the step, if that is not the time of a call
+        self._space = space
         self._state = state
         self._templates = _Templates(space, state, lumped, degree)
         self._parameters = parameters
@@ -328,13 +332,27 @@ class CalledTerm(Term):
         term._values = HeldValues(self._parameters)
         return term
 
+    def during(self, start: float) -> Term:
+        term = copy.copy(self)
+        term._start = start
+        return term
+
+    def assembled_jacobian(self, t: float, states: np.ndarray) -> Sparse | None:
+        state = states.mean(axis=1, keepdims=True)
+        with self._values.in_force():
+            filled(self._state, state[:, 0])
+            evaluation = self._evaluate(t if self._start is None else self._start, t)
+            if isinstance(evaluation.value, fd.Cofunction):
+                return None
+            return sparse_jacobian(self._space, self._templates.term(evaluation), t, state)
+
     def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
         loads = np.empty_like(states)
         with self._values.in_force():
             for column in range(states.shape[1]):
                 filled(self._state, states[:, column])
                 try:
-                    evaluation = self._evaluate(t)
+                    evaluation = self._evaluate(t if self._start is None else self._start, t)
                 except OverflowError:  # this particle blows up
                     loads[:, column] = np.nan
                     continue
@@ -357,7 +375,7 @@ class CalledTerm(Term):
         t = float(slope[-1])
         with self._values.in_force():
             filled(self._state, state)
-            evaluation = self._evaluate(t)
+            evaluation = self._evaluate(t if self._start is None else self._start, t)
             if isinstance(evaluation.value, fd.Cofunction):
                 return np.zeros_like(block)
             term = self._templates.term(evaluation)

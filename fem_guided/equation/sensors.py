@@ -46,6 +46,8 @@ class Sensors:
     (2, ('right',))
     """
 
+    _windows: np.ndarray | None = None  # the time that each averages over, or None if all read an instant
+
     def __init__(self, V: Any, rows: Any, names: Names = None, rows_on: RowsOn | None = None) -> None:
         self.V = V
         self._rows = sp.csr_array(rows)
@@ -129,6 +131,7 @@ class Sensors:
             raise ValueError("there must be at least one sensor")
         subset = Subset(self.whole, self.chosen[chosen]) if isinstance(self, Subset) else Subset(self, chosen)
         _check_names(subset.names, len(subset))
+        subset._windows = None if self._windows is None else self._windows[chosen]
         return subset
 
     def join(self, other: "Sensors") -> "Sensors":
@@ -156,9 +159,44 @@ class Sensors:
         names = self.names + other.names if self.names and other.names else None
         first = self._rows_for
         second = other._rows_for
-        return Sensors(
+        joined = Sensors(
             self.V, sp.vstack([self.rows, other.rows]), names, lambda V: sp.vstack([first(V), second(V)])
         )
+        if self._windows is not None or other._windows is not None:
+            parts = [np.zeros(len(own)) if own._windows is None else own._windows for own in (self, other)]
+            joined._windows = np.concatenate(parts)
+        return joined
+
+    def averaged_over(self, duration: Any) -> "Sensors":
+        """The same sensors, averaged over the time before each reading, as traps and rain gauges are.
+
+        Called with a Function, they still read that one state.
+
+        Parameters
+        ----------
+        duration : float or array_like
+            The length of the window, in the model's unit of time, or one for each sensor. A window may
+            reach back over earlier readings, but not to before `t0`.
+
+        Returns
+        -------
+        Sensors
+
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> weekly = fg.point_values(V, [0.25, 0.75]).averaged_over(7.0)
+        >>> len(weekly)
+        2
+        """
+        if self._windows is not None and self._windows.any():
+            raise ValueError("these sensors average over time already")
+        durations = [duration] * len(self) if np.ndim(duration) == 0 else list(duration)
+        if len(durations) != len(self):
+            raise ValueError(f"duration must be a number, or one for each of the {len(self)} sensors")
+        averaged = self[:]
+        averaged._windows = np.array([checks.positive("duration", own) for own in durations])
+        return averaged
 
     @property
     def matrix(self) -> PETSc.Mat:

@@ -58,8 +58,8 @@ class SPDE:
         What may be estimated, by name: scalar Constants, and Functions of any space on the mesh of `V`.
     M : bilinear form or callable, optional
         The form under the time derivative. A row without it is a constraint, `0 = A X + F(t, X)`, and has no
-        noise. Every state meets the constraints: `X₀` is made to. Under `schemes.Implicit` it may be a function
-        that takes the symbol `x`, and returns a linear form or an expression.
+        noise. Every state meets the constraints: `X₀` is made to. Under `schemes.Implicit` it may be a
+        function that takes the symbol `x`, and returns a linear form or an expression.
     G : callable, optional
         Takes the symbols `(t, x)`, and returns what multiplies the noise at each point: a scalar, an entry
         for each component, or a square matrix that mixes the components.
@@ -80,8 +80,8 @@ class SPDE:
         How to step the equation. By default `F` is taken by the explicit Euler method.
     step : callable, optional
         Your own solver, in place of a scheme: `step(t, dt, x)` moves the Function `x` in place from `t` to
-        `t + dt`, and the noise is added after it. An `A` or `F` beside it serves only the guide. Give `bcs` too
-        if the solver has Dirichlet conditions, so that the noise keeps off them.
+        `t + dt`, and the noise is added after it. An `A` or `F` beside it serves only the guide. Give `bcs`
+        too if the solver has Dirichlet conditions, so that the noise keeps off them.
     bounds : pair or list of pairs, optional
         The least and the greatest value of the state, such as `(0, None)`, or such a pair for each component.
         Every step, and `X₀`, ends by clipping the values at the nodes to them. That adds or removes mass.

@@ -64,7 +64,7 @@ class Diagnosis(Stateful):
         weights = normalised(particles.log_weights)
         families = tuple(genealogy.families(generation, weights) for generation in self._generations)
         self._generations = [genealogy.generation, *self._generations][:_OBSERVATIONS_BACK]
-        error = mean_error(space, particles, genealogy, states, coefficients(step.mean))
+        error = mean_error(space, particles, genealogy, states[:, : space.size], coefficients(step.mean))
         renewal = None if self._method.moves is None else error.renewal
         floor = _error_floor(families[0], renewal)
         coverage = None if prediction is None else prediction.coverage(particles, states)

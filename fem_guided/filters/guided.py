@@ -46,7 +46,7 @@ class GuidedFilter(Stateful):
             self.tuning = Tuning(tempering) if tuned else None
             self.moves = self.tuning or Moves(tempering)
         self.least_ess = least_ess
-        self._watches_tails = setup.stepper.noise_reads_state  # until it has warned
+        self._watches_tails = setup.stepper.noise_acts_unevenly  # until it has warned
 
     def assimilate(self, number: int, interval: Interval, guide: Guide) -> Diagnostics:
         """Algorithm 1, for the observation with this number. Algorithm 2 may replace its steps 2 and 3."""

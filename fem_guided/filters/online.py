@@ -105,7 +105,8 @@ class ParticleFilter:
         """This member's particles, as Functions."""
         if not self._driver.count:
             raise RuntimeError("there are no particles before the first observation")
-        return [self._driver.setup.space.function(state, "particle") for state in self._method.law().states]
+        space = self._driver.setup.space
+        return [space.function(state[: space.size], "particle") for state in self._method.law().states]
 
     @property
     def weights(self) -> np.ndarray:

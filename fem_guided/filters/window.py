@@ -25,6 +25,7 @@ from ..runs.samples import PrioritySampler, Sample
 from ..runtime.random import Stream
 from ..runtime.store import Arrays
 from ..runtime.team import Team
+from ..stepping.averages import extended
 from ..stepping.grid import step_sizes
 from ..stepping.start import Start
 
@@ -131,9 +132,19 @@ class LagWindow:
         """
         self._slide(interval, lag or self.lag)
         self._stream = stream
+        self._extend_states()
         self._make_proposal(guide)
         self._extend_paths()
         self._run_particles()
+
+    def _extend_states(self) -> None:
+        """Give the stored states room for the averages over time that the window's sensors need."""
+        paths = self.paths
+        rows = (1 + self.intervals[-1].fields) * self.stepper.space.size
+        if paths.base_states.shape[1] != rows:
+            paths.base_states = np.ascontiguousarray(extended(paths.base_states.T, rows).T)
+        if paths.ends.shape[2] != rows:
+            paths.ends = np.ascontiguousarray(extended(paths.ends.T, rows).T)
 
     def _make_proposal(self, guide: Guide) -> None:
         """Fit the guide to the window, starting from its fit to the intervals that have stayed."""
@@ -157,7 +168,7 @@ class LagWindow:
             paths.noise = np.concatenate([paths.noise, fresh], axis=1) if len(self.intervals) > 1 else fresh
         shape = (len(self.particles.labels), len(self.intervals))
         if self.keeps_noise or len(self.intervals) > 1 or len(self.intervals[-1].extra_steps):
-            paths.ends = np.empty((*shape, self.stepper.space.size))
+            paths.ends = np.empty((*shape, self.proposal.rows))
         else:  # no particle is run again, so its end may take the place of its start
             paths.ends = paths.base_states[:, None]
         paths.log_weights = np.empty(shape)
@@ -224,6 +235,7 @@ class LagWindow:
         """Become the window as it was after all these intervals, with this guide for the last few."""
         self.paths = paths
         self.intervals = intervals[-paths.ends.shape[1] :]
+        self._extend_states()
         if len(intervals) > len(self.intervals):
             self.start = None
         self.proposal = Proposal(
@@ -329,6 +341,7 @@ class LagWindow:
             states = self.paths.ends[rows, -1].T[None]
             if extra:
                 states = np.concatenate([self._run(rows, "extra").recorded[-extra:], states])
+            states = states[:, : self.stepper.space.size]
             moments.add(states, weights[rows])
             thinning.add(rows, states)
         return *moments.pooled(particles.members), thinning.samples()

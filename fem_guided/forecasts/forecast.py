@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.clock import Clock
 from ..equation.spde import SPDE
+from ..fem.fields import coefficients
 from ..filters import kalman
 from ..guides.free import FreePath
 from ..guides.intervals import Interval
@@ -21,7 +22,7 @@ from ..runs.ranks import SMALLER_DT, BlowUp
 from ..runs.results import Diagnostics, FilterResult, filter_result, filter_step
 from ..runs.samples import LastState, PrioritySampler, in_label_order
 from ..runtime import checks
-from ..runtime.parallel import chunks, together
+from ..runtime.parallel import chunks, together, total
 from ..stepping.grid import slack
 from ..stepping.stepper import Stepper
 from .origin import ForecastOrigin
@@ -133,7 +134,9 @@ def _exact(setup: Setup, origin: ForecastOrigin, intervals: list[Interval], keep
     """Every member computes the laws for itself, and keeps its share of the draws."""
     setup.record(method="Kalman forecast")
     setup.plan_draws(keep, len(intervals), kalman.DRAWS, is_limit=False)
-    return kalman.exact_forecast(setup, intervals, origin.normal(setup.space))
+    start = origin.normal(setup.space)
+    setup.growth.start_from(start.mean)
+    return kalman.exact_forecast(setup, intervals, start)
 
 
 def _models(setup: Setup, start: LastState) -> Iterator[tuple[slice, ModelAt]]:
@@ -158,6 +161,7 @@ def _sampled(setup: Setup, start: LastState, intervals: list[Interval]) -> Filte
     space = setup.space
     members = setup.ranks.members
     states, weights, labels = start.sample.states, start.sample.weights, start.sample.labels
+    setup.growth.start_from(total(members, start.sample.shares(members) @ states))
     moments = [Moments(space, 1) for _ in intervals]
     thinning = PrioritySampler(members, labels, weights, setup.kept, len(intervals), space.size)
     alive = np.tile(weights > 0, (len(intervals), 1))
@@ -178,11 +182,14 @@ def _sampled(setup: Setup, start: LastState, intervals: list[Interval]) -> Filte
         for group, model in _models(setup, start):
             with model.in_force():
                 advance(group, model.stepper)
+    setup.ranks.raise_failure()
     _check_survivors(setup, intervals, in_label_order(labels, np.vstack([weights > 0, alive]).T, members).T)
     steps = [
         filter_step(setup.ranks, np.zeros(0), *own.pooled(members), Diagnostics(interval.end, 0.0), [kept])
         for interval, own, kept in zip(intervals, moments, thinning.samples(alive), strict=True)
     ]
+    for step in steps:
+        setup.growth.see(step.time, coefficients(step.mean))
     last = replace(start.sample, weights=weights * alive[-1])
     last = replace(last, weights=last.shares(members))
     return filter_result(setup.ranks, steps, setup.settings, replace(start, sample=last))

@@ -12,6 +12,7 @@ from ..guides.model_at import ModelAt
 from ..guides.proposal import Proposal
 from ..runtime.events import logged
 from ..runtime.parallel import total
+from ..stepping.averages import extended
 from ..stepping.grid import step_sizes
 from ..stepping.implicit_sweeps import ImplicitSegment
 from ..stepping.shifts import shift_of
@@ -98,6 +99,7 @@ class PathWeight:
         intervals = proposal.intervals
         count = len(proposal.steps)
         self.comm = space.comm
+        self.rows = proposal.rows
         self.reference = proposal.guide.pilot_fit.reference
         shifts = [shift_of(step, count + 1) for step in proposal.all_steps()]
         self.guide_segments = [GuideSegment([shifts.pop(0)], None)] if len(shifts) > count else []
@@ -175,9 +177,10 @@ class _SweptPath:
         self.inputs = inputs
         self.model = model = inputs.model
         self.followed = np.array([model.values[name] - value for name, value in weight.reference.items()])
-        self.starts = [model.start.mean]  # of each segment
+        self.size = len(model.start.mean)
+        self.starts = [extended(model.start.mean, weight.rows)]  # the extended state before each segment
         self.kept: list[PathSegment] = []
-        self.result = PathEvaluation(0.0, np.tile(model.start.mean, (len(weight.wanted), 1)))
+        self.result = PathEvaluation(0.0, np.tile(self.starts[0], (len(weight.wanted), 1)))
         self._own_log_weight = 0.0
 
     def segment(self, number: int) -> PathSegment:
@@ -189,7 +192,7 @@ class _SweptPath:
             segment = ImplicitSegment(guide, stepper, self.followed, noise)
         else:
             segment = CompiledSegment(guide, stepper, self.model.start.transition, self.followed, noise)
-        segment.states[0] = self.starts[number]
+        segment.states[0], segment.averages[0] = np.split(self.starts[number], [self.size])
         return segment
 
     def _places(self, guide: GuideSegment) -> tuple[np.ndarray, np.ndarray]:
@@ -200,8 +203,8 @@ class _SweptPath:
 
     def take(self, segment: PathSegment) -> None:
         wanted, rows = self._places(segment.guide)
-        self.result.states[wanted] = segment.states[rows]
-        self.starts.append(segment.states[-1].copy())
+        self.result.states[wanted] = np.hstack([segment.states[rows], segment.averages[rows]])
+        self.starts.append(np.concatenate([segment.states[-1], segment.averages[-1]]))
         self._own_log_weight += segment.own_log_weight[0]
         if self.weight.keeps_segments:
             self.kept.append(segment)
@@ -219,31 +222,36 @@ class _SweptPath:
             log_weight += self._log_likelihood + sum(guide.constant for guide in weight.guide_segments)
             if np.isfinite(log_weight):
                 self.result.log_weight = float(log_weight)
+        self.result.states = self.result.states[:, : self.size]
         return self.result.log_weight > -np.inf
 
     def begin_backward(self) -> None:
         noise = self.inputs.noise
-        self._sources = np.zeros(self.result.states.shape)
+        self._sources = np.zeros((len(self.result.states), self.weight.rows))
         self._sources[: self.weight.observations] = self.model.log_likelihood_gradient(self._predicted)
-        self._dual = np.zeros(len(self.model.start.mean))  # of the state that the later segments start from
+        self._dual = np.zeros(self.weight.rows)  # of the state that the later segments start from
         self._by_followed = np.zeros(len(self.followed))
         self._changes = np.zeros(len(self.inputs.nudged))  # this rank's share
         self._by_noise = PathNoise(np.empty(noise.steps.shape), np.empty(noise.x0.shape))
         self._by_fields = [np.zeros(gradient.size) for gradient in self.inputs.field_gradients]
-        self._by_lift = np.zeros(len(self._dual))  # what the mean of X₀ gets through the lift of its step
+        self._by_lift = np.zeros(self.size)  # what the mean of X₀ gets through the lift of its step
 
     def duals(self, segment: PathSegment) -> Duals:
         stage_states = np.zeros(segment.stage_states.shape)
         states = stage_states[:: segment.stages]
-        states[-1] = self._dual
+        averages = np.zeros(segment.averages.shape)
+        states[-1], averages[-1] = self._dual[: self.size], self._dual[self.size :]
         wanted, rows = self._places(segment.guide)
         for source, row in zip(wanted, rows, strict=True):
-            states[row] += self._sources[source]
+            states[row] += self._sources[source, : self.size]
+            averages[row] += self._sources[source, self.size :]
         loads, guided = np.empty(stage_states[1:].shape), np.empty(states[1:].shape)
-        return Duals(stage_states, loads, guided, _rows(self._by_noise, segment.guide), self._by_followed)
+        return Duals(
+            stage_states, averages, loads, guided, _rows(self._by_noise, segment.guide), self._by_followed
+        )
 
     def take_duals(self, segment: PathSegment, duals: Duals) -> None:
-        self._dual = duals.stage_states[0].copy()
+        self._dual = np.concatenate([duals.stage_states[0], duals.averages[0]])
         if segment.guide.sizes is None:
             self._by_lift = duals.stage_states[1] - duals.loads[0]
         if self.inputs.nudged or self._by_fields:
@@ -260,6 +268,7 @@ class _SweptPath:
         nudged = self.inputs.nudged
         if model.start.transition is None:
             self._dual += self._sources[self.weight.wanted == 0].sum(axis=0)
+        self._dual = self._dual[: self.size]
         self._changes += [self._dual @ (other.start.mean - model.start.mean) for other in nudged.values()]
         changes = total(self.weight.comm, self._changes)
         by_followed = dict(zip(self.weight.reference, self._by_followed, strict=True))

@@ -1,8 +1,9 @@
 """The guide towards sensors that average over time.
 
-What such a sensor will read depends on the state to come, and on the part `s` of its average that the path has
-built up so far. So the guiding function is `g(x, s)`, in which `s` moves the target `z` just as a followed
-parameter does. The first columns of the factors' `dz` belong to the open sensors, in the order of their times.
+What such a sensor will read depends on the state to come, and on the part `s` of its average that the path
+has built up so far. So the guiding function is `g(x, s)`, in which `s` moves the target `z` just as a
+followed parameter does. The first columns of the factors' `dz` belong to the open sensors, in the order of
+their times.
 """
 
 from collections.abc import Sequence
@@ -43,7 +44,7 @@ def open_sensors(intervals: Sequence[Interval]) -> list[tuple[OpenSensors, np.nd
 
 
 def with_averaged_datum(g: Factors, datum: Datum) -> Factors:
-    """`g` times the Gaussian likelihood of an observation of which some values are averages."""
+    """`g` times the Gaussian likelihood of an observation of which any values may be averages."""
     is_averaged = datum.windows > 0
     whitener = datum.whitener.toarray()
     Z = (whitener * ~is_averaged @ datum.footprint).T

@@ -1,11 +1,13 @@
 """A guide in the paper's two parametrisations, as Firedrake objects, for study and for checks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from ..data.datum import Datum
 from ..data.observations import Observations, each_datum
 from ..equation.sensors import Sensors
 from ..equation.spde import SPDE
@@ -63,6 +65,15 @@ def _stepper(model: SPDE, t0: float) -> Stepper:
     return stepper
 
 
+def _data(data: Observations, model: SPDE, t0: float) -> Iterator[Datum]:
+    for datum in each_datum(data, model.V, t0):
+        if datum.is_averaged:
+            raise ValueError(
+                "a guide towards sensors that average over time is no function of the state alone"
+            )
+        yield datum
+
+
 def information_form(
     model: SPDE, data: Observations, *, dt: float, guide: Guide | None = None, t0: float = 0.0
 ) -> list[InformationForm]:
@@ -92,7 +103,7 @@ def information_form(
     """
     stepper = _stepper(model, t0)
     guide = guide or OrnsteinUhlenbeck()
-    intervals = cut(t0, each_datum(data, model.V, t0), checks.positive("dt", dt), np.zeros(0))
+    intervals = cut(t0, _data(data, model, t0), checks.positive("dt", dt), np.zeros(0))
     g = Factors.flat(stepper.space.size)
     forms: list[InformationForm] = []
     for interval in reversed(intervals):
@@ -135,7 +146,7 @@ def covariance_form(
     """
     stepper = _stepper(model, t0)
     guide = guide or OrnsteinUhlenbeck()
-    datum = next(each_datum(data, model.V, t0))
+    datum = next(_data(data, model, t0))
     (interval,) = cut(t0, [datum], checks.positive("dt", dt), np.zeros(0))
     Z = datum.rows.T.toarray(order="C")
     from_boundary = np.zeros(len(datum.values))

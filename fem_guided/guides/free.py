@@ -17,12 +17,17 @@ _TILE = 8  # particles whose noise is drawn at once
 
 
 class FreePath:
-    """Over one interval. `start` is given if it begins at `X₀`."""
+    """Over one interval. `start` is given if it begins at `X₀`. If it `retains`, the model may forget its
+    factorisations for other step sizes."""
 
-    def __init__(self, stepper: Stepper, start: Start | None, interval: Interval) -> None:
-        stepper.operators.retain(step_sizes(interval.times))
+    def __init__(
+        self, stepper: Stepper, start: Start | None, interval: Interval, retains: bool = True
+    ) -> None:
+        if retains:
+            stepper.operators.retain(step_sizes(interval.times))
         pieces = interval.free().pieces(STEPS_AT_ONCE)
         self._proposal = Proposal(stepper, start, pieces, Unguided())
+        self.rows = self._proposal.rows  # of the states that it gives
         self.noise_bytes = 4 * pieces[0].steps * stepper.source.size  # held at a time, for each particle
         self._offsets: list[np.ndarray | None] = [None] * len(pieces)
 

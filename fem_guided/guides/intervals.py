@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.datum import Datum
+from ..data.datum import Datum, Extension
 from ..runtime import checks
 from ..stepping.averages import plan_windows
 from ..stepping.grid import grid, slack
@@ -95,23 +95,24 @@ def with_averages(intervals: list[Interval], least_fields: int = 0) -> list[Inte
     """The same intervals, with the weights by which their steps build up what the sensors average. The state
     is extended by at least so many fields."""
     data = [interval.datum for interval in intervals if interval.datum is not None]
-    windows = [(datum.time - length, datum.time) for datum in data for length in set(datum.windows) if length]
-    if not windows and not least_fields:
+    if not least_fields and not any(datum.all_windows.any() for datum in data):
         return intervals
     times = np.concatenate([intervals[0].times[:1], *(interval.times[1:] for interval in intervals)])
-    for begin, end in windows:
-        if begin < times[0] - slack(times[0], end - begin):
-            raise ValueError(
-                f"the reading at time {end:g} is an average from time {begin:g}, but the path starts at "
-                f"{times[0]:g}. Start it earlier, or leave that reading out. An online filter must be given "
-                "such a reading in one call with the readings that lie in its window"
-            )
-    weights, field_of = plan_windows(times, windows, least_fields)
+    windows = [
+        (datum.time, length)
+        for datum in data
+        for length in set(datum.all_windows.tolist())
+        if 0 < length <= datum.time - times[0] + slack(datum.time, length)
+    ]
+    weights, field_of = plan_windows(times, windows, max(least_fields, 1))
+    fields_by_time = {datum.time: {0.0: 0} for datum in data}
+    for (time, length), number in field_of.items():
+        fields_by_time[time][length] = 1 + number
     planned = []
-    for interval, own in zip(intervals, np.split(weights, np.cumsum([i.steps for i in intervals])), strict=False):
+    by_interval = np.split(weights, np.cumsum([interval.steps for interval in intervals[:-1]]))
+    for interval, own in zip(intervals, by_interval, strict=True):
         datum = interval.datum
         if datum is not None:
-            fields = [1 + field_of[datum.time - length, datum.time] if length else 0 for length in datum.windows]
-            datum = datum.on_extended_states(np.array(fields, dtype=int), 1 + weights.shape[2])
+            datum = datum.extended(Extension(fields_by_time[datum.time], 1 + weights.shape[2]))
         planned.append(replace(interval, datum=datum, averaging=own))
     return planned

@@ -12,6 +12,7 @@ from ..runtime.events import logged
 from ..runtime.parallel import chunks, total
 from ..runtime.random import Stream
 from ..runtime.team import Team
+from ..stepping.averages import extended
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from .fit import Affine, Fit, StandIn
@@ -75,7 +76,7 @@ def run_pilot(proposal: Proposal, pilot: Pilot, size: int, memory: float, fittin
     stepper = proposal.stepper
     space = stepper.space
     labels, states = pilot.own_starts(size)
-    states = states.T.copy()
+    states = extended(states.T, proposal.rows).copy()
     log_weights = np.zeros(len(labels))
     nudges = _nudges(stepper, pilot.followed) if fitting else []
     reference = {nudge.name: nudge.reference for nudge in nudges}
@@ -98,7 +99,8 @@ def run_pilot(proposal: Proposal, pilot: Pilot, size: int, memory: float, fittin
                 states[:, rows] = paths.ends[0]
                 log_weights[rows] += paths.log_weights[0]
                 alive = np.isfinite(log_weights[rows])
-                path = paths.recorded[:-1] if alive.all() else paths.recorded[:-1, :, alive]
+                path = paths.recorded[:-1, : space.size]
+                path = path if alive.all() else path[..., alive]
             if drift is not None:
                 drift.add(path)
             if amplitude is not None and path.shape[2]:
@@ -116,7 +118,7 @@ def learn_amplitudes(free: Proposal, pilot: Pilot) -> dict[float, np.ndarray]:
     """The mean of `G` along the paths of `free`."""
     space = free.stepper.space
     labels, states = pilot.own_starts(_PATHS_FOR_G)
-    states = states.T.copy()
+    states = extended(states.T, free.rows).copy()
     alive = np.ones(len(labels), dtype=bool)
     amplitudes: dict[float, np.ndarray] = {}
     for j, interval in enumerate(free.intervals):
@@ -126,7 +128,7 @@ def learn_amplitudes(free: Proposal, pilot: Pilot) -> dict[float, np.ndarray]:
             states[:, rows] = paths.ends[0]
             alive[rows] &= np.isfinite(paths.log_weights[0])
             if alive[rows].any():
-                sums.add(paths.recorded[:-1, :, alive[rows]])
+                sums.add(paths.recorded[:-1, : space.size, alive[rows]])
         amplitudes |= sums.means(pilot.members)
     return amplitudes
 
@@ -136,7 +138,7 @@ def learn_stand_ins(free: Proposal, data: Sequence[Datum | None], pilot: Pilot) 
     """Fit stand-ins for the observations that end the intervals of `free`, to what its paths predict."""
     space = free.stepper.space
     labels, states = pilot.own_starts(_FREE_PATHS)
-    states = states.T.copy()
+    states = extended(states.T, free.rows).copy()
     alive = np.ones(len(labels), dtype=bool)
     seen = []
     predictions = []

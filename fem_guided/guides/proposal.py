@@ -43,6 +43,7 @@ class GuideLike(Protocol):
 
     rank: int | None
     tolerance: float
+    steers: bool
     pilot_fit: Fit
 
     def pull_back(self, stepper: Stepper, end: Factors, times: np.ndarray) -> Iterable[Factors]: ...
@@ -58,7 +59,9 @@ class Paths:
     size: int  # the rows of a state without its averages
 
     def particle(self, j: int) -> "Paths":
-        return Paths(self.ends[..., j, None], self.log_weights[:, j, None], self.recorded[..., j, None], self.size)
+        return Paths(
+            self.ends[..., j, None], self.log_weights[:, j, None], self.recorded[..., j, None], self.size
+        )
 
     def states(self, observed: slice | Sequence[int]) -> np.ndarray:
         """At the ends of these intervals, and then at the extra times, without the averages."""
@@ -98,7 +101,7 @@ class Proposal:
         self._shift = guide.pilot_fit.shift(stepper)
         self._prior = prior or (None if start is None else start.transition)
         self._team = team
-        self._data_may_change = any(interval.datum and interval.datum.origin for interval in intervals)
+        self._data_may_change = any(interval.datum and interval.datum.dependence for interval in intervals)
         self.rows = (1 + intervals[-1].fields) * stepper.space.size  # of an extended state
         self._open = dict(zip(intervals, open_sensors(intervals), strict=True))
         g = Factors.flat(stepper.space.size)
@@ -164,14 +167,15 @@ class Proposal:
         guide = self.guide
         g = following.copy()
         datum = interval.datum and followed(guide.pilot_fit, interval.datum)
-        if datum is not None and datum.is_averaged:
-            if len(g.z):
-                rank = guide.rank or SPARE_RANK + len(datum.values)
+        if datum is not None and len(datum.values):
+            # Compression sees only what a column says of the state, and not what it says of an open average.
+            rank = guide.rank or SPARE_RANK + len(datum.values)
+            if len(g.z) > (0 if g.dz is None else rank):
                 g = compress(g, stepper.operators, rank, guide.tolerance, self._prior, self._team)
             g = with_averaged_datum(g, datum)
-        elif datum is not None:
-            g = absorb(g, datum, stepper.operators, guide.rank, guide.tolerance, self._prior, self._team)
-        drift = guide.auxiliary_drift(stepper) or AuxiliaryDrift(stepper, amplitudes=guide.pilot_fit.amplitudes)
+        drift = guide.auxiliary_drift(stepper) or AuxiliaryDrift(
+            stepper, amplitudes=guide.pilot_fit.amplitudes
+        )
         sensors = self._open[interval]
         assert interval.averaging is not None and sensors is not None
         return averaged_steps(Recursion(stepper, g, interval.times, drift), interval.averaging, *sensors)
@@ -288,7 +292,9 @@ class Proposal:
         if x0_log_weights is not None:
             joined[0] += x0_log_weights
         joined[~(joined < np.inf)] = -np.inf
-        return Paths(_joined(ends), joined, _joined(recorded) if recorded else ends[0][:0], self.stepper.space.size)
+        return Paths(
+            _joined(ends), joined, _joined(recorded) if recorded else ends[0][:0], self.stepper.space.size
+        )
 
     def _draw_x0(
         self, means: np.ndarray, x0_noise: np.ndarray | None, by_dof: np.ndarray | None
@@ -371,11 +377,7 @@ def _one_by_one(data: Sequence[Datum], comm: MPI.Comm, ends: np.ndarray) -> np.n
     logs = np.empty((len(data), ends.shape[2]))
     for row, datum, states in zip(logs, data, ends, strict=True):
         predicted = total(comm, datum.rows @ states)
-        if datum.needs_stand_in:
-            row[:] = datum.true_log_density(predicted)
-        else:
-            residuals = datum.whitener @ (predicted - datum.target[:, None])
-            row[:] = datum.log_normaliser - np.square(residuals).sum(axis=0) / 2
+        row[:] = datum.true_log_density(predicted)
     return logs
 
 

@@ -12,6 +12,7 @@ from ..runs.problem import Setup
 from ..runs.row_shares import RowShare
 from ..runs.samples import Sample, kept_of
 from ..runtime.random import Stream
+from ..stepping.averages import by_field
 from .ensemble_updates import innovation_of, transform_update
 from .inflation import Inflation
 from .neighbourhoods import Neighbourhoods
@@ -61,7 +62,8 @@ class LocalAnalysis:
         ancestors = particles.draw_ancestors(self.stream.child("resample"))
         particles.equalise()
         if (ancestors != np.arange(particles.size)).any():
-            self._share.put_back(self._share.of(self.states)[..., ancestors], self.states)
+            states = by_field(self.states, self._setup.space.size)
+            self._share.put_back(self._share.of(states)[..., ancestors], states)
             self._predicted = None
         self.survivors = len(set(ancestors))
         return ess
@@ -76,12 +78,16 @@ class LocalAnalysis:
         ancestors = particles.ancestors_by_row(weights, self.stream.child("resample"))
         self.survivors = int(np.median([len(set(row)) for row in ancestors.tolist()]))
         states = self.states
+        size = self._setup.space.size
         is_final &= not self._setup.stepper.restricts_states
         if is_final:
-            self._moments = patch_moments(states, near.patches, weights, particles)
+            self._moments = patch_moments(states[:, :size], near.patches, weights, particles)
             states = states if self._setup.kept else states[-1:]
+        states = by_field(states, size)
         shared = self._share.of(states)
-        ancestors = matched(ancestors, shared[-1], near, self._share, self._setup.ranks.world)
+        ancestors = matched(
+            ancestors, shared[-1 - self._interval.fields], near, self._share, self._setup.ranks.world
+        )
         join(shared, self._share.rows_of(near.patches.unity_by_dof), ancestors, None if is_final else weights)
         self._share.put_back(shared, states)
         self._after_a_change()
@@ -104,9 +110,8 @@ class LocalAnalysis:
     def estimates(self, *, unbiased: bool) -> tuple[np.ndarray, np.ndarray, list[Sample | None]]:
         """The mean, the variance and the kept draws, at the extra times and then at the end."""
         particles = self.particles
+        states = self.states[:, : self._setup.space.size]
         if self._moments is None:
-            self._moments = particles.moments(self._setup.space, self.states, unbiased=unbiased)
-        kept = kept_of(
-            self.states, particles.labels, particles.own_weights, self._setup.kept, particles.members
-        )
+            self._moments = particles.moments(self._setup.space, states, unbiased=unbiased)
+        kept = kept_of(states, particles.labels, particles.own_weights, self._setup.kept, particles.members)
         return *self._moments, kept

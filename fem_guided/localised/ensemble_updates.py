@@ -20,6 +20,7 @@ from ..runs.particles import Particles
 from ..runs.row_shares import RowShare, row_groups
 from ..runtime.parallel import total
 from ..runtime.random import Stream
+from ..stepping.averages import by_field
 from .neighbourhoods import Neighbourhoods
 from .patches import Patches, entries
 
@@ -62,6 +63,7 @@ def perturbed_update(
         return
 
     space = near.places.space
+    states = by_field(states, space.size)
     values = space.nodal_values(states)  # the taper acts on values, whatever the basis
     share = RowShare(particles, space.nodal.size)
     shared = share.of(values)
@@ -164,6 +166,7 @@ def transform_by_patch(
     """The patches' changes are joined through the partition of unity. Each member does that for its share of
     the rows. Without patches, the transform of number 0 acts everywhere."""
     alive = np.isfinite(particles.log_weights)
+    states = states if patches is None else by_field(states, patches.places.space.size)
     share = RowShare(particles, states.shape[1])
     shared = share.of(states)
     if alive.all():

@@ -33,7 +33,7 @@ def free_forecast(
     stream = setup.stream.child(number)
     if centred:
         path.centre(stream, particles.labels, particles.members)
-    states = np.empty((len(interval.extra_steps) + 1, *x.shape))
+    states = np.empty((len(interval.extra_steps) + 1, path.rows, x.shape[1]))
     own_logs = np.empty(x.shape[1])
     for rows in particles.chunks(path.noise_bytes + 8 * len(x) * (1 + 3 * len(states))):
         states[..., rows], own_logs[rows] = path.run(x[:, rows], stream, particles.labels[rows], noise.scale)

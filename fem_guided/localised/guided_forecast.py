@@ -76,7 +76,9 @@ class LocalForecast:
         has_drift = bool(self.local.stepper.terms)
         if not may_split and not (guide is None and has_drift):
             return Choice(spread=np.inf)
-        shape = choices.shape_of(self._free_predictions(), last.shape) if has_drift else np.nan
+        shape = (
+            choices.shape_of(self._free_predictions(), last.shape) if self.local.stepper.has_drift else np.nan
+        )
         if choices.has_two_modes(shape, last):
             return Choice(spread=np.inf, shape=shape, two_modes=True)
         share = MIXED_SHARE if may_split else 1.0
@@ -139,7 +141,7 @@ class LocalForecast:
     @cached_property
     def stand_in(self) -> Datum:
         """The observation, or a Gaussian one in its place."""
-        return replace(self._stand_ins.stand_in(self.datum), likelihood=None)
+        return self._stand_ins.stand_in(self.datum).as_gaussian()
 
     @cached_property
     def _mean(self) -> np.ndarray:

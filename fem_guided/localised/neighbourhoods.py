@@ -175,9 +175,9 @@ class Localisation:
     def sensors(self, datum: Datum) -> SensorPlaces:
         if self._sensors is None or datum is not self._datum:
             self._datum = datum
-            centres = self.places.of(datum.rows)
+            centres = self.places.of(datum.footprint)
             if self._sensors is None or not np.array_equal(self._sensors.centres, centres):
-                extents = self.places.extents(datum.rows, centres)
+                extents = self.places.extents(datum.footprint, centres)
                 self._warn_if_cut_off(datum, extents)
                 self._sensors = SensorPlaces(self.places, centres, extents * self._widens)
                 self._guess = None
@@ -224,6 +224,6 @@ class Localisation:
         """The distance over which a step's noise is correlated with what the sensors see."""
         transition = self.setup.stepper.operators.transition(self.setup.dt)
         probes = np.unique(np.linspace(0, len(sensors) - 1, _PROBES).astype(int))
-        fields = transition.solve.T @ datum.rows[probes].T.toarray(order="C")
+        fields = transition.solve.T @ datum.footprint[probes].T.toarray(order="C")
         covariances = transition.solve @ transition.load_covariance(None, fields)
         return self.places.reach(covariances, sensors[probes], _CORRELATION_AT_RADIUS)

@@ -63,7 +63,7 @@ def _evidence(
     variance = predicted.var(axis=1)
     shares = variance / (variance + datum.resolution(predicted.mean(axis=1), np.sqrt(variance)))
     excess = excess_squares(datum.values, replicates)
-    if datum.likelihood is None and len(nearest) > 1:
+    if datum.has_gaussian_noise and len(nearest) > 1:
         spreads = replicates.std(axis=1, keepdims=True)
         values, replicates, predicted = (
             (block / spreads) - (block / spreads)[nearest]
@@ -151,7 +151,7 @@ class NoiseInflation(Stateful):
     def message(self, datum: Datum) -> str | None:
         """What is wrong with the model, unless that is nothing, or far less than it has been. It names places
         by these sensors. Collective."""
-        weights = abs(datum.rows)
+        weights = abs(datum.footprint)
         sums, masses = total(self._comm, np.array([weights @ self._usual_local, weights.sum(axis=1)]))
         local = np.exp(sums / np.where(masses > 0, masses, 1) / 2)
         overall = np.exp(self._usual / 2)

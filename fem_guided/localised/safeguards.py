@@ -58,7 +58,7 @@ class Safeguards(Stateful):
         self.adapts = inflation == "auto"
         self.given_factor = 1.0 if self.adapts else float(inflation)  # of the deviations from the mean
         size = setup.space.size if self.adapts else 0
-        self._screen = Screen(places, setup.stepper.is_nonlinear)
+        self._screen = Screen(places, setup.stepper.may_be_nonlinear)
         self.noise = NoiseInflation(size, setup.space.comm, setup.stepper.operators.root.at_dofs)
         self.inflation = Inflation(size, self.noise)
         self._finding = ""  # what is wrong with the model, if anything

@@ -18,8 +18,10 @@ from ..data.datum import Datum
 from ..fem.places import DofPositions
 from ..guides.auxiliary import AuxiliaryDrift
 from ..guides.intervals import Interval
+from ..guides.proposal import x0_step
 from ..runtime.events import logged
 from ..runtime.parallel import everywhere, total
+from ..stepping.averages import AFTER, BEFORE, KEEP, OpenSensors, begin_step, end_step, extended
 from ..stepping.conditioning import LocalConditioning, LocalGains
 from ..stepping.grid import step_sizes
 from ..stepping.start import Start
@@ -42,6 +44,8 @@ class _Stage:
 
     step: Step
     drift: AuxiliaryDrift | None
+    shares: np.ndarray | None = None  # of the states before and after it in each sensor's average
+    open_sensors: OpenSensors | None = None  # with an empty row for a sensor that averages nothing yet
 
     @property
     def time(self) -> float:
@@ -102,8 +106,10 @@ class LocalGuide:
             _Stage(self.stepper.free_step(time, dt, drift.amplitudes), drift)
             for time, dt in zip(interval.times[:-1].tolist(), sizes, strict=True)
         ]
+        if interval.averaging is not None:
+            stages = _with_averages(stages, interval.averaging, datum)
         if start is not None and start.transition is not None:
-            stages.insert(0, _Stage(Step(interval.times[0], start.transition), None))
+            stages.insert(0, _Stage(x0_step(start.transition, interval), None))
         if not stages:
             return []
         may_recur = drift.is_zero and self.stepper.amplitude is None and not self.stepper.is_implicit
@@ -113,10 +119,12 @@ class LocalGuide:
             if may_recur:
                 self._kept.append(backward)
         count = len(datum.values)
+        reference = extended(reference, datum.rows.shape[1])
         targets = self._targets(stages, backward.gains, datum, reference)
         steps = []
         for k, stage in enumerate(reversed(stages)):
-            conditioning = LocalConditioning(backward.gains, k * count, targets[k], backward.constants[k])
+            parts = (k * count, targets[k], backward.constants[k], stage.open_sensors)
+            conditioning = LocalConditioning(backward.gains, *parts)
             steps.append(replace(stage.step, conditioning=conditioning))
         return steps[::-1]
 
@@ -127,29 +135,50 @@ class LocalGuide:
         is cut off of their fields does not multiply the state's whole size.
         """
         means: list[np.ndarray] = []
-        for stage in stages:
-            u, x = stage.mean(x)
+        seen = np.zeros((len(stages), len(datum.values)))  # what the sensors have averaged so far
+        state, averages = np.split(x.copy(), [self.stepper.space.size])
+        fields = averages.reshape(stages[0].step.fields, len(state))
+        for stage, own in zip(stages, seen[::-1], strict=True):
+            begin_step(stage.step.averaging, state, fields)
+            if stage.open_sensors is not None:
+                own[:] = stage.open_sensors.matrix @ averages
+            u, state = stage.mean(state)
+            end_step(stage.step.averaging, state, fields)
             means.insert(0, u)
-        gaps = total(self.places.comm, _stage_products(gains.basis, np.array(means)) - datum.rows @ x)
+        seen += _stage_products(gains.basis, np.array(means)) - datum.rows @ np.concatenate([state, averages])
+        gaps = total(self.places.comm, seen)
         return _stage_products(gains.residual_gain, datum.target + gaps)
 
     def _recall(self, stages: list[_Stage], datum: Datum) -> _Backward | None:
         transitions = [stage.step.transition for stage in reversed(stages)]
         for kept in self._kept:
             same = kept.transitions == transitions and np.array_equal(kept.datum.covariance, datum.covariance)
-            same = same and kept.datum.rows.shape == datum.rows.shape
-            if everywhere(self.places.comm, same and not (kept.datum.rows != datum.rows).nnz):
+            same = same and np.array_equal(kept.datum.windows, datum.windows)
+            same = same and kept.datum.footprint.shape == datum.footprint.shape
+            if everywhere(self.places.comm, same and not (kept.datum.footprint != datum.footprint).nnz):
                 return kept
         return None
 
     def _backward(self, stages: list[_Stage], datum: Datum, exact: bool) -> _Backward:
         field_colouring, gram_colouring = self._colour(stages, datum)
-        fields = field_colouring.summed(datum.rows)
+
+        def summed(shares: np.ndarray) -> np.ndarray:
+            return field_colouring.summed(sp.csr_array(sp.diags_array(shares) @ datum.footprint))
+
+        fields = (
+            summed(1.0 * (datum.windows == 0))
+            if datum.is_averaged
+            else field_colouring.summed(datum.footprint)
+        )
         bases = []
         for stage in reversed(stages):
+            if stage.shares is not None:
+                fields = fields + summed(stage.shares[1])
             basis = stage.transition.solve.T @ fields
             bases.append(field_colouring.split(basis))
             fields = stage.adjoint(basis)
+            if stage.shares is not None:
+                fields += summed(stage.shares[0])
         transitions = [stage.step.transition for stage in reversed(stages)]
         grams = _grams(bases, [stage.step for stage in reversed(stages)], gram_colouring, exact)
         residual_gains, noise_gains, constants = zip(*_gains(grams, datum.dense_covariance()), strict=True)
@@ -161,11 +190,11 @@ class LocalGuide:
     def _colour(self, stages: list[_Stage], datum: Datum) -> tuple[Colouring, Colouring]:
         """Colour the sensors for their fields, and for the noise's covariance applied to those. A few fields
         are tried first."""
-        sensors = self.places.of(datum.rows)
+        sensors = self.places.of(datum.footprint)
         field_reach = covariance_reach = np.inf
         if len(sensors) > _FEW_SENSORS:
             probes = np.linspace(0, len(sensors) - 1, _PROBES).astype(int)
-            fields = datum.rows[probes].T.toarray(order="C")
+            fields = datum.footprint[probes].T.toarray(order="C")
             for stage in reversed(stages):
                 basis = stage.transition.solve.T @ fields
                 fields = stage.adjoint(basis)
@@ -176,7 +205,7 @@ class LocalGuide:
                 spread = stages[0].transition.covariance @ basis
                 x0_reach = self.places.reach(spread, sensors[probes], _COVARIANCE_TOLERANCE)
                 covariance_reach = max(covariance_reach, field_reach + x0_reach)
-            widest = self.places.reach_of_rows(datum.rows, sensors)
+            widest = self.places.reach_of_rows(datum.footprint, sensors)
             field_reach = max(field_reach, widest)
             covariance_reach = max(covariance_reach, widest)
         return self._colouring(sensors, field_reach), self._colouring(sensors, covariance_reach)
@@ -193,6 +222,30 @@ class LocalGuide:
             self._colourings = dict(list(self._colourings.items())[-3:])
             self._colourings[reach] = known = Colouring(self.places, sensors, reach)
         return known
+
+
+def _with_averages(stages: list[_Stage], weights: np.ndarray, datum: Datum) -> list[_Stage]:
+    """The stages of an interval, with what each adds to the averages of the sensors that end it."""
+    stages = [
+        replace(stage, step=replace(stage.step, averaging=own))
+        for stage, own in zip(stages, weights, strict=True)
+    ]
+    fields = np.maximum(datum.fields - 1, 0)
+    is_open = datum.windows > 0
+    sensors = None
+    for k in reversed(range(len(stages))):
+        if not is_open.any():
+            break
+        if sensors is None:
+            rows = sp.csr_array(sp.diags_array(1.0 * is_open) @ datum.footprint)
+            sensors = OpenSensors(rows, fields, weights.shape[2])
+        stages[k] = replace(
+            stages[k], shares=is_open * weights[k][[BEFORE, AFTER]][:, fields], open_sensors=sensors
+        )
+        begins = is_open & (weights[k, KEEP, fields] == 0)
+        if begins.any():
+            is_open, sensors = is_open & ~begins, None
+    return stages
 
 
 def _stage_products(matrices: sp.csr_array, vectors: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
+from ..guides.auxiliary import AuxiliaryDrift
 from ..guides.base import Guide
 from ..guides.factors import Factors
 from ..guides.intervals import Interval
@@ -87,15 +88,17 @@ class LocalProposal:
         reference: np.ndarray,
         exact: bool,
     ) -> None:
-        assert interval.datum is not None and interval.datum.likelihood is None
+        assert interval.datum is not None and interval.datum.has_gaussian_noise
         self.datum = interval.datum
         drift = guide.auxiliary_drift(local.stepper)
+        if drift is None and guide.steers and self.datum.is_averaged:
+            drift = AuxiliaryDrift(local.stepper, amplitudes=guide.pilot_fit.amplitudes)
         if drift is not None and interval.sensors:
             steps = local.steps(interval, self.datum, start, drift, reference, exact)
         else:
             dense = Proposal(local.stepper, start, [interval], guide)
             steps = [_with_local_terms(step) for step in dense.guided_steps(0)]
-        self.proposal = _SparseProposal(local, start, replace(interval, datum=None), guide, steps)
+        self.proposal = _SparseProposal(local, start, interval.free(), guide, steps)
 
     def draw(
         self, states: np.ndarray, stream: Stream, labels: np.ndarray, scale: NoiseScale = 1.0
@@ -108,12 +111,12 @@ class LocalProposal:
         stepper = self.proposal.stepper
         comm = stepper.space.comm
         (interval,) = self.proposal.intervals
-        recorded = np.empty((len(interval.extra_steps) + 1, *states.shape))
-        by_dof = np.empty(states.shape)
+        recorded = np.empty((len(interval.extra_steps) + 1, self.proposal.rows, len(labels)))
+        by_dof = np.empty((stepper.space.size, len(labels)))
         log_weights = np.empty(len(labels))
         bytes_each = 4 * interval.steps * stepper.source.size + 8 * len(states) * (3 + 2 * len(recorded))
         for rows in chunks(len(labels), bytes_each, comm):
-            terms = np.zeros((len(states), len(labels[rows])))
+            terms = np.zeros((len(by_dof), len(labels[rows])))
             paths = self.proposal.draw(0, states[:, rows], stream, labels[rows], "extra", terms, scale)
             recorded[:-1, :, rows] = paths.recorded
             recorded[-1, :, rows] = paths.ends[0]

@@ -37,7 +37,7 @@ def _cause(setup: Setup, data: Sequence[Datum]) -> str:
     stream = setup.stream.child("free runs")
     labels = np.arange(_FREE_RUNS)
     states = setup.start.base_states(stream, labels).T
-    screen = Screen(DofPositions(setup.space), setup.stepper.is_nonlinear)
+    screen = Screen(DofPositions(setup.space), setup.stepper.may_be_nonlinear)
     nonsense: list[tuple[float, Rejection]] = []
     for i, interval in enumerate(cut(setup.t0, data, setup.dt, np.zeros(0))):
         path = FreePath(setup.stepper, setup.start if i == 0 else None, interval)
@@ -46,7 +46,7 @@ def _cause(setup: Setup, data: Sequence[Datum]) -> str:
         blown_up = ~states.any(axis=0) & np.isinf(log_weights)  # a density of X₀ can take the weight too
         if blown_up.any():
             return f"Free runs of the model blow up too, by time {interval.end:g}. {SMALLER_DT}"
-        predicted = total(setup.space.comm, data[i].rows @ states)
+        predicted = total(setup.space.comm, data[i].footprint @ states)
         nonsense += [(data[i].time, each) for each in screen.rejections(data[i], predicted)]
     if not nonsense:
         return (

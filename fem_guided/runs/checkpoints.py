@@ -141,6 +141,7 @@ class _Writer:
             [self.signal_number, now - self.written_at, (now - self.polled_at) / self.steps_since_poll]
         )
         self.run.ranks.world.Allreduce(MPI.IN_PLACE, shared, op=MPI.MAX)
+        self.run.ranks.raise_failure()
         signal_number, unsaved_seconds, seconds_per_step = shared
         if signal_number or last or unsaved_seconds >= self.every:
             saved = self._write()

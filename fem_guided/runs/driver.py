@@ -12,6 +12,7 @@ from typing import Any
 from ..data.datum import Datum
 from ..data.observations import Observations
 from ..equation.changes import ChangeDetector
+from ..fem.fields import coefficients
 from ..guides.intervals import Interval
 from ..runtime import checks
 from ..runtime.parallel import together
@@ -27,6 +28,13 @@ from .results import FilterResult, FilterStep, filter_result
 from .samples import LastState, Normal, Sample
 
 _SUSPECTS = 10  # the latest observations, among which the cause of a blow-up is sought
+
+
+def last_state_of(law: Law, size: int) -> LastState:
+    """The law of states with so many rows, which leaves out any averages over time that extend them."""
+    if isinstance(law, Normal):
+        return LastState(Sample.empty(), normal=Normal(law.mean[:size], law.root[:size]))
+    return LastState(Sample(law.states[:, :size], law.weights, law.labels))
 
 
 class Driver:
@@ -67,7 +75,12 @@ class Driver:
         if self.count and data.times[0] <= self.time:
             raise ValueError(f"times must be strictly increasing, but {data.times[0]} follows {self.time}")
         self._follow_changes()
+        fields = self.setup.fields
         intervals = self.setup.cut(data, self.time, extra_times, forecasts=False)
+        if (
+            self.count and self.setup.fields != fields
+        ):  # the earlier intervals know nothing of the new averages
+            self.method.fix_past()
         self.method.plan_draws(keep, sum(1 + len(interval.extra_steps) for interval in intervals))
         self.method.prepare(intervals, is_first=not self.count)
         return intervals
@@ -93,6 +106,8 @@ class Driver:
             if any(observer.wants_predictions for observer in self.observers):
                 self.show(interval, method.prediction(number, interval), is_prediction=True)
             step = method.assimilate(number, interval)
+        self.setup.ranks.raise_failure()
+        self.setup.growth.see(interval.end, coefficients(step.mean), list(filter(None, [interval.datum])))
         if self.observers:
             self.show(interval, method.law(), is_prediction=False)
         step = self._counted([step])
@@ -112,7 +127,7 @@ class Driver:
         if self._is_broken or not self.count:
             raise ValueError("this filter has no particles: it has taken in no observation, or it failed")
         law = self.method.law()
-        return LastState(Sample.empty(), normal=law) if isinstance(law, Normal) else LastState(law)
+        return last_state_of(law, self.setup.space.size)
 
     def resume(self, done: list[Interval], steps: list[FilterStep], own: Arrays, shared: Arrays) -> None:
         """Become the driver as it was after these intervals. The last of their steps gets its diagnosis."""

@@ -19,6 +19,7 @@ from ..guides.intervals import Interval
 from ..guides.proposal import Proposal
 from ..runtime.parallel import digest, together, total
 from ..runtime.random import Stream
+from ..stepping.averages import AFTER
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from .problem import Setup
@@ -58,6 +59,15 @@ def _is_same_forcing(old: Any, new: Any) -> bool:
     return bool((abs(np.subtract(old, new)) <= rounding).all())
 
 
+def _averaging(interval: Interval) -> list[str]:
+    """A digest of the averages that the interval's steps add to. Further fields that stay idle do not
+    count."""
+    if interval.averaging is None or not interval.averaging[:, AFTER].any():
+        return []
+    steps, fields = np.nonzero(interval.averaging[:, AFTER])
+    return [digest(steps, fields, interval.averaging[steps, :, fields].astype(np.float32))]
+
+
 def identity(
     setup: Setup,
     intervals: Sequence[Interval],
@@ -89,8 +99,14 @@ def identity(
         base_state = setup.start.base_states(Stream("identity"), np.array([0])).T
         for interval in intervals:
             if interval.datum is not None:
-                data.append([fingerprint(interval.datum), digest(interval.extra_times)])
-                scores.append(LogLikelihoods([interval.datum], space.comm)(state[None]).item())
+                data.append(
+                    [fingerprint(interval.datum), digest(interval.extra_times), *_averaging(interval)]
+                )
+                scores.append(
+                    LogLikelihoods([interval.datum], space.comm)(
+                        np.tile(state, (1, 1 + interval.fields, 1))
+                    ).item()
+                )
         states = np.hstack([base_state, abs(state)])
         forcing = [_forcing(setup.stepper, new.times, states) for new in intervals[len(known_forcing) :]]
     a_few_intervals = intervals[:: max(len(intervals) // 4, 1)]
@@ -127,6 +143,8 @@ def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
             return f"other data: observation {i} differs in its time, values, sensors or noise"
         if before[1] != now[1]:
             return f"other settings: the extra_times before observation {i} differ"
+        if before[2:] != now[2:]:
+            return f"other data: a later reading averages over a time before observation {i}"
     if not _close(old["model"], new["model"]):
         return "another model: A, F, Q, M, G, a boundary condition or a parameter differs"
     if not _close(old["x0"], new["x0"]):

@@ -140,6 +140,7 @@ class EnsembleMethod(ParticleMethod):
         end, and return their estimates."""
         setup, particles = self.setup, self.particles
         self.states = states[-1]
+        states = states[:, : setup.space.size]
         kept = kept_of(states, particles.labels, particles.own_weights, setup.kept, particles.members)
         mean, variance = particles.moments(setup.space, states, unbiased=True)
         return filter_step(setup.ranks, interval.extra_times, mean, variance, diagnostics, kept)

@@ -43,7 +43,7 @@ def predicted_sample(
         labels = np.arange(particles.size)[members.rank :: members.size]
         before = Sample(setup.base_states(stream, labels), np.ones(len(labels)), labels)
     path = FreePath(setup.stepper, start, interval)
-    states = np.empty(before.states.shape)
+    states = np.empty((len(before.states), path.rows))
     logs = np.empty(len(states))
     for rows in chunks(len(states), path.noise_bytes + 24 * setup.space.size, setup.space.comm):
         recorded, logs[rows] = path.run(before.states[rows].T, stream, before.labels[rows], scale)
@@ -76,7 +76,7 @@ def pilot_predictions(
     paths, rows = np.nonzero(starts[:, None] == particles.labels)
     paths, states = Team(particles.members).dealt(paths, states[rows])
     start = setup.start if number == 0 else None
-    free = Proposal(setup.stepper, start, [Interval(interval.times, None)], Unguided())
+    free = Proposal(setup.stepper, start, [interval.free()], Unguided())
     seen = np.zeros((interval.sensors, count))
     for chunk in chunks(len(paths), 4 * interval.steps * setup.stepper.source.size, comm):
         run = free.draw(0, states[chunk].T, stream, paths[chunk], scale=scale)
@@ -107,7 +107,7 @@ class Prediction:
         datum = self._datum
         if not self._predicted.size or self._predicted.shape[1] < PATHS:
             return None
-        if datum.likelihood is None:
+        if datum.has_gaussian_noise:
             deviations = np.sqrt(
                 datum.covariance if datum.covariance.ndim == 1 else datum.covariance.diagonal()
             )

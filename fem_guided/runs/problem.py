@@ -10,7 +10,7 @@ from ..data.datum import Datum
 from ..data.observations import Observations, each_datum, fingerprint
 from ..equation.spde import SPDE
 from ..guides import Guide, Linearised, OrnsteinUhlenbeck
-from ..guides.intervals import Interval, checked_extra_times, cut
+from ..guides.intervals import Interval, checked_extra_times, cut, with_averages
 from ..guides.proposal import reread
 from ..runtime import checks, memory
 from ..runtime.parallel import together
@@ -19,6 +19,7 @@ from ..stepping.footprint import Footprint, footprint
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from ..stepping.well_posed import check_constraints
+from .growth import GrowthCheck
 from .moments import Moments
 from .ranks import Ranks
 from .results import Estimates, estimates
@@ -51,6 +52,8 @@ class Setup:
         self.stepper = Stepper(model, self.t0)
         self.space = self.stepper.space
         self.ranks = Ranks(self.space, ensemble)
+        self.stepper.assembler.failure.is_deferred = self.ranks.members.size > 1
+        self.ranks.failure = self.stepper.assembler.failure if model.step is not None else None
         self.dt = checks.positive("dt", dt)
         self.stepper.check_times([self.t0])
         check_constraints(self.stepper, self.t0)
@@ -59,6 +62,8 @@ class Setup:
         self.settings: dict[str, Any] = {}
         self.record(method=method, seed=self.ranks.seed(seed), dt=self.dt, t0=self.t0)
         self.stream = Stream(f"{self.settings['seed']}/{purpose or method}")
+        self.fields = 0  # the averages over time that extend each state
+        self.growth = GrowthCheck(self.stepper, self.start, self.ranks, self.t0, self.dt)
         self.kept = 0  # draws at each time, over all the members
         self.kept_bytes = 0.0  # on this rank
         self._averages_series = averages_series
@@ -100,6 +105,8 @@ class Setup:
         shortest_step = np.diff(data.times, prepend=begin).min(initial=self.dt)
         extra_times = checked_extra_times(extra_times, begin, last, shortest_step)
         intervals = cut(begin, observations, self.dt, extra_times)
+        intervals = with_averages(intervals, self.fields)
+        self.fields = intervals[-1].fields
         self.stepper.check_times([interval.end for interval in intervals[-1:]])
         if self._averages_series:
             self.stepper.plan_steps([interval.times for interval in intervals])
@@ -108,18 +115,22 @@ class Setup:
         return intervals
 
     def constrained(self, interval: Interval, states: np.ndarray) -> np.ndarray:
-        """States (time, row, particle) at an interval's extra times and end, made to meet the constraints."""
+        """States (time, row, particle) at an interval's extra times and end, made to meet the constraints
+        and the bounds, in place."""
         if not self.stepper.restricts_states:
             return states
         times = [*interval.extra_times, interval.end]
-        return np.array([self.stepper.constrained(t, block) for t, block in zip(times, states, strict=True)])
+        size = self.space.size
+        for time, block in zip(times, states, strict=True):
+            block[:size] = self.stepper.constrained(time, block[:size])
+        return states
 
     def choose_guide(self, guide: Guide | None, intervals: Sequence[Interval]) -> Guide:
         """The user's guide, or else the default for these observations."""
         if guide is not None:
             checks.instance("guide", guide, Guide, "a guide, such as fg.guides.OrnsteinUhlenbeck()")
             return guide
-        gaussian = all(interval.datum is None or interval.datum.likelihood is None for interval in intervals)
+        gaussian = all(interval.datum is None or interval.datum.has_gaussian_noise for interval in intervals)
         return OrnsteinUhlenbeck() if gaussian and not self.stepper.is_nonlinear else Linearised()
 
     def base_states(self, stream: Stream, labels: np.ndarray) -> np.ndarray:
@@ -168,7 +179,7 @@ class Problem(Setup):
     @intervals.setter
     def intervals(self, intervals: list[Interval]) -> None:
         self._intervals = intervals
-        self._may_change = any(interval.datum and interval.datum.origin for interval in intervals)
+        self._may_change = any(interval.datum and interval.datum.dependence for interval in intervals)
 
     @property
     def data(self) -> list[Datum]:
@@ -195,6 +206,11 @@ class Problem(Setup):
     ) -> tuple[Estimates, Estimates]:
         """Return the estimates at the observation times and at the extra times, from arrays as `Moments`
         gives them."""
+        self.ranks.raise_failure()
+        data = self.data
+        for time, state in zip(self.times.tolist(), mean, strict=False):
+            self.growth.see(time, state, data)
+            data = []
         count = len(self.times)
         return (
             estimates(self.ranks, self.times, mean[:count], variance[:count], kept[:count]),

@@ -8,9 +8,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..equation.user_solver import Failure
 from ..fem.space import Space
 from ..runtime import checks
-from ..runtime.parallel import everywhere
+from ..runtime.parallel import everywhere, together
 from ..runtime.slow import InferenceWarning
 
 SMALLER_DT = "F is explicit: try a smaller dt"
@@ -35,6 +36,8 @@ def communicators(comm: MPI.Comm, ensemble: Any) -> tuple[MPI.Comm, MPI.Comm]:
 class Ranks:
     """`members` joins the ranks that hold the same part of the mesh, one in each ensemble member, and `world`
     joins all."""
+
+    failure: Failure | None = None  # of the model's own `step`, if it has one
 
     def __init__(self, space: Space, ensemble: Any) -> None:
         self.ensemble = ensemble  # it frees its communicators when it is collected
@@ -75,6 +78,13 @@ class Ranks:
         lost = np.isfinite(before).sum() - np.isfinite(after).sum()
         if lost:
             self.warn(f"{lost} of {len(after)} particles {causes}; they get zero weight")
+
+    def raise_failure(self) -> None:
+        """If the user's step has raised on any member, it is raised on all. Every rank must call this."""
+        if self.failure is not None:
+            with together(self.members):
+                if self.failure.error is not None:
+                    raise self.failure.error
 
     def collect_garbage(self) -> None:
         """In parallel, PETSc destroys objects only when asked."""

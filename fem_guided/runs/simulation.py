@@ -82,9 +82,10 @@ def simulate(
                 f"the path blew up by time {interval.end:g}. F is explicit: try a smaller dt"
             )
         x = path[-1]
-        between += [space.function(state[:, 0], "truth") for state in path[:-1]]
+        problem.growth.see(interval.end, x[: space.size, 0])
+        between += [space.function(state[: space.size, 0], "truth") for state in path[:-1]]
         if interval.datum is not None:
-            observed.append(space.function(x[:, 0], "truth"))
+            observed.append(space.function(x[: space.size, 0], "truth"))
             predicted = total(space.comm, interval.datum.rows @ x[:, 0])
             values.append(_measure(interval.datum, predicted, generator))
         problem.ranks.collect_garbage()
@@ -97,7 +98,7 @@ def _measure(datum: Datum, predicted: np.ndarray, generator: np.random.Generator
     values = np.full(datum.width, np.nan)
     values[datum.sensors] = datum.replicates(generator, predicted[:, None])[:, 0]
     failed = ~np.isfinite(values[datum.sensors])
-    is_built_in = datum.likelihood is not None and datum.likelihood._is_smooth  # a user's may leave gaps
+    is_built_in = not datum.has_gaussian_noise and datum.is_smooth  # a user's may leave gaps
     if is_built_in and failed.any():
         raise ValueError(
             f"the likelihood gives sensor {datum.sensors[failed][0]} no finite value at time {datum.time:g}, "

@@ -36,7 +36,8 @@ def heavy_tail(log_weights: np.ndarray) -> float | None:
 
 def heavy_tail_message(index: float, time: float) -> str:
     return (
-        f"the weights at time {time:g} have a heavy tail, with a Pareto index of {index:.2g}, since G varies "
-        "more than the guide assumes. The log evidence tends to be too low, and its error may be several "
-        "times what is reported. Compare several seeds, or transform the state so that G varies less"
+        f"the weights at time {time:g} have a heavy tail, with a Pareto index of {index:.2g}, since the "
+        "effect of the noise varies more than the guide assumes, through G or a nonlinear step. The log "
+        "evidence tends to be too low, and its error may be several times what is reported. Compare several "
+        "seeds, or transform the state so that the noise acts more evenly"
     )

@@ -40,6 +40,8 @@ def is_linear_gaussian(stepper: Stepper, start: Start, intervals: Sequence[Inter
         return False
     if constraints is not None and constraints.hold_drift:
         return False
+    if intervals[-1].fields:
+        return False
     if any(interval.datum is not None and interval.datum.needs_stand_in for interval in intervals):
         return False
     times = [time for interval in intervals for time in interval.times[:-1].tolist()]

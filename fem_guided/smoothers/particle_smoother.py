@@ -29,7 +29,9 @@ def _run_smc(problem: Problem, particles: int, guide: Guide | None, memory: floa
     pilot = Pilot.shared(problem.start, problem.stream.child("pilot"), problem.ranks.members)
     proposal = guide.make_proposal(problem.stepper, problem.start, pieces, pilot, memory)
     with explaining_blow_ups(problem, problem.data):
-        return PathSmc(problem, proposal, problem.stream, particles, problem.ranks.members)
+        smc = PathSmc(problem, proposal, problem.stream, particles, problem.ranks.members)
+    problem.ranks.raise_failure()
+    return smc
 
 
 def log_evidence(

@@ -24,6 +24,7 @@ from ..runs.tails import heavy_tail, heavy_tail_message
 from ..runs.weights import normalised
 from ..runtime.parallel import together
 from ..runtime.random import Stream
+from ..stepping.averages import extended
 
 _STEPS_BETWEEN_CHECKS = 10  # of the ESS
 _FEWEST_WEIGHTS = 2.5  # an ESS
@@ -76,6 +77,7 @@ class PathSmc:
         particles = self.particles
         with together(particles.members):
             states = self.start.base_states(self.stream.child("anchor"), particles.labels)
+        states = np.ascontiguousarray(extended(states.T, self.proposal.rows).T)
         old_log_g = np.zeros(particles.size)
         ancestry = []
         for j, interval in enumerate(self.proposal.intervals):
@@ -86,7 +88,7 @@ class PathSmc:
                 particles.log_weights, particles.log_weights + log_ratios, interval.end
             )
             self.log_evidence += particles.reweigh(log_ratios)
-            if self.proposal.stepper.noise_reads_state and (index := heavy_tail(particles.log_weights)):
+            if self.proposal.stepper.noise_acts_unevenly and (index := heavy_tail(particles.log_weights)):
                 self.heavy_tails[interval.end] = index
             ancestors = np.arange(particles.size)
             self.ess.append(particles.ess)
@@ -107,7 +109,7 @@ class PathSmc:
             paths = proposal.draw(j, states[rows].T, self.stream, particles.labels[rows])
             states[rows] = paths.ends[0].T
             own[rows, 0] = paths.log_weights[0]
-            own[rows, 1] = proposal.following[j].log_value(paths.ends[0], proposal.stepper.space)
+            own[rows, 1] = proposal.log_g(j, paths.ends[0])
         log_weights, log_g = particles.gather(own).T
         return log_weights, log_g
 

@@ -3,7 +3,7 @@
 Where sensors average over time, a particle is an *extended* state: `x`, and below it a field for each window
 that is open at once. Windows that follow each other share a field. A step does
 
-    average ← keep · average + before · x,      and, once it has found x⁺,      average ← average + after · x⁺,
+    average ← keep · average + before · x + after · x⁺,
 
 which is the exact average of the path that joins the steps by straight lines. So whatever a filter does to a
 particle, it does to its averages too, and a window may reach back over earlier observations.
@@ -21,10 +21,12 @@ from ..linalg.node import Node, sparse_node
 
 KEEP, BEFORE, AFTER = range(3)  # the rows of a step's weights, which have a column for each field
 
-Window = tuple[float, float]  # its first and its last time
+Window = tuple[float, float]  # its last time and its length
 
 
-def plan_windows(times: np.ndarray, windows: Sequence[Window], least_fields: int) -> tuple[np.ndarray, dict[Window, int]]:
+def plan_windows(
+    times: np.ndarray, windows: Sequence[Window], least_fields: int
+) -> tuple[np.ndarray, dict[Window, int]]:
     """The weights of each step between these times, and the field that holds each window's average.
 
     The windows must end on the grid. They may begin anywhere.
@@ -34,9 +36,9 @@ def plan_windows(times: np.ndarray, windows: Sequence[Window], least_fields: int
     columns = [idle.copy() for _ in range(least_fields)]
     busy_until = [0] * least_fields
     fields = {}
-    for window in sorted(set(windows)):
-        last = int(abs(times - window[1]).argmin())
-        begin = max(window[0], times[0])
+    for window in sorted(set(windows), key=lambda window: (window[0] - window[1], window[0])):
+        last = int(abs(times - window[0]).argmin())
+        begin = max(window[0] - window[1], times[0])
         first = min(int(np.searchsorted(times[:-1] + (1 - 1e-6) * sizes, begin)), last - 1)
         field = next((j for j, step in enumerate(busy_until) if step <= first), len(columns))
         if field == len(columns):
@@ -58,6 +60,12 @@ def extended(states: np.ndarray, rows: int) -> np.ndarray:
     if len(states) >= rows:
         return states[:rows]
     return np.pad(states, [(0, rows - len(states)), *[(0, 0)] * (states.ndim - 1)])
+
+
+def by_field(states: np.ndarray, size: int) -> np.ndarray:
+    """A view of extended states (time, row, particle), in which each average has a time of its own. What
+    acts on the states of all times alike then acts on the averages too."""
+    return states if states.shape[1] == size else states.reshape(-1, size, states.shape[2], copy=False)
 
 
 def begin_step(weights: np.ndarray | None, states: np.ndarray, averages: np.ndarray) -> None:

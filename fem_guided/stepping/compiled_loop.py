@@ -96,7 +96,9 @@ class PackedSteps:
         self.steps = np.array([self._row(step, packed[step.transition]) for step in steps], dtype=_STEP)
         rank = padded(int(self.steps["rank"].max(initial=0)))
         self._held += (4 + _WIDENED_ROWS * bool(self.steps["is_single"].any())) * rank
-        self._held += padded(max(len(step.conditioning and step.conditioning.open_sensors or ()) for step in steps))
+        self._held += padded(
+            max(len(step.conditioning and step.conditioning.open_sensors or ()) for step in steps)
+        )
         self._size = space.size
         self._fields = steps[0].fields
         guide_bytes = max(
@@ -115,7 +117,13 @@ class PackedSteps:
         return Nonlinearity(drift.tables(self._times), amplitude.tables(self._times))
 
     def _row(self, step: Step, packed: PackedTransition) -> _CStep:
-        common = (packed.address, step.time, address(step.lifts), address(step.amplitude), address(step.averaging))
+        common = (
+            packed.address,
+            step.time,
+            address(step.lifts),
+            address(step.amplitude),
+            address(step.averaging),
+        )
         conditioning = step.conditioning
         if conditioning is None:
             return _CStep(*common)

@@ -60,7 +60,9 @@ class ImplicitSegment(PathSegment):
         by_sensors, slopes = np.split(shift.target[1:], [len(shift.open_sensors or ())])
         gain = shift.target[0] + self.followed[: len(slopes)] @ slopes - by_load - shift.damping * by_source
         if shift.open_sensors is not None:
-            gain += total(transition.space.comm, shift.open_sensors.matrix @ self.averages[k + 1]) @ by_sensors
+            gain += (
+                total(transition.space.comm, shift.open_sensors.matrix @ self.averages[k + 1]) @ by_sensors
+            )
         if knows_shifted:
             gain /= np.maximum(1 / shift.damping - 1, 1e-3)
         dual = gain @ shift.seen

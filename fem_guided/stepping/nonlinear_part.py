@@ -14,7 +14,8 @@ from ..forms.terms import Term
 @dataclass(frozen=True)
 class NonlinearPart:
     """It is made anew for each pass through a time loop, and a transition may keep things in `kept` for as
-    long. So a result does not depend on what was stepped before, and a resumed run repeats an unbroken one."""
+    long. So a result does not depend on what was stepped before, and a resumed run repeats an unbroken
+    one."""
 
     terms: list[Term]  # their sum is F
     mass: Term | None = None

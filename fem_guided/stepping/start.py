@@ -44,7 +44,8 @@ class Start:
             self.log_density = x0.log_density
 
     def _transition(self, root: Root) -> StagedTransition:
-        """The step to `X₀`. It keeps the mean, and holds the noise to the boundary, constraints and bounds."""
+        """The step to `X₀`. It keeps the mean, and holds the noise to the boundary, constraints and
+        bounds."""
         operators = self._stepper.operators
         identity = self.space.fast(Scale(self.space.size))
         solve = identity if operators.boundary is None else Diagonal(operators.boundary.free)

@@ -63,6 +63,11 @@ class Stepper:
         return bool(self.terms) or self.stand_in_reads_state
 
     @property
+    def has_drift(self) -> bool:
+        """Whether the model has an `F`, or a step that may hide one."""
+        return bool(self.terms) or self.solver is not None
+
+    @property
     def may_be_nonlinear(self) -> bool:
         """Whether the model itself may be so, in ways that a guide knows of or not."""
         return self.is_nonlinear or self.solver is not None or self.operators.part.bounds is not None
@@ -100,6 +105,8 @@ class Stepper:
         new = (
             Stepper(self.model, time, self.space) if changes.in_traces else self.after_change(changes.fields)
         )
+        new.assembler.failure = self.assembler.failure
+        new.solver = new.assembler.user_solver()
         vars(self).update(vars(new))
 
     @property
@@ -143,6 +150,11 @@ class Stepper:
     def stand_in_reads_state(self) -> bool:
         """Whether a guide must assume a state in order to know the effect of a step's noise."""
         return self.noise_reads_state or self.is_implicit
+
+    @property
+    def noise_acts_unevenly(self) -> bool:
+        """Whether the effect of a step's noise depends on the state, which can give weights a heavy tail."""
+        return self.stand_in_reads_state or self.operators.correction is not None
 
     @property
     def assumption_size(self) -> int:

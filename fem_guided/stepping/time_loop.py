@@ -103,23 +103,27 @@ class Steps:
         """The time loop for any operators. It fills `states` and `logs`."""
         size = stepper.space.size
         x, averages = x[:size], x[size:].copy()
-        by_field = averages.reshape(self.steps[0].fields, *x.shape)
+        fields = averages.reshape(self.steps[0].fields, *x.shape)
         nonlinear = stepper.nonlinear_part()
         alive = np.ones(x.shape[1], dtype=bool)
         log_weight = np.zeros(x.shape[1])
         for index, (step, slot) in enumerate(zip(self.steps, slots, strict=True)):
             transition = step.transition
-            begin_step(step.averaging, x, by_field)
+            begin_step(step.averaging, x, fields)
             u = _where(alive, partial(transition.load, nonlinear, step.time), x)
             source = noise[:, index].T.astype(float, order="C")
             w = transition.noise @ source
             if isinstance(step.conditioning, Conditioning):
                 eta = transition.multiplied(step.amplitude, w)
-                push, log_ratio = step.conditioning.guiding_term(u, eta, averages, shift, transition.space.comm)
+                push, log_ratio = step.conditioning.guiding_term(
+                    u, eta, averages, shift, transition.space.comm
+                )
                 w += push
                 log_weight += log_ratio
             elif step.conditioning is not None:
-                push, terms = step.conditioning.guiding_term(transition, step.amplitude, u, w, source, averages)
+                push, terms = step.conditioning.guiding_term(
+                    transition, step.amplitude, u, w, source, averages
+                )
                 w += push
                 log_weight += step.conditioning.own_constant + terms.sum(axis=0)
                 if by_dof is not None:
@@ -131,7 +135,7 @@ class Steps:
             x = _where(alive, partial(transition.end, nonlinear, step.time), u, x)
             alive &= ~self._blown_up(x)
             log_weight[~alive] = -np.inf
-            end_step(step.averaging, x, by_field)
+            end_step(step.averaging, x, fields)
             if slot >= 0:
                 states[slot, :size] = x
                 states[slot, size:] = averages

@@ -114,7 +114,8 @@ class Transition(ABC):
         """
 
     def linearised(self, nonlinear: NonlinearPart, time: float, state: np.ndarray | None) -> "Transition":
-        """The transition whose `solve`, `lifts`, `tangent` and `adjoint` stand in for this one near a state."""
+        """The transition whose `solve`, `lifts`, `tangent` and `adjoint` stand in for this one near a
+        state."""
         return self
 
     def common_fields(self) -> dict[str, Any]:

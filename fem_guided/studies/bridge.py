@@ -49,7 +49,9 @@ class _Chains:
 
     def _run(self, inputs: Sequence[Inputs]) -> tuple[list[np.ndarray], np.ndarray]:
         paths = [own.paths(proposal) for own, proposal in zip(inputs, self.proposals, strict=True)]
-        return [own.ends for own in paths], np.array([own.log_weights.sum(axis=0) for own in paths])
+        return [own.states(slice(None)) for own in paths], np.array(
+            [own.log_weights.sum(axis=0) for own in paths]
+        )
 
     @np.errstate(invalid="ignore")
     def move(self) -> float:

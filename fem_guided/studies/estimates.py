@@ -65,7 +65,7 @@ def importance_samples(hierarchy: Hierarchy, proposals: Sequence[Proposal], pair
                 raise FloatingPointError(
                     f"a path blew up with dt = {problem.settings['dt']:g} and {problem.space.V.dim()} dofs"
                 )
-            own.append(Samples(paths.ends, paths.log_weights.sum(axis=0), np.tile(labels, 2)))
+            own.append(Samples(paths.states(slice(None)), paths.log_weights.sum(axis=0), np.tile(labels, 2)))
     return [Samples.joined(own) for own in parts]
 
 

@@ -91,7 +91,7 @@ class _PilotSums:
         paths = inputs.paths(self.proposal, "all")
         log_weights = paths.log_weights.sum(axis=0)
         self.log_weights.extend(log_weights)
-        path = np.ascontiguousarray(paths.recorded[:-1, :, np.isfinite(log_weights)])
+        path = np.ascontiguousarray(paths.recorded[:-1, : stepper.space.size, np.isfinite(log_weights)])
         if not path.shape[2]:
             return
         self.states += path.sum(axis=2)
@@ -99,8 +99,8 @@ class _PilotSums:
         for term, slopes in zip(stepper.terms, self.slopes, strict=True):
             for k, time in enumerate(self.times):
                 slopes[k] += term.slope(time, path[k])
-        if stepper.amplitude is not None and stepper.noise_reads_state:
-            self.amplitudes.append(stepper.amplitude.sums(self.times, path))
+        if stepper.stand_in_reads_state:
+            self.amplitudes.append(stepper.assumption_sums(self.times, path))
 
     def refitted(self) -> Proposal:
         """Its guide has the mean Jacobian, the offset that matches the mean drift, and the mean of `G`."""

@@ -118,6 +118,15 @@ def test_the_gradient_is_right_wherever_a_field_stands(case, monkeypatch):
     assert_second_order(*case())
 
 
+@pytest.mark.parametrize("scheme", [fg.schemes.RungeKutta(order=2), fg.schemes.Implicit()], ids=repr)
+def test_so_it_is_under_another_scheme(scheme):
+    model, data, x0, priors = everywhere()
+    model.scheme = scheme
+    if scheme.is_implicit:
+        del priors["bcs"]  # it has no gradient there
+    assert_second_order(model, data, x0, priors)
+
+
 @pytest.mark.ranks(2)
 def test_so_it_is_on_a_split_mesh():
     assert_second_order(*lumped(cells=80))

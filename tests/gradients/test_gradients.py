@@ -50,9 +50,24 @@ def waves():
     return model, data[:1], 0.1
 
 
-CASES = {"everywhere": everywhere, "waves": waves} | {
-    name: lambda name=name: features.serial(name).arguments for name in features.FEATURES
-}
+def with_scheme(scheme, cells=5):
+    """With sensors that average over time too. The implicit scheme gets a nonlinear mass."""
+    model, _, x0 = everywhere(cells)
+    M = model.M
+    if scheme.is_implicit:
+        M = lambda x: (x + model.parameters["M"] * x**3 / 5) * fd.TestFunction(model.V) * fd.dx  # noqa: E731
+    parts = (model.V, model.A, model.F, model.Q, model.bcs, model.parameters)
+    L = fg.point_values(model.V, [0.3, 1.2]).averaged_over([0.15, 0.3])
+    data = fg.Observations([0.2, 0.45], [[0.5, np.nan], [0.3, 0.9]], L, 0.05)
+    return fg.SPDE(*parts, M=M, G=model.G, scheme=scheme), data, x0
+
+
+CASES = {
+    "everywhere": everywhere,
+    "waves": waves,
+    "stages": lambda: with_scheme(fg.schemes.RungeKutta(order=3)),
+    "implicit": lambda: with_scheme(fg.schemes.Implicit()),
+} | {name: lambda name=name: features.serial(name).arguments for name in features.FEATURES}
 
 
 class Trial:
@@ -116,6 +131,7 @@ def test_the_gradient_is_right_in_the_noise_in_x0_and_in_each_parameter(case):
 @pytest.mark.ranks(2)
 def test_so_it_is_on_a_split_mesh():
     Trial(*everywhere(cells=80)).check()
+    Trial(*with_scheme(fg.schemes.Implicit())).check()
 
 
 def test_a_long_path_is_swept_in_stretches_that_are_not_kept(monkeypatch):

@@ -17,11 +17,13 @@ from ...data.datum import Datum
 from ...guides.base import Unguided
 from ...guides.intervals import Interval
 from ...guides.proposal import Proposal
+from ...linalg.linear import Scale
 from ...linalg.roots import Link, NoiseCovariance, root_of, root_of_sum
 from ...runs.innovation import Innovation
 from ...runs.problem import Setup
 from ...runs.samples import Normal
 from ...runtime.parallel import everywhere, total
+from ...stepping.averages import begin_step, end_step, extended
 from ...stepping.grid import step_sizes
 from ...stepping.transition import Transition
 
@@ -56,12 +58,18 @@ class SigmaPoints:
         self.size = self.space.V.dim()
         self.rows = slice(self.space.first_row, self.space.first_row + self.space.size)
         self._last_noise: tuple[Transition, Any, NoiseCovariance] | None = None  # with the values of G
+        self._unsolved: tuple[Transition, Transition] | None = None  # the last, and the same with no solve
 
     def whole(self, block: np.ndarray) -> np.ndarray:
         return np.concatenate(self.space.comm.allgather(block)) if self.space.comm.size > 1 else block
 
+    def own(self, whole: np.ndarray) -> np.ndarray:
+        """This rank's rows. The whole of an extended state is that of each rank in turn."""
+        fields = len(whole) // self.size
+        return whole[fields * self.rows.start : fields * self.rows.stop]
+
     def at_own_rows(self, law: DenseLaw) -> Normal:
-        return Normal(law.mean[self.rows], law.root[self.rows])
+        return Normal(self.own(law.mean), self.own(law.root))
 
     def from_own_rows(self, normal: Normal) -> DenseLaw:
         return DenseLaw(self.whole(normal.mean), self.whole(normal.root))
@@ -71,9 +79,11 @@ class SigmaPoints:
 
     def multiplied_noise(self, transition: Transition, time: float, law: DenseLaw) -> np.ndarray:
         """The covariance of a step's noise under `G`, averaged over the law of the state."""
-        stepper = self.setup.stepper
-        assert stepper.amplitude is not None and transition.multiplier is not None
-        mean, deviations = self._carry(partial(stepper.amplitude, time), law, time, linear=False)
+        amplitude = self.setup.stepper.amplitude
+        assert amplitude is not None and transition.multiplier is not None
+        mean, deviations = self._carry(
+            lambda x: amplitude(time, x[: self.space.size]), law, time, linear=False
+        )
         to_points = self.whole(transition.multiplier.to_points @ np.eye(self.size)[self.rows])
         from_points = self.whole(
             transition.multiplier.from_points.T @ (transition.solve.T @ np.eye(self.size)[self.rows])
@@ -87,7 +97,8 @@ class SigmaPoints:
         stepper = self.setup.stepper
         if stepper.noise_reads_state:
             return NoiseCovariance(self.multiplied_noise(transition, time, law))
-        amplitude = None if stepper.amplitude is None else stepper.amplitude(time, law.mean[self.rows, None])
+        mean = self.own(law.mean)[: self.space.size, None]
+        amplitude = None if stepper.amplitude is None else stepper.amplitude(time, mean)
         if self._last_noise is not None:
             last_transition, last_amplitude, noise = self._last_noise
             if last_transition is transition and everywhere(
@@ -123,7 +134,13 @@ class SigmaPoints:
         stepper = self.setup.stepper
         sizes = step_sizes(interval.times)
         stepper.operators.retain(sizes)
-        proposal = Proposal(stepper, None, Interval(interval.times, None).pieces(1), Unguided())
+        proposal = Proposal(
+            stepper, None, replace(interval.free(), extra_steps=np.zeros(0, int)).pieces(1), Unguided()
+        )
+        if len(law.mean) != (1 + interval.fields) * self.size:
+            law = self.from_own_rows(
+                Normal(*(extended(part, proposal.rows) for part in self.at_own_rows(law)))
+            )
         laws = []
         done = 0
         for stop in (*interval.extra_steps, interval.steps):
@@ -131,6 +148,10 @@ class SigmaPoints:
             for k in range(done, stop):
                 begin, end = interval.times[k : k + 2]
                 transition = stepper.operators.transition(sizes[k])
+                if stepper.is_implicit or interval.averaging is not None:
+                    weights = None if interval.averaging is None else interval.averaging[k]
+                    law = self._step_in_halves(law, transition, begin, weights)
+                    continue
                 noise = self.step_noise(transition, begin, law)
                 mean, deviations = self._carry(partial(_mean_step, proposal, k), law, end, self.linear)
                 law = self.corrected(
@@ -140,13 +161,43 @@ class SigmaPoints:
             done = stop
         return laws
 
+    def _step_in_halves(
+        self, law: DenseLaw, transition: Transition, time: float, weights: np.ndarray | None
+    ) -> DenseLaw:
+        """Carry the law to the step's load, add the noise there, and carry it on to the step's end. That
+        takes twice the work, and serves any end, and states that are extended by averages."""
+        nonlinear = self.setup.stepper.nonlinear_part()
+        size = self.space.size
+        guess = self.own(law.mean)[:size, None]
+
+        def load(points: np.ndarray) -> np.ndarray:
+            states, averages = np.split(points.copy(), [size])
+            begin_step(weights, states, averages.reshape(len(law.mean) // self.size - 1, *states.shape))
+            return np.vstack([transition.load(nonlinear, time, states), averages])
+
+        def end(points: np.ndarray) -> np.ndarray:
+            loads, averages = np.split(points.copy(), [size])
+            states = transition.end(nonlinear, time, loads, np.tile(guess, loads.shape[1]))
+            end_step(weights, states, averages.reshape(len(law.mean) // self.size - 1, *states.shape))
+            return np.vstack([states, averages])
+
+        if self._unsolved is None or self._unsolved[0] is not transition:
+            self._unsolved = transition, replace(transition, solve=Scale(size))
+        in_states = np.flatnonzero(self.whole(np.arange(len(self.own(law.mean))) < size))
+        covariance = np.zeros((len(law.mean), len(law.mean)))
+        covariance[np.ix_(in_states, in_states)] = self.step_noise(self._unsolved[1], time, law).covariance
+        for half, noise in ((load, covariance), (end, 0 * covariance)):
+            mean, deviations = self._carry(half, law, time, self.linear)
+            law = DenseLaw(mean, *root_of_sum(deviations, NoiseCovariance(noise), law.link))
+        return law
+
     def _carry(
         self, function: Callable[[np.ndarray], np.ndarray], law: DenseLaw, time: float, linear: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean of a function of blocks, and a root whose first columns multiply the law's `ξ`."""
         offsets = self.spread * law.root
-        points = law.mean[:, None] + np.hstack([np.zeros((self.size, 1)), offsets, -offsets])
-        images = self.whole(function(points[self.rows]))
+        points = law.mean[:, None] + np.hstack([np.zeros((len(law.mean), 1)), offsets, -offsets])
+        images = self.whole(function(self.own(points)))
         if not np.isfinite(images).all():
             raise FloatingPointError(f"the filter diverged by time {time:g}: a sigma point blew up")
         up, down = np.split(images[:, 1:] - images[:, :1], 2, axis=1)
@@ -154,8 +205,8 @@ class SigmaPoints:
         bends = (up + down) / (2 * self.spread)
         if linear:
             squares = self.space.squares_by_species
-            rounding = 1e-16 * (squares(images[self.rows]) + squares(points[self.rows]))
-            if np.any(self.spread**2 * squares(bends[self.rows]) > rounding):
+            rounding = 1e-16 * (squares(self.own(images)) + squares(self.own(points)))
+            if np.any(self.spread**2 * squares(self.own(bends)) > rounding):
                 raise NotLinearError(
                     f"the model is not linear at time {time:g}: "
                     "use unscented_kalman_filter or particle_filter"
@@ -170,7 +221,7 @@ class SigmaPoints:
     def update(self, law: DenseLaw, datum: Datum) -> tuple[DenseLaw, float]:
         if not len(datum.values):
             return law, 0.0
-        predicted, root = (total(self.space.comm, datum.rows @ a[self.rows]) for a in (law.mean, law.root))
+        predicted, root = (total(self.space.comm, datum.rows @ self.own(a)) for a in (law.mean, law.root))
         innovation = Innovation(datum, predicted, root)
         link = law.link
         if link is not None:
@@ -192,8 +243,8 @@ class SigmaPoints:
             assert link is not None
             mean = link.shift + link.slope @ mean
             covariance = link.covariance + link.slope @ covariance @ link.slope.T
-            root = law.root[self.rows]
-            yield Normal(law.mean[self.rows] + root @ mean, root @ root_of(covariance) if len(mean) else root)
+            root = self.own(law.root)
+            yield Normal(self.own(law.mean) + root @ mean, root @ root_of(covariance) if len(mean) else root)
 
 
 def _mean_step(proposal: Proposal, k: int, states: np.ndarray) -> np.ndarray:

@@ -9,11 +9,11 @@ import numpy as np
 
 from ...data.datum import Datum
 from ...guides.intervals import Interval
-from ...runs.driver import Driver
+from ...runs.driver import Driver, last_state_of
 from ...runs.method import Method
 from ...runs.problem import Keep, Setup
 from ...runs.results import Diagnostics, FilterResult, FilterStep, filter_result, filter_step
-from ...runs.samples import LastState, Normal, Sample
+from ...runs.samples import Normal, Sample
 from ...runtime import memory
 from ...runtime.random import Stream
 from ...runtime.store import Arrays
@@ -42,7 +42,7 @@ class _Estimator:
 
     def __init__(self, setup: Setup) -> None:
         self._space = setup.space
-        size = setup.space.V.dim()
+        size = (1 + setup.fields) * setup.space.V.dim()
         self._count = count = setup.kept
         pairs = count // 2
         half = Stream("Kalman draws").generator().standard_normal((size, pairs)).T
@@ -53,6 +53,7 @@ class _Estimator:
         self._weights = np.ones(len(self._labels))
 
     def __call__(self, law: Normal) -> _Estimate:
+        law = Normal(law.mean[: self._space.size], law.root[: self._space.size])
         at_nodes = self._space.to_nodal @ law.root
         variance = np.einsum("ij,ij->i", at_nodes, at_nodes)
         if not self._count:
@@ -79,12 +80,19 @@ class KalmanFilter(Method):
         self._points = points or SigmaPoints(setup, _EXACT_SPREAD, 0.0, linear=True)
         # The laws at the latest interval's extra times and at its end.
         self._laws = [] if start is None else [self._points.from_own_rows(start)]
+        if start is not None and start.root.shape[1] > self._points.size:  # it comes from an extended state
+            root = np.linalg.qr(self._laws[0].root.T)[1].T
+            self._laws = [replace(self._laws[0], root=root)]
 
     def plan_draws(self, keep: Keep, times: int) -> None:
         self.setup.plan_draws(keep, times, DRAWS, is_limit=False)
 
     def prepare(self, intervals: list[Interval], is_first: bool) -> None:
         data = [interval.datum for interval in intervals if interval.datum is not None]
+        if self.setup.stepper.operators.part.bounds is not None:
+            raise NotLinearError(
+                "a Gaussian law cannot keep to bounds=: use ensemble_kalman_filter or particle_filter"
+            )
         if self._points.linear:
             _require_exactness(self.setup, data)
         else:
@@ -102,7 +110,9 @@ class KalmanFilter(Method):
         memory.require(
             setup.ranks.world,
             {
-                "dense covariances": 8 * self._points.size**2 * (12 + 3 * max(laws_by_interval)),
+                "dense covariances": 8
+                * ((1 + setup.fields) * self._points.size) ** 2
+                * (12 + 3 * max(laws_by_interval)),
                 "the covariance of G": 32 * points**2,
                 "the kept draws": setup.kept_bytes,
             },
@@ -167,12 +177,12 @@ class KalmanSmoother(KalmanFilter):
             driver.show(interval, at_the_end, is_prediction=False)
             before = itertools.islice(smoothed, len(interval.extra_steps))
             steps.append(self._step(interval, itertools.chain([at_the_end], before), record))
-        last = LastState(Sample.empty(), normal=self.law())
+        last = last_state_of(self.law(), self.setup.space.size)
         return filter_result(self.setup.ranks, steps[::-1], self.setup.settings, last)
 
 
 def _require_exactness(setup: Setup, data: list[Datum]) -> None:
-    if any(datum.likelihood is not None for datum in data):
+    if any(not datum.has_gaussian_noise for datum in data):
         raise ValueError("the exact Kalman filter needs Gaussian observations: use particle_filter or smooth")
     if setup.stepper.noise_reads_state:
         raise NotLinearError(

@@ -146,11 +146,14 @@ class Evidence:
         draws = [0 if rough else self.evaluations + 1 + j for j in range(len(points))]
         self.evaluations += len(points)
         if len(points) == 1 and self.guide is not None:
-            return np.array([ranks.world.bcast(self._or_zero(points[0], draws[0], members))])
+            evidence = self._or_zero(points[0], draws[0], members)
+            ranks.raise_failure()
+            return np.array([ranks.world.bcast(evidence)])
         found = np.zeros(len(points))
         with together(members):
             for j in range(members.rank, len(points), members.size):
                 found[j] = self._or_zero(points[j], draws[j], MPI.COMM_SELF)
+        ranks.raise_failure()
         return ranks.world.bcast(np.sum(members.allgather(found), axis=0))
 
 

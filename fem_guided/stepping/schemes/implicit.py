@@ -280,8 +280,10 @@ class ImplicitTransition(Transition):
         offset = self.load(nonlinear, time, state) - mass @ state
         if not np.isfinite(self.space.inner(lifts.T, offset)).all():
             return None
+        fields = self.common_fields()
+        fields.update(solve=solve, lifts=lambda start: lifts)
         return _Linearised(
-            **self.common_fields() | {"solve": solve, "lifts": lambda start: lifts},
+            **fields,
             stages=self.stages,
             explicit=self.space.fast(mass),
             offset=offset,

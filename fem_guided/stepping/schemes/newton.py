@@ -129,7 +129,7 @@ def iterate(
         images = x + corrections
         corrections /= units
         sizes = np.where(is_finite, _norms(space, corrections), np.inf)
-        evaluations += np.count_nonzero(~done)
+        evaluations += int(np.count_nonzero(~done))
 
         is_better = sizes < best_sizes
         best[is_better] = x[is_better]
