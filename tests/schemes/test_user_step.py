@@ -69,9 +69,9 @@ def test_irksome_steps_an_ensemble():
     Q = fg.Matern(V, 0.3, 2.0)
     drift = [lambda t, x: flow(x, v), lambda t, x: fd.cos(t)]
     models = fg.SPDE(V, Q=Q, step=advance), fg.SPDE(V, None, drift, Q, scheme=fg.schemes.RungeKutta(order=3))
-    data = fg.Observations([0.2], [[0.3]], fg.point_values(V, [0.4]), 0.01)
-    found = [fg.ensemble_kalman_filter(model, data, 0.0, dt=DT, members=6, seed=1) for model in models]
-    np.testing.assert_allclose(*(stacked(result.particles) for result in found), atol=1e-3)
+    data = fg.Observations([0.075], [[0.3]], fg.point_values(V, [0.4]), 0.01)
+    found = [fg.ensemble_kalman_filter(model, data, 0.0, dt=0.025, members=6, seed=1) for model in models]
+    np.testing.assert_allclose(*(stacked(result.particles) for result in found), atol=1e-4)
 
 
 def decay(V, guide=False):
@@ -147,7 +147,6 @@ def test_the_localised_filter_calls_it_little_more_often_than_an_ensemble_kalman
     _, data = fg.simulate(model, 0.0, 0.4 * np.arange(1, 9), L, 0.3, dt=0.2, seed=1)
     calls.clear()
     fg.particle_filter(model, data, 0.0, dt=0.2, localisation="auto", seed=1)
-    print(len(calls) / 1600)
     assert 100 * 16 <= len(calls) <= 1.5 * 100 * 16
 
 
