@@ -48,7 +48,7 @@ from .files.paraview import write_vtk
 from .files.saving import load, save
 from .filters.kalman.ensemble import ensemble_kalman_filter
 from .filters.kalman.functions import kalman_filter, kalman_smoother, unscented_kalman_filter
-from .filters.online import ParticleFilter
+from .filters.online import EnsembleKalmanFilter, ParticleFilter
 from .filters.particle_filter import particle_filter
 from .filters.tempering import Tempering
 from .forecasts.forecast import forecast
@@ -68,6 +68,7 @@ from .studies.convergence import convergence_study
 __version__ = VERSION
 __all__ = [
     "SPDE",
+    "EnsembleKalmanFilter",
     "Gaussian",
     "Nonlocal",
     "TimeSeries",

@@ -17,7 +17,7 @@ from mpi4py import MPI
 from ..fem.fields import coefficients
 from ..fem.space import Space
 from ..runs.results import Estimates
-from ..runs.samples import FieldDraws, LastState, Normal, Sample
+from ..runs.samples import Adaptation, FieldDraws, LastState, Normal, Sample
 from ..runtime.parallel import together
 
 _STATE = "state"
@@ -71,7 +71,12 @@ class Writer:
         normal = None if last is None else last.normal
         if normal is not None:
             self._groups["root"] = _Group(result._ranks.space, [normal.root.T])
+        adaptation = None if last is None else last.adaptation
+        if adaptation is not None and adaptation.fields is not None:
+            self._groups["adapted"] = _Group(result._ranks.space, [adaptation.fields])
         self.entries = {
+            "adaptation": None if adaptation is None else adaptation.numbers,
+            "adapted": 0 if adaptation is None or adaptation.fields is None else len(adaptation.fields),
             "floors": [None if sample is None else sample.floor for sample in samples],
             "counts": members.allgather([len(sample.labels) for sample in self._samples]),
             "scalars": list(self._scalars),
@@ -90,7 +95,7 @@ class Writer:
         series = {}
         for name, group in self._groups.items():
             nodal = group.space.nodal
-            if name != "root":
+            if name not in ("root", "adapted"):
                 series[f"{name}_nodes"] = [
                     nodal.function(nodal.first_row + np.arange(nodal.size, dtype=float))
                 ]
@@ -190,7 +195,13 @@ def read(
         W = found[f"field_{j}_space"][0].function_space()
         source = _Source(folder, f"field_{j}", entries, W, found[f"field_{j}_nodes"][0])
         fields[name] = FieldDraws(W, source.read(share))
-    return kept, LastState(sample, dict(zip(entries["scalars"], table[:, 2:].T, strict=True)), fields)
+    adaptation = None
+    if entries["adaptation"] is not None:
+        count = entries["adapted"]
+        at_dofs = _Source(folder, "adapted", entries, V, nodes).read([slice(0, count)]) if count else None
+        adaptation = Adaptation(entries["adaptation"], at_dofs)
+    scalars = dict(zip(entries["scalars"], table[:, 2:].T, strict=True))
+    return kept, LastState(sample, scalars, fields, adaptation=adaptation)
 
 
 def _share(held: np.ndarray, members: MPI.Comm) -> list[slice]:

@@ -27,6 +27,7 @@ _MOST_DOFS_FOR_A_LAG = 20_000  # on a rank; the guide's memory grows as the lag 
 
 
 class ExactFilter(ParticleMethod):
+    adaptive = ("safeguards",)
     stored = {
         "": "_filter",
         "diagnosis": "_diagnosis",

@@ -17,6 +17,7 @@ from ..guides.intervals import Interval
 from ..guides.model_at import ModelAt
 from ..runs import memory_estimates
 from ..runs.moments import Moments
+from ..runs.origin import Origin
 from ..runs.problem import Keep, Setup
 from ..runs.ranks import SMALLER_DT, BlowUp
 from ..runs.results import Diagnostics, FilterResult, filter_result, filter_step
@@ -25,7 +26,7 @@ from ..runtime import checks
 from ..runtime.parallel import chunks, together, total
 from ..stepping.grid import slack
 from ..stepping.stepper import Stepper
-from .origin import ForecastOrigin
+from .particles import particles_of, usual_count
 
 
 def forecast(
@@ -81,7 +82,7 @@ def forecast(
     array([[2.],
            [3.]])
     """
-    origin = ForecastOrigin.of(result)
+    origin = Origin.of(result)
     count = None if particles is None else checks.count("particles", particles)
     ensemble = origin.ranks.ensemble if ensemble is None else ensemble
     setup = Setup("forecast", model, 0.0, dt=dt, t0=origin.time, seed=seed, ensemble=ensemble)
@@ -94,11 +95,11 @@ def forecast(
     if origin.last.normal is not None and count is None:
         with suppress(kalman.NotLinearError):
             return _exact(setup, origin, intervals, keep)
-    count = count or origin.usual_count()
+    count = count or usual_count(origin)
     setup.record(method="forecast", particles=count)
     setup.plan_draws(keep, len(intervals), count)
     memory_estimates.check_forecast(setup, intervals, count)
-    start = origin.particles(setup, count)
+    start = particles_of(origin, setup, count)
     ahead = _sampled(setup, start, intervals)
     ahead.diagnosis = origin.diagnosis
     ahead._is_forecast = True
@@ -130,7 +131,7 @@ def _intervals(setup: Setup, times: np.ndarray, clock: Clock | None) -> list[Int
     return intervals
 
 
-def _exact(setup: Setup, origin: ForecastOrigin, intervals: list[Interval], keep: Keep) -> FilterResult:
+def _exact(setup: Setup, origin: Origin, intervals: list[Interval], keep: Keep) -> FilterResult:
     """Every member computes the laws for itself, and keeps its share of the draws."""
     setup.record(method="Kalman forecast")
     setup.plan_draws(keep, len(intervals), kalman.DRAWS, is_limit=False)

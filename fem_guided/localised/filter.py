@@ -47,6 +47,7 @@ _GUIDED_SHARE = 0.6  # of what a typical patch can bear, since guided patches mu
 class LocalisedFilter(EnsembleMethod):
     """Between two observations its particles have equal weights. `radius` is a number or "auto"."""
 
+    adaptive = ("tuner", "guided", "safeguards")
     stored = {
         "diagnosis": "_trouble",
         "verdict": "_verdict",
@@ -151,7 +152,7 @@ class LocalisedFilter(EnsembleMethod):
 
     def _inflate_by_the_given_factor(self, number: int) -> None:
         factor = self.safeguards.given_factor
-        if number and factor != 1:
+        if (number or self.setup.origin is not None) and factor != 1:
             mean = total(self.particles.members, self.states @ self.particles.own_weights)[:, None]
             self.states = mean + factor * (self.states - mean)
             bounds = self.setup.stepper.operators.part.bounds

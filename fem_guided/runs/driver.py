@@ -5,9 +5,11 @@ next, so data may be given to it all at once or as they arrive.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from ..data.datum import Datum
 from ..data.observations import Observations
@@ -16,10 +18,12 @@ from ..fem.fields import coefficients
 from ..guides.intervals import Interval
 from ..runtime import checks
 from ..runtime.parallel import together
+from ..runtime.state import Stateful
 from ..runtime.store import Arrays, Store
 from . import old_formats, stored_steps
 from .blow_ups import explaining_blow_ups
 from .checkpoints import Checkpoints
+from .continuation import adaptation_of, adopt
 from .identity import identity
 from .method import Law, Method, Observer
 from .outliers import without
@@ -28,6 +32,7 @@ from .results import FilterResult, FilterStep, filter_result
 from .samples import LastState, Normal, Sample
 
 _SUSPECTS = 10  # the latest observations, among which the cause of a blow-up is sought
+_REMEMBERED = 64  # intervals, which is more than a filter's lag or its window at a vague X₀ can hold
 
 
 def last_state_of(law: Law, size: int) -> LastState:
@@ -35,6 +40,19 @@ def last_state_of(law: Law, size: int) -> LastState:
     if isinstance(law, Normal):
         return LastState(Sample.empty(), normal=Normal(law.mean[:size], law.root[:size]))
     return LastState(Sample(law.states[:, :size], law.weights, law.labels))
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A driver between two observations, as a checkpoint would hold it."""
+
+    count: int
+    time: float
+    log_evidence: float
+    done: list[Interval]
+    own: Arrays
+    shared: Arrays
+    has_changed: bool  # whether the model has, since the last observation
 
 
 class Driver:
@@ -55,6 +73,15 @@ class Driver:
         self._inputs = ChangeDetector(self.setup.stepper.assembler)
         self._latest_data: deque[Datum] = deque(maxlen=_SUSPECTS)
         self._is_broken = False
+        self._done: deque[Interval] = deque(maxlen=_REMEMBERED)  # without the values that were set aside
+        self._has_changed = False  # whether the model has, since the last observation
+        self.model_version = 0  # it counts the changes of the model's Constants and Functions
+        if self.setup.origin is not None:
+            adopt(self._adaptive_parts(), self.setup.origin, self.setup.settings, self.setup.space)
+
+    def _adaptive_parts(self) -> dict[str, Stateful]:
+        parts = {name: getattr(self.method, name) for name in self.method.adaptive}
+        return {name: part for name, part in parts.items() if part is not None}
 
     def run(
         self,
@@ -72,26 +99,33 @@ class Driver:
         if self._is_broken:
             raise RuntimeError("this filter failed in the middle of an observation, and cannot go on")
         checks.instance("data", data, Observations, "an fg.Observations")
-        if self.count and data.times[0] <= self.time:
-            raise ValueError(f"times must be strictly increasing, but {data.times[0]} follows {self.time}")
-        self._follow_changes()
+        if self.count and data.times[0] < self.time:
+            raise ValueError(
+                f"times must be strictly increasing, but {data.times[0]} follows {self.time}. To take in a "
+                "late value by update, give the filter a history= that reaches back to it. A change of the "
+                "model's Constants or Functions empties that history"
+            )
+        self.follow_changes()
         fields = self.setup.fields
         intervals = self.setup.cut(data, self.time, extra_times, forecasts=False)
-        if (
-            self.count and self.setup.fields != fields
-        ):  # the earlier intervals know nothing of the new averages
+        # The earlier intervals know nothing of new averages, nor of a second observation at their end.
+        if self.count and (self.setup.fields != fields or data.times[0] == self.time):
             self.method.fix_past()
         self.method.plan_draws(keep, sum(1 + len(interval.extra_steps) for interval in intervals))
         self.method.prepare(intervals, is_first=not self.count)
         return intervals
 
     def run_over(
-        self, intervals: list[Interval], progress: bool = False, checkpoints: Checkpoints | None = None
+        self,
+        intervals: list[Interval],
+        progress: bool = False,
+        checkpoints: Checkpoints | None = None,
+        before_each: Callable[[int], None] | None = None,
     ) -> FilterResult:
         """Take in intervals that the method has been prepared for. A checkpoint covers a whole run, so only a
-        new driver may be given `checkpoints`."""
+        new driver may be given `checkpoints`. `before_each` is told the index of each interval first."""
         earlier_log_evidence = self.log_evidence
-        run = _FilterRun(self, intervals)
+        run = _FilterRun(self, intervals, before_each)
         (checkpoints or Checkpoints()).complete(run, progress)
         setup = self.setup
         return filter_result(setup.ranks, run.steps, setup.settings, self.last_state(), earlier_log_evidence)
@@ -110,6 +144,8 @@ class Driver:
         self.setup.growth.see(interval.end, coefficients(step.mean), list(filter(None, [interval.datum])))
         if self.observers:
             self.show(interval, method.law(), is_prediction=False)
+        self._has_changed = False
+        self._done.append(without(interval, step.diagnostics.rejected))
         step = self._counted([step])
         self._inputs.remember_calls()
         self._is_broken = False
@@ -127,7 +163,9 @@ class Driver:
         if self._is_broken or not self.count:
             raise ValueError("this filter has no particles: it has taken in no observation, or it failed")
         law = self.method.law()
-        return last_state_of(law, self.setup.space.size)
+        parts = self._adaptive_parts()
+        adaptation = adaptation_of(parts, self.setup.space) if parts else None
+        return replace(last_state_of(law, self.setup.space.size), adaptation=adaptation)
 
     def resume(self, done: list[Interval], steps: list[FilterStep], own: Arrays, shared: Arrays) -> None:
         """Become the driver as it was after these intervals. The last of their steps gets its diagnosis."""
@@ -135,6 +173,27 @@ class Driver:
         seen = [without(each, step.diagnostics.rejected) for each, step in zip(done, steps, strict=True)]
         self.method.resume(seen, own, shared)
         steps[-1] = self._counted(steps)
+
+    def snapshot(self) -> Snapshot:
+        own, shared = _copied(self.method.own_arrays()), _copied(self.method.arrays())
+        return Snapshot(
+            self.count, self.time, self.log_evidence, list(self._done), own, shared, self._has_changed
+        )
+
+    def return_to(self, snapshot: Snapshot) -> None:
+        """Become the driver that the snapshot was taken of. This one must be new, with the same settings."""
+        setup, method, done = self.setup, self.method, snapshot.done
+        setup.fields = done[-1].fields
+        setup.stepper.plan_steps([interval.times for interval in done])
+        method.prepare(done, is_first=True)
+        own, shared = _copied(snapshot.own), _copied(snapshot.shared)
+        method.resume(done, method.own_share(setup.ranks.members.allgather(own)), shared)
+        self._has_changed = snapshot.has_changed
+        if snapshot.has_changed:
+            method.fix_past()
+        self._done.extend(done)
+        self._note_data(done)
+        self.count, self.time, self.log_evidence = snapshot.count, snapshot.time, snapshot.log_evidence
 
     def _note_data(self, intervals: list[Interval]) -> None:
         self._latest_data.extend(interval.datum for interval in intervals if interval.datum is not None)
@@ -147,7 +206,7 @@ class Driver:
         self.diagnosis = self.method.diagnosis()
         return replace(steps[-1], diagnosis=self.diagnosis)
 
-    def _follow_changes(self) -> None:
+    def follow_changes(self) -> None:
         """Let the model take the present values of its Constants and Functions."""
         stepper, members = self.setup.stepper, self.setup.ranks.members
         changes = self._inputs.changes()
@@ -156,13 +215,22 @@ class Driver:
         with together(members):
             stepper.follow(changes, self.time)
         self.method.fix_past()
+        self.model_version += 1
+        self._has_changed = True
         self._inputs = ChangeDetector(stepper.assembler)
+
+
+def _copied(arrays: Arrays) -> Arrays:
+    return {key: np.array(array) for key, array in arrays.items()}
 
 
 class _FilterRun:
     """A driver's way through some intervals, as the `Run` that `checkpoints.py` takes, stores and resumes."""
 
-    def __init__(self, driver: Driver, intervals: list[Interval]) -> None:
+    def __init__(
+        self, driver: Driver, intervals: list[Interval], before_each: Callable[[int], None] | None
+    ) -> None:
+        self._before_each = before_each
         self.ranks = driver.setup.ranks
         self.description = driver.method.description
         self.total = len(intervals)
@@ -180,7 +248,13 @@ class _FilterRun:
         return
 
     def advance(self) -> None:
-        self.steps.append(self._driver.assimilate(self._intervals[self.done]))
+        if self._before_each is not None:
+            self._before_each(self.done)
+        step = self._driver.assimilate(self._intervals[self.done])
+        revised = self._driver.method.revised_steps()
+        for i, new in zip(reversed(range(self.done)), reversed(revised), strict=False):
+            self.steps[i] = replace(new, diagnostics=self.steps[i].diagnostics)
+        self.steps.append(step)
 
     def identity(self, record: dict[str, Any]) -> dict[str, Any]:
         """The extra times are compared interval by interval, since a run may go on with further ones."""

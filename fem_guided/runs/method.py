@@ -52,6 +52,7 @@ class Method(Stateful, ABC):
     """
 
     description = "filter"  # the label of the progress bar
+    adaptive: tuple[str, ...] = ()  # the `Stateful` attributes that a run from its result takes over
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -83,6 +84,11 @@ class Method(Stateful, ABC):
     def law(self) -> Law:
         """Return the present law of the state. Of a sample, each ensemble member returns its own draws."""
 
+    def revised_steps(self) -> list[FilterStep]:
+        """Return new estimates for the last few observations before the latest, if the filter has a lag.
+        They keep their diagnostics."""
+        return []
+
     def diagnosis(self) -> str | None:
         """Say why the estimates so far are not to be trusted, if there is a reason."""
         return None
@@ -107,6 +113,7 @@ class ParticleMethod(Method):
 
     def __init__(self, setup: Setup, size: int, resampling: str = "systematic") -> None:
         super().__init__(setup)
+        setup.particle_count = size
         self.particles = Particles(setup.ranks.members, setup.space.comm, size, resampling)
 
     def plan_draws(self, keep: Keep, times: int) -> None:

@@ -72,7 +72,8 @@ def result_content(content: dict[str, Any]) -> dict[str, Any]:
 
     Before format 3 there are no `kept` draws, and the last particles of a filter are stored as Functions with
     their `labels`. Before format 4 a series of Functions is in one part of any length. A result that does not
-    say whether it is Gaussian, or a forecast, is known by its settings.
+    say whether it is Gaussian, or a forecast, is known by its settings. Before format 5 a filter's result
+    lacks what the filter had learnt of its settings.
     """
     settings = content["settings"]
     later: dict[str, Any] = {
@@ -87,7 +88,10 @@ def result_content(content: dict[str, Any]) -> dict[str, Any]:
         "is_normal": settings["method"] in _NORMAL_METHODS,
         "is_forecast": "origin" in settings,
     }
-    return later | content
+    content = later | content
+    if content["kept"] is not None:
+        content["kept"] = {"adaptation": None, "adapted": 0} | content["kept"]
+    return content
 
 
 def result_draws(

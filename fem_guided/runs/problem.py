@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..data.clock import Clock
 from ..data.datum import Datum
 from ..data.observations import Observations, each_datum, fingerprint
 from ..equation.spde import SPDE
@@ -19,8 +20,10 @@ from ..stepping.footprint import Footprint, footprint
 from ..stepping.start import Start
 from ..stepping.stepper import Stepper
 from ..stepping.well_posed import check_constraints
+from .continuation import EarlierDraws, as_x0, start_time
 from .growth import GrowthCheck
 from .moments import Moments
+from .origin import Origin, is_result
 from .ranks import Ranks
 from .results import Estimates, estimates
 from .samples import Sample, affordable
@@ -48,7 +51,10 @@ class Setup:
         purpose: str | None = None,
         averages_series: bool = True,
     ) -> None:
+        self.origin = Origin.of(x0) if is_result(x0) else None
         self.t0 = checks.number("t0", t0)
+        if self.origin is not None:
+            self.t0 = start_time(self.origin, self.t0)
         self.stepper = Stepper(model, self.t0)
         self.space = self.stepper.space
         self.ranks = Ranks(self.space, ensemble)
@@ -57,11 +63,14 @@ class Setup:
         self.dt = checks.positive("dt", dt)
         self.stepper.check_times([self.t0])
         check_constraints(self.stepper, self.t0)
-        self.start = Start(x0, self.stepper)
+        self.start = Start(x0 if self.origin is None else as_x0(self.origin, self.space), self.stepper)
         memory.release(self.space.comm, self.space.size)
         self.settings: dict[str, Any] = {}
         self.record(method=method, seed=self.ranks.seed(seed), dt=self.dt, t0=self.t0)
         self.stream = Stream(f"{self.settings['seed']}/{purpose or method}")
+        if self.origin is not None:  # with the same seed, each run must still get new noise
+            self.stream = self.stream.child("from", repr(self.t0))
+        self.particle_count = 0  # of a filter that has particles
         self.fields = 0  # the averages over time that extend each state
         self.growth = GrowthCheck(self.stepper, self.start, self.ranks, self.t0, self.dt)
         self.kept = 0  # draws at each time, over all the members
@@ -98,6 +107,8 @@ class Setup:
         """The time grid from `begin`. With `forecasts`, extra times may follow the last observation."""
         if self.space.mesh_snapshot.has_moved():
             raise ValueError("the mesh has moved since this run began; move it first, and start a new run")
+        if self.origin is not None and isinstance(data, Observations):
+            _check_follows(data, self.origin)
         observations = list(each_datum(data, self.space.V, begin))
         clock = None if data.clock is None else data.clock.to_json()
         self.ranks.agree("the observations", [clock, *map(fingerprint, observations)])
@@ -136,8 +147,29 @@ class Setup:
     def base_states(self, stream: Stream, labels: np.ndarray) -> np.ndarray:
         """These particles before any noise, one to a row. An error in a user's sampler reaches every
         member."""
+        earlier = self.start.x0
+        if isinstance(earlier, EarlierDraws) and self.particle_count:
+            return self.start.conformed(earlier.states[self.first_ancestors()[labels]].T).T.copy()
         with together(self.ranks.members):
             return self.start.base_states(stream.child("anchor"), labels)
+
+    def first_ancestors(self) -> np.ndarray:
+        """The draw of an earlier result that each particle of a filter starts from."""
+        return self.start.x0.ancestors(self.particle_count, self.stream)
+
+
+def _check_follows(data: Observations, origin: Origin) -> None:
+    earlier = Clock.of(origin.settings)
+    if earlier is not None and data.clock is not None and earlier.to_json() != data.clock.to_json():
+        raise ValueError(
+            "the data count their times from another origin, or in another unit, than the result x0 does. "
+            f"Read them with origin={earlier.origin.isoformat()!r} and unit={earlier.unit!r}"
+        )
+    if data.times[0] < origin.time:
+        raise ValueError(
+            f"x0 is a result that ends at time {origin.time:g}, but the data begin at {data.times[0]:g}. "
+            "Give only those that it has not seen, as in data[data.times > result.times[-1]]"
+        )
 
 
 class Problem(Setup):

@@ -69,6 +69,13 @@ class FieldDraws(NamedTuple):
     values: np.ndarray  # coefficients, a draw to a row
 
 
+class Adaptation(NamedTuple):
+    """What a filter has learnt about its own settings. A run that starts from its result goes on with it."""
+
+    numbers: dict[str, Any]  # as JSON holds them
+    fields: np.ndarray | None  # those that have a value at each dof, one to a row
+
+
 @dataclass(frozen=True)
 class LastState:
     """The law at a result's last time, from which a forecast starts.
@@ -80,6 +87,7 @@ class LastState:
     scalars: dict[str, np.ndarray] = field(default_factory=dict)
     fields: dict[str, FieldDraws] = field(default_factory=dict)
     normal: Normal | None = None
+    adaptation: Adaptation | None = None
 
 
 def affordable(dofs: int, times: int, available: int) -> int:

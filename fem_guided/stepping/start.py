@@ -66,13 +66,17 @@ class Start:
         )
 
     def _read(self, name: str, value: Any) -> np.ndarray:
+        return self.conformed(self.space.read(name, value)[:, None])[:, 0]
+
+    def conformed(self, states: np.ndarray) -> np.ndarray:
+        """A block of states, made to meet the conditions, the constraints and the bounds at `t0`. The mean of
+        a Gaussian may lie outside the bounds."""
         stepper = self._stepper
         t0 = stepper.assembler.t0
         boundary = stepper.operators.boundary
-        x = self.space.read(name, value)
         if boundary is not None:
-            x = boundary.free * x + boundary.values(t0)
-        return stepper.constrained(t0, x[:, None], bounded=not isinstance(self.x0, Gaussian))[:, 0]
+            states = boundary.free[:, None] * states + boundary.values(t0)[:, None]
+        return stepper.constrained(t0, states, bounded=not isinstance(self.x0, Gaussian))
 
     def base_states(self, stream: Stream, labels: np.ndarray) -> np.ndarray:
         """The states before any noise, a particle to a row."""

@@ -19,6 +19,7 @@ from ...guides.intervals import Interval
 from ...guides.proposal import Proposal
 from ...linalg.linear import Scale
 from ...linalg.roots import Link, NoiseCovariance, root_of, root_of_sum
+from ...runs.continuation import EarlierDraws
 from ...runs.innovation import Innovation
 from ...runs.problem import Setup
 from ...runs.samples import Normal
@@ -122,6 +123,10 @@ class SigmaPoints:
 
     def start(self) -> DenseLaw:
         start = self.setup.start
+        if isinstance(start.x0, EarlierDraws):  # their mean and their covariance stand for them
+            draws, weights = self.whole(start.conformed(start.x0.states.T)), start.x0.weights
+            deviations = (draws - (draws @ weights)[:, None]) * np.sqrt(weights)
+            return DenseLaw(draws @ weights, root_of(deviations @ deviations.T))
         if start.is_sampled or start.log_density is not None:
             raise TypeError("a Kalman filter needs x0 known, or an fg.Gaussian with no log_density")
         if start.transition is None:

@@ -27,6 +27,7 @@ from ...runtime import checks
 from ...runtime.parallel import total
 from ...runtime.random import Stream
 from ...runtime.store import Arrays
+from .lag import LaggedStates
 
 _EVERYWHERE = 1e6  # diameters of the domain: a radius within which nothing is tapered
 
@@ -44,6 +45,7 @@ def ensemble_kalman_filter(
     outliers: str | None = None,
     localisation: float | str | None = None,
     analysis: str = "perturbed",
+    lag: int = 0,
     t0: float = 0.0,
     extra_times: Any = None,
     keep: Keep = "auto",
@@ -77,6 +79,9 @@ def ensemble_kalman_filter(
         "perturbed" is the update above, with `P` tapered. "transform" is the deterministic update of the
         LETKF, with `Σ⁻¹` tapered. An observation with a sensor that sees a region about as wide as the
         radius always takes the second.
+    lag : int
+        Each estimate also uses so many later observations, as far as there are any, which makes a reanalysis.
+        The members' states are then held for as many intervals.
 
     Returns
     -------
@@ -92,28 +97,61 @@ def ensemble_kalman_filter(
     >>> L(result.mean[-1]).round(1)
     array([0.3, 0.3])
     """
-    name = EnsembleKalmanFilter.description
-    checkpoints = Checkpoints(checkpoint, checkpoint_every, model, ensemble, name)
-    setup = Setup(name, model, x0, dt=dt, t0=t0, seed=checkpoints.setting("seed", seed), ensemble=ensemble)
+    checkpoints = Checkpoints(checkpoint, checkpoint_every, model, ensemble, EnsembleKalman.description)
+    method = ensemble_method(
+        model,
+        x0,
+        dt=dt,
+        members=members,
+        seed=checkpoints.setting("seed", seed),
+        ensemble=ensemble,
+        inflation=inflation,
+        outliers=outliers,
+        localisation=localisation,
+        analysis=analysis,
+        lag=lag,
+        t0=t0,
+    )
+    return Driver(method, observers).run(data, extra_times, keep, progress, checkpoints)
+
+
+def ensemble_method(
+    model: SPDE,
+    x0: Any,
+    *,
+    dt: float,
+    members: int,
+    seed: int | None,
+    ensemble: Any,
+    inflation: float | str | None,
+    outliers: str | None,
+    localisation: float | str | None,
+    analysis: str,
+    lag: int,
+    t0: float,
+) -> "EnsembleKalman":
+    """Check and record the settings of `ensemble_kalman_filter`, and return the filter."""
+    setup = Setup(EnsembleKalman.description, model, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble)
     size = checks.count("members", members, 2)
     settings: dict[str, Any] = {
         "inflation": checked_inflation(inflation),
         "outliers": checked_outliers(outliers),
         "localisation": checked_localisation(localisation),
         "analysis": checks.choice("analysis", analysis, ("perturbed", "transform")),
+        "lag": checks.count("lag", lag, 0),
     }
     setup.record(members=size, **settings)
-    method = EnsembleKalmanFilter(setup, size, **settings)
-    return Driver(method, observers).run(data, extra_times, keep, progress, checkpoints)
+    return EnsembleKalman(setup, size, **settings)
 
 
-class EnsembleKalmanFilter(EnsembleMethod):
+class EnsembleKalman(EnsembleMethod):
     """What users call its members are `particles` here, since `members` are those of a Firedrake ensemble.
 
     Particles that blow up lose their weight, and take no further part.
     """
 
     description = "ensemble Kalman filter"
+    adaptive = ("tuner", "safeguards")
     stored = {"log_weights": "particles.log_weights", "tuner": "tuner", "safeguards": "safeguards"}
 
     _forecast: np.ndarray  # (time, row, particle), at the interval's extra times and at its end
@@ -128,6 +166,7 @@ class EnsembleKalmanFilter(EnsembleMethod):
         outliers: str | None,
         localisation: float | str | None,
         analysis: str,
+        lag: int,
     ) -> None:
         if setup.start.log_density is not None:
             raise ValueError("an x0 with a log_density cannot be drawn from; give the ensemble a sampler")
@@ -138,6 +177,8 @@ class EnsembleKalmanFilter(EnsembleMethod):
         self.localisation = Localisation(setup, places, size, localisation, widens=is_tuned)
         self.safeguards = Safeguards(setup, places, inflation, outliers)
         self.tuner = Tuner(self.localisation, self.particles) if is_tuned else None
+        self._lagged = LaggedStates(lag, setup.space.size, len(self.particles.labels))
+        self._revised: list[FilterStep] = []
         self._perturbs = analysis == "perturbed"
         self._last_time = setup.t0  # of the observations that are known to come
 
@@ -164,7 +205,10 @@ class EnsembleKalmanFilter(EnsembleMethod):
 
     def assimilate(self, number: int, interval: Interval) -> FilterStep:
         assert interval.datum is not None
-        states = self._forecast
+        lagged = self._lagged
+        states = lagged.before(self._forecast)
+        present = states[len(lagged.states) :]
+        self.states = states[-1]
         del self._forecast
         diagnostics = Diagnostics(interval.datum.time, 0.0, noise_factor=self._noise_factor)
         if interval.sensors:
@@ -174,15 +218,27 @@ class EnsembleKalmanFilter(EnsembleMethod):
             if interval.datum is not None and interval.sensors:
                 predicted = self._predicted(interval.datum) if rejected else predicted
                 diagnostics = self._update(number, states, interval.datum, predicted, diagnostics)
-            states = self.setup.constrained(interval, states)
+            for own, part in [*lagged.by_interval(states), (interval, present)]:
+                self.setup.constrained(own, part)
         self.safeguards.warn_if_wrong(is_last=interval.end >= self._last_time)
-        return self.step(interval, states, diagnostics)
+        self._revised = [
+            self.step(own, part, Diagnostics(own.end, 0.0)) for own, part in lagged.by_interval(states)
+        ]
+        lagged.keep([*lagged.intervals, interval], states)
+        return self.step(interval, present, diagnostics)
+
+    def revised_steps(self) -> list[FilterStep]:
+        return self._revised
+
+    def own_arrays(self) -> Arrays:
+        return super().own_arrays() | {"lagged": self._lagged.states.transpose(2, 0, 1)}
 
     def diagnosis(self) -> str | None:
         return self.safeguards.diagnosis
 
     def resume(self, done: list[Interval], own: Arrays, shared: Arrays) -> None:
         super().resume(done, own, shared)
+        self._lagged.keep(done, own["lagged"].transpose(1, 2, 0))
         self.safeguards.warn_if_wrong(is_last=True)
 
     def _inflate_by_the_given_factor(self, states: np.ndarray) -> None:
@@ -221,7 +277,9 @@ class EnsembleKalmanFilter(EnsembleMethod):
             diagnostics = replace(diagnostics, radius=near.radius, kalman_share=1.0)
         if safeguards.adapts:
             around = near or self.localisation.around(datum, _EVERYWHERE * self.localisation.places.diameter)
-            factor = safeguards.inflation.widen(states, predicted, datum, around, particles)
+            factor = safeguards.inflation.widen(
+                states[len(self._lagged.states) :], predicted, datum, around, particles
+            )
             diagnostics = replace(diagnostics, inflation=factor)
             safeguards.learn(datum, seen, around, stream)
             if factor > 1:
