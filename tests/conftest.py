@@ -37,6 +37,12 @@ def pytest_collection():
         gc.enable()
 
 
+def pytest_collectstart():
+    """Irksome must be imported before any form is processed, and some test files process one at once."""
+    import firedrake  # noqa: F401
+    import irksome  # noqa: F401
+
+
 def pytest_runtest_logfinish():
     """What outlives a test lies in a cache, so later collections need not visit it."""
     gc.collect()

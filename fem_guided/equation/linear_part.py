@@ -12,14 +12,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, expand_indices, extract_arguments
+from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.analysis import extract_type
 
 from ..fem.fields import coefficients, scalar_parts
 from ..fem.space import Space
 from ..linalg.linear import Diagonal, Linear, Sparse
 from ..runtime.parallel import everywhere
-from ..runtime.undocumented import null_functions, owned_nodes, space_of_null_space
+from ..runtime.undocumented import null_functions, owned_nodes, space_of_null_space, with_expanded_indices
 from .amplitude import Amplitude
 from .bounds import Bounds
 from .conditions import Boundary
@@ -144,4 +144,4 @@ def may_drive(value: Any, space: Space, components: Sequence[bool]) -> bool:
     masked = np.array(parts, dtype=object).reshape(space.v.ufl_shape).tolist()
     tested = ufl.replace(value, dict.fromkeys(value.arguments(), space.expression("v", masked)))
     integrals = expand_derivatives(tested).integrals()
-    return any(extract_arguments(expand_indices(integral.integrand())) for integral in integrals)
+    return any(extract_arguments(with_expanded_indices(integral.integrand())) for integral in integrals)

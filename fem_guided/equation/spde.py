@@ -9,12 +9,11 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from ..fem.space import Space
 from ..linalg.linear import Sparse
 from ..linalg.solver import completed
-from ..runtime import checks
+from ..runtime import checks, undocumented
 from ..runtime.slow import warn_slow
 from .amplitude import TracedAmplitude
 from .bounds import bounds_on
@@ -242,10 +241,8 @@ def _checked_form(name: str, form: Any, V: Any, if_nonlinear: str) -> ufl.Form |
     rule = f"{name} must be a bilinear form in the trial and test functions of V"
     if not isinstance(form, ufl.Form) or argument_spaces(form) != [V, V]:
         raise ValueError(f"{rule}. {if_nonlinear}")
-    try:
-        check_form_arity(expand_derivatives(form), form.arguments())
-    except ArityMismatch:
-        raise ValueError(f"{rule}, but it is not linear in them. {if_nonlinear}") from None
+    if not undocumented.is_linear_in_its_arguments(form):
+        raise ValueError(f"{rule}, but it is not linear in them. {if_nonlinear}")
     return form
 
 

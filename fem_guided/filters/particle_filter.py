@@ -58,9 +58,10 @@ def particle_filter(
     ----------
     model : SPDE
     data : Observations
-    x0 : float, expression, Function, Gaussian or callable
+    x0 : float, expression, Function, Gaussian, callable or result
         The state at `t0`, or its law. A callable takes a NumPy generator, which is the same on all the ranks
-        of a mesh, and returns a draw.
+        of a mesh, and returns a draw. An earlier result stands for its law at its last time, which is then
+        `t0`.
     dt : float
         The longest step. The steps land on every observation time.
     particles : int

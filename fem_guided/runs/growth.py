@@ -24,7 +24,7 @@ _REFINEMENT = 4
 
 
 class GrowthCheck:
-    """Sizes and scales are root mean squares, one for each species. Every ensemble member finds the same."""
+    """Sizes and scales are root mean squares, one for each species."""
 
     def __init__(self, stepper: Stepper, start: Start, ranks: Ranks, t0: float, dt: float) -> None:
         self._stepper = stepper
@@ -38,13 +38,17 @@ class GrowthCheck:
         self._origin: tuple[float, np.ndarray] | None = None
         self._has_warned = False
 
-    def start_from(self, state: np.ndarray) -> None:
+    def start_from(self, state: np.ndarray, time: float | None = None) -> None:
         """For a run that goes on from this typical state, and not from `X₀`."""
+        self._t0 = self._t0 if time is None else time
         self._origin = self._ordinary = self._t0, state.copy()
 
     def see(self, time: float, state: np.ndarray, data: Sequence[Datum] = ()) -> None:
         """Look at a run's state or mean. Times must increase, and `data` are those that it has taken in."""
         if self._has_warned or time <= self._t0:
+            return
+        if self._origin is None and self._start.example is None:  # a user's sampler is not called for this
+            self.start_from(state, time)
             return
         if self._first_scales is None:
             self._first_scales = self._scales_at_the_start(time)
@@ -75,7 +79,8 @@ class GrowthCheck:
     def _sizes_of_a_path(self, begin: tuple[float, np.ndarray] | None, end: float, dt: float) -> np.ndarray:
         """At the end of one free path. They are infinite if it blows up."""
         stream, label = Stream("growth"), np.zeros(1, dtype=int)
-        time, state = begin or (self._t0, self._start.base_states(stream, label)[0])
+        time, state = begin or (self._t0, self._start.example)
+        assert state is not None
         interval = Interval.between(time, end, None, dt, np.zeros(0))
         path = FreePath(self._stepper, self._start if begin is None else None, interval, retains=False)
         states, log_weights = path.run(state[:, None], stream, label)
@@ -99,8 +104,8 @@ class GrowthCheck:
         if disagree.any():
             self._ranks.warn(
                 f"{growth}, but with dt = {shorter:g} a path reaches {others[j]:.2g}. So the step is "
-                "probably unstable, and the results mean nothing. Use a smaller dt, or "
-                "scheme=fg.schemes.Implicit()"
+                "probably unstable, and the results mean nothing. Use a smaller dt. If F is stepped "
+                "explicitly, scheme=fg.schemes.Implicit() may also help"
             )
         else:
             self._ranks.warn(f"{growth}, and does so with a smaller dt too. Check the signs of A and F")

@@ -30,9 +30,11 @@ from firedrake.petsc import DEFAULT_KSP_PARAMETERS
 from firedrake.preconditioners.asm import ASMPatchPC
 from firedrake.solving_utils import KSPReasons, set_defaults
 from tsfc.kernel_interface.common import lower_integral_type, set_quad_rule
-from ufl.algorithms import compute_form_data
+from ufl.algorithms import compute_form_data, expand_derivatives, expand_indices
 from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
 from ufl.algorithms.apply_restrictions import apply_restrictions, default_restriction_map
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.utils.stacks import StackDict
 
 # Function spaces, boundary conditions and null spaces
@@ -194,6 +196,20 @@ def evaluate_constants(expression: Any, component: tuple[int, ...] = ()) -> Any:
 def with_operands(node: Any, operands: list[Any]) -> Any:
     """The same operation on other operands."""
     return node._ufl_expr_reconstruct_(*operands)
+
+
+def with_expanded_indices(expression: Any) -> Any:
+    """UFL's `expand_indices`, which by itself fails if Irksome was imported before Firedrake."""
+    ufl.classes.all_ufl_classes.update(ufl.classes.Expr._ufl_all_classes_)
+    return expand_indices(expression)
+
+
+def is_linear_in_its_arguments(form: ufl.Form) -> bool:
+    try:
+        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
+    except ArityMismatch:
+        return False
+    return True
 
 
 def math_function_name(node: ufl.classes.MathFunction) -> str:

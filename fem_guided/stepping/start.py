@@ -33,9 +33,10 @@ class Start:
         self.transition: StagedTransition | None = None
         self.source: NoiseSource | None = None
         self.log_density = None
+        self.example: np.ndarray | None = None  # a base state, once one is known without a further draw
         _warn_if_in_A(x0, stepper)
         if not self.is_sampled:
-            self.mean = self._read("x0", x0.mean if isinstance(x0, Gaussian) else x0)
+            self.mean = self.example = self._read("x0", x0.mean if isinstance(x0, Gaussian) else x0)
         if isinstance(x0, Gaussian):
             if x0.covariance.V != self.space.V:
                 raise ValueError("the covariance of x0 was made for another function space than the model's")
@@ -83,6 +84,8 @@ class Start:
         if not self.is_sampled:
             return np.tile(self.mean, (len(labels), 1))
         draws = [self._read("a draw of x0", self.x0(stream.child(label).generator())) for label in labels]
+        if draws:
+            self.example = draws[0]
         return np.array(draws).reshape(len(labels), self.space.size)
 
     def noise(

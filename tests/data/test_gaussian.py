@@ -8,7 +8,7 @@ from scipy import stats
 
 import fem_guided as fg
 from fem_guided.data.datum import LogLikelihoods
-from fem_guided.gradients.observed import Observed
+from fem_guided.gradients.observed import PathLikelihood
 
 CORRELATED = np.array([[2.0, 0.3, 1.1], [0.3, 0.5, 0.2], [1.1, 0.2, 1.0]])
 VALUES = np.array([[0.3, np.nan, -1.0], [np.nan] * 3, [1.0, 2.0, 0.5]])
@@ -39,7 +39,7 @@ def test_every_use_of_the_density_agrees_with_scipy(L, covariance):
         assert_allclose(datum.cdf(predicted), alone.cdf(datum.values[:, None]))
         assert_allclose(datum.log_marginals(predicted), alone.logpdf(datum.values[:, None]))
     assert_allclose(LogLikelihoods(each, L.V.comm)(states), logs)
-    observed = Observed(each, L.V.comm)
+    observed = PathLikelihood(each, L.V.comm)
     predicted = observed.predicted(states[:, :, 0])
     assert_allclose(observed.log_likelihood(predicted), logs[:, 0].sum())
     assert_allclose(observed.gradient(predicted), gradient)

@@ -303,3 +303,20 @@ def test_petsc_finds_the_fields_of_a_mixed_space(W):
     with undocumented.with_fields_known(dm, Solver()):
         _, rows, _ = dm.createFieldDecomposition()
     assert [field.getSize() for field in rows] == [18, 9]
+
+
+def test_forms_that_are_linear_are_told_from_those_that_are_not(V, W):
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    (flow, pressure), (w, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    linear = [
+        (fd.inner(fd.grad(u), fd.grad(v)) + u * v) * fd.dx,
+        (fd.inner(fd.grad(flow), fd.grad(w)) - pressure * fd.div(w) + fd.div(flow) * q) * fd.dx,
+    ]
+    assert all(map(undocumented.is_linear_in_its_arguments, linear))
+    assert not undocumented.is_linear_in_its_arguments(u * u.dx(0) * v * fd.dx)
+
+
+def test_indices_are_expanded(V):
+    gradient = fd.grad(fd.Function(V))
+    expanded = undocumented.with_expanded_indices(gradient[ufl.i] * gradient[ufl.i])
+    assert expanded == gradient[0] * gradient[0] + gradient[1] * gradient[1]

@@ -77,7 +77,8 @@ def test_water_is_conserved():
 
 @ON_ONE_AND_TWO
 def test_a_particle_does_not_depend_on_those_that_share_its_preconditioner(ranks):
-    """The particles differ by orders of magnitude in their conductivity."""
+    """The particles differ by orders of magnitude in their conductivity, and Newton's iterates run away in
+    the driest."""
     soil = Soil()
     model = soil.model(0.02, bcs=fd.DirichletBC(soil.V, -0.3, 2))
     data = fg.Observations([0.1], [[np.nan, np.nan]], soil.sensors, 1.0)
@@ -88,6 +89,7 @@ def test_a_particle_does_not_depend_on_those_that_share_its_preconditioner(ranks
     options = {"dt": 0.05, "seed": 1, "guide": fg.guides.Unguided(), "tempering": None}
     few, many = (fg.particle_filter(model, data, x0, particles=count, **options) for count in (2, 24))
     np.testing.assert_allclose(oracles.stacked(few.particles), oracles.stacked(many.particles[:2]), rtol=1e-6)
+    assert abs(oracles.stacked(many.particles)).max() < 4
 
 
 def test_a_linear_drift_gives_what_implicit_euler_gives_for_it_in_A():

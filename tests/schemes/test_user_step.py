@@ -1,7 +1,7 @@
 """A model with the user's own solver, against the same model with a built-in scheme."""
 
 import firedrake as fd
-import irksome  # it must be imported before any form is processed
+import irksome
 import numpy as np
 import oracles
 import problems

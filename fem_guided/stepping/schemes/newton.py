@@ -18,6 +18,7 @@ from ...runtime.parallel import total
 TOLERANCE = 1e-9  # of a correction, relative to the size of each species
 _REDUCTION = 1e-6  # of the residual, since a poor preconditioner makes the corrections too small
 _ROUNDING = 1e-13  # a relative correction that is enough whatever the residual
+_SOLVED = 1e-5  # the residual of a solution that lies far from its guess, relative to that of the guess
 _DEPTH = 6  # earlier iterates that Anderson's acceleration combines
 _RESIDUALS_FOR_A_FACTORISATION = 60  # that it costs, roughly
 _RESIDUALS_FOR_A_CALL = 3  # the overhead of Python in one iteration
@@ -190,7 +191,9 @@ class SharedNewton:
             self._wasted += excess * (len(found.converged) + _RESIDUALS_FOR_A_CALL)
             if 2 * len(columns) > len(found.converged):
                 self._kept = None
-        self._solve_group(residual, invert, states, guesses, columns)
+        if len(columns):
+            self._solve_group(residual, invert, states, guesses, columns)
+            states[:, columns[_ran_away(self._space, residual, states, guesses, columns)]] = np.nan
         return states
 
     def _iterate(
@@ -252,6 +255,20 @@ class SharedNewton:
             if not found.progress[0] < 0.99:
                 return False
         return False
+
+
+@np.errstate(all="ignore")
+def _ran_away(
+    space: Space, residual: Residual, states: np.ndarray, guesses: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Which of these columns have only seemed to converge. Where an equation has no solution, as in soil that
+    would have to be drier than dry, the iterates may grow until every correction is small beside them."""
+    found, first = (np.ascontiguousarray(block[:, columns]) for block in (states, guesses))
+    has_moved = _norms(space, (found - first).T) > _norms(space, first.T)
+    if not has_moved.any():
+        return has_moved
+    after, before = (_norms(space, residual(block, columns).T) for block in (found, first))
+    return has_moved & ~(after <= _SOLVED * before)
 
 
 def _halves(space: Space, states: np.ndarray) -> list[np.ndarray]:
