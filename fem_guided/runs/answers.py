@@ -38,7 +38,7 @@ def weighted_quantile(values: np.ndarray, weights: np.ndarray, level: float) -> 
     return (low + high) / 2
 
 
-def _at_nodes(space: Space, sample: Sample) -> np.ndarray:
+def at_nodes(space: Space, sample: Sample) -> np.ndarray:
     """Return the draws' values, with the axes (node, draw)."""
     block = sample.states.T
     return block if space.is_nodal else space.to_nodal @ np.ascontiguousarray(block)
@@ -48,7 +48,7 @@ def nodal_quantile(ranks: Ranks, sample: Sample, level: float) -> np.ndarray:
     """Each member sorts all the draws at its share of a few nodes at a time."""
     team = Team(ranks.members)
     weights = team.joined(sample.shares(ranks.members))
-    values = _at_nodes(ranks.space, sample)
+    values = at_nodes(ranks.space, sample)
     result = np.empty(len(values))
     for rows in row_groups(len(values), len(weights)):
         share = team.transposed(np.ascontiguousarray(values[rows, None]))[:, 0]
@@ -57,7 +57,7 @@ def nodal_quantile(ranks: Ranks, sample: Sample, level: float) -> np.ndarray:
 
 
 def nodal_exceedance(ranks: Ranks, sample: Sample, thresholds: np.ndarray) -> np.ndarray:
-    above = _at_nodes(ranks.space, sample) > thresholds[:, None]
+    above = at_nodes(ranks.space, sample) > thresholds[:, None]
     return np.minimum(total(ranks.members, above @ sample.shares(ranks.members)), 1)
 
 
