@@ -27,6 +27,22 @@ LEFT_OUT = -1
 
 
 @dataclass(frozen=True)
+class Captions:
+    """What a table calls its time, its coordinates and each of its variables, with their units.
+
+    They label plots. `components` has the component of the state that each variable measures, if it is known.
+    """
+
+    time: str = ""
+    axes: tuple[str, ...] = ()
+    variables: tuple[str, ...] = ()
+    components: tuple[int, ...] = ()
+
+    def of_component(self, component: int) -> str:
+        return self.variables[self.components.index(component)] if component in self.components else ""
+
+
+@dataclass(frozen=True)
 class Measurements:
     """An entry for each value that is there. `station` and `variable` index their lists of names."""
 
@@ -100,6 +116,32 @@ def read_sheet(
         clock=kept_clock,
     )
     return table, columns
+
+
+def read_captions(sheet: Sheet, columns: FoundColumns, table: Measurements, clock: Clock) -> Captions:
+    """`clock` is the one that the user gave. With a unit, it has converted the table's times."""
+
+    def of(column: Column) -> str:
+        return qualifiers.caption(column.name, qualifiers.unit_of(column))
+
+    is_long = columns.station or columns.coordinates or columns.is_of_one_station
+    names = table.variable_names or [columns.value[0].name if is_long else "value"]
+    units = [qualifiers.unit_of(column) for column in columns.value]
+    if not columns.names_variables:
+        units = [units[0] if len(set(units)) == 1 else ""] * len(names)
+    for column in qualifiers.unit_columns(columns.unused, columns.value)[:1]:
+        codes, labels = sheet.labels(column)
+        stated = np.flatnonzero(codes[table.rows] >= 0)
+        for i in stated[np.unique(table.variable[stated], return_index=True)[1]]:
+            units[table.variable[i]] = labels[codes[table.rows[i]]]
+    if clock.unit is None:
+        time = of(columns.time[0]) if len(columns.time) == 1 else ""
+    else:
+        time = qualifiers.caption("time", str(clock.unit))
+    coordinates = {column.name: of(column) for column in columns.coordinates}
+    axes = [] if table.positions is None else table.positions.names
+    variables = tuple(map(qualifiers.caption, names, units))
+    return Captions(time, tuple(coordinates.get(name, name) for name in axes), variables)
 
 
 def _stations(

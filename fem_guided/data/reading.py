@@ -28,7 +28,15 @@ from .likelihoods.full import lacks_stand_in
 from .likelihoods.settings import BuiltIn
 from .likelihoods.wrappers import Wrapper
 from .live import Live
-from .measurements import LEFT_OUT, Measurements, components_of, given_variances, named_by, read_sheet
+from .measurements import (
+    LEFT_OUT,
+    Measurements,
+    components_of,
+    given_variances,
+    named_by,
+    read_captions,
+    read_sheet,
+)
 from .observations import Observations
 from .stations import TableSensors
 
@@ -137,12 +145,16 @@ def read_observations(
         known = None if stations is None else _stations(stations, V, request, spelling, domain)
         with _naming(source):
             sheet = sources.sheet_of("source", source, spelling, request, known)
-            table, columns = read_sheet(sheet, request, known, domain, Clock.given(origin, unit))
+            clock = Clock.given(origin, unit)
+            table, columns = read_sheet(sheet, request, known, domain, clock)
             given = None if known is None else known.sensors
             table, component = _of_the_state(table, components, V, given)
             _check_unused(sheet, columns, table, likelihood)
             by_row = column_settings.by_row(likelihood, sheet, columns, table, known is not None)
             roles = columns.summary(known is not None)
+            captions = read_captions(sheet, columns, table, clock)
+            if given is None or V.value_size == 1:
+                captions = replace(captions, components=tuple(component.tolist()))
             del sheet, columns
     _check_same(space, table)
 
@@ -161,7 +173,7 @@ def read_observations(
     else:
         rows_on = partial(_chosen_rows, given, table.point[first])
         rows = rows_on(V)
-    whole = TableSensors(V, rows, rows_on, table, first, repeat)
+    whole = TableSensors(V, rows, rows_on, table, first, repeat, captions)
     L = arrangement.sensors(whole)
     with _naming(source):
         likelihood = column_settings.for_sensors(likelihood, by_row, table, arrangement, whole)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..equation.sensors import RowsOn, Sensors, Subset
-from .measurements import Measurements
+from .measurements import Captions, Measurements
 
 Station = str | int  # a number if it has no name
 
@@ -20,10 +20,19 @@ class TableSensors(Sensors):
     """
 
     def __init__(
-        self, V: Any, rows: Any, rows_on: RowsOn, table: Measurements, first: np.ndarray, repeat: np.ndarray
+        self,
+        V: Any,
+        rows: Any,
+        rows_on: RowsOn,
+        table: Measurements,
+        first: np.ndarray,
+        repeat: np.ndarray,
+        captions: Captions,
     ) -> None:
         super().__init__(V, rows, None, rows_on)
         self.has_errors = table.variance is not None
+        self.captions = captions
+        self.variable_numbers = table.variable[first]
         self._repeat = repeat[first]
         self._stations = _named(table.station[first], table.station_names)
         self._variables = _named(table.variable[first], table.variable_names)
@@ -80,6 +89,18 @@ class MergedSensors(Sensors):
         super().__init__(joined.V, joined.rows, joined.names, joined._rows_for)
         self._windows = joined._windows
         self.stations = stations
+
+
+def captions_of(sensors: Sensors) -> Captions:
+    """They are empty unless the sensors were made from a table."""
+    whole = sensors.whole if isinstance(sensors, Subset) else sensors
+    return whole.captions if isinstance(whole, TableSensors) else Captions()
+
+
+def quantity_of(sensors: Sensors) -> str:
+    """Return the name and the unit of what the first of these sensors measures, if a table gave them."""
+    whole, first = (sensors.whole, sensors.chosen[0]) if isinstance(sensors, Subset) else (sensors, 0)
+    return whole.captions.variables[whole.variable_numbers[first]] if isinstance(whole, TableSensors) else ""
 
 
 def stations_of(sensors: Sensors) -> Sequence[Station]:

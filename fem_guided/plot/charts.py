@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .figures import figure_and_axes
+from .time_axis import clock_of, label_times, positions
 
 
 def traces(chain: Any, truth: Mapping[str, float] | None = None) -> Any:
@@ -84,10 +85,11 @@ def diagnostics(result: Any) -> Any:
     figure, axes = figure_and_axes(
         None, len(series), 1, size=(7, 2 + len(series)), sharex=True, squeeze=False
     )
+    clock = clock_of([result])
     for ax, (name, values) in zip(axes[:, 0], series.items(), strict=True):
-        ax.plot(result.times, np.array(values, dtype=float), ".-")
+        ax.plot(positions(result.times, clock), np.array(values, dtype=float), ".-")
         ax.set_ylabel(name)
-    axes[-1, 0].set_xlabel("t")
+    label_times(axes[-1, 0].xaxis, clock)
     return figure
 
 

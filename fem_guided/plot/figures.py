@@ -1,6 +1,8 @@
-"""New figures. Matplotlib is imported only when one is made."""
+"""Figures and their axes. Matplotlib is imported only when one is made."""
 
 from typing import Any
+
+import numpy as np
 
 from ..runtime.optional import require
 
@@ -11,3 +13,19 @@ def figure_and_axes(ax: Any, *grid: int, size: tuple[float, float], **options: A
         return ax.figure, ax
     pyplot = require("matplotlib.pyplot", "plot", "matplotlib")
     return pyplot.subplots(*grid, figsize=size, layout="constrained", **options)
+
+
+def given_axes(ax: Any, rows: int, columns: int, **options: Any) -> tuple[Any, np.ndarray]:
+    """The same for several panels, whose axes come as a flat array."""
+    if ax is None:
+        ax = figure_and_axes(None, rows, columns, **options)[1]
+    axes = np.ravel(ax)
+    if len(axes) != rows * columns:
+        raise ValueError(f"ax must have axes for each of the {rows * columns} panels, but it has {len(axes)}")
+    return axes[0].figure, axes
+
+
+def set_label(axis: Any, text: str) -> None:
+    """Label an axis with plain text. An empty text leaves the label that it has."""
+    if text:
+        axis.set_label_text(text, parse_math=False)

@@ -1,11 +1,19 @@
-"""Times on an axis or in a title, as the user's dates if there are any."""
+"""Times on an axis, as the user's dates if there are any."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ..data.clock import Clock
+from ..runs.dates import time_texts
 from ..runtime.optional import require
+
+
+def clock_of(results: Iterable[Any], data: Any = None) -> Clock | None:
+    """Return the first clock that the results have, or else that of the data."""
+    clocks = [Clock.of(getattr(result, "settings", {})) for result in results]
+    return next(filter(None, [*clocks, getattr(data, "clock", None)]), None)
 
 
 def positions(times: np.ndarray, clock: Clock | None) -> Any:
@@ -13,26 +21,15 @@ def positions(times: np.ndarray, clock: Clock | None) -> Any:
     return times if clock is None or clock.calendar else clock.dates(times)
 
 
-def labels(times: Any, clock: Clock | None) -> list[str]:
-    """With the time of day only if some have one."""
+def label_times(axis: Any, clock: Clock | None, caption: str = "") -> None:
+    """Label an axis that holds `positions`. The caption serves if there are no dates."""
     if clock is None:
-        return [f"t = {time:g}" for time in times]
-    dates = clock.dates(times)
-    has_hours = any(date.hour or date.minute for date in dates)
-    has_seconds = any(date.second for date in dates)
-    form = "%Y-%m-%d" + (" %H:%M:%S" if has_seconds else " %H:%M" * has_hours)
-    return [date.strftime(form) for date in dates]
-
-
-def label_times(ax: Any, clock: Clock | None) -> None:
-    """The horizontal axis, which holds `positions`."""
-    if clock is None:
-        ax.set_xlabel("t")
+        axis.set_label_text(caption or "t", parse_math=False)
     elif clock.calendar:
-        ax.locator_params(axis="x", nbins=4)
-        ax.xaxis.set_major_formatter(lambda time, _: labels([time], clock)[0])
+        axis.get_major_locator().set_params(nbins=4)
+        axis.set_major_formatter(lambda time, _: time_texts([time], clock)[0])
     else:
         dates = require("matplotlib.dates", "plot", "matplotlib")
         locator = dates.AutoDateLocator(tz=clock.origin.tz)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=clock.origin.tz))
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=clock.origin.tz))

@@ -52,15 +52,45 @@ def of_slice(cells: np.ndarray, reference: Any, axis: int, coordinate: float) ->
     return pieces[pieces[..., 3] == 0][:, :3].reshape(-1, 3, 3)
 
 
-def seen_from(triangles: np.ndarray, latitude: float, longitude: float) -> tuple[np.ndarray, np.ndarray]:
-    """Triangles in space projected onto the picture, from the back to the front, and the light on each."""
+def camera(latitude: float, longitude: float) -> np.ndarray:
+    """The rows are the directions to the right of the picture, to its top, and to the eye."""
     up, around = np.radians([latitude, longitude])
     to_eye = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
     east = np.array([-np.sin(around), np.cos(around), 0])
-    north = np.cross(to_eye, east)
+    return np.array([east, np.cross(to_eye, east), to_eye])
+
+
+def seen_from(triangles: np.ndarray, latitude: float, longitude: float) -> tuple[np.ndarray, np.ndarray]:
+    """Triangles in space projected onto the picture, from the back to the front, and the light on each."""
+    east, north, to_eye = camera(latitude, longitude)
     triangles = triangles[np.argsort(triangles[..., :3].mean(axis=1) @ to_eye)]
     positions = triangles[..., :3]
     normals = np.cross(positions[:, 1] - positions[:, 0], positions[:, 2] - positions[:, 0])
     facing = abs(normals @ to_eye) / np.linalg.norm(normals, axis=1)
     projected = np.dstack([positions @ east, positions @ north, triangles[..., 3]])
     return projected, _LEAST_LIGHT + (1 - _LEAST_LIGHT) * facing
+
+
+def on_grid(triangles: np.ndarray, vectors: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Interpolate vectors (triangle, vertex, axis) on a square grid with `count` points on its longer side.
+
+    Each point takes the last triangle that covers it, and is left out if none does. This returns the points,
+    their vectors and their spacing.
+    """
+    corners = triangles[..., :2]
+    lows, highs = corners.min(axis=1), corners.max(axis=1)
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    spacing = (high - low).max() / count
+    counts = np.maximum(np.rint((high - low) / spacing), 1)
+    xs, ys = (low[k] + (high - low)[k] * (np.arange(counts[k]) + 0.5) / counts[k] for k in range(2))
+    matrices = np.dstack([corners, np.ones(corners.shape[:2])])
+    has_area = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) > 1e-12 * spacing**2
+    found = []
+    for y in ys:
+        near = np.flatnonzero(has_area & (lows[:, 1] <= y) & (y <= highs[:, 1]))
+        barycentric = np.column_stack(np.broadcast_arrays(xs, y, 1)) @ np.linalg.inv(matrices[near])
+        for x, own in zip(xs, barycentric.swapaxes(0, 1), strict=True):
+            for k in np.flatnonzero(own.min(axis=1) > -1e-9)[-1:]:
+                found.append([x, y, *own[k] @ vectors[near[k]]])
+    table = np.reshape(found, (-1, 4))
+    return table[:, :2], table[:, 2:], spacing

@@ -10,7 +10,7 @@ takes a run's steps and stores them, `identity.py` says what a checkpoint was ma
 filter's estimates into a checkpoint, and `old_formats.py` converts what earlier releases stored.
 
 `samples.py` chooses the weighted draws that a result keeps, and `answers.py` takes quantiles and functionals
-of them. `same_mesh.py` carries them from a loaded mesh to the model's.
+of them. `same_mesh.py` carries them from a loaded mesh to the model's. `dates.py` writes times as text.
 
 `innovation.py` and `predictions.py` set an observation against its forecast, and `verdict.py` judges a run by
 that. `outliers.py` finds the values that are nonsense, and `blow_ups.py` the cause of a run that blew up.

@@ -43,6 +43,11 @@ def unit_of(column: Column) -> str:
     return unicodedata.normalize("NFKC", unit).strip("()[] ")
 
 
+def caption(name: str, unit: str) -> str:
+    """Return a label for an axis, such as "head (m)". A name that ends in brackets has its unit already."""
+    return name if unit in ("", "1", "-") or name.endswith((")", "]")) else f"{name} ({unit})"
+
+
 def _heading(column: Column) -> str:
     return f"{column.name} {unit_of(column)}".casefold().replace("_", " ")
 
