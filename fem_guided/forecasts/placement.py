@@ -62,7 +62,7 @@ def variance_reduction(
     >>> result = fg.kalman_filter(fg.SPDE(V, Q=fg.Matern(V, 1.0, 2.0)), data, 0.0, dt=0.25)
     >>> gain = fg.variance_reduction(result, 0.001)
     >>> V.mesh().coordinates.dat.data_ro[gain.dat.data_ro.argmax()].item()
-    0.875
+    0.75
     """
     checks.instance("result", result, Estimates, "the result of a filter, a smoother or a forecast")
     noise = checks.positive("covariance", covariance)

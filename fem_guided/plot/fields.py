@@ -5,12 +5,15 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from ..runtime import checks
 from .colours import Colours
 from .figures import figure_and_axes, given_axes, set_label
 from .pictures import Style, along_line, captions_for
 from .time_axis import clock_of, label_times, positions
+
+_FEWEST_ROWS = 60  # of a heat map. Matplotlib blends the colours of coarser ones into streaks
 
 
 def field(
@@ -29,7 +32,7 @@ def field(
     levels: Any = None,
     cmap: Any = None,
     colorbar: bool = True,
-    arrows: int = 20,
+    arrows: int = 15,
     label: str | None = None,
     data: Any = None,
 ) -> Any:
@@ -155,7 +158,10 @@ def heatmaps(
         checks.count("the number of times, for contours with levels,", len(times), 2)
     lines = [along_line(functions, component) for functions in panels.values()]
     scale = Colours(vmin, vmax, norm, levels, cmap).scale(np.concatenate([own.ravel() for _, own in lines]))
-    clock = clock_of(panels.values(), data) if np.asarray(times).dtype.kind in "iuf" else None
+    clock = None
+    if np.asarray(times).dtype.kind in "iuf":
+        clock = clock_of(panels.values(), data)
+        times, lines = _refined(np.asarray(times)), [(x, _refined(values)) for x, values in lines]
     y = positions(times, clock)
     figure, axes = given_axes(ax, 1, len(panels), size=(1 + 3.6 * len(panels), 4), sharey=True)
     for own, title, (x, values) in zip(axes, panels, lines, strict=True):
@@ -172,3 +178,12 @@ def heatmaps(
     if colorbar:
         scale.add_bar(axes, quantity if label is None else label)
     return figure
+
+
+def _refined(rows: np.ndarray) -> np.ndarray:
+    """Put rows between these by linear interpolation, if they are few."""
+    gaps = len(rows) - 1
+    if not 0 < gaps < _FEWEST_ROWS:
+        return rows
+    places = np.linspace(0, gaps, gaps * (_FEWEST_ROWS // gaps) + 1)
+    return make_interp_spline(np.arange(len(rows)), rows, k=1, check_finite=False)(places)

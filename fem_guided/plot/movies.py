@@ -38,7 +38,7 @@ def animate(
     levels: Any = None,
     cmap: Any = None,
     colorbar: bool = True,
-    arrows: int = 20,
+    arrows: int = 15,
     label: str | None = None,
     data: Any = None,
 ) -> None:

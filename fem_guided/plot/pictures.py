@@ -20,6 +20,7 @@ from .figures import set_label
 
 _AXES = ("x", "y", "z")
 _VIEW = (25.0, -60.0)
+_FEWEST_TRIANGLES = 30_000  # for sharp edges between levels on a surface in space
 
 
 def _sampled(functions: Sequence[fd.Function], component: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -204,24 +205,28 @@ class Style:
         if picture.vectors is not None and self.arrows:
             points, vectors, spacing = triangles.on_grid(picture.triangles, picture.vectors, self.arrows)
             longest = max(np.nanmax(span), scale.norm.vmax) or 1
-            size = {"angles": "xy", "scale_units": "xy", "scale": longest / spacing, "pivot": "middle"}
+            size = {"angles": "xy", "scale_units": "xy", "scale": 0.8 * longest / spacing, "pivot": "middle"}
             outline = {"color": "w", "edgecolor": "k", "linewidth": 0.4, "units": "xy", "width": spacing / 9}
             artists.append(ax.quiver(*points.T, *vectors.T, **size, **outline))
         return artists
 
 
 def _paint(ax: Any, surface: Surface, scale: Scale) -> Any:
-    """Filled contours cannot hide one triangle behind another, so in space the levels' edges are blurred."""
-    x, y, values = surface.triangles.reshape(-1, 3).T
+    """Filled contours cannot hide one triangle behind another, so in space small triangles show levels."""
+    shown, light = surface.triangles, surface.light
+    while scale.levels is not None and light is not None and len(shown) < _FEWEST_TRIANGLES:
+        shown, light = triangles.quartered(shown), np.repeat(light, 4)
+    x, y, values = shown.reshape(-1, 3).T
     numbers = np.arange(len(values)).reshape(-1, 3)
-    if scale.levels is not None and surface.light is None:
+    if scale.levels is not None and light is None:
         return ax.tricontourf(x, y, numbers, values, scale.levels, extend=scale.extend, **scale.options)
     image = ax.tripcolor(x, y, numbers, values, shading="gouraud", rasterized=True, **scale.options)
-    if surface.light is None:
+    if light is None:
         image.sticky_edges.x[:], image.sticky_edges.y[:] = (x.min(), x.max()), (y.min(), y.max())
+        ax.autoscale_view()
     else:
         colours = image.to_rgba(values)
-        colours[:, :3] *= np.repeat(surface.light, 3)[:, None]
+        colours[:, :3] *= np.repeat(light, 3)[:, None]
         image.set_array(None)
         image.set_facecolor(colours)
     return image

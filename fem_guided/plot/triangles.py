@@ -71,6 +71,12 @@ def seen_from(triangles: np.ndarray, latitude: float, longitude: float) -> tuple
     return projected, _LEAST_LIGHT + (1 - _LEAST_LIGHT) * facing
 
 
+def quartered(triangles: np.ndarray) -> np.ndarray:
+    """Cut each triangle into four, which follow each other."""
+    points = np.hstack([triangles, (triangles + np.roll(triangles, -1, axis=1)) / 2])
+    return points[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]].reshape(-1, *triangles.shape[1:])
+
+
 def on_grid(triangles: np.ndarray, vectors: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, float]:
     """Interpolate vectors (triangle, vertex, axis) on a square grid with `count` points on its longer side.
 
