@@ -52,6 +52,7 @@ from .filters.online import ParticleFilter
 from .filters.particle_filter import particle_filter
 from .filters.tempering import Tempering
 from .forecasts.forecast import forecast
+from .forecasts.placement import variance_reduction
 from .forecasts.validation import cross_validate, one_step_predictions
 from .forms.integrals import integral
 from .gridded.reading import from_grid, observations_from_grid
@@ -107,6 +108,7 @@ __all__ = [
     "forecast",
     "one_step_predictions",
     "cross_validate",
+    "variance_reduction",
     "convergence_study",
     "load",
     "save",
