@@ -17,6 +17,7 @@ from ..fem.fields import coefficients, filled
 from ..fem.space import Space
 from ..runtime import checks
 from . import answers
+from .dates import time_texts
 from .ranks import Ranks
 from .samples import LastState, Sample
 
@@ -365,9 +366,11 @@ class FilterResult(Estimates):
     def summary(self) -> str:
         if self._is_forecast:
             return self._forecast_summary()
+        times = time_texts(self.times, Clock.of(self.settings), ".5g")
+        width = max(10, *map(len, times))
         lines = [
             _headline(self.settings, self.log_evidence),
-            f"{'time':>10} {'log evidence':>13}",
+            f"{'time':>{width}} {'log evidence':>13}",
         ]
         if self.log_evidence_error is not None:
             is_lower_bound = self.diagnosis is not None or self.log_evidence_error > 1
@@ -376,8 +379,8 @@ class FilterResult(Estimates):
         if weighted:
             lines[1] += f" {'ESS':>8} {'ancestors':>10} {'stages':>7} {'acceptance':>11}"
             lines[1] += f" {'renewal':>8} {'effective':>10} {'predicted':>10}"
-        for entry in self.diagnostics:
-            line = f"{entry.time:10.5g} {entry.log_evidence:13.3f}"
+        for time, entry in zip(times, self.diagnostics, strict=True):
+            line = f"{time:>{width}} {entry.log_evidence:13.3f}"
             if weighted:
                 rate = f"{np.mean(entry.acceptance):.2f}" if entry.acceptance else "-"
                 line += f" {entry.ess:8.1f} {entry.ancestors:10} {len(entry.temperatures):7} {rate:>11}"
@@ -401,9 +404,10 @@ class FilterResult(Estimates):
     def _forecast_summary(self) -> str:
         settings = self.settings
         how = "exact" if self._is_normal else f"{settings['particles']} particles, seed {settings['seed']}"
+        start, first, last = time_texts([settings["t0"], *self.times[[0, -1]]], Clock.of(settings))
         text = (
-            f"forecast from time {settings['t0']:g} ({settings['origin']}), at {len(self.times)} times from "
-            f"{self.times[0]:g} to {self.times[-1]:g}: {how}"
+            f"forecast from time {start} ({settings['origin']}), at {len(self.times)} times from "
+            f"{first} to {last}: {how}"
         )
         return text + (f"\n{textwrap.fill(f'Warning: {self.diagnosis}.', 100)}" if self.diagnosis else "")
 
