@@ -28,6 +28,7 @@ from .divided import divided_steps
 from .factors import SPARE_RANK, Factors, absorb, aligned, compress, condition
 from .fit import Fit
 from .intervals import Interval
+from .misread import warn_if_misread
 from .recursion import Recursion
 from .stand_ins import followed
 
@@ -104,6 +105,8 @@ class Proposal:
         self._data_may_change = any(interval.datum and interval.datum.dependence for interval in intervals)
         self.rows = (1 + intervals[-1].fields) * stepper.space.size  # of an extended state
         self._open = dict(zip(intervals, open_sensors(intervals), strict=True))
+        if guide.steers:
+            warn_if_misread(stepper, intervals)
         g = Factors.flat(stepper.space.size)
         for interval in reversed(intervals):
             self.following.insert(0, g)

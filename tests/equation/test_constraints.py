@@ -1,3 +1,6 @@
+import warnings
+
+import features
 import firedrake as fd
 import numpy as np
 import oracles
@@ -123,3 +126,16 @@ def test_the_kalman_filter_follows_an_affine_drift_in_a_constraint():
         mean, variance = estimates.mean[0].dat.data_ro, estimates.variance[0].dat.data_ro
         np.testing.assert_allclose(mean[:, 1], 3 * mean[:, 0] + t, atol=1e-10)
         np.testing.assert_allclose(variance[:, 1], 9 * variance[:, 0], rtol=1e-8)
+
+
+def test_a_guide_warns_of_sensors_on_an_unknown_that_a_constraint_with_a_drift_determines():
+    model, data, x0 = features.serial("drift_in_a_constraint").arguments
+    options = {"dt": 0.1, "particles": 8, "seed": 1}
+    of_the_concentration = fg.Observations([0.1], [[0.3]], fg.point_values(model.V, [0.5], component=0), 1.0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=fg.InferenceWarning)
+        warnings.filterwarnings("error", "a sensor reads an unknown")
+        fg.log_evidence(model, of_the_concentration, x0, **options)
+        fg.log_evidence(model, data, x0, guide=fg.guides.Unguided(), **options)
+        with pytest.raises(fg.InferenceWarning, match="variances may be too small"):
+            fg.log_evidence(model, data, x0, **options)
