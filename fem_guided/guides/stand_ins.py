@@ -11,6 +11,10 @@ Values with no stand-in of their own, censored or transformed, may have plateaus
 other's stand-ins they would agree on one mode by chance, so each is fitted without the others. And `n` copies
 count as `√n` in shaping the fit, or one value that noise has put off a plateau would cut that plateau away.
 They count in full if the sensor is monotone, and that changes little but the width.
+
+Counts with an identity link are not fitted where most paths expect no count. A bound may hold those paths at
+zero, and their spread then says nothing of the noise that the guide steers. A count of 0 is ignored there,
+since most paths agree with it already, and any other count keeps the likelihood's own stand-in.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,6 +35,7 @@ _NODES = np.linspace(-1, 1, 129)[:, None]
 _REACH = 6.0  # of the quadrature, in predictive standard deviations
 _NEGLIGIBLE = 12.0  # a log density so far below its peak is never met by a particle
 _FLAT = 1e-3  # the least precision of a stand-in, relative to that of the prediction
+_IGNORED = 1e-8  # the factor of the precision of a stand-in that the guide is to ignore
 
 
 def fit_stand_ins(data: Sequence[Datum], predictions: Sequence[np.ndarray]) -> dict[float, StandIn]:
@@ -110,15 +115,18 @@ class _Gaussians:
 
 @np.errstate(all="ignore")
 def _fit_jointly(data: Sequence[Datum], predictions: np.ndarray) -> dict[float, StandIn]:
-    is_gaussian = np.concatenate([_is_gaussian(datum) for datum in data])
     is_unknown = np.concatenate([datum.has_no_stand_in for datum in data])
     centre, scale, first = _standardised(data, predictions, is_unknown)
+    expects_none = _expects_no_count(data, predictions) & ~is_unknown
+    is_zero = np.concatenate([datum.values == 0 for datum in data])
+    first = first.to_the(np.where(expects_none & is_zero, _IGNORED, 1.0))
+    is_kept = np.concatenate([_is_gaussian(datum) for datum in data]) | expects_none
     root = _correlation_root((predictions - centre[:, None]) / scale[:, None])
     splits = np.cumsum([len(datum.values) for datum in data])[:-1]
     stand_ins = first
     farthest = np.zeros(len(centre))
     for sweep in range(_SWEEPS):
-        marginals, copies = _posterior(root, stand_ins, is_gaussian)
+        marginals, copies = _posterior(root, stand_ins, is_kept)
         cavities = marginals / stand_ins.to_the(copies)
         cavities = _Gaussians(cavities.information, np.maximum(cavities.precision, 0.5))  # against rounding
         powers = copies
@@ -139,8 +147,8 @@ def _fit_jointly(data: Sequence[Datum], predictions: np.ndarray) -> dict[float, 
             full = _least_weight_variance(u, cavities.log_values(u) + copies * log_likelihoods, cavities)
             agree = _agree(full / cavities, copies, best / cavities, powers)
             best = full.where(agree & _is_monotone(data, centre + scale * u), best)
-        best = marginals.where(is_gaussian, best)
-        fitted = first.where(is_gaussian, (best / cavities).to_the(1 / copies))
+        best = marginals.where(is_kept, best)
+        fitted = first.where(is_kept, (best / cavities).to_the(1 / copies))
         stand_ins = stand_ins.towards(fitted, 1.0 if sweep == 0 else 0.7)
         shifts = abs(best.mean - marginals.mean) * np.sqrt(best.precision)
         if shifts.max() < 0.1 and abs(np.log(best.precision / marginals.precision)).max() < 0.1:
@@ -257,6 +265,12 @@ def _profiles(data: Sequence[Datum], nodes: np.ndarray, prediction: SensorPredic
 def _is_monotone(data: Sequence[Datum], nodes: np.ndarray) -> np.ndarray:
     spans = _spans(data)
     return np.concatenate([law._is_monotone(nodes[:, own], datum.sensors) for datum, law, own in spans])
+
+
+def _expects_no_count(data: Sequence[Datum], predictions: np.ndarray) -> np.ndarray:
+    """For each value, whether most paths expect no count."""
+    by_path = [law._expects_no_count(predictions[own].T, datum.sensors) for datum, law, own in _spans(data)]
+    return np.hstack(by_path).mean(axis=0) > 0.5
 
 
 def _least_weight_variance(u: np.ndarray, log_p: np.ndarray, cavities: _Gaussians) -> _Gaussians:

@@ -124,6 +124,9 @@ class Censored(Wrapper):
     def _location(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         return self._noise._location(self._sides(values, sensors)[2], sensors)
 
+    def _expects_no_count(self, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        return self._noise._expects_no_count(predicted, sensors)
+
     def _slopes(
         self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray, widths: np.ndarray
     ) -> np.ndarray:

@@ -14,6 +14,7 @@ from .full import TINY
 from .settings import POSITIVE, BuiltIn, Rule, Setting, name_mark
 
 _MOST_MEAN = 1e18  # that NumPy draws a Poisson count for
+_LEAST_MEAN = 1e-9  # under the identity link, so that no count is impossible
 _NO_TRIALS = 1e8  # the variance of the stand-in then
 _WHOLE = Rule("a whole number, and not negative", lambda a: (a >= 0) & (a % 1 == 0), is_estimable=False)
 
@@ -60,15 +61,50 @@ class Counts(BuiltIn):
         return np.where(tail > TINY, np.log(tail), first - np.log1p(-np.minimum(ratio, 0.999)))
 
 
-class Poisson(Counts):
-    """Independent counts, `y_j ~ Poisson(exposure_j exp((L x)_j))`.
+class _UnboundedCounts(Counts):
+    """Counts whose mean is the exposure times an intensity, which the link makes of `L x`."""
+
+    _link = "log"
+
+    def _log_intensity(self, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        if self._link == "log":
+            return predicted
+        return np.log(np.maximum(predicted, _LEAST_MEAN / self._by_sensor("exposure", sensors)))
+
+    def _expects_no_count(self, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        return (self._link == "identity") & (self._by_sensor("exposure", sensors) * predicted < 0.5)
+
+    def _stand_in(
+        self, values: np.ndarray, sensors: np.ndarray, dispersion: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Under the log link it is the Laplace approximation, with half a count added so that it exists at 0.
+
+        Under the identity link, a variance that is taken from the count gives low counts too much weight.
+        With the variance `y + 1`, the target `y + min(y, 1)` makes up for that: a Poisson count's weighted
+        residual then has the mean 0, whatever the count's own mean is.
+        """
+        exposure = self._by_sensor("exposure", sensors)
+        if self._link == "log":
+            return np.log((values + 0.5) / exposure), 1 / (values + 0.5) + dispersion
+        target = values + np.minimum(values, 1)
+        return target / exposure, (values + 1 + dispersion * target**2) / exposure**2
+
+    def _marks(self, sensors: np.ndarray) -> list[np.ndarray]:
+        return super()._marks(sensors) + ([] if self._link == "log" else [name_mark(self._link)])
+
+
+class Poisson(_UnboundedCounts):
+    """Independent counts, with the mean `exposure · exp(L x)` or `exposure · L x`.
 
     Parameters
     ----------
     exposure : float or array_like
-        Positive: the mean count where `L x` is 0. Like every setting of a likelihood it is a number, one for
-        each sensor (in order, or as a dict or Series by name), or a table (time, sensor), which may have NaN
-        where the value is missing. It may be, or hold, expressions of Constants.
+        Positive. Like every setting of a likelihood it is a number, one for each sensor (in order, or as a
+        dict or Series by name), or a table (time, sensor), which may have NaN where the value is missing. It
+        may be, or hold, expressions of Constants.
+    link : {"log", "identity"}
+        The mean is `exposure · exp(L x)` or `exposure · L x`. The second is never taken to be below 1e-9. So
+        where `L x` is zero or negative, a count of 0 is all but certain, and no count is impossible.
 
     Examples
     --------
@@ -76,25 +112,28 @@ class Poisson(Counts):
     >>> L = fg.point_values(V, [0.25, 0.75])
     >>> fg.Observations([1.0, 2.0], [[12, 7], [9, 0]], L, likelihood=fg.Poisson(exposure=10))
     <Observations: 2 times from 1 to 2, 4 values, 0 missing>
+    >>> fg.Observations([1.0], [[12, 0]], L, likelihood=fg.Poisson(50.0, link="identity"))
+    <Observations: 1 times from 1 to 1, 2 values, 0 missing>
     """
 
     _takes_covariance = True
 
-    def __init__(self, exposure: Any = 1.0) -> None:
+    def __init__(self, exposure: Any = 1.0, link: str = "log") -> None:
         super().__init__(Setting("exposure", exposure, POSITIVE))
+        self._link = checks.choice("link", link, ("log", "identity"))
 
     @np.errstate(over="ignore")
     def _mean(self, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        return self._by_sensor("exposure", sensors) * np.exp(predicted)
+        return self._by_sensor("exposure", sensors) * np.exp(self._log_intensity(predicted, sensors))
 
     @np.errstate(over="ignore")
     def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        log_mean = predicted + np.log(self._by_sensor("exposure", sensors))
+        log_mean = self._log_intensity(predicted, sensors) + np.log(self._by_sensor("exposure", sensors))
         return values * log_mean - np.exp(log_mean) - special.gammaln(values + 1)
 
     def stand_in(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The Laplace approximation, with half a count added so that it exists at zero."""
-        return np.log((values + 0.5) / self._by_sensor("exposure", sensors)), 1 / (values + 0.5)
+        """A Gaussian with about the mean and the variance that the count suggests."""
+        return self._stand_in(values, sensors, 0.0)
 
     def _at_most(self, counts: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         return special.gammaincc(counts + 1, self._mean(predicted, sensors))
@@ -106,12 +145,12 @@ class Poisson(Counts):
         return _poisson_draws(generator, self._mean(predicted, sensors))
 
     def _marks(self, sensors: np.ndarray) -> list[np.ndarray]:
-        """Its density tells it from others, and stored checkpoints hold no more."""
-        return []
+        """Under the log link its density tells it from others, and stored checkpoints hold no more."""
+        return [] if self._link == "log" else super()._marks(sensors)
 
 
-class NegativeBinomial(Counts):
-    """Counts with the mean `m = exposure · exp(L x)` and the variance `m + dispersion · m²`.
+class NegativeBinomial(_UnboundedCounts):
+    """Counts with the mean `m` of a `Poisson`, and the variance `m + dispersion · m²`.
 
     Parameters
     ----------
@@ -119,6 +158,8 @@ class NegativeBinomial(Counts):
         Positive. Towards 0 the counts become Poisson's. It is `1 / size` in R, and `1 / n` in SciPy.
     exposure : float or array_like
         Positive. Both are settings as for `Poisson`.
+    link : {"log", "identity"}
+        As for `Poisson`: `m` is `exposure · exp(L x)` or `exposure · L x`.
 
     Examples
     --------
@@ -128,12 +169,15 @@ class NegativeBinomial(Counts):
     <Observations: 1 times from 1 to 1, 2 values, 0 missing>
     """
 
-    def __init__(self, dispersion: Any, exposure: Any = 1.0) -> None:
+    def __init__(self, dispersion: Any, exposure: Any = 1.0, link: str = "log") -> None:
         super().__init__(Setting("dispersion", dispersion, POSITIVE), Setting("exposure", exposure, POSITIVE))
+        self._link = checks.choice("link", link, ("log", "identity"))
 
     def _size_and_log_odds(self, predicted: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         size = 1 / self._by_sensor("dispersion", sensors)
-        return size, predicted + np.log(self._by_sensor("exposure", sensors) / size)
+        return size, self._log_intensity(predicted, sensors) + np.log(
+            self._by_sensor("exposure", sensors) / size
+        )
 
     def log_density(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         size, log_odds = self._size_and_log_odds(predicted, sensors)
@@ -141,9 +185,8 @@ class NegativeBinomial(Counts):
         return ways + values * special.log_expit(log_odds) + size * special.log_expit(-log_odds)
 
     def stand_in(self, values: np.ndarray, sensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The Laplace approximation, with half a count added so that it exists at zero."""
-        target = np.log((values + 0.5) / self._by_sensor("exposure", sensors))
-        return target, 1 / (values + 0.5) + self._by_sensor("dispersion", sensors)
+        """A Gaussian with about the mean and the variance that the count suggests."""
+        return self._stand_in(values, sensors, self._by_sensor("dispersion", sensors))
 
     def _at_most(self, counts: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         size, log_odds = self._size_and_log_odds(predicted, sensors)

@@ -89,6 +89,10 @@ class FullLikelihood(Likelihood):
         """For each entry of `predicted` (particle, sensor): whether the sensor has a reading there."""
         return np.ones(predicted.shape, dtype=bool)
 
+    def _expects_no_count(self, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        """For each entry of `predicted`: whether it is within half a count of 0, under an identity link."""
+        return np.zeros(predicted.shape, dtype=bool)
+
     def _terms(self, values: np.ndarray, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         """`log_density`, once its shape is checked."""
         logs = np.asarray(self.log_density(values, predicted, sensors), dtype=float)

@@ -289,6 +289,12 @@ class Mixed(FullLikelihood):
             is_defined[:, at] = likelihood._is_defined(predicted[:, at], own)
         return is_defined
 
+    def _expects_no_count(self, predicted: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+        expects_none = np.empty(predicted.shape, dtype=bool)
+        for likelihood, at, own in self._split(sensors):
+            expects_none[:, at] = likelihood._expects_no_count(predicted[:, at], own)
+        return expects_none
+
     def _is_monotone(self, nodes: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         is_monotone = np.empty(len(sensors), dtype=bool)
         for likelihood, at, own in self._split(sensors):
