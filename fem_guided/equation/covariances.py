@@ -13,15 +13,24 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
-import ufl
 from firedrake.petsc import PETSc
 
-from ..fem.covariance_factors import fractional_resolvent, mass_root, resolvent
+from ..fem.covariance_factors import continuous_companion, fractional_resolvent, mass_root, resolvent
 from ..fem.dofs import check_space
-from ..fem.fields import scalar_parts
+from ..fem.fields import coefficients, is_continuous
 from ..fem.space import Space
 from ..forms.pointwise import terminals
-from ..linalg.linear import Diagonal, Linear, Scale, Sparse, as_petsc, from_petsc, product
+from ..linalg.linear import (
+    Diagonal,
+    Linear,
+    Scale,
+    Sparse,
+    as_petsc,
+    block_diagonal,
+    from_petsc,
+    product,
+    side_by_side,
+)
 from ..runtime import checks
 from ..runtime.undocumented import owned_nodes
 
@@ -54,8 +63,21 @@ class Root:
 
     operator: Linear
     source_covariance: Linear
+    source_precision: Linear  # the inverse of that covariance
     colour: Linear | None = None
     at_dofs: bool = False  # whether the source has an entry for each dof, which acts around that dof
+
+    @classmethod
+    def of_normals(cls, operator: Linear, at_dofs: bool = False) -> "Root":
+        """The root whose source is the standard normals themselves."""
+        identity = Scale(operator.shape[1])
+        return cls(operator, identity, identity, at_dofs=at_dofs)
+
+    def source_times(self, space: Space, block: np.ndarray, inverse: bool = False) -> np.ndarray:
+        """Multiply by the source's covariance, or by its inverse. For normals that is the block itself."""
+        if self.colour is None:
+            return block
+        return space.fast(self.source_precision if inverse else self.source_covariance) @ block
 
     def covariance(self) -> Linear:
         """The covariance of the field's coefficients."""
@@ -118,6 +140,38 @@ class Covariance(ABC):
         load = space.mass(self.lumped) @ space.read("the argument", function)
         return space.function(self.root(space).covariance() @ load)
 
+    def __add__(self, other: "Covariance") -> "Covariance":
+        """The covariance of the sum of two independent fields. Python's `sum` takes a list of them.
+
+        Parameters
+        ----------
+        other : covariance
+            Of any kind, on the same function space.
+
+        Returns
+        -------
+        covariance
+
+        Examples
+        --------
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> Q = fg.Matern(V, 4.0, 2.0) + fg.WhiteNoise(V, 2.0)
+        >>> np.allclose(Q(1.0).dat.data_ro, 1.0 + 4.0)
+        True
+        """
+        checks.instance("what is added to a covariance", other, Covariance, "a covariance")
+        if other.V != self.V:
+            raise ValueError("covariances can be added only if they were made for the same function space")
+        return CovarianceSum([*self.terms, *other.terms])
+
+    def __radd__(self, other: Any) -> "Covariance":
+        return self if isinstance(other, int) and other == 0 else self + other  # `sum` starts from 0
+
+    @property
+    def terms(self) -> list["Covariance"]:
+        """The covariances of which this one is the sum."""
+        return [self]
+
     def matrix(self) -> PETSc.Mat:
         """The covariance of a field's coefficients.
 
@@ -153,6 +207,38 @@ class Covariance(ABC):
         return as_petsc(product(root.operator, colour), self._space.comm)
 
 
+class CovarianceSum(Covariance):
+    """`Q1 + Q2 + …`. Each term has its own source, and a rank holds its rows of these one after the other."""
+
+    def __init__(self, terms: list[Covariance]) -> None:
+        super().__init__(terms[0].V)
+        self._terms = terms
+        self.depends_on = set().union(*(term.depends_on for term in terms))
+
+    @property
+    def terms(self) -> list[Covariance]:
+        return self._terms
+
+    def root(self, space: Space) -> Root:
+        roots = [term.root(space) for term in self.terms]
+        operator = side_by_side([root.operator for root in roots])
+        if all(root.colour is None for root in roots):
+            return Root.of_normals(operator)
+        return Root(
+            operator,
+            block_diagonal([root.source_covariance for root in roots]),
+            block_diagonal([root.source_precision for root in roots]),
+            space.fast(block_diagonal([root.colour or Scale(root.operator.shape[1]) for root in roots])),
+        )
+
+    def unresolved(self, space: Space, smoothed: bool) -> str | None:
+        return next(filter(None, (term.unresolved(space, smoothed) for term in self.terms)), None)
+
+    def __call__(self, function: Any) -> fd.Function:
+        """Each term acts with its own mass matrix, which may be lumped."""
+        return self._space.function(np.sum([coefficients(term(function)) for term in self.terms], axis=0))
+
+
 class WhiteNoise(Covariance):
     """Noise that is uncorrelated in space: `Q = sigma² I`.
 
@@ -161,7 +247,7 @@ class WhiteNoise(Covariance):
     V : function space
         The space of the state.
     sigma : number, Constant or list of these, default 1
-        The amplitude. On a vector or mixed space a list has an entry for each component.
+        The amplitude. On a vector or mixed space a list has an entry for each component, or for each part.
     lumped : bool, default False
         Lump the mass matrix.
 
@@ -184,7 +270,8 @@ class WhiteNoise(Covariance):
             _non_negative("sigma", entry)
 
     def root(self, space: Space) -> Root:
-        return _filtered_white_noise(space, space.inverse_mass(self.lumped), self.sigma, self.lumped)
+        operator = product(_amplitude(space, self.sigma), space.inverse_mass(self.lumped))
+        return _filtered_white_noise(space, operator, self.lumped)
 
     def unresolved(self, space: Space, smoothed: bool) -> str | None:
         if smoothed and space.mesh.topological_dimension == 1:
@@ -198,9 +285,9 @@ class Matern(Covariance):
     Parameters
     ----------
     V : function space
-        A continuous space, such as CG.
+        The space of the state.
     sigma : number, Constant or list of these
-        The amplitude. On a vector or mixed space a list has an entry for each component.
+        The amplitude. On a vector or mixed space a list has an entry for each component, or for each part.
     kappa : number or Constant
         The inverse of the length scale. It is positive.
     alpha : number or Constant, default 2
@@ -214,6 +301,9 @@ class Matern(Covariance):
     Notes
     -----
     `Δ` has natural boundary conditions. An expression of Constants may stand wherever a Constant may.
+
+    DG, RT and their like have no `Δ`. There the white noise of `V` is smoothed in a continuous Lagrange
+    space, and projected back into `V`. The field has the Matérn law in the limit of a fine mesh.
 
     Examples
     --------
@@ -237,8 +327,7 @@ class Matern(Covariance):
             _non_negative("sigma", entry)
         _non_negative("alpha", alpha)
         checks.positive("kappa", kappa)
-        if not all(part.ufl_element().sobolev_space <= ufl.H1 for part in _parts_with_noise(V, sigma)):
-            raise ValueError("Matern needs a continuous space, such as CG, wherever sigma is not 0")
+        self._is_projected = not all(map(is_continuous, _parts_with_noise(V, sigma)))
 
     @classmethod
     def from_range(
@@ -258,9 +347,9 @@ class Matern(Covariance):
         Parameters
         ----------
         V : function space
-            A continuous space, such as CG.
+            The space of the state.
         std : number, Constant or list of these
-            The standard deviation far from the boundary. A list has an entry for each component.
+            The standard deviation far from the boundary. A list is as for `sigma`.
         range : number or Constant
             The distance at which the correlation has fallen to about 0.13.
         smoothness : number, default 1
@@ -292,7 +381,16 @@ class Matern(Covariance):
         return cls(V, sigma, kappa, alpha, lumped=lumped, tolerance=tolerance)
 
     def root(self, space: Space) -> Root:
-        """`sigma (kappa² − Δ)^(−alpha/2)`: a solve for each whole power, after the fractional one."""
+        if not self._is_projected:
+            return _filtered_white_noise(space, self._smoothing(space), self.lumped)
+        companion, to_loads = continuous_companion(space)
+        projection = product(space.inverse_mass(self.lumped), to_loads)
+        operator = product(projection, self._smoothing(companion), projection.T)
+        return _filtered_white_noise(space, operator, self.lumped)
+
+    def _smoothing(self, space: Space) -> Linear:
+        """`sigma (kappa² − Δ)^(−alpha/2)`, from loads to coefficients. It makes a solve for each whole power,
+        after the fractional one."""
         alpha = _non_negative("alpha", self.alpha)
         kappa = checks.positive("kappa", self.kappa)
         whole, fraction = divmod(alpha / 2, 1)
@@ -302,7 +400,7 @@ class Matern(Covariance):
         if whole:
             one_power = [resolvent(space, kappa**2, self.lumped), space.mass(self.lumped)]
             operator = product(*one_power * int(whole), operator)
-        return _filtered_white_noise(space, operator, self.sigma, self.lumped)
+        return product(_amplitude(space, self.sigma), operator)
 
     def unresolved(self, space: Space, smoothed: bool) -> str | None:
         alpha = _non_negative("alpha", self.alpha)
@@ -344,7 +442,7 @@ class Modes(Covariance):
     def root(self, space: Space) -> Root:
         columns = [space.read(f"modes[{j}]", mode) for j, mode in enumerate(self.modes)]
         matrix = Sparse.from_rows(sp.csr_array(np.column_stack(columns)), None, space.comm)
-        return Root(matrix, Scale(matrix.shape[1]))
+        return Root.of_normals(matrix)
 
 
 class SquareRoot(Covariance):
@@ -382,27 +480,27 @@ class SquareRoot(Covariance):
     def root(self, space: Space) -> Root:
         matrix = from_petsc(self.B)
         sigma = _non_negative("sigma", self.sigma)
-        return Root(product(sigma, matrix), Scale(matrix.shape[1]))
+        return Root.of_normals(product(sigma, matrix))
 
 
-def _filtered_white_noise(space: Space, operator: Linear, sigma: Any, lumped: bool) -> Root:
-    """The root of the field `sigma * operator @ load`, where `load` is the load vector of white noise."""
-    operator = product(_amplitude(space, sigma), operator)
+def _filtered_white_noise(space: Space, operator: Linear, lumped: bool) -> Root:
+    """The root of the field `operator @ load`, where `load` is the load vector of white noise."""
     if lumped:
         lumped_root = Diagonal(np.sqrt(space.node_weights))
-        return Root(product(operator, lumped_root), Scale(space.size), at_dofs=True)
-    return Root(operator, space.mass(), mass_root(space), at_dofs=True)
+        return Root.of_normals(product(operator, lumped_root), at_dofs=True)
+    return Root(operator, space.mass(), space.inverse_mass(), mass_root(space), at_dofs=True)
 
 
 def _amplitude(space: Space, sigma: Any) -> Linear | float:
     """The present value of `sigma`: a number, or for a list a diagonal matrix."""
     if not _is_list(sigma):
         return _non_negative("sigma", sigma)
-    sigma = _entries(sigma)
-    count = len(scalar_parts(space.u))
-    if len(sigma) != count:
-        raise ValueError(f"sigma has {len(sigma)} entries, but the space has {count} components")
-    values = np.array([_non_negative("sigma", entry) for entry in sigma])
+    entries = _by_component(space.V, sigma)
+    count = sum(part.value_size for part in space.V)
+    if len(entries) != count:
+        parts = f" in {len(space.V)} parts" if 1 < len(space.V) < count else ""
+        raise ValueError(f"sigma has {len(entries)} entries, but the space has {count} components{parts}")
+    values = np.array([_non_negative("sigma", entry) for entry in entries])
     scales = []
     for part in space.V:
         own, values = np.split(values, [part.value_size])
@@ -419,8 +517,16 @@ def _parts_with_noise(V: Any, sigma: Any) -> list[Any]:
     part_of_component = [part for part in V for _ in range(part.value_size)]
     if not _is_list(sigma):
         return part_of_component
-    pairs = zip(part_of_component, _entries(sigma), strict=False)
+    pairs = zip(part_of_component, _by_component(V, sigma), strict=False)
     return [part for part, entry in pairs if terminals(entry) or float(entry)]
+
+
+def _by_component(V: Any, sigma: Any) -> list[Any]:
+    """The entries of a list. If it has one for each part of a mixed space, they are repeated."""
+    entries = _entries(sigma)
+    if len(V) == 1 or len(entries) != len(V):
+        return entries
+    return [entry for part, entry in zip(V, entries, strict=True) for _ in range(part.value_size)]
 
 
 def _is_list(sigma: Any) -> bool:

@@ -13,7 +13,7 @@ from scipy.interpolate import AAA
 
 from ..linalg.linear import Linear, Solve, Sparse, Sum, product
 from ..runtime.parallel import everywhere
-from .fields import scalar_parts
+from .fields import continuous_space, scalar_parts
 from .space import Space
 
 _LEAST_FOR_A_THIN_ROOT = 5000  # dofs; below this a seed keeps giving the same noise
@@ -62,6 +62,13 @@ def _thin_mass_root(space: Space) -> Linear | None:
     probe = 2 + np.cos((space.first_row + np.arange(space.size)) ** 2.0)
     is_root = np.allclose(root @ (root.T @ probe), space.mass() @ probe, rtol=1e-11, atol=0)
     return root if everywhere(space.comm, is_root) else None
+
+
+@_kept_with_space
+def continuous_companion(space: Space) -> tuple[Space, Sparse]:
+    """A space like this one on which `Δ` is defined, and the matrix from its fields to this one's loads."""
+    companion = Space(continuous_space(space.V), space.solver_parameters, space.compiled)
+    return companion, space.matrices.assemble(fd.inner(companion.u, space.v) * fd.dx)
 
 
 @_kept_with_space

@@ -54,14 +54,24 @@ def nodal_space(V: Any) -> Any:
     return parts[0] if len(parts) == 1 else fd.MixedFunctionSpace(parts)
 
 
-def _lagrange_space(part: Any) -> Any:
+def is_continuous(part: Any) -> bool:
+    return part.ufl_element().sobolev_space <= ufl.H1
+
+
+def continuous_space(V: Any) -> Any:
+    """`V`, with a continuous Lagrange space in place of each part that is not continuous."""
+    parts = [part.collapse() if is_continuous(part) else _lagrange_space(part, continuous=True) for part in V]
+    return parts[0] if len(parts) == 1 else fd.MixedFunctionSpace(parts)
+
+
+def _lagrange_space(part: Any, continuous: bool = False) -> Any:
     element = part.ufl_element()
     mesh = part.mesh()
-    if element in ufl.H1:
-        family = "CG"
+    degree = element.embedded_superdegree
+    if continuous or element in ufl.H1:
+        family, degree = "CG", max(degree, 1)
     else:
         family = "DQ" if mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron") else "DG"
-    degree = element.embedded_superdegree
     shape = part.value_shape
     if not shape:
         return fd.FunctionSpace(mesh, family, degree)

@@ -14,7 +14,7 @@ from ..runtime.calls import call, scratch
 from ..runtime.compiler import address, kernels, padded, tile_width
 from .halo import split_rows
 from .inverses import compiled_inverse
-from .linear import Diagonal, Linear, Product, Scale, Solve, Sparse, Sum
+from .linear import Diagonal, Linear, LocalSparse, Product, Scale, Solve, Sparse, Sum
 from .node import Node, external_node, sparse_node
 from .point_matrix import PointMatrix
 
@@ -126,6 +126,8 @@ def _translate(operator: Linear) -> Node:
             return Node("scale", operator.shape, values=[operator.factor])
         case Diagonal():
             return Node("diagonal", operator.shape, values=operator.values)
+        case LocalSparse():
+            return sparse_node(operator.matrix)
         case Sparse():
             return _sparse_node(operator)
         case Solve():

@@ -85,7 +85,7 @@ class Diagonal(Linear):
 
 
 class Dense(Linear):
-    """A matrix that acts on this rank's rows alone."""
+    """A dense matrix that acts on this rank's rows alone."""
 
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix = matrix
@@ -96,6 +96,20 @@ class Dense(Linear):
 
     def transposed(self) -> Linear:
         return Dense(self.matrix.T)
+
+
+class LocalSparse(Linear):
+    """A SciPy matrix that acts on this rank's rows alone."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = sp.csr_array(matrix)
+        self.shape = matrix.shape
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return self.matrix @ block
+
+    def transposed(self) -> Linear:
+        return LocalSparse(self.matrix.T)
 
 
 class Sparse(Linear):
@@ -292,6 +306,26 @@ def product(*factors: Linear | float) -> Linear:
     elif scale != 1 or not kept:
         kept.insert(0, Scale(operators[0].shape[0], scale))
     return kept[0] if len(kept) == 1 else Product(kept)
+
+
+def side_by_side(operators: list[Linear]) -> Linear:
+    """The operator `[A B …]`. On each rank, its argument holds the rows for `A`, then those for `B`."""
+    slices = _slices([operator.shape[1] for operator in operators])
+    return Sum([product(operator, own) for operator, own in zip(operators, slices, strict=True)])
+
+
+def block_diagonal(operators: list[Linear]) -> Linear:
+    """The operator `diag(A, B, …)`, whose argument and image are laid out as for `side_by_side`."""
+    slices = _slices([operator.shape[0] for operator in operators])
+    return side_by_side([product(own.T, operator) for operator, own in zip(operators, slices, strict=True)])
+
+
+def _slices(sizes: list[int]) -> list[Linear]:
+    """The operators that pick consecutive runs of so many rows."""
+    identity = sp.eye_array(sum(sizes), format="csr")
+    return [
+        LocalSparse(identity[end - size : end]) for size, end in zip(sizes, np.cumsum(sizes), strict=True)
+    ]
 
 
 def _inverts(solve: Linear | None, matrix: Linear | None) -> bool:

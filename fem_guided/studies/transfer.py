@@ -5,7 +5,7 @@ on the coarse mesh, and the noise is corrected so that it still has exactly the 
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -105,6 +105,8 @@ class Transfer:
         """
         if self.same or isinstance(noise, Modes):
             return source
+        if len(noise.terms) > 1:
+            return self._restrict_terms(noise.terms, source, normals)
         if isinstance(noise, SquareRoot):
             raise TypeError(
                 "the noise of a SquareRoot cannot be carried to another mesh; use Matern or Modes"
@@ -116,3 +118,18 @@ class Transfer:
         load = self.prolongation.T @ (np.sqrt(self.fine.node_weights)[:, None] * source)
         load += self._remainder @ normals(self._remainder.shape[1])
         return load / np.sqrt(self.prolongation.T @ self.fine.node_weights)[:, None]
+
+    def _restrict_terms(
+        self, terms: list[Covariance], source: np.ndarray, normals: Callable[[int], np.ndarray]
+    ) -> np.ndarray:
+        """The same for a sum. Each term has its own rows of the source, and its own share of the normals."""
+
+        def share(k: int, rows: int) -> np.ndarray:
+            return normals(len(terms) * rows)[k * rows : (k + 1) * rows]
+
+        restricted = []
+        for k, term in enumerate(terms):
+            size = term.root(self.coarse).operator.shape[1] if isinstance(term, Modes) else self.fine.size
+            own, source = np.split(source, [size])
+            restricted.append(self.restrict(term, own, partial(share, k)))
+        return np.vstack(restricted)
