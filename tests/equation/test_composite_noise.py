@@ -132,6 +132,16 @@ def test_covariances_of_every_kind_add():
         assert_allclose(oracles.values(Q(1.0)), stacked([term(1.0) for term in own]).sum(axis=0))
 
 
+def test_the_source_of_a_sum_knows_its_precision():
+    V = fd.FunctionSpace(problems.graded_interval(5), "CG", 1)
+    space = Space(V)
+    root = (fg.Matern(V, 1.0, 2.0) + fg.Modes(V, [1.0]) + fg.WhiteNoise(V)).root(space)
+    M = oracles.mass_and_laplacian(V)[0]
+    covariance = linalg.block_diag(M, 1.0, M)
+    assert_allclose(root.source_times(space, np.eye(13)), covariance, atol=1e-12)
+    assert_allclose(root.source_times(space, covariance, inverse=True), np.eye(13), atol=1e-9)
+
+
 def test_bad_sums_are_refused_and_rough_terms_warn():
     V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
     Q = fg.Matern(V, 1.0, 2.0)
