@@ -43,9 +43,8 @@ class UnknownField:
         in_prior = constants_of(prior)
         self.scalars = {name: constant for name, constant in model._scalars.items() if constant in in_prior}
         self._last: tuple[dict[str, float], FieldLaw] | None = None
-        root = prior.covariance.root(self.space)
-        self.source = NoiseSource(root, self.space)
-        self.is_white = root.colour is None  # otherwise the source's covariance is the mass matrix
+        self.first_root = prior.covariance.root(self.space)  # no parameter changes its source
+        self.source = NoiseSource(self.first_root, self.space)
         self.rows = slice(first_row, first_row + self.source.size)
 
     def law(self, scalars: Mapping[str, float]) -> FieldLaw:
@@ -103,13 +102,7 @@ class UnknownFields:
 
     def covariance_times(self, noise: np.ndarray, inverse: bool = False) -> np.ndarray:
         """Multiply by the covariance of the field noise, or by its inverse."""
-        parts = []
-        for field in self:
-            part = noise[field.rows]
-            if not field.is_white:
-                part = field.space.fast(field.space.inverse_mass() if inverse else field.space.mass()) @ part
-            parts.append(part)
-        return joined(parts)
+        return joined([own.first_root.source_times(own.space, noise[own.rows], inverse) for own in self])
 
 
 def joined(parts: list[np.ndarray]) -> np.ndarray:

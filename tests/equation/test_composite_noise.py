@@ -257,14 +257,14 @@ def test_the_terms_of_a_sum_stay_independent_on_the_coarser_mesh():
     assert_allclose(carried @ carried.T, np.eye(9), atol=1e-12)
 
 
-@pytest.mark.parametrize("build", [shallow_water])
+@each_model
 def test_a_hamiltonian_chain_has_the_smoothers_law(build):
     arguments, (_, answer) = small(build)
     chain = fg.smooth(*arguments, dt=DT, iterations=260, burn_in=40, moves="hamiltonian", seed=1)
     oracles.assert_chain_has_the_law(chain.draws(oracles.values).values, answer, np.inf)
 
 
-@pytest.mark.parametrize("moves", ["pcn"])
+@pytest.mark.parametrize("moves", ["pcn", "hamiltonian"])
 def test_a_sum_on_dg0_serves_as_the_prior_of_a_field(moves):
     """The state is the field times the time, plus white noise. So the field's posterior is a regression."""
     V = fd.FunctionSpace(problems.graded_interval(4), "DG", 0)

@@ -83,9 +83,8 @@ class HamiltonianChains:
         self._members = problem.ranks.members
         self._density = Density(target)
         x0_transition = problem.start.transition
-        x0_is_white = x0_transition is None or x0_transition.root.colour is None
-        steps_are_white = problem.stepper.operators.root.colour is None
-        self._noise_law = NoiseLaw(problem.space, steps_are_white, x0_is_white, target.fields)
+        roots = problem.stepper.operators.root, None if x0_transition is None else x0_transition.root
+        self._noise_law = NoiseLaw(problem.space, roots, target.fields)
         self._steps = range(sum(interval.steps for interval in problem.intervals))
         self._window_ends = window_ends(settings.burn_in)
         self._step_sizes = np.zeros(0)  # of all the chains

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ...equation.covariances import Root
 from ...fem.space import Space
 from ...gradients.weight import PathNoise
-from ...linalg.linear import Linear
 from ...runtime.parallel import total
 from ..fields import UnknownFields
 from .bounds import Bounds
@@ -22,20 +22,23 @@ _DIVERGENCE = 1000.0  # an error in the energy
 
 
 class NoiseLaw:
-    """The law of the noise. Each source is white, or has the mass matrix for its covariance."""
+    """The law of the noise. `roots` are those of the steps and of `X₀`, or None if that has no noise."""
 
-    def __init__(self, space: Space, steps_are_white: bool, x0_is_white: bool, fields: UnknownFields) -> None:
+    def __init__(self, space: Space, roots: tuple[Root, Root | None], fields: UnknownFields) -> None:
         self._fields = fields
         self._space = space
-        self._white = (steps_are_white, x0_is_white)
+        self._roots = roots
 
-    def _times(self, operator: Callable[[], Linear], noise: PathNoise, fields: np.ndarray) -> PathNoise:
-        parts = zip((noise.steps, noise.x0), self._white, strict=True)
-        steps, x0 = (rows if white else (self._space.fast(operator()) @ rows.T).T for rows, white in parts)
-        return PathNoise(steps, x0, fields)
+    def _times(self, noise: PathNoise, inverse: bool) -> PathNoise:
+        """Multiply by the covariance of the noise, or by its inverse."""
+        steps, x0 = (
+            rows if root is None else root.source_times(self._space, rows.T, inverse).T
+            for rows, root in zip((noise.steps, noise.x0), self._roots, strict=True)
+        )
+        return PathNoise(steps, x0, self._fields.covariance_times(noise.fields, inverse))
 
     def covariance_times(self, duals: PathNoise) -> PathNoise:
-        return self._times(self._space.mass, duals, self._fields.covariance_times(duals.fields))
+        return self._times(duals, inverse=False)
 
     def inner(self, left: PathNoise, right: PathNoise) -> float:
         own = np.einsum("ij,ij", left.steps, right.steps) + np.einsum("ij,ij", left.x0, right.x0)
@@ -43,8 +46,7 @@ class NoiseLaw:
         return float(total(self._space.comm, np.array([own]))[0])
 
     def energy(self, noise: PathNoise) -> float:
-        fields = self._fields.covariance_times(noise.fields, inverse=True)
-        return self.inner(noise, self._times(self._space.inverse_mass, noise, fields)) / 2
+        return self.inner(noise, self._times(noise, inverse=True)) / 2
 
 
 def _combined(a: float, first: PathNoise, b: float, second: PathNoise) -> PathNoise:
