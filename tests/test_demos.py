@@ -55,6 +55,7 @@ BENCHMARKS = {
     "hamiltonian": "ESS for a CPU second",
     "weak_forms": "times as fast",
     "grids": "to_xarray",
+    "schemes": "calls over the EnKF",
 }
 MESHES = {
     "fronts": "square.msh",

@@ -12,9 +12,10 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "studies"))
 import cases
 import common
 import jobs
+import published_cases
 import twin_cases
 
-__all__ = ["ENVIRONMENT", "cases", "common", "jobs", "timed", "twin_cases"]
+__all__ = ["ENVIRONMENT", "cases", "common", "jobs", "published_cases", "timed", "twin_cases"]
 
 # For child processes: without what MPI added to this one's environment, which os.environ does not see.
 ENVIRONMENT = dict(os.environ)

@@ -84,7 +84,7 @@ def pulses(comm: Any = fd.COMM_WORLD) -> Twin:
     return Twin(model, 0.0, sensors, dt=0.02, gap=1.0, noise_variance=0.02**2, observations=12)
 
 
-def kuramoto_sivashinsky_model(V: Any, Q: Any, penalty: float = 20, growth: float = 1) -> fg.SPDE:
+def kuramoto_sivashinsky_model(V: Any, Q: Any, penalty: float = 20, growth: float = 1, scheme: Any = None) -> fg.SPDE:
     """The fourth derivative is by an interior penalty."""
     u = fd.TrialFunction(V)
     v = fd.TestFunction(V)
@@ -94,7 +94,7 @@ def kuramoto_sivashinsky_model(V: Any, Q: Any, penalty: float = 20, growth: floa
     on_facets = penalty * u_jump * v_jump - fd.avg(u.dx(0, 0)) * v_jump - u_jump * fd.avg(v.dx(0, 0))
     fourth_derivative = u.dx(0, 0) * v.dx(0, 0) * fd.dx + on_facets * fd.dS
     A = growth * u.dx(0) * v.dx(0) * fd.dx - fourth_derivative
-    return fg.SPDE(V, A=A, F=lambda t, x: -x * x.dx(0), Q=Q)
+    return fg.SPDE(V, A=A, F=lambda t, x: -x * x.dx(0), Q=Q, scheme=scheme)
 
 
 def kuramoto_sivashinsky(comm: Any = fd.COMM_WORLD) -> Twin:
