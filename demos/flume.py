@@ -62,7 +62,7 @@ SPEED = FREQUENCY / 0.84062  # of the incoming waves
 GAUGES = np.array([3.04, 9.44, 20.04, 26.04, 30.44, 37.04])
 GAUGE_VARIANCE = 1e-3**2
 start, scored_from, end = (25.0, 25.5, 26.0) if options.quick else (25.0, 47.0, 62.0)
-dt = 0.0125
+dt = 0.05  # with order 3; the default step is less accurate at a quarter of this
 held_out = sorted(number - 1 for number in options.held_out)
 used = [gauge for gauge in range(1, 6) if gauge not in held_out]
 
@@ -126,7 +126,14 @@ def boussinesq(nonlinear: bool, noise: float) -> fg.SPDE:
     damping = (making + absorbing) * (level * a + velocity * b)
     damping += viscosity * (level.dx(0) * a.dx(0) + velocity.dx(0) * b.dx(0))
     A = (propagation - damping + (level.dx(0) - slope) * c) * fd.dx
-    return fg.SPDE(V, A, F, fg.Matern.from_range(V, [noise, 0.0, 0.0], 1.0, 1.5), M=M)
+    return fg.SPDE(
+        V,
+        A,
+        F,
+        fg.Matern.from_range(V, [noise, 0.0, 0.0], 1.0, 1.5),
+        M=M,
+        scheme=fg.schemes.RungeKutta(order=3),
+    )
 
 
 model = boussinesq(nonlinear=True, noise=0.006)

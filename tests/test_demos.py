@@ -30,6 +30,7 @@ DEMOS = {
     "navier_stokes": ("EnKF", "navier_stokes.pvd"),
     "sphere": ("localised", "sphere.pvd"),
     "flume": ("this is a twin", "flume.png"),
+    "infiltration": ("own solver", "infiltration.png"),
     "hidden_source": ("source.average", "hidden_source.pvd"),
 }
 STUDIES = {

@@ -134,7 +134,11 @@ def calls() -> None:
         runs: dict[str, Any] = {
             "EnKF": (fg.ensemble_kalman_filter, alone, {"members": size, "localisation": 0.4}),
             "localised": (fg.particle_filter, alone, {"particles": size, "localisation": "auto"}),
-            "localised, with A and F": (fg.particle_filter, guided, {"particles": size, "localisation": "auto"}),
+            "localised, with A and F": (
+                fg.particle_filter,
+                guided,
+                {"particles": size, "localisation": "auto"},
+            ),
         }
         counts = {}
         for name, (method, model, settings) in runs.items():

@@ -84,7 +84,9 @@ def pulses(comm: Any = fd.COMM_WORLD) -> Twin:
     return Twin(model, 0.0, sensors, dt=0.02, gap=1.0, noise_variance=0.02**2, observations=12)
 
 
-def kuramoto_sivashinsky_model(V: Any, Q: Any, penalty: float = 20, growth: float = 1, scheme: Any = None) -> fg.SPDE:
+def kuramoto_sivashinsky_model(
+    V: Any, Q: Any, penalty: float = 20, growth: float = 1, scheme: Any = None
+) -> fg.SPDE:
     """The fourth derivative is by an interior penalty."""
     u = fd.TrialFunction(V)
     v = fd.TestFunction(V)
