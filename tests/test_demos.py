@@ -31,6 +31,7 @@ DEMOS = {
     "sphere": ("localised", "sphere.pvd"),
     "flume": ("this is a twin", "flume.png"),
     "infiltration": ("own solver", "infiltration.png"),
+    "invasion": ("localised", "invasion.png"),
     "hidden_source": ("source.average", "hidden_source.pvd"),
 }
 STUDIES = {

@@ -73,6 +73,20 @@ def test_they_hold_after_resampling_kalman_updates_and_inflation(method, options
     assert_bounded(method(*fisher(), dt=0.1, extra_times=[0.3], seed=1, **options))
 
 
+def test_a_population_with_strong_noise_blows_up_only_without_them():
+    """The noise takes it below 0, from where x (1 − x) drives it to −∞."""
+    V = fd.FunctionSpace(fd.IntervalMesh(100, 50.0, comm=fd.COMM_SELF), "CG", 1)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    equation = V, -0.1 * u.dx(0) * v.dx(0) * dx, lambda t, x: x * (1 - x), fg.Matern.from_range(V, 1.2, 3.0)
+    free, bounded = (fg.SPDE(*equation, G=lambda t, x: x, bounds=bounds) for bounds in (None, (0, None)))
+    run = 0.5, np.arange(1.0, 21), fg.point_values(V, [1.0]), 1.0
+    for seed in range(10):
+        with pytest.raises(FloatingPointError):
+            fg.simulate(free, *run, dt=0.1, seed=seed)
+        states = stacked(fg.simulate(bounded, *run, dt=0.1, seed=seed)[0])
+        assert states.min() >= 0 and 1 < states.max() < 20
+
+
 def test_the_weights_are_exact_for_the_clipped_model():
     """A random walk that is clipped at 0, against importance sampling from the prior."""
     V = fd.FunctionSpace(fd.UnitIntervalMesh(1, comm=fd.COMM_SELF), "DG", 0)

@@ -9,6 +9,8 @@ import pytest
 from firedrake import dx
 
 import fem_guided as fg
+from fem_guided.fem.space import Space
+from fem_guided.stepping.schemes import newton
 
 pytestmark = pytest.mark.filterwarnings("error::fem_guided.PerformanceWarning")
 IMPLICIT = fg.schemes.Implicit()
@@ -88,6 +90,36 @@ def test_a_particle_does_not_depend_on_those_that_share_its_preconditioner(ranks
     options = {"dt": 0.05, "seed": 1, "guide": fg.guides.Unguided(), "tempering": None}
     few, many = (fg.particle_filter(model, data, x0, particles=count, **options) for count in (2, 24))
     np.testing.assert_allclose(oracles.stacked(few.particles), oracles.stacked(many.particles[:2]), rtol=1e-6)
+
+
+def test_an_aquifer_settles_at_dupuits_parabola_in_long_steps():
+    """(h h′)′ = −½ with h(0) = 1 and h′(1) = 0. An explicit step would have to be 10,000 times shorter."""
+    soil = Soil()
+    v, Q = soil.v, fg.Matern(soil.V, NO_NOISE, 5.0)
+    river = fd.DirichletBC(soil.V, 1.0, 1)
+    model = fg.SPDE(soil.V, None, lambda t, h: (v / 2 - h * h.dx(0) * v.dx(0)) * dx, Q, river, scheme=IMPLICIT)
+    (h,), _ = fg.simulate(model, 1.0, [30.0], soil.sensors, 1.0, dt=2.0, seed=1)
+    x = np.array([0.5, 0.8])
+    np.testing.assert_allclose(soil.sensors(h), np.sqrt(1 + x - x**2 / 2), atol=1e-7)
+
+
+def test_columns_that_scale_their_shared_preconditioner_need_fewer_iterations():
+    """Each solves L exp(x) = b, so its Jacobian is L times a diagonal, as under nonlinear diffusion."""
+    space = Space(Soil().V)
+    laplacian = 2.1 * np.eye(space.size) - np.eye(space.size, k=1) - np.eye(space.size, k=-1)
+    generator = np.random.default_rng(0)
+    exact = generator.standard_normal((space.size, 4)) / 2
+    guesses = exact + generator.standard_normal(exact.shape) / 100
+
+    def residual(block, columns):
+        return laplacian @ (np.exp(block) - np.exp(exact[:, columns]))
+
+    plain, scaled = (
+        newton.iterate(space, residual, np.linalg.inv(laplacian), guesses, np.arange(4), is_scaled)
+        for is_scaled in (False, True)
+    )
+    assert scaled.converged.all() and scaled.iterations < plain.iterations / 2
+    np.testing.assert_allclose(scaled.states, exact, atol=1e-8)
 
 
 def test_a_linear_drift_gives_what_implicit_euler_gives_for_it_in_A():
