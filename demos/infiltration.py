@@ -5,8 +5,8 @@ Richards' equation for the pressure head h, in mixed form, is
     dθ(h) = ∂(K(h) (∂h + 1)) dt + noise,
 
 with van Genuchten's water content θ and Mualem's conductivity K. The noise is water that the rain gauge has
-missed or added. K grows a hundredfold across the front, so the step must be implicit. The model is written in two
-ways: with the built-in implicit scheme, and with a Firedrake solver such as you may have already.
+missed or added. K grows a hundredfold across the front, so the step must be implicit. The model is written
+in two ways: with the built-in implicit scheme, and with a Firedrake solver such as you may have already.
 
     ./run mpiexec -n 2 python demos/infiltration.py
 """

@@ -95,7 +95,14 @@ def check_the_forecasts(names):
     assert_fits_its_data(names["result"], names["data"], 0.02)
 
 
-CHECKS = {"tutorial.md": check_the_tutorial, "forecasts.md": check_the_forecasts}
+def check_the_steps(names):
+    """Two of its models are one equation, and the third has bounds."""
+    built_in, own, population = (oracles.values(names[name][0]) for name in ("heads", "own_heads", "density"))
+    assert built_in.max() > 1.1 and population.min() == 0
+    np.testing.assert_allclose(own, built_in, atol=0.01)
+
+
+CHECKS = {"tutorial.md": check_the_tutorial, "forecasts.md": check_the_forecasts, "steps.md": check_the_steps}
 
 
 @pytest.mark.filterwarnings("ignore::fem_guided.InferenceWarning")

@@ -90,6 +90,8 @@ def test_a_particle_does_not_depend_on_those_that_share_its_preconditioner(ranks
     options = {"dt": 0.05, "seed": 1, "guide": fg.guides.Unguided(), "tempering": None}
     few, many = (fg.particle_filter(model, data, x0, particles=count, **options) for count in (2, 24))
     np.testing.assert_allclose(oracles.stacked(few.particles), oracles.stacked(many.particles[:2]), rtol=1e-6)
+    # The driest overshoot at the front, and an iterate that runs off from there must not pass for a solution.
+    assert abs(oracles.stacked(many.particles)).max() < 1e6
 
 
 def test_an_aquifer_settles_at_dupuits_parabola_in_long_steps():
@@ -97,7 +99,9 @@ def test_an_aquifer_settles_at_dupuits_parabola_in_long_steps():
     soil = Soil()
     v, Q = soil.v, fg.Matern(soil.V, NO_NOISE, 5.0)
     river = fd.DirichletBC(soil.V, 1.0, 1)
-    model = fg.SPDE(soil.V, None, lambda t, h: (v / 2 - h * h.dx(0) * v.dx(0)) * dx, Q, river, scheme=IMPLICIT)
+    model = fg.SPDE(
+        soil.V, None, lambda t, h: (v / 2 - h * h.dx(0) * v.dx(0)) * dx, Q, river, scheme=IMPLICIT
+    )
     (h,), _ = fg.simulate(model, 1.0, [30.0], soil.sensors, 1.0, dt=2.0, seed=1)
     x = np.array([0.5, 0.8])
     np.testing.assert_allclose(soil.sensors(h), np.sqrt(1 + x - x**2 / 2), atol=1e-7)

@@ -25,7 +25,7 @@ from ..nonlinear_part import NonlinearPart
 from ..operators import Operators
 from ..staged import StagedTransition, Stages
 from ..transition import AffineDrift, Transition
-from .newton import SharedNewton
+from .newton import SharedNewton, without_runaways
 
 _MOST_CUTS = 6  # times that a step may be halved
 _STATES_FOR_A_JACOBIAN = 8  # of a group, whose mean Jacobian preconditions it
@@ -210,7 +210,8 @@ class ImplicitTransition(Transition):
             return self._inverse(self._jacobians(nonlinear, part, block)[1])
 
         newton = nonlinear.kept.setdefault(("newton", part.size), SharedNewton(self.space))
-        return newton.solve(residual, invert, self.with_boundary_values(part.start + part.end, guesses))
+        guesses = self.with_boundary_values(part.start + part.end, guesses)
+        return without_runaways(self.space, residual, guesses, newton.solve(residual, invert, guesses))
 
     def _warn(self, time: float, outcome: str) -> None:
         if outcome not in self._warned:

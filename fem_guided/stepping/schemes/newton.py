@@ -19,6 +19,7 @@ from ...runtime.parallel import total
 TOLERANCE = 1e-9  # of a correction, relative to the size of each species
 _REDUCTION = 1e-6  # of the residual, since a poor preconditioner makes the corrections too small
 _ROUNDING = 1e-13  # a relative correction that is enough whatever the residual
+_RUNAWAY = 1e3  # times the size of the guess, beyond which a solution is checked
 _DEPTH = 6  # earlier iterates that Anderson's acceleration combines
 _RESIDUALS_FOR_A_FACTORISATION = 60  # that it costs, roughly
 _RESIDUALS_FOR_A_CALL = 3  # the overhead of Python in one iteration
@@ -291,6 +292,23 @@ class SharedNewton:
             if not found.progress[0] < 0.99:
                 return False
         return False
+
+
+@np.errstate(all="ignore")
+def without_runaways(space: Space, residual: Residual, guesses: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The states, with NaN in the columns that have grown huge without solving their equations.
+
+    Where an equation levels off, as it does in dry soil, an iterate can run so far that every correction
+    looks like a rounding error beside it.
+    """
+    grown = np.flatnonzero(_norms(space, states.T) > _RUNAWAY * _norms(space, guesses.T))
+    if len(grown):
+        before, after = (
+            _norms(space, residual(np.ascontiguousarray(block[:, grown]), grown).T)
+            for block in (guesses, states)
+        )
+        states[:, grown[~(after <= 10 * _REDUCTION * before)]] = np.nan
+    return states
 
 
 def _halves(space: Space, states: np.ndarray) -> list[np.ndarray]:
