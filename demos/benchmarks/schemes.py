@@ -68,7 +68,7 @@ def richards(mesh: Any) -> list[Any]:
     def run(model: fg.SPDE, members: int) -> tuple[float, float]:
         """The CPU seconds, and the rms spread of the heads."""
         settings: dict[str, Any] = {"dt": dt, "members": members, "seed": options.seed}
-        fg.ensemble_kalman_filter(model, data[:1], x0, **settings | {"members": 2})  # it compiles
+        fg.ensemble_kalman_filter(model, data[:1], x0, dt=dt, members=2, seed=options.seed)  # it compiles
         solves.clear()
         result, seconds = jobs.cpu_timed(fg.ensemble_kalman_filter, model, data, x0, **settings)
         return seconds, np.sqrt(np.mean([fd.assemble(variance * dx) for variance in result.variance]))

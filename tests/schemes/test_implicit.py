@@ -9,8 +9,6 @@ import pytest
 from firedrake import dx
 
 import fem_guided as fg
-from fem_guided.fem.space import Space
-from fem_guided.stepping.schemes import newton
 
 pytestmark = pytest.mark.filterwarnings("error::fem_guided.PerformanceWarning")
 IMPLICIT = fg.schemes.Implicit()
@@ -105,25 +103,6 @@ def test_an_aquifer_settles_at_dupuits_parabola_in_long_steps():
     (h,), _ = fg.simulate(model, 1.0, [30.0], soil.sensors, 1.0, dt=2.0, seed=1)
     x = np.array([0.5, 0.8])
     np.testing.assert_allclose(soil.sensors(h), np.sqrt(1 + x - x**2 / 2), atol=1e-7)
-
-
-def test_columns_that_scale_their_shared_preconditioner_need_fewer_iterations():
-    """Each solves L exp(x) = b, so its Jacobian is L times a diagonal, as under nonlinear diffusion."""
-    space = Space(Soil().V)
-    laplacian = 2.1 * np.eye(space.size) - np.eye(space.size, k=1) - np.eye(space.size, k=-1)
-    generator = np.random.default_rng(0)
-    exact = generator.standard_normal((space.size, 4)) / 2
-    guesses = exact + generator.standard_normal(exact.shape) / 100
-
-    def residual(block, columns):
-        return laplacian @ (np.exp(block) - np.exp(exact[:, columns]))
-
-    plain, scaled = (
-        newton.iterate(space, residual, np.linalg.inv(laplacian), guesses, np.arange(4), is_scaled)
-        for is_scaled in (False, True)
-    )
-    assert scaled.converged.all() and scaled.iterations < plain.iterations / 2
-    np.testing.assert_allclose(scaled.states, exact, atol=1e-8)
 
 
 def test_a_linear_drift_gives_what_implicit_euler_gives_for_it_in_A():

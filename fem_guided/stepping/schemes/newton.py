@@ -2,9 +2,8 @@
 
 A factorisation costs as much as dozens of residuals, so the columns share one: that of their mean Jacobian.
 It only preconditions. Every column is iterated to a tolerance, with Anderson's acceleration, and so its
-solution does not depend on the others. If that takes many iterations, each column scales the preconditioner
-to its own state. Columns that still converge too slowly are split into groups of similar states with a
-Jacobian each. A group of one takes Newton's method.
+solution does not depend on the others. Columns that converge too slowly are split into groups of similar
+states with a Jacobian each. A group of one takes Newton's method.
 """
 
 from collections.abc import Callable
@@ -23,8 +22,6 @@ _RUNAWAY = 1e3  # times the size of the guess, beyond which a solution is checke
 _DEPTH = 6  # earlier iterates that Anderson's acceleration combines
 _RESIDUALS_FOR_A_FACTORISATION = 60  # that it costs, roughly
 _RESIDUALS_FOR_A_CALL = 3  # the overhead of Python in one iteration
-_MANY_ITERATIONS = 8  # so that it pays to spend one on the scales of the columns
-_PROBE = 1e-8  # the relative size of a finite difference
 _MOST_ITERATIONS = 80  # with one preconditioner
 _MOST_JACOBIANS = 25  # for one column by itself
 _NUMBERS_AT_ONCE = 2**17  # in a block, so that its history stays in the cache
@@ -102,30 +99,9 @@ def _units(space: Space, states: np.ndarray, corrections: np.ndarray) -> np.ndar
     return units
 
 
-def _scales(
-    correct: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-    states: np.ndarray,
-    corrections: np.ndarray,
-    units: np.ndarray,
-) -> np.ndarray:
-    """For each column, the diagonal `D` with which its own Jacobian is nearly the shared one times `D`.
-
-    Under nonlinear diffusion that is the ratio of the two conductivities. One finite difference with random
-    signs shows all of it.
-    """
-    probe = _PROBE * units * np.random.default_rng(0).choice([-1.0, 1.0], states.shape[1])
-    scales = (corrections - correct(states + probe)[0]) / probe
-    return np.where((scales > 1e-3) & (scales < 1e3), scales, 1.0)
-
-
 @np.errstate(all="ignore")
 def iterate(
-    space: Space,
-    residual: Residual,
-    preconditioner: Linear,
-    guesses: np.ndarray,
-    columns: np.ndarray,
-    is_scaled: bool,
+    space: Space, residual: Residual, preconditioner: Linear, guesses: np.ndarray, columns: np.ndarray
 ) -> Iterated:
     """With one preconditioner, for as long as that is cheaper than to make another.
 
@@ -140,25 +116,20 @@ def iterate(
     done = np.zeros(count, bool)
     patience = 3 + _RESIDUALS_FOR_A_FACTORISATION // (count + _RESIDUALS_FOR_A_CALL) // 3
     evaluations = 0
-
-    def correct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The corrections to the active columns, and the sizes of their residuals."""
-        residuals = residual(np.ascontiguousarray(rows.T), columns[active])
-        sizes = _norms(space, residuals.T)
-        residuals[:, ~(sizes < np.inf)] = 0  # an iterative solver would fail on them
-        return np.negative((preconditioner @ residuals).T, order="C"), sizes
-
     for iteration in range(_MOST_ITERATIONS):
-        corrections, residual_sizes = correct(x)
+        residuals = residual(np.ascontiguousarray(x.T), columns[active])
+        residual_sizes = _norms(space, residuals.T)
+        is_finite = residual_sizes < np.inf
+        if not is_finite.all():  # an iterative solver would fail on them
+            residuals[:, ~is_finite] = 0
+        corrections = np.negative((preconditioner @ residuals).T, order="C")
         if not iteration:
             units = _units(space, x, corrections)
-            scales = _scales(correct, x, corrections, units) if is_scaled else np.ones((count, 1))
-        corrections /= scales
-        if not iteration:
-            first_sizes, first_residuals = _norms(space, corrections / units), residual_sizes
+            first_sizes = _norms(space, corrections / units)
+            first_residuals = residual_sizes
         images = x + corrections
         corrections /= units
-        sizes = np.where(residual_sizes < np.inf, _norms(space, corrections), np.inf)
+        sizes = np.where(is_finite, _norms(space, corrections), np.inf)
         evaluations += int(np.count_nonzero(~done))
 
         is_better = sizes < best_sizes
@@ -185,8 +156,8 @@ def iterate(
             kept = ~done
             anderson.keep(kept)
             active, x, best, units, backed, done = (a[kept] for a in (active, x, best, units, backed, done))
-            scales, best_sizes, first_sizes, first_residuals = (
-                a[kept] for a in (scales, best_sizes, first_sizes, first_residuals)
+            best_sizes, first_sizes, first_residuals = (
+                a[kept] for a in (best_sizes, first_sizes, first_residuals)
             )
     return result._replace(iterations=evaluations / count)
 
@@ -199,7 +170,6 @@ class SharedNewton:
         self._kept: Linear | None = None
         self._iterations_when_new = 0.0
         self._wasted = 0.0  # residuals, beyond those that a new preconditioner would have needed
-        self._is_scaled = False
 
     def solve(
         self, residual: Residual, invert: Callable[[np.ndarray], Linear | None], guesses: np.ndarray
@@ -214,9 +184,7 @@ class SharedNewton:
         if is_new:
             self._kept, self._wasted = invert(states), 0.0
         if self._kept is not None:
-            columns, found = self._iterate(residual, self._kept, states, columns, self._is_scaled)
-            # In a system, the scales would also show how the species act on each other.
-            self._is_scaled |= found.iterations > _MANY_ITERATIONS and len(self._space.species) == 1
+            columns, found = self._iterate(residual, self._kept, states, columns)
             if is_new:
                 self._iterations_when_new = found.iterations
             excess = max(found.iterations - self._iterations_when_new, 0)
@@ -227,20 +195,13 @@ class SharedNewton:
         return states
 
     def _iterate(
-        self,
-        residual: Residual,
-        preconditioner: Linear,
-        states: np.ndarray,
-        columns: np.ndarray,
-        is_scaled: bool = False,
+        self, residual: Residual, preconditioner: Linear, states: np.ndarray, columns: np.ndarray
     ) -> tuple[np.ndarray, Iterated]:
         """It improves these columns of `states`, and returns those that have not converged."""
         space = self._space
         width = max(_NUMBERS_AT_ONCE * space.comm.size // space.V.dim() // 8 * 8, 8)
         groups = np.split(columns, range(width, len(columns), width))
-        parts = [
-            iterate(space, residual, preconditioner, states[:, group], group, is_scaled) for group in groups
-        ]
+        parts = [iterate(space, residual, preconditioner, states[:, group], group) for group in groups]
         found = Iterated(
             np.hstack([part.states for part in parts]),
             np.concatenate([part.converged for part in parts]),
