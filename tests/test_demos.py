@@ -30,6 +30,8 @@ DEMOS = {
     "navier_stokes": ("EnKF", "navier_stokes.pvd"),
     "sphere": ("localised", "sphere.pvd"),
     "flume": ("this is a twin", "flume.png"),
+    "infiltration": ("own solver", "infiltration.png"),
+    "invasion": ("localised", "invasion.png"),
     "hidden_source": ("source.average", "hidden_source.pvd"),
 }
 STUDIES = {
@@ -55,6 +57,7 @@ BENCHMARKS = {
     "hamiltonian": "ESS for a CPU second",
     "weak_forms": "times as fast",
     "grids": "to_xarray",
+    "schemes": "calls over the EnKF",
 }
 MESHES = {
     "fronts": "square.msh",

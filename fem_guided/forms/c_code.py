@@ -21,6 +21,7 @@ TensorIndex = tuple[int, ...]  # It is empty for a scalar.
 Bindings = dict[int, int]  # the value of each free index, by its number
 
 _ZERO = "0.0"
+_BY_ROOTS = {half / 2 for half in range(-8, 9) if half}  # exponents
 _INFIX = {
     uc.Sum: "+",
     uc.Product: "*",
@@ -103,6 +104,13 @@ def _position(entries: list[Entry], entry: Entry) -> int:
     if entry not in entries:
         entries.append(entry)
     return entries.index(entry)
+
+
+def _power_by_roots(base: str, exponent: float) -> str:
+    """For a multiple of ½. It is several times as fast as `pow`."""
+    whole, half = divmod(abs(exponent), 1)
+    factors = " * ".join([base] * int(whole) + [f"sqrt({base})"] * bool(half))
+    return factors if exponent > 0 else f"1.0 / ({factors})"
 
 
 def _sum(names: list[str]) -> str:
@@ -208,6 +216,8 @@ class Translator:
                 return operand(0)
             case uc.Power() if isinstance(operands[1], uc.ScalarValue) and float(operands[1]) in range(1, 9):
                 return " * ".join([operand(0)] * int(float(operands[1])))
+            case uc.Power() if isinstance(operands[1], uc.ScalarValue) and float(operands[1]) in _BY_ROOTS:
+                return self._finite(_power_by_roots(operand(0), float(operands[1])))
             case uc.Power():
                 return self._finite(f"pow({operand(0)}, {operand(1)})")
             case uc.Atan2():

@@ -136,6 +136,7 @@ class LocalisedFilter(EnsembleMethod):
                 )
             else:
                 del free  # the guided particles have its memory
+                settings = replace(settings, predicted=predicted)
                 analysis, diagnostics = self.guided.update(number, interval, self.states, settings)
                 near = settings.chosen
 

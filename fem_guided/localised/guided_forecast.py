@@ -13,8 +13,9 @@ from ..guides.intervals import Interval
 from ..guides.linearised import Linearised
 from ..guides.pilot import Pilot, run_pilot
 from ..guides.proposal import Proposal
+from ..guides.stand_ins import fit_stand_ins
 from ..runs.particles import Particles
-from ..runs.predictions import PILOT_PATHS
+from ..runs.predictions import PATHS, PILOT_PATHS
 from ..runtime.parallel import total
 from ..runtime.random import Stream
 from ..stepping.start import Start
@@ -63,6 +64,12 @@ class LocalForecast:
         self._pilot = Pilot(self._pilot_starts, stream.child("pilot"), particles.members)
         self._proposals: dict[tuple[Guide, float], LocalProposal] = {}
         self._drift_fits: dict[int, Fit] = {}
+        self._predicted: np.ndarray | None = None
+
+    def reuse(self, predicted: np.ndarray | None) -> None:
+        """Under a user's solver, whose calls are dear, these unguided predictions serve for its own."""
+        if self.local.stepper.solver is not None and predicted is not None and predicted.shape[1] >= PATHS:
+            self._predicted = predicted
 
     def draw(self, guide: Guide, share: float) -> LocalTerms:
         """Draw a path for each of this member's particles, guided by the likelihood to the power `share`."""
@@ -105,6 +112,8 @@ class LocalForecast:
         return free_proposal(self.local.stepper, self.start, [self.interval])
 
     def _free_predictions(self) -> np.ndarray:
+        if self._predicted is not None:
+            return self._predicted[:, :PILOT_PATHS]
         labels, starts = self._pilot_starts(PILOT_PATHS)
         paths = self._free.draw(0, starts.T, self._pilot.stream, labels)
         ends = paths.ends[0][:, np.isfinite(paths.log_weights[0])]
@@ -149,6 +158,9 @@ class LocalForecast:
 
     @cached_property
     def _stand_ins(self) -> Fit:
+        if self.local.stepper.solver is not None and self.datum.needs_stand_in:
+            predicted = self._free_predictions() if self._predicted is None else self._predicted
+            return Fit(stand_ins=fit_stand_ins([self.datum], [predicted]) if predicted.shape[1] > 1 else {})
         return Fit(
             stand_ins=PAPER.learnt_stand_ins(self.local.stepper, self.start, [self.interval], self._pilot)
         )

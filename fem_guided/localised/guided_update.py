@@ -35,6 +35,7 @@ class UpdateSettings:
     for_kalman: Neighbourhoods
     is_tuned: bool  # whether a tuner made it; otherwise the update chooses its own share
     share: float = 1.0  # the power of the likelihood that the particles are to take
+    predicted: np.ndarray | None = None  # values (sensor, path) along unguided paths, if some were run
 
     @property
     def chosen(self) -> Neighbourhoods:
@@ -76,6 +77,7 @@ class GuidedUpdate(Stateful):
         particles = self._particles
         near, for_kalman = settings.for_weights, settings.for_kalman
         forecast = self._forecast(number, interval, states, near)
+        forecast.reuse(settings.predicted)
         datum = forecast.datum
         guide, share = self._choose(number, forecast, settings)
 

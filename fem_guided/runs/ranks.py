@@ -14,7 +14,7 @@ from ..runtime import checks
 from ..runtime.parallel import everywhere, together
 from ..runtime.slow import InferenceWarning
 
-SMALLER_DT = "F is explicit: try a smaller dt"
+SMALLER_DT = "The step may be unstable: try a smaller dt"
 
 
 class BlowUp(FloatingPointError):

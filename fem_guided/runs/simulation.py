@@ -79,7 +79,7 @@ def simulate(
         path, log_weights = free.run(x, problem.stream.child(i), label)
         if np.isinf(log_weights).any():
             raise FloatingPointError(
-                f"the path blew up by time {interval.end:g}. F is explicit: try a smaller dt"
+                f"the path blew up by time {interval.end:g}. The step may be unstable: try a smaller dt"
             )
         x = path[-1]
         problem.growth.see(interval.end, x[: space.size, 0])

@@ -138,7 +138,7 @@ def _means(stepper: Stepper, start: Start, intervals: Sequence[Interval]) -> lis
         path = free.run(state, None, no_noise, range(j, j + 1))
         if not np.isfinite(path.log_weights).all():
             raise FloatingPointError(
-                f"the mean path blew up by time {interval.end:g}. F is explicit: try a smaller dt"
+                f"the mean path blew up by time {interval.end:g}. The step may be unstable: try a smaller dt"
             )
         state = path.ends[0]
         datum = interval.datum

@@ -92,6 +92,19 @@ def test_a_particle_does_not_depend_on_those_that_share_its_preconditioner(ranks
     assert abs(oracles.stacked(many.particles)).max() < 4
 
 
+def test_an_aquifer_settles_at_dupuits_parabola_in_long_steps():
+    """(h h′)′ = −½ with h(0) = 1 and h′(1) = 0. An explicit step would have to be 10,000 times shorter."""
+    soil = Soil()
+    v, Q = soil.v, fg.Matern(soil.V, NO_NOISE, 5.0)
+    river = fd.DirichletBC(soil.V, 1.0, 1)
+    model = fg.SPDE(
+        soil.V, None, lambda t, h: (v / 2 - h * h.dx(0) * v.dx(0)) * dx, Q, river, scheme=IMPLICIT
+    )
+    (h,), _ = fg.simulate(model, 1.0, [30.0], soil.sensors, 1.0, dt=2.0, seed=1)
+    x = np.array([0.5, 0.8])
+    np.testing.assert_allclose(soil.sensors(h), np.sqrt(1 + x - x**2 / 2), atol=1e-7)
+
+
 def test_a_linear_drift_gives_what_implicit_euler_gives_for_it_in_A():
     V = Soil(8).V
     u, v = fd.TrialFunction(V), fd.TestFunction(V)

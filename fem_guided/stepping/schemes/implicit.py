@@ -210,7 +210,8 @@ class ImplicitTransition(Transition):
             return self._inverse(self._jacobians(nonlinear, part, block)[1])
 
         newton = nonlinear.kept.setdefault(("newton", part.size), SharedNewton(self.space))
-        return newton.solve(residual, invert, self.with_boundary_values(part.start + part.end, guesses))
+        guesses = self.with_boundary_values(part.start + part.end, guesses)
+        return newton.solve(residual, invert, guesses)
 
     def _warn(self, time: float, outcome: str) -> None:
         if outcome not in self._warned:
