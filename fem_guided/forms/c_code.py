@@ -96,6 +96,10 @@ class Arguments:
     fields: list[Entry] = field(default_factory=list)  # differ between points
     constants: list[Entry] = field(default_factory=list)
     tests: list[Entry] = field(default_factory=list)  # of the test function; they are not passed
+    # Those of the fields and of the constants that differ between the columns of a block. Their values follow
+    # all the others, with a row or a number for each column.
+    own_fields: list[Entry] = field(default_factory=list)
+    own_constants: list[Entry] = field(default_factory=list)
 
 
 def _position(entries: list[Entry], entry: Entry) -> int:
@@ -103,6 +107,13 @@ def _position(entries: list[Entry], entry: Entry) -> int:
     if entry not in entries:
         entries.append(entry)
     return entries.index(entry)
+
+
+def _slot(entries: list[Entry], own: list[Entry], entry: Entry) -> str:
+    """The C expression for the place of an entry's value, which may depend on the column."""
+    if entry in own:
+        return f"({len(entries)} + {own.index(entry)} * width + e - i * width)"
+    return str(_position(entries, entry))
 
 
 def _sum(names: list[str]) -> str:
@@ -154,7 +165,7 @@ class Translator:
         body = [f"const __auto_type {name} = {code};" for code, name in self._name_of_code.items()]
         outputs = [self._finite(name) if self._may_be_singular else name for name in self.outputs]
         body += [f"out[{j} * n + e] = {output};" for j, output in enumerate(outputs)]
-        has_fields = len(self._arguments.fields)
+        has_fields = len(self._arguments.fields) + len(self._arguments.own_constants)
         return _TEMPLATE.format(vector_math=vector_math(), body=" ".join(body), has_fields=has_fields)
 
     def _finite(self, code: str) -> str:
@@ -254,7 +265,7 @@ class Translator:
             case Integral():
                 raise NotPointwise("fg.integral")
             case fd.Constant():
-                return f"constants[{_position(self._arguments.constants, entry)}]"
+                return f"constants[{_slot(self._arguments.constants, self._arguments.own_constants, entry)}]"
             case uc.Zero():
                 return _ZERO
             case uc.RealValue():
@@ -262,5 +273,5 @@ class Translator:
             case uc.Identity():
                 return "1.0" if component[0] == component[1] else _ZERO
             case uc.Coefficient() | uc.GeometricQuantity():
-                return f"fields[{_position(self._arguments.fields, entry)} * points + i]"
+                return f"fields[{_slot(self._arguments.fields, self._arguments.own_fields, entry)} * points + i]"
         raise NotPointwise(type(node).__name__)

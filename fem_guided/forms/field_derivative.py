@@ -27,7 +27,7 @@ class FieldDerivative:
     def __init__(self, field: fd.Function, space: Space) -> None:
         self.field = field
         self.space = space
-        self._samplings: dict[Pointwise, list[Linear]] = {}
+        self.samplings: dict[Pointwise, list[Linear]] = {}
 
     def prepare(self, term: Term) -> None:
         """Raises `NotPointwise` if the term has no such derivative."""
@@ -38,9 +38,9 @@ class FieldDerivative:
                 self.prepare(part)
         elif not isinstance(term, PointTerm):
             raise NotPointwise("a form that is not compiled")
-        elif term.function not in self._samplings:
+        elif term.function not in self.samplings:
             entries = [entry for entry in term.function.fields if entry.field is self.field]
-            self._samplings[term.function] = _sampling(term.located, self.space, entries) if entries else []
+            self.samplings[term.function] = _sampling(term.located, self.space, entries) if entries else []
 
     def pull_back(self, term: Term, t: float, states: np.ndarray, duals: np.ndarray) -> np.ndarray:
         """The gradient of `Σ duals · term(t, states)`, over all the columns."""
@@ -50,7 +50,7 @@ class FieldDerivative:
         if isinstance(term, SumTerm):
             return self._of_sum(term, t, states, duals)
         assert isinstance(term, PointTerm)
-        samplings = self._samplings[term.function]
+        samplings = self.samplings[term.function]
         if samplings:
             shape = (term.function.outputs, term.points, states.shape[1])
             slopes = term.field_slopes(self.field, t, states).reshape(len(samplings), *shape)

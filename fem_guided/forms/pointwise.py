@@ -4,8 +4,10 @@
 lead to the points and back, so that the values there never leave the cache.
 """
 
+import copy
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -98,6 +100,22 @@ class Pointwise(PointFunction):
         self.tests = self._arguments.tests
         self.depends_on = terminals(expression)
         self._field_derivatives: dict[Any, PointFunction] = {}
+        self.own_fields: list[Entry] = []
+        self.own_constants: list[Entry] = []
+        self._compile()
+
+    def by_column(self, parameters: Collection[Any]) -> "Pointwise":
+        """The same function, for blocks whose columns have their own values of these Constants and Functions.
+        `Arguments` says where it reads them."""
+        new = copy.copy(self)
+        vars(new).pop("derivative", None)
+        new.own_fields = [entry for entry in self.fields if entry.field in parameters]
+        new.own_constants = [entry for entry in self._arguments.constants if entry.field in parameters]
+        new._arguments = replace(self._arguments, own_fields=new.own_fields, own_constants=new.own_constants)
+        new._compile()
+        return new
+
+    def _compile(self) -> None:
         translator = self._translator()
         self._add_outputs(translator, self._expression, [])
         super().__init__(translator)

@@ -175,12 +175,12 @@ class AssembledJacobian:
         positions = left.col[right.row].astype(np.int64) * width + right.col
         pattern, entry = np.unique(positions, return_inverse=True)
         weights = left.data[right.row] * right.data
-        self._from_slopes = sp.csr_array((weights, (entry, left.row[right.row])), (len(pattern), len(point)))
+        self.from_slopes = sp.csr_array((weights, (entry, left.row[right.row])), (len(pattern), len(point)))
         self._columns = (pattern % width).astype(np.int32)
         self._starts = np.searchsorted(pattern, width * np.arange(height + 1)).astype(np.int32)
 
     def matrix(self, slopes: np.ndarray) -> sp.csr_array:
-        entries = self._from_slopes @ slopes
+        entries = self.from_slopes @ slopes
         return sp.csr_array((entries, self._columns, self._starts), shape=self.shape)
 
 

@@ -248,7 +248,7 @@ class Proposal:
             noise -= offset
         if np.any(scale != 1):
             noise *= np.asarray(scale, dtype=noise.dtype)
-        return self.run(states, x0_noise, noise, range(interval, interval + 1), record, by_dof)
+        return self.run(states, x0_noise, noise, range(interval, interval + 1), record, by_dof, labels)
 
     def run(
         self,
@@ -258,16 +258,22 @@ class Proposal:
         intervals: range | None = None,
         record: Record = "ends",
         by_dof: np.ndarray | None = None,
+        labels: np.ndarray | None = None,
     ) -> Paths:
         """From a block of states at the start of `intervals`, by default all. `noise` is that of their steps,
         and may go on beyond them. `x0_noise` is needed only from a Gaussian `X₀`. `by_dof` is as for
-        `Steps.advance`."""
+        `Steps.advance`. Particles that have parameters of their own are known by their `labels`."""
+        own = None if labels is None else self.stepper.own
         if intervals is None:
             intervals = range(len(self.intervals))
         states = extended(states, self.rows)
         x0_log_weights = None
         if intervals[0] == 0 and self._x0_step is not None:
-            states, x0_log_weights = self._draw_x0(states, x0_noise, by_dof)
+            means = states
+            states, x0_log_weights = self._draw_x0(means, x0_noise, by_dof)
+            if own is not None and (boundary := self.stepper.operators.boundary) is not None:
+                fixed = np.flatnonzero(boundary.free == 0)
+                states[fixed] = means[fixed]  # the particles' own boundary values
         ends = []
         log_weights = []
         recorded: list[np.ndarray] = []
@@ -278,9 +284,11 @@ class Proposal:
             )
             first = self.offsets[group.start] - self.offsets[intervals.start]
             last = self.offsets[group.stop] - self.offsets[intervals.start]
-            path, sums = steps.advance(
-                self.stepper, self._shift, states, noise[:, first:last], sweep.record, by_dof
-            )
+            arguments = (self._shift, states, noise[:, first:last], sweep.record, by_dof)
+            if own is None:
+                path, sums = steps.advance(self.stepper, *arguments)
+            else:
+                path, sums = own.advance(labels, steps, *arguments)
             ends.append(path[sweep.ends])
             log_weights.append(sweep.log_weights(ends[-1], sums[sweep.ends]))
             if record == "extra":

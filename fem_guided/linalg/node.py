@@ -27,6 +27,8 @@ _KINDS = (
     "product",
     "sum",
     "external",
+    "own sparse",
+    "own solve",
 )
 
 

@@ -80,6 +80,10 @@ _SIGNATURES: dict[str, dict[str, Any]] = {
         "rows": c_int64,
         **dict.fromkeys(["starts", "columns", "entries", "blocks", "index", "pool", "sizes"], c_void_p),
     },
+    "own_factorise": {
+        "size": c_int64,
+        **dict.fromkeys(["starts", "index", "above", "rows", "places", "upper", "lower", "work"], c_void_p),
+    },
     "apply_pieces": {
         "term": c_void_p,
         "t": c_double,
@@ -135,6 +139,7 @@ def kernels(width: int) -> ctypes.CDLL:
         "lanes.h",
         "blocks.h",
         "panels.h",
+        "own.h",
         "linear.h",
         "normals.h",
         "terms.h",

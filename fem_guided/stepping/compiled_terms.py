@@ -158,7 +158,7 @@ class TermsInTime:
                 self._steady[transposed] = PackedTerms(self.terms, transposed)
             steady = self._steady[transposed]
             return TermTables(np.full(len(times), address(steady.table)), len(self.terms), steady.work, self)
-        by_time = list(zip(*(_at_times(term, times) for term in self.terms), strict=True))
+        by_time = list(zip(*(self.at_times(term, times) for term in self.terms), strict=True))
         packed = {terms: PackedTerms(terms, transposed) for terms in dict.fromkeys(by_time)}
         addresses = np.array([address(packed[terms].table) for terms in by_time])
         return TermTables(addresses, len(self.terms), packed[by_time[0]].work, packed)
@@ -166,8 +166,7 @@ class TermsInTime:
     def check(self, times: Sequence[float]) -> None:
         """Refuses times that lie outside a series."""
         for term in self.terms:
-            _at_times(term, times)
+            self.at_times(term, times)
 
-
-def _at_times(term: Term, times: Sequence[float]) -> list[Term]:
-    return term.at_times(times) if isinstance(term, TimedTerm) else [term] * len(times)
+    def at_times(self, term: Term, times: Sequence[float]) -> list[Term]:
+        return term.at_times(times) if isinstance(term, TimedTerm) else [term] * len(times)

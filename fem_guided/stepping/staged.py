@@ -77,6 +77,8 @@ class StagedTransition(Transition):
     explicit: Linear
     correction: Correction | None = None
     noise_time: float = 0.0  # the noise's covariance is `Q` times this
+    like: Transition | None = None  # one with the same `root`, whose compiled noise it uses
+    has_own_lifts: bool = False  # whether the lifts have a last axis for a tile, which only C then takes
 
     @property
     def stage_count(self) -> int:
@@ -184,7 +186,7 @@ class StagedTransition(Transition):
     @cached_property
     def operators(self) -> dict[str, Linear]:
         """Those that it has, by their names in `_CTransition`."""
-        operators = {"explicit": self.explicit, "noise": self.noise, "solve": self.solve}
+        operators = {"explicit": self.explicit, "noise": (self.like or self).noise, "solve": self.solve}
         if self.multiplier is not None:
             operators |= {"to_points": self.multiplier.to_points, "from_points": self.multiplier.from_points}
         if self.correction is not None:
@@ -235,6 +237,7 @@ class _CTransition(NamedTuple):
     total: Address = 0
     lower: Address = 0
     upper: Address = 0
+    has_own_lifts: int = 0
 
 
 _TRANSITION = struct(_CTransition)
@@ -254,7 +257,7 @@ class PackedTransition:
             operators |= {f"{name}_T": operator.T for name, operator in transition.operators.items()}
             operators["source_covariance"] = transition.root.source_covariance
         if local:
-            to_source, operators["placed_covariance"] = transition.placed_noise
+            to_source, operators["placed_covariance"] = (transition.like or transition).placed_noise
             if transition.root.at_dofs:
                 operators["to_source"] = to_source
             if transition.multiplier is not None:
@@ -270,7 +273,7 @@ class PackedTransition:
             self._arrays |= transition.bounds._asdict()
         addresses = {name: address(array) for name, array in self._arrays.items()}
         addresses |= {name: node.address for name, node in self._nodes.items()}
-        record = _CTransition(transition.dt, stages.count, **addresses)
+        record = _CTransition(transition.dt, stages.count, **addresses, has_own_lifts=transition.has_own_lifts)
         self._record = np.array([record], dtype=_TRANSITION)
         self.address = address(self._record)
         self.work = max(node.work for node in self._nodes.values())

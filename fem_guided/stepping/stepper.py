@@ -30,6 +30,8 @@ class Stepper:
     `t0` is a time at which the model is defined.
     """
 
+    own: Any = None  # the `OwnParameters` of the particles, if they have any
+
     def __init__(self, model: SPDE, t0: float = 0.0, space: Space | None = None) -> None:
         assembler = Assembler(model, t0, space)
         self.assembler = assembler

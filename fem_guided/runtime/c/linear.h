@@ -1,5 +1,6 @@
 /* Linear operators on tiles. linalg/node.py holds the `Op` trees. */
-enum { SCALE, DIAGONAL, SPARSE, GATHER, SPREAD, PANELS, SOLVE, POLYNOMIAL, STENCIL, SPECTRAL, PRODUCT, SUM, EXTERNAL };
+enum { SCALE, DIAGONAL, SPARSE, GATHER, SPREAD, PANELS, SOLVE, POLYNOMIAL, STENCIL, SPECTRAL, PRODUCT, SUM, EXTERNAL,
+       OWN_SPARSE, OWN_SOLVE };
 
 typedef struct Op {
   int64_t kind, rows, columns, count, shift;
@@ -172,6 +173,13 @@ static void apply(const Op *op, const lane *restrict x, lane *restrict y, lane *
     spread_rows(blocks_of(op), op->index, op->values, 0, op->columns, 1, x, y);
     break;
   case SOLVE: solve(op, x, y, work); break;
+  case OWN_SPARSE: own_product(n, op->starts, op->index, (const lane *)op->values, x, y); break;
+  case OWN_SOLVE: /* for the `count` rows in `gather`; the others are zero */
+    for (int64_t i = 0; i < op->count; i++) work[i] = x[op->gather[i]];
+    own_solve(op->count, op->starts, op->index, (const lane *)op->values, (const lane *)op->weights, work);
+    if (op->count < n) memset(y, 0, n * sizeof(lane));
+    for (int64_t i = 0; i < op->count; i++) y[op->gather[i]] = work[i];
+    break;
   case POLYNOMIAL: polynomial(op, x, y, work); break;
   case EXTERNAL: call_back(op, x, op->columns, y, n); break;
   case STENCIL: stencil(op, x, y, work); break;

@@ -14,6 +14,7 @@ typedef struct {
   const Op *to_source, *placed_covariance; /* for a `LocalConditioning`; the first only if the source lies at the dofs */
   const Op *total;                        /* sums over the ranks of a split mesh */
   const double *lower, *upper;            /* null without bounds */
+  int64_t has_own_lifts;                  /* whether the lifts have a lane for each row, and not a number */
 } Transition;
 /* A transition at one time, with F and G. `drift[0]` has the terms of this step, and `drift[1]` those of the next. */
 typedef struct {
@@ -89,7 +90,9 @@ static void clip(const Transition *transition, int64_t n, lane *x) {
 static void finish_stage(const ModelStep *step, int64_t stage, lane *x, lane *u, lane *spare, lane *work) {
   const Operators *op = &step->transition->forward;
   const int64_t n = op->solve->rows;
-  if (step->lifts)
+  if (step->lifts && step->transition->has_own_lifts)
+    add_multiple(n, 1, (const lane *)step->lifts + stage * n, x);
+  else if (step->lifts)
     for (int64_t i = 0; i < n; i++) x[i] += step->lifts[stage * n + i];
   clip(step->transition, n, x);
   if (!op->correction) return;
