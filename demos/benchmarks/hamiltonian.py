@@ -18,9 +18,9 @@ from harness import cases, common, jobs
 import fem_guided as fg
 from fem_guided.gradients.weight import PathInputs, PathNoise, PathWeight
 from fem_guided.guides.proposal import GUIDE_MEMORY
+from fem_guided.learning.priors import Priors
 from fem_guided.runs.problem import Problem
 from fem_guided.smoothers.hamiltonian.density import ChainPosition, Density
-from fem_guided.smoothers.priors import Priors
 from fem_guided.smoothers.target import TargetDensity
 
 parser = common.parser(__doc__)

@@ -7,7 +7,6 @@ target              the density that a chain samples, at any values of the param
 chain               a list of moves, made in turn from the first state that `starting` finds
 hamiltonian/        chains that move everything at once, along the gradient
 trace               what is kept of the states that chains visit
-priors              the priors of the parameters; `fields` has those of the Functions among them
 coordinates         the map from parameters with bounds to the real line
 unused_parameters   the warning that a parameter changes nothing
 smc                 sequential Monte Carlo over the whole path, behind the functions of `particle_smoother`

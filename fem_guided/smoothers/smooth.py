@@ -11,6 +11,7 @@ from ..data.observations import Observations
 from ..equation.spde import SPDE
 from ..guides.base import Guide
 from ..guides.proposal import GUIDE_MEMORY
+from ..learning.priors import Priors
 from ..runs import memory_estimates, old_formats
 from ..runs.blow_ups import explaining_blow_ups
 from ..runs.checkpoints import Checkpoints, Location
@@ -26,7 +27,6 @@ from .chain import Chain, PcnChains
 from .hamiltonian.chains import HamiltonianChain, HamiltonianChains
 from .hamiltonian.density import obstacle
 from .moves.random_walks import checked_proposal
-from .priors import Priors
 from .settings import ChainSettings, Kernel
 from .target import TargetDensity
 from .trace import kept_paths, largest_rhat, last_state, plan_draws

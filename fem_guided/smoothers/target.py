@@ -12,12 +12,12 @@ from ..guides.fit import Fit
 from ..guides.model_at import ModelAt
 from ..guides.pilot import Pilot
 from ..guides.proposal import Paths, Proposal
+from ..learning.fields import UnknownFields
+from ..learning.priors import Priors
 from ..runs.problem import Problem
 from ..runtime.parallel import everywhere
 from ..runtime.random import Stream
 from ..runtime.store import Arrays
-from .fields import UnknownFields
-from .priors import Priors
 
 ONE_LABEL = np.array([0])  # a chain is one particle
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..guides.base import Unguided
 from ..guides.proposal import Proposal
+from ..learning.fields import UnknownField
 from ..runtime.parallel import everywhere
 from ..runtime.random import Stream
-from .fields import UnknownField
 from .target import ONE_LABEL, TargetDensity
 
 

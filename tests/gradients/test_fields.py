@@ -11,10 +11,10 @@ import fem_guided as fg
 from fem_guided.gradients import weight
 from fem_guided.gradients.weight import PathNoise, PathWeight
 from fem_guided.guides.proposal import GUIDE_MEMORY
+from fem_guided.learning.priors import Priors
 from fem_guided.runs.problem import Problem
 from fem_guided.runtime.optional import arviz
 from fem_guided.smoothers.hamiltonian.density import ChainPosition, Density
-from fem_guided.smoothers.priors import Priors
 from fem_guided.smoothers.target import TargetDensity
 from fem_guided.stepping.stepper import Stepper
 

@@ -18,6 +18,7 @@ LAYERS = [
     ["stepping", "data"],
     ["guides"],
     ["runs", "gradients"],
+    ["learning"],
     ["localised"],
     ["filters", "smoothers", "studies"],
     ["forecasts"],
@@ -67,6 +68,6 @@ def test_imports_go_down_the_layers(part):
     assert [(file, name) for file, name in imports(part) if not may_import(part, name)] == []
 
 
-@pytest.mark.parametrize("part", ["localised", "filters", "smoothers"])
+@pytest.mark.parametrize("part", ["learning", "localised", "filters", "smoothers"])
 def test_the_algorithms_know_neither_meshes_nor_forms(part):
     assert [(file, name) for file, name in imports(part) if name.split(".")[0] in ("firedrake", "ufl")] == []

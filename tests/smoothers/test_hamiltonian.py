@@ -9,9 +9,9 @@ from oracles import assert_draws_agree, midpoints
 from scipy import stats
 
 import fem_guided as fg
+from fem_guided.learning.priors import Priors
 from fem_guided.smoothers.hamiltonian.bounds import Bounds
 from fem_guided.smoothers.hamiltonian.chains import HamiltonianChains
-from fem_guided.smoothers.priors import Priors
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
 

@@ -9,11 +9,11 @@ from scipy import special, stats
 
 import fem_guided as fg
 from fem_guided.forms.pointwise import Pointwise
+from fem_guided.learning.priors import Priors
 from fem_guided.runs import old_formats
 from fem_guided.runs.tails import heavy_tail
 from fem_guided.runtime.store import section
 from fem_guided.smoothers.moves.random_walks import OneAtATime
-from fem_guided.smoothers.priors import Priors
 
 pytestmark = pytest.mark.filterwarnings("error::fem_guided.InferenceWarning")
 

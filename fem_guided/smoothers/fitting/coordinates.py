@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ...learning.priors import ordinary_range
 from ..coordinates import FreeCoordinates
-from ..priors import ordinary_range
 
 _INSIDE = 0.02  # of a prior's width: how far from a bound the search starts at least
 

@@ -10,10 +10,10 @@ from ...equation.held_values import is_constant
 from ...equation.spde import SPDE
 from ...guides.base import Guide
 from ...guides.proposal import GUIDE_MEMORY
+from ...learning.priors import Priors
 from ...runs import memory_estimates
 from ...runs.problem import Problem
 from ...runtime import checks
-from ..priors import Priors
 from ..smc import pieces_of
 from .coordinates import Axis, Coordinates
 from .estimate import Estimate

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ...learning.priors import Priors
 from ..coordinates import FreeCoordinates
-from ..priors import Priors
 
 _INSIDE = 1e-3  # of the parameter's ordinary range: how far from a bound a chain starts at least
 _NUDGE = 1e-5

@@ -9,9 +9,9 @@ import numpy as np
 from ...forms.c_code import NotPointwise
 from ...gradients.observed import PathLikelihood
 from ...gradients.weight import PathEvaluation, PathInputs, PathModel, PathNoise, PathWeight
+from ...learning.fields import FieldLaw, joined
 from ...runtime.parallel import total
 from ...stepping.compiled_terms import is_differentiable
-from ..fields import FieldLaw, joined
 from ..target import TargetDensity
 from .bounds import Bounds
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from ...fem.space import Space
 from ...gradients.weight import PathNoise
+from ...learning.fields import UnknownFields
 from ...linalg.linear import Linear
 from ...runtime.parallel import total
-from ..fields import UnknownFields
 from .bounds import Bounds
 from .density import ChainPosition, EvaluatedPosition
 

@@ -2,7 +2,7 @@
 
 import math
 
-from ..fields import UnknownField
+from ...learning.fields import UnknownField
 from ..settings import ChainSettings
 from ..target import ChainState, TargetDensity
 from .base import Iteration, Move, Outcome, metropolis

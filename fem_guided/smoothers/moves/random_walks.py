@@ -7,9 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...learning.priors import Priors
 from ...runtime import checks
 from ...runtime.state import Declaration, Stateful
-from ..priors import Priors
 from ..settings import Kernel
 from .base import log_adjustment
 

@@ -1,4 +1,4 @@
-"""The priors of a chain's parameters."""
+"""The priors of a model's parameters."""
 
 import math
 from collections.abc import Mapping, Sequence
