@@ -77,6 +77,11 @@ class Datum:
     is_gaussian: np.ndarray | None = None  # by value: whether its stand-in is exact. None if none is
     provenance: Provenance | None = None
     extension: Extension | None = None
+    biases: np.ndarray | None = None  # (sensor, particle), in a filter that learns them
+
+    def biased(self, seen: np.ndarray, labels: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """From `L x` of the particles with these labels, what the sensors read of them before any noise."""
+        return seen if self.biases is None else seen + self.biases[:, labels]
 
     def without(self, sensors: Sequence[int]) -> "Datum":
         """The same observation, as if the sensors with these numbers had been missing."""
@@ -84,7 +89,10 @@ class Datum:
         row = np.full(self.width, np.nan)
         row[self.sensors] = self.values
         row[list(sensors)] = np.nan
-        return self.provenance.datum_from(row).extended(self.extension)
+        datum = self.provenance.datum_from(row).extended(self.extension)
+        if self.biases is None:
+            return datum
+        return replace(datum, biases=self.biases[np.isin(self.sensors, datum.sensors)])
 
     @property
     def all_windows(self) -> np.ndarray:

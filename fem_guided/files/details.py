@@ -14,8 +14,8 @@ from mpi4py import MPI
 
 from ..fem.fields import coefficients
 from ..runs import old_formats
-from ..runs.posterior import FieldEstimate, Posterior
-from ..runs.results import Diagnostics, Estimates, FilterResult, SmootherResult, split_path
+from ..runs.posterior import Posterior
+from ..runs.results import Diagnostics, Estimates, FieldEstimate, FilterResult, SmootherResult, split_path
 from ..runs.samples import LastState, Sample
 from ..runtime import checks
 from .draws import ChainHistories
@@ -36,6 +36,8 @@ def details_of(result: Any, members: MPI.Comm) -> Details:
             "diagnostics": [asdict(entry) for entry in result.diagnostics],
             "diagnosis": result.diagnosis,
             "with_mean_error": [i for i, error in enumerate(result.mean_error) if error is not None],
+            "parameters": list(result.parameters),
+            "fields": [{"name": name, "summaries": list(own.history)} for name, own in result.fields.items()],
         }
         return Details(entries, [])
     if isinstance(result, SmootherResult):
@@ -132,7 +134,15 @@ class Loaded:
             labels=sample.labels.copy(),
             mean_error=[errors.get(i) for i in range(len(self.estimates.times))],
             diagnosis=self.content["diagnosis"],
+            parameters={} if self.draws is None else self.draws.history,
+            fields=self._fields(),
         )
+
+    def _fields(self) -> dict[str, FieldEstimate]:
+        pairs = zip(
+            {} if self.draws is None else self.draws.summaries.items(), self.field_moments, strict=True
+        )
+        return {name: FieldEstimate(*moments, history) for (name, history), moments in pairs}
 
     def _smoother(self) -> Estimates:
         return self._build(
@@ -150,7 +160,6 @@ class Loaded:
             split_path(self.estimates.times, self.extra.times, self.samples[first : first + length])
             for first in range(0, len(self.samples), length)
         ]
-        pairs = zip(self.draws.summaries.items(), self.field_moments, strict=True)
         return self._build(
             Posterior,
             history=self.draws.history,
@@ -160,5 +169,5 @@ class Loaded:
             paths=paths,
             statistics=self.draws.statistics,
             path_rhat=self.content["path_rhat"],
-            fields={name: FieldEstimate(*moments, history) for (name, history), moments in pairs},
+            fields=self._fields(),
         )

@@ -1,4 +1,4 @@
-"""A sampler's draws, in ArviZ's NetCDF."""
+"""A sampler's draws, in ArviZ's NetCDF, and a filter's draws of its parameters, in one NumPy array."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runs.posterior import Posterior
+from ..runs.results import FilterResult
 
 
 class ChainHistories(NamedTuple):
@@ -27,6 +28,21 @@ def write(path: Path, posterior: Posterior) -> None:
     history = {_variable(name): draws for name, draws in posterior.history.items()}
     fields = {_variable(name): estimate for name, estimate in posterior.fields.items()}
     replace(posterior, history=history, fields=fields).to_arviz().to_netcdf(str(path), engine="h5netcdf")
+
+
+def write_learnt(path: Path, result: FilterResult) -> None:
+    summaries = [draws for estimate in result.fields.values() for draws in estimate.history.values()]
+    np.save(path, np.array([*result.parameters.values(), *summaries]))
+
+
+def read_learnt(path: Path, content: dict[str, Any]) -> ChainHistories:
+    """A filter's draws have a time in place of a chain."""
+    arrays = iter(np.load(path))
+    history = {name: next(arrays) for name in content["parameters"]}
+    summaries = {
+        field["name"]: {name: next(arrays) for name in field["summaries"]} for field in content["fields"]
+    }
+    return ChainHistories(history, np.zeros(0), {}, summaries)
 
 
 def read(path: Path, content: dict[str, Any]) -> ChainHistories:

@@ -28,8 +28,9 @@ from .folder import replacing, writing
 _HEAD = "result.json"
 _FIELDS = "fields.h5"
 _DRAWS = "draws.nc"
+_LEARNT = "parameters.npy"
 _FORMAT = "fem_guided result"
-_VERSION = 4
+_VERSION = 5
 _FOR_THE_MESH = 16  # bytes for each dof, at the least
 _FOR_HDF5 = 100_000  # bytes of its own records, likewise
 
@@ -90,7 +91,8 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
     """Write a result to a folder, for `load`. Call it on every rank of the run.
 
     The folder holds `result.json`, `fields.h5`, the kept draws in `kept-*.npy` and, for a sampler,
-    `draws.nc`. A result that is already there is replaced only once the new one is whole.
+    `draws.nc`. A filter that learns has `parameters.npy`. A result that is already there is replaced only once
+    the new one is whole.
 
     Parameters
     ----------
@@ -160,6 +162,8 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
             if world.rank == 0:
                 if isinstance(result, Posterior):
                     draws.write(folder / _DRAWS, result)
+                elif content.get("parameters") or content.get("fields"):
+                    draws.write_learnt(folder / _LEARNT, result)
                 content["files"] = {file.name: _sha256(file) for file in sorted(folder.iterdir())}
                 (folder / _HEAD).write_bytes(manifest.encode(_FORMAT, _VERSION, content))
 
@@ -215,6 +219,8 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD, *, ensemb
             content = _checked_content(folder)
             if content["kind"] == "posterior":
                 chains = draws.read(folder / _DRAWS, content)
+            elif _LEARNT in content["files"]:
+                chains = draws.read_learnt(folder / _LEARNT, content)
     content = world.bcast(content)
     chains = pkl5.Intracomm(world).bcast(chains)  # which sends arrays as buffers, of any size
 

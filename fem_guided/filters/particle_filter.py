@@ -1,6 +1,6 @@
 """The particle filter over a set of observations, with its checkpoints."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from ..data.observations import Observations
@@ -43,6 +43,7 @@ def particle_filter(
     localisation: float | str | None = None,
     inflation: float | str | None = DEFAULT,
     outliers: str | None = DEFAULT,
+    priors: Mapping[str, Any] | None = None,
     keep: Keep = "auto",
     progress: bool = False,
     checkpoint: Location = None,
@@ -99,6 +100,11 @@ def particle_filter(
     outliers : "auto" or None
         "auto" sets aside a value that neither its prediction nor its neighbours can explain, warns, and lists
         it in `result.rejected`. The default is as for `inflation`.
+    priors : dict, optional
+        The parameters that a localised filter is to learn, by name: a SciPy distribution for a Constant and a
+        `Gaussian` for a Function, either of which may be `Drifting`, or a `Bias` of some sensors. Each particle
+        then has its own values, which a Kalman step updates. See `parameters` and `fields` of the result. If
+        `x0` is a result that has draws of them, the filter goes on from those.
     keep : int or "auto"
         The most draws to keep at each time, for the result's `quantile`, `exceedance` and `draws`. "auto"
         keeps as many as fit in 400 MB over all the ranks, but none if that is under 25 or if the mesh has
@@ -154,6 +160,7 @@ def particle_filter(
         localisation=localisation,
         inflation=inflation,
         outliers=outliers,
+        priors=priors,
         averages_series=checkpoints.stored("averages_series", True),
     )
     return Driver(method, observers).run(data, extra_times, keep, progress, checkpoints)
@@ -181,6 +188,7 @@ def particle_method(
     localisation: float | str | None,
     inflation: float | str | None,
     outliers: str | None,
+    priors: Mapping[str, Any] | None = None,
     averages_series: bool = True,
 ) -> ParticleMethod:
     """Check and record the settings of `particle_filter`, and return the exact or the localised filter."""
@@ -215,6 +223,11 @@ def particle_method(
         "outliers": outliers,
     }
     if radius is None:
+        if priors:
+            raise ValueError(
+                'the exact filter cannot learn parameters: give localisation="auto", or estimate them with '
+                "fg.fit or fg.smooth"
+            )
         if factor != 1:
             raise ValueError('the exact filter takes no inflation: leave it out, or give localisation="auto"')
         return ExactFilter(
@@ -222,4 +235,4 @@ def particle_method(
         )
     if tempering not in ("auto", None) or lag not in (None, 1):
         raise ValueError("the localised filter has no tempering and no lag: leave them out, or localisation")
-    return LocalisedFilter(setup, particles, radius=radius, inflation=factor, **shared)
+    return LocalisedFilter(setup, particles, radius=radius, inflation=factor, priors=priors, **shared)

@@ -11,6 +11,7 @@ import numpy as np
 from ..data.clock import Clock
 from ..equation.spde import SPDE
 from ..fem.fields import coefficients
+from ..fem.space import Space
 from ..filters import kalman
 from ..guides.free import FreePath
 from ..guides.intervals import Interval
@@ -25,6 +26,7 @@ from ..runs.samples import LastState, PrioritySampler, in_label_order
 from ..runtime import checks
 from ..runtime.parallel import chunks, together, total
 from ..stepping.grid import slack
+from ..stepping.own_parameters import OwnParameters
 from ..stepping.stepper import Stepper
 from .particles import particles_of, usual_count
 
@@ -42,9 +44,9 @@ def forecast(
 ) -> FilterResult:
     """The law of the state at later times, given the data behind a result.
 
-    Each of the result's draws at its last time goes on under the model. From a posterior, each has the
-    parameters that were drawn with it, and the model's own are left as they are. From a Kalman
-    filter, the forecast of a linear model is exact.
+    Each of the result's draws at its last time goes on under the model. From a posterior or a filter that
+    learns, each has the parameters that were drawn with it, and the model's own are left as they are. From a
+    Kalman filter, the forecast of a linear model is exact.
 
     Parameters
     ----------
@@ -99,7 +101,12 @@ def forecast(
     setup.record(method="forecast", particles=count)
     setup.plan_draws(keep, len(intervals), count)
     memory_estimates.check_forecast(setup, intervals, count)
-    start = particles_of(origin, setup, count)
+    priors = origin.settings.get("learnt", {})
+    biases = [name for name, prior in priors.items() if prior["bias_of"]]
+    scalars = {name: draws for name, draws in origin.last.scalars.items() if name not in biases}
+    start = particles_of(replace(origin, last=replace(origin.last, scalars=scalars)), setup, count)
+    if priors and (start.scalars or start.fields):
+        setup.stepper.own = _own_parameters(setup, start)
     ahead = _sampled(setup, start, intervals)
     ahead.diagnosis = origin.diagnosis
     ahead._is_forecast = True
@@ -140,11 +147,20 @@ def _exact(setup: Setup, origin: Origin, intervals: list[Interval], keep: Keep) 
     return kalman.exact_forecast(setup, intervals, start)
 
 
+def _own_parameters(setup: Setup, start: LastState) -> OwnParameters:
+    """Those of a filter's particles, which all differ."""
+    draws = start.scalars | {name: own.values for name, own in start.fields.items()}
+    values = {
+        name: in_label_order(start.sample.labels, own, setup.ranks.members).T for name, own in draws.items()
+    }
+    return OwnParameters(setup.stepper, values, {name: Space(own.V) for name, own in start.fields.items()})
+
+
 def _models(setup: Setup, start: LastState) -> Iterator[tuple[slice, ModelAt]]:
     """This member's particles in groups that have the same parameters, each with the model at these."""
     model = ModelAt(setup.stepper)
     count = len(start.sample.labels)
-    if not start.scalars and not start.fields:
+    if setup.stepper.own is not None or not (start.scalars or start.fields):
         yield slice(0, count), model
         return
     draws = start.scalars | {name: own.values for name, own in start.fields.items()}

@@ -273,5 +273,7 @@ class Translator:
             case uc.Identity():
                 return "1.0" if component[0] == component[1] else _ZERO
             case uc.Coefficient() | uc.GeometricQuantity():
-                return f"fields[{_slot(self._arguments.fields, self._arguments.own_fields, entry)} * points + i]"
+                return (
+                    f"fields[{_slot(self._arguments.fields, self._arguments.own_fields, entry)} * points + i]"
+                )
         raise NotPointwise(type(node).__name__)

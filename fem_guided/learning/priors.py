@@ -19,29 +19,33 @@ _ABSURD = 1e30  # a factor from the first value
 
 class Priors:
     """Independent priors. Values of the scalars travel as arrays, in the order of `names`. `fields` has the
-    priors of the Functions.
+    priors of the Functions. `others` are the names of scalars that are not among the model's `constants`.
 
     Steps and finite differences take their sizes from `ranges`, which has two ordinary values for each
     scalar. These are its prior's quartiles, unless the prior is vague: those of Gamma(0.001, 0.001) are both
     below 1e-120. Then they lie around the first value.
     """
 
-    def __init__(self, priors: Mapping[str, Any] | None, constants: Mapping[str, Any]) -> None:
+    def __init__(
+        self, priors: Mapping[str, Any] | None, constants: Mapping[str, Any], others: Sequence[str] = ()
+    ) -> None:
         priors = dict(priors or {})
         for name in priors:
-            if name not in constants:
+            if name not in constants and name not in others:
                 raise ValueError(
                     f"there is a prior for {name!r}, but the model's parameters are {list(constants)}"
                 )
         reserved = sorted(_RESERVED.intersection(priors))
         if reserved:
             raise ValueError(f"{reserved} cannot name a parameter: results use these names")
-        self.laws = {name: law for name, law in priors.items() if is_constant(constants[name])}
+        self.laws = {
+            name: law for name, law in priors.items() if name in others or is_constant(constants[name])
+        }
         self.names = list(self.laws)
         self.fields = {name: law for name, law in priors.items() if name not in self.laws}
         for name, law in self.fields.items():
             _check_field_prior(name, law, constants)
-        self.present_values = np.array([float(constants[name]) for name in self.names])
+        self.present_values = np.array([float(constants.get(name, 0)) for name in self.names])
         self.quartiles = np.array([_quartiles(name, law) for name, law in self.laws.items()]).reshape(-1, 2)
         self.supports = np.array([_support(law) for law in self.laws.values()], dtype=float).reshape(-1, 2)
         self.spans_decades = np.array(list(map(_spans_decades, self.quartiles, self.supports)), dtype=bool)

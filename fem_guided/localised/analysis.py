@@ -37,6 +37,7 @@ class LocalAnalysis:
         self._share = RowShare(particles, setup.space.size)
         self._moments: tuple[np.ndarray, np.ndarray] | None = None
         self.survivors = particles.size  # of the last resampling, in a typical patch
+        self.ancestors = np.arange(particles.size)  # of `resample_whole`
         self.log_mean_weight = 0.0  # of `resample_whole`; it is part of the evidence
         self._predicted: tuple[sp.csr_array, np.ndarray] | None = None  # with its sensors, while states stay
 
@@ -44,7 +45,7 @@ class LocalAnalysis:
         """Return what the sensors see of all the particles, as (sensor, particle). Do not change it."""
         if self._predicted is None or self._predicted[0] is not datum.rows:
             self._predicted = datum.rows, self.particles.predicted(datum.rows, self.states[-1])
-        return self._predicted[1]
+        return datum.biased(self._predicted[1])
 
     def inflate(self, inflation: Inflation, datum: Datum, near: Neighbourhoods) -> float:
         """Widen the spread where the state seems lost, and return the mean factor."""
@@ -59,7 +60,7 @@ class LocalAnalysis:
         particles = self.particles
         self.log_mean_weight = particles.reweigh(log_weights)
         ess = particles.ess
-        ancestors = particles.draw_ancestors(self.stream.child("resample"))
+        self.ancestors = ancestors = particles.draw_ancestors(self.stream.child("resample"))
         particles.equalise()
         if (ancestors != np.arange(particles.size)).any():
             states = by_field(self.states, self._setup.space.size)

@@ -40,6 +40,12 @@ def innovation_of(predicted: np.ndarray, datum: Datum, near: Neighbourhoods | No
     return Innovation(datum, centre, root)
 
 
+def sensor_errors(datum: Datum, count: int, stream: Stream) -> np.ndarray:
+    """Draws (sensor, member) of `ε`."""
+    normals = stream.generator().normal(size=(len(datum.values), count))
+    return np.linalg.cholesky(datum.dense_covariance()) @ normals
+
+
 def perturbed_update(
     states: np.ndarray,
     predicted: np.ndarray,
@@ -47,13 +53,12 @@ def perturbed_update(
     innovation: Innovation,
     near: Neighbourhoods | None,
     particles: Particles,
-    stream: Stream,
+    errors: np.ndarray,
 ) -> None:
     """`x ← x + P Lᵀ (L P Lᵀ + Σ)⁻¹ (y + ε − L x)`."""
     alive = np.isfinite(particles.log_weights)
     shares = alive / alive.sum()
     spread = (predicted - (predicted @ shares)[:, None]) * alive / (alive.sum() - 1)
-    errors = np.linalg.cholesky(datum.dense_covariance()) @ stream.generator().normal(size=predicted.shape)
     gaps = (datum.target - errors @ shares)[:, None] + errors - predicted
     pulls = innovation.solve(gaps)
     if near is None:
@@ -113,7 +118,7 @@ def transform_update(
         _transform_locally(
             states, predicted[:, alive], datum, near, tapers @ sp.diags_array(1.0 - is_wide), particles
         )
-        predicted = particles.predicted(datum.rows, states[-1])
+        predicted = datum.biased(particles.predicted(datum.rows, states[-1]))
         tapers = tapers @ sp.diags_array(1.0 * is_wide)
     _transform_locally(states, predicted[:, alive], datum, near, tapers, particles)
 

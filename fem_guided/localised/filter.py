@@ -9,7 +9,11 @@ and a Kalman step takes the rest. The particles are then guided only where that 
 a guide gains little on average, costs half as much again, and now and then loses a stretch of the domain.
 """
 
+from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -18,8 +22,8 @@ from ..data.datum import Datum
 from ..fem.places import DofPositions
 from ..guides import Guide
 from ..guides.intervals import Interval
+from ..learning.method import LearningMethod
 from ..runs import memory_estimates
-from ..runs.method import EnsembleMethod
 from ..runs.outliers import Surprise
 from ..runs.predictions import PATHS, PILOT_PATHS, Prediction, is_due, pilot_predictions, predicted_sample
 from ..runs.problem import Setup
@@ -33,7 +37,7 @@ from .analysis import LocalAnalysis
 from .choices import with_modes_of
 from .free_forecast import free_forecast
 from .guided_update import GuidedUpdate, UpdateSettings
-from .neighbourhoods import KALMAN_REACH, Localisation
+from .neighbourhoods import KALMAN_REACH, Localisation, Neighbourhoods
 from .safeguards import Safeguards
 from .sparse_guide import LocalGuide
 from .tuner import Tuner, typical_share
@@ -44,7 +48,7 @@ _SURPRISING = 0.15  # the chance of so large an error at any of the sensors, wer
 _GUIDED_SHARE = 0.6  # of what a typical patch can bear, since guided patches must all take the same
 
 
-class LocalisedFilter(EnsembleMethod):
+class LocalisedFilter(LearningMethod):
     """Between two observations its particles have equal weights. `radius` is a number or "auto"."""
 
     adaptive = ("tuner", "guided", "safeguards")
@@ -67,12 +71,13 @@ class LocalisedFilter(EnsembleMethod):
         radius: float | str,
         inflation: float | str,
         outliers: str | None,
+        priors: Mapping[str, Any] | None = None,
     ) -> None:
         setup.record(
             guide="auto" if guide is None else repr(setup.choose_guide(guide, [])), tempering="None", lag=1
         )
         memory_estimates.check_localised(setup, [Interval(np.array([setup.t0]), None)], size)
-        super().__init__(setup, size, resampling)
+        super().__init__(setup, size, priors, resampling)
         self._places = DofPositions(setup.space)
         self._radius = radius
         self._localise(is_tuned=radius == "auto" and size > 2)
@@ -99,6 +104,7 @@ class LocalisedFilter(EnsembleMethod):
         self.tuner = Tuner(self.localisation, self.particles) if is_tuned else None
 
     def prepare(self, intervals: list[Interval], is_first: bool) -> None:
+        super().prepare(intervals, is_first)
         memory_estimates.check_localised(self.setup, intervals, self.particles.size)
         self._last_time = intervals[-1].end
 
@@ -115,6 +121,7 @@ class LocalisedFilter(EnsembleMethod):
 
         # 1. Predict the data along unguided paths, and set aside the values that nothing explains.
         free = self._free_forecast(number, interval) if self._starts_with_a_free_forecast(interval) else None
+        interval = self.with_biases(interval)
         predicted = self._predictions(number, interval, free)
         rejected: tuple[Rejection, ...] = ()
         if predicted is not None:
@@ -125,6 +132,7 @@ class LocalisedFilter(EnsembleMethod):
         # 2. Choose the radius and the way to take in the data, and take them in.
         if not interval.sensors:
             analysis, diagnostics = self.guided.pass_by(number, interval, self.states)
+            self._follow_resampling(analysis)
         else:
             self._tune(number, datum, free, predicted)
             settings = self._settings_for_a_guide(datum, predicted)
@@ -132,11 +140,19 @@ class LocalisedFilter(EnsembleMethod):
                 assert self.tuner is not None
                 analysis = free or self._free_forecast(number, interval)
                 diagnostics, near = update_unguided(
-                    analysis, datum, self.localisation, self.tuner, self.safeguards
+                    analysis,
+                    datum,
+                    self.localisation,
+                    self.tuner,
+                    self.safeguards,
+                    partial(self._learn, number, datum),
                 )
             else:
                 del free  # the guided particles have its memory
-                analysis, diagnostics = self.guided.update(number, interval, self.states, settings)
+                self._learn(number, datum, predicted, settings.for_kalman)
+                interval = self.with_biases(interval)
+                with nullcontext() if self.learner is None else self.learner.at_the_mean():
+                    analysis, diagnostics = self.guided.update(number, interval, self.states, settings)
                 near = settings.chosen
 
             # 3. Judge the model by the predictions.
@@ -149,6 +165,15 @@ class LocalisedFilter(EnsembleMethod):
         diagnostics = replace(diagnostics, noise_factor=noise_factor, rejected=rejected)
         mean, variance, kept = analysis.estimates(unbiased=bool(interval.sensors))
         return filter_step(self.setup.ranks, interval.extra_times, mean, variance, diagnostics, kept)
+
+    def _learn(self, number: int, datum: Datum, predicted: np.ndarray | None, near: Neighbourhoods) -> None:
+        """Parameters are never resampled by patch. A Kalman step takes all the data for them."""
+        if self.learner is not None and predicted is not None:
+            self.learner.update(number, datum, predicted, near, has_two_modes=self.guided.choice.two_modes)
+
+    def _follow_resampling(self, analysis: LocalAnalysis) -> None:
+        if self.learner is not None:
+            self.learner.resample(analysis.ancestors)
 
     def _inflate_by_the_given_factor(self, number: int) -> None:
         factor = self.safeguards.given_factor
@@ -191,8 +216,10 @@ class LocalisedFilter(EnsembleMethod):
 
     def _starts_with_a_free_forecast(self, interval: Interval) -> bool:
         """Whether all the particles are first run without a guide, for a trial or for the update itself."""
-        if self.tuner is None or interval.datum is None or not interval.sensors:
+        if interval.datum is None or not interval.sensors:
             return False
+        if self.tuner is None or self.learner is not None:
+            return self.learner is not None
         if self._must_guide(interval.datum):
             return self.tuner.observations % _BETWEEN_GUIDED_TRIALS == 0
         return self.tuner.is_due or not self._may_guide
@@ -205,6 +232,7 @@ class LocalisedFilter(EnsembleMethod):
         analysis = LocalAnalysis(setup, self.particles, interval, states, setup.stream.child(number))
         if log_weights.any():
             analysis.resample_whole(log_weights)
+            self._follow_resampling(analysis)
         return analysis
 
     def _predictions(self, number: int, interval: Interval, free: LocalAnalysis | None) -> np.ndarray | None:
@@ -234,7 +262,7 @@ class LocalisedFilter(EnsembleMethod):
             datum,
             None if free is None else free.states[-1],
             self.setup.stream.child(number),
-            tries_weights=is_gaussian and not self.guided.choice.two_modes,
+            tries_weights=is_gaussian and not self.guided.choice.two_modes and self.learner is None,
             trusts_the_model=self.safeguards.noise.is_as_given,
         )
 

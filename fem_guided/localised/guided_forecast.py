@@ -69,7 +69,7 @@ class LocalForecast:
         paths = self._proposal(guide, share).draw(
             self.states, self.stream, self.particles.labels, self._scale
         )
-        return self._terms(paths, share)
+        return self._terms(paths, share, self.particles.labels)
 
     def choose(self, guide: Guide | None, may_split: bool, last: Choice) -> Choice:
         """The guide unless one is given, and the particles' share if the likelihood `may_split`."""
@@ -90,8 +90,9 @@ class LocalForecast:
             spread = linearised_spread if linearises else spread
         return Choice(linearises, choices.share_for(spread) if may_split else 1.0, spread, shape)
 
-    def _terms(self, paths: LocalPaths, share: float) -> LocalTerms:
+    def _terms(self, paths: LocalPaths, share: float, labels: np.ndarray) -> LocalTerms:
         members = self.particles.members
+        paths = replace(paths, predicted=self.datum.biased(paths.predicted, labels))
         paths = paths.without_runaways(self.local.places.comm, members)
         return LocalTerms.of(paths, self.datum, share, members)
 
@@ -117,7 +118,7 @@ class LocalForecast:
         assert self.near is not None
         labels, starts = self._pilot_starts(PILOT_PATHS)
         paths = self._proposal(guide, share).draw(starts.T, self.stream.child("trial"), labels, self._scale)
-        own = self._terms(paths, share).tapered(self.near)
+        own = self._terms(paths, share, labels).tapered(self.near)
         return patch_weights.spread(np.hstack(self.particles.members.allgather(own)))
 
     def _proposal(self, guide: Guide, share: float) -> LocalProposal:
@@ -126,6 +127,9 @@ class LocalForecast:
             gaussian = replace(
                 self.stand_in, covariance=self.stand_in.covariance / (share * self._sharpening)
             )
+            if gaussian.biases is not None:
+                target = gaussian.target - gaussian.biases.mean(axis=1)
+                gaussian = replace(gaussian, values=target, target=target)
             interval = replace(self.interval, datum=gaussian)
             fitted = guide.with_pilot_fit(self._drift_fit(guide.pilot_paths), stepper)
             exact = self.near is None or len(self.near.patches) == 1

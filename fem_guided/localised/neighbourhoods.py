@@ -124,6 +124,10 @@ class Neighbourhoods:
     def sensor_unity(self) -> sp.csr_array:
         return self.patches.unity_at(self.sensors.centres)
 
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The tapers (point, sensor)."""
+        return self.sensors.tapers_at(points, self.radius)
+
     def nodes_to_sensors(self, share: slice) -> list[TaperBlock]:
         """The tapers of a run of this rank's nodes, which the blocks number from its start."""
         key = share.start, share.stop

@@ -60,7 +60,8 @@ class Trial:
         self._sensors = forecast.sensors
         self._generator = generator
         datum = forecast.datum
-        predicted = forecast.of_all(total(self._sensors.places.comm, datum.rows @ forecast.states))
+        seen = total(self._sensors.places.comm, datum.rows @ forecast.states)
+        predicted = forecast.of_all(datum.biased(seen, forecast.particles.labels))
         units = np.sqrt(np.maximum(datum.variances, predicted.var(axis=1) / _SHARPEST))
         mean = predicted.mean(axis=1)
         self._seen = (predicted - mean[:, None]) / units[:, None]

@@ -4,6 +4,7 @@ If the tuner finds that weights help, each patch weighs by as much of the likeli
 particles, and a Kalman step takes the rest. Otherwise that step takes it all, and this is the LETKF.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,9 +25,17 @@ _FOR_THE_EVIDENCE = 2.0
 
 
 def update_unguided(
-    analysis: LocalAnalysis, datum: Datum, localisation: Localisation, tuner: Tuner, safeguards: Safeguards
+    analysis: LocalAnalysis,
+    datum: Datum,
+    localisation: Localisation,
+    tuner: Tuner,
+    safeguards: Safeguards,
+    learn: Callable[[np.ndarray, Neighbourhoods], None],
 ) -> tuple[Diagnostics, Neighbourhoods]:
-    """Take in the observation, and return its diagnostics with the neighbourhoods of the Kalman step."""
+    """Take in the observation, and return its diagnostics with the neighbourhoods of the Kalman step.
+
+    `learn` is shown the predictions that the update starts from.
+    """
     size = analysis.particles.size
     predicted = analysis.predicted(datum)
     innovation = innovation_of(predicted, datum, localisation.around(datum, _FOR_THE_EVIDENCE * tuner.radius))
@@ -41,6 +50,7 @@ def update_unguided(
     if safeguards.adapts:
         factor = analysis.inflate(safeguards.inflation, datum, for_kalman)
         diagnostics = replace(diagnostics, inflation=factor)
+    learn(analysis.predicted(datum), for_kalman)
     if not tuner.weighs:
         analysis.kalman_step(datum, for_kalman)
         return diagnostics, for_kalman

@@ -27,6 +27,13 @@ class FieldSummaries:
         self._probes = probes  # the field 1, and each coordinate less its average
         self._squares = np.where(squares > 0, squares, 1)
 
+    def of_block(self, values: np.ndarray) -> np.ndarray:
+        """Return the summaries (summary, column) of each column of coefficients."""
+        loads = self._space.mass() @ np.ascontiguousarray(values)
+        squares = self._space.inner(values, loads).diagonal()
+        averages = self._space.inner(self._probes, loads) / self._squares[:, None]
+        return np.vstack([averages, np.sqrt(squares / self._squares[0])])
+
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Return the summaries of the field with these coefficients."""
         space = self._space

@@ -29,7 +29,7 @@ from .particles import Particles
 from .problem import Keep, Setup
 from .ranks import Ranks
 from .results import Diagnostics, FilterStep, filter_step
-from .samples import Normal, Sample, kept_of
+from .samples import LastState, Normal, Sample, kept_of
 
 Law = Sample | Normal
 
@@ -88,6 +88,14 @@ class Method(Stateful, ABC):
         """Return new estimates for the last few observations before the latest, if the filter has a lag.
         They keep their diagnostics."""
         return []
+
+    def parameter_draws(self) -> dict[str, np.ndarray]:
+        """Return equally weighted draws of what the filter learns, as `FilterStep.parameters` has them."""
+        return {}
+
+    def with_parameters(self, last: LastState) -> LastState:
+        """Add to the present law of the state the parameters that go with its draws."""
+        return last
 
     def diagnosis(self) -> str | None:
         """Say why the estimates so far are not to be trusted, if there is a reason."""

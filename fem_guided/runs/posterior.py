@@ -7,27 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..runtime.optional import arviz
-from .results import Estimates, Path
+from .results import Estimates, FieldEstimate, Path
 
 RHAT_LIMIT = 1.05
 _PATH_RHAT_LIMIT = 1.1
 _FEWEST_DRAWS = 8  # of a chain, for any statistic
 _FEWEST_DRAWS_TO_BE_STUCK = 20  # a sound chain may reject fewer proposals in a row
 _MOST_DIVERGENCES = 0.01  # as a share of the trajectories
-
-
-@dataclass(frozen=True)
-class FieldEstimate:
-    """The posterior of a Function among the parameters.
-
-    mean, variance: Functions, as for the state.
-    history: summaries of the draws, as arrays (chain, iteration) with the burn-in: the "average" over the
-        domain, the least-squares slope along each axis ("slope_x", …), and the root mean square "rms".
-    """
-
-    mean: Any
-    variance: Any
-    history: dict[str, np.ndarray]
 
 
 @dataclass(repr=False)

@@ -17,6 +17,7 @@ from ..fem.fields import coefficients, filled
 from ..fem.space import Space
 from ..runtime import checks
 from . import answers
+from .moments import Moments
 from .ranks import Ranks
 from .samples import LastState, Sample
 
@@ -216,6 +217,21 @@ def estimates(
 
 
 @dataclass(frozen=True)
+class FieldEstimate:
+    """The posterior of a Function among the parameters.
+
+    mean, variance: Functions, as for the state.
+    history: summaries of the draws, as arrays (chain, iteration) with the burn-in: the "average" over the
+        domain, the least-squares slope along each axis ("slope_x", …), and the root mean square "rms". A
+        filter's are arrays (time, draw), and its mean and variance are those at its last time.
+    """
+
+    mean: Any
+    variance: Any
+    history: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
 class Rejection:
     """A value that a filter set aside."""
 
@@ -282,7 +298,11 @@ class Diagnostics:
 
 @dataclass(frozen=True)
 class FilterStep:
-    """The filter after one observation. `mean_error` and `diagnosis` are as in `FilterResult`."""
+    """The filter after one observation. `mean_error` and `diagnosis` are as in `FilterResult`.
+
+    `parameters` has the draws of each scalar that it learns, and of the summaries of each field, under names
+    such as "source.average".
+    """
 
     time: float
     mean: Any
@@ -291,6 +311,7 @@ class FilterStep:
     extra: Estimates
     mean_error: Any = None
     diagnosis: str | None = None
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
     _kept: Sample | None = field(default=None, compare=False, repr=False)
 
     @property
@@ -336,6 +357,11 @@ class FilterResult(Estimates):
         The values that `outliers="auto"` set aside, with their `time`, `station`, `sensor` (the column),
         `value`, the `predicted` mean of `L x`, their `distance` from it in standard deviations, and the
         `reason`. The times are dates if the data have dates.
+    parameters : dict
+        For each scalar in `priors`, equally weighted draws as an array (time, draw).
+    fields : dict
+        For each Function in `priors`, its `mean` and `variance` at the last time, and the `history` of its
+        summaries, as for `smooth`.
     """
 
     log_evidence: float
@@ -346,6 +372,8 @@ class FilterResult(Estimates):
     settings: dict[str, Any]
     mean_error: list[Any]
     diagnosis: str | None
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
+    fields: dict[str, FieldEstimate] = field(default_factory=dict)
 
     @cached_property
     def particles(self) -> list[Any]:
@@ -386,6 +414,8 @@ class FilterResult(Estimates):
             lines.append(line)
         if len(lines) > 42:
             lines[22:-10] = [f"{'...':>10}"]
+        for name, draws in self.parameters.items():
+            lines.append(f"{name} = {draws[-1].mean():.4g} ± {draws[-1].std(ddof=1):.2g} at the last time")
         if self.diagnosis:
             lines.append(textwrap.fill(f"Warning: {self.diagnosis}.", 100))
         if count := sum(len(entry.rejected) for entry in self.diagnostics):
@@ -461,6 +491,23 @@ def filter_step(
     )
 
 
+def _learnt(ranks: Ranks, steps: list[FilterStep], last: LastState) -> dict[str, Any]:
+    """The `parameters` and the `fields` of a filter's result."""
+    draws = {name: np.array([step.parameters[name] for step in steps]) for name in steps[-1].parameters}
+    fields = {}
+    for name, (V, values) in last.fields.items() if steps[-1].parameters else ():
+        space = Space(V)
+        moments = Moments(space, 1)
+        moments.add(values.T[None], last.sample.weights)
+        (mean,), (variance,) = moments.pooled(ranks.members)
+        own = [key for key in draws if key.rpartition(".")[0] == name and key not in last.scalars]
+        history = {key.rpartition(".")[2]: draws.pop(key) for key in own}
+        fields[name] = FieldEstimate(
+            space.function(mean, name), space.nodal.function(variance, "variance"), history
+        )
+    return {"parameters": draws, "fields": fields}
+
+
 def filter_result(
     ranks: Ranks,
     steps: list[FilterStep],
@@ -490,6 +537,7 @@ def filter_result(
         settings=dict(settings),
         mean_error=[step.mean_error for step in steps],
         diagnosis=steps[-1].diagnosis,
+        **_learnt(ranks, steps, last),
         _ensemble=ranks.ensemble,
         _kept=[step._kept for step in steps],
         _last=replace(last, sample=sample),

@@ -9,17 +9,18 @@ import numpy as np
 from ..fem.fields import coefficients
 from ..guides.intervals import Interval
 from ..runtime.parallel import together
-from ..runtime.store import Arrays
+from ..runtime.store import Arrays, prefixed, section
 from .problem import Setup
 from .ranks import Ranks
 from .results import Diagnostics, FilterStep, filter_step
 from .samples import packed, unpacked
 
+_PARAMETERS = "parameter_draws"
 _MEAN_ERRORS = "diagnosis.mean_errors"  # of the last steps, if the filter estimates any
 
 
 def estimates(ranks: Ranks, steps: list[FilterStep]) -> Arrays:
-    """Return the means, the variances and the means' errors, which are the same on every member."""
+    """Return the means, the variances, the means' errors and the parameters, which all members share."""
     space = ranks.space
     means = [coefficients(f) for step in steps for f in (*step.extra.mean, step.mean)]
     variances = [coefficients(f) for step in steps for f in (*step.extra.variance, step.variance)]
@@ -27,7 +28,12 @@ def estimates(ranks: Ranks, steps: list[FilterStep]) -> Arrays:
     moments[0, :, : space.size] = means
     moments[1, :, : space.nodal.size] = variances
     errors = [coefficients(step.mean_error) for step in steps if step.mean_error is not None]
-    return {"estimates": moments} | ({_MEAN_ERRORS: np.array(errors)} if errors else {})
+    draws = {name: np.array([step.parameters[name] for step in steps]) for name in steps[-1].parameters}
+    return (
+        {"estimates": moments}
+        | prefixed(_PARAMETERS, draws)
+        | ({_MEAN_ERRORS: np.array(errors)} if errors else {})
+    )
 
 
 def draws(steps: list[FilterStep]) -> Arrays:
@@ -59,4 +65,7 @@ def restored(
     errors = shared.get(_MEAN_ERRORS, np.zeros(0))
     for i, error in enumerate(errors, len(steps) - len(errors)):
         steps[i] = replace(steps[i], mean_error=space.nodal.function(error, "mean_error"))
-    return steps
+    draws = section(_PARAMETERS, shared)
+    return [
+        replace(step, parameters={name: draws[name][i] for name in draws}) for i, step in enumerate(steps)
+    ]

@@ -25,7 +25,7 @@ from .parallel import together
 Arrays = dict[str, np.ndarray]
 _NAME = "checkpoint.json"
 _FORMAT = "fem_guided checkpoint"
-_VERSION = 4
+_VERSION = 5
 _STATE = re.compile(r"state-[0-9a-f]{12}")
 
 

@@ -42,11 +42,19 @@ Values = Mapping[str, np.ndarray]
 class OwnParameters:
     """`values` has a column for each label, and may be replaced. `spaces` are those of the Functions.
 
-    Give it to a stepper as its `own`. Paths that are drawn by label then have those particles' values.
+    Give it to a stepper as its `own`. Paths that are drawn by label then have those particles' values. `held`
+    are the labels of this ensemble member's particles.
     """
 
-    def __init__(self, stepper: Stepper, values: Values, spaces: Mapping[str, Space]) -> None:
+    def __init__(
+        self,
+        stepper: Stepper,
+        values: Values,
+        spaces: Mapping[str, Space],
+        held: Sequence[int] | np.ndarray = (),
+    ) -> None:
         self.values = values
+        self._held = held
         self._assembler = stepper.assembler
         self._parameters = {name: stepper.model.parameters[name] for name in values}
         self._changed = set(self._parameters.values())
@@ -128,12 +136,14 @@ class OwnParameters:
                     boundaries.append(self._assembler.conditions.assemble(self._assembler.t0))
         return tiles.stepper(values), partial(tiles.transition, tiles.stiffness(values), boundaries)
 
-    def constrained(self, labels: np.ndarray, t: float, states: np.ndarray) -> np.ndarray:
-        """Do what `Stepper.constrained` does, with each particle's own constraints."""
-        if self._shared.operators.constraints is None:
+    def constrained(self, t: float, states: np.ndarray) -> np.ndarray:
+        """Do what `Stepper.constrained` does, to the held particles with their own constraints."""
+        constraints, assembler = self._shared.operators.constraints, self._assembler
+        in_drift = assembler.in_F if constraints is not None and constraints.hold_drift else set()
+        if constraints is None or not self._changed & (assembler.in_linear_part | in_drift):
             return self._shared.constrained(t, states)
         result = np.empty(states.shape)
-        for column, label in enumerate(labels.tolist()):
+        for column, label in enumerate(self._held):
             with self.assigned(label):
                 result[:, [column]] = self.stepper().constrained(t, states[:, [column]])
         return result
@@ -224,7 +234,9 @@ class _Tiles:
 
         def lifts(start: float) -> np.ndarray:
             blocks = [
-                np.column_stack([own.values(start + time) for own in boundaries or [operators.boundary] * TILE])
+                np.column_stack(
+                    [own.values(start + time) for own in boundaries or [operators.boundary] * TILE]
+                )
                 for time in stages.times[1:].tolist()
             ]
             return np.array([block - solve @ (matrix @ block) for block in blocks])

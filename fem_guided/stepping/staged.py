@@ -273,7 +273,9 @@ class PackedTransition:
             self._arrays |= transition.bounds._asdict()
         addresses = {name: address(array) for name, array in self._arrays.items()}
         addresses |= {name: node.address for name, node in self._nodes.items()}
-        record = _CTransition(transition.dt, stages.count, **addresses, has_own_lifts=transition.has_own_lifts)
+        record = _CTransition(
+            transition.dt, stages.count, **addresses, has_own_lifts=transition.has_own_lifts
+        )
         self._record = np.array([record], dtype=_TRANSITION)
         self.address = address(self._record)
         self.work = max(node.work for node in self._nodes.values())

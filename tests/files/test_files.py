@@ -38,7 +38,7 @@ def test_a_filters_result_comes_back_whole(tmp_path, result):
     assert loaded.settings == result.settings and loaded.diagnostics == result.diagnostics
     assert loaded.weights.tolist() == result.weights.tolist() and loaded.summary() == result.summary()
     head = json.loads((tmp_path / "run" / "result.json").read_text())
-    assert head["version"] == 4 and head["packages"]["numpy"] == np.__version__
+    assert head["version"] == 5 and head["packages"]["numpy"] == np.__version__
 
 
 @pytest.mark.parametrize("burn_in", [0, 40])

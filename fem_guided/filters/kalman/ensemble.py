@@ -1,6 +1,6 @@
 """The ensemble Kalman filters: with perturbed observations, and the LETKF."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,8 @@ from ...data.observations import Observations
 from ...equation.spde import SPDE
 from ...fem.places import DofPositions
 from ...guides.intervals import Interval
-from ...localised.ensemble_updates import innovation_of, perturbed_update, transform_update
+from ...learning.method import LearningMethod
+from ...localised.ensemble_updates import innovation_of, perturbed_update, sensor_errors, transform_update
 from ...localised.free_forecast import free_forecast
 from ...localised.neighbourhoods import Localisation, Neighbourhoods, checked_localisation
 from ...localised.safeguards import Safeguards, checked_inflation, checked_outliers
@@ -19,7 +20,7 @@ from ...localised.tuner import Tuner
 from ...runs import memory_estimates
 from ...runs.checkpoints import Checkpoints, Location
 from ...runs.driver import Driver
-from ...runs.method import EnsembleMethod, Observer
+from ...runs.method import Observer
 from ...runs.problem import Keep, Setup
 from ...runs.ranks import BlowUp
 from ...runs.results import Diagnostics, FilterResult, FilterStep
@@ -46,6 +47,7 @@ def ensemble_kalman_filter(
     localisation: float | str | None = None,
     analysis: str = "perturbed",
     lag: int = 0,
+    priors: Mapping[str, Any] | None = None,
     t0: float = 0.0,
     extra_times: Any = None,
     keep: Keep = "auto",
@@ -63,7 +65,7 @@ def ensemble_kalman_filter(
     ----------
     model, data, x0, dt, seed, ensemble, t0, extra_times, keep, progress
         As for `particle_filter`.
-    checkpoint, checkpoint_every, observers
+    priors, checkpoint, checkpoint_every, observers
         Likewise.
     members : int
     inflation : float or "auto"
@@ -110,6 +112,7 @@ def ensemble_kalman_filter(
         localisation=localisation,
         analysis=analysis,
         lag=lag,
+        priors=priors,
         t0=t0,
     )
     return Driver(method, observers).run(data, extra_times, keep, progress, checkpoints)
@@ -128,6 +131,7 @@ def ensemble_method(
     localisation: float | str | None,
     analysis: str,
     lag: int,
+    priors: Mapping[str, Any] | None,
     t0: float,
 ) -> "EnsembleKalman":
     """Check and record the settings of `ensemble_kalman_filter`, and return the filter."""
@@ -141,10 +145,10 @@ def ensemble_method(
         "lag": checks.count("lag", lag, 0),
     }
     setup.record(members=size, **settings)
-    return EnsembleKalman(setup, size, **settings)
+    return EnsembleKalman(setup, size, priors, **settings)
 
 
-class EnsembleKalman(EnsembleMethod):
+class EnsembleKalman(LearningMethod):
     """What users call its members are `particles` here, since `members` are those of a Firedrake ensemble.
 
     Particles that blow up lose their weight, and take no further part.
@@ -161,6 +165,7 @@ class EnsembleKalman(EnsembleMethod):
         self,
         setup: Setup,
         size: int,
+        priors: Mapping[str, Any] | None,
         *,
         inflation: float | str,
         outliers: str | None,
@@ -171,7 +176,7 @@ class EnsembleKalman(EnsembleMethod):
         if setup.start.log_density is not None:
             raise ValueError("an x0 with a log_density cannot be drawn from; give the ensemble a sampler")
         memory_estimates.check_ensemble(setup, [Interval(np.array([setup.t0]), None)], size)
-        super().__init__(setup, size)
+        super().__init__(setup, size, priors)
         places = DofPositions(setup.space)
         is_tuned = localisation == "auto"
         self.localisation = Localisation(setup, places, size, localisation, widens=is_tuned)
@@ -183,6 +188,7 @@ class EnsembleKalman(EnsembleMethod):
         self._last_time = setup.t0  # of the observations that are known to come
 
     def prepare(self, intervals: list[Interval], is_first: bool) -> None:
+        super().prepare(intervals, is_first)
         for interval in intervals:
             if interval.datum is not None:
                 interval.datum.require_stand_in(self.description)
@@ -191,6 +197,7 @@ class EnsembleKalman(EnsembleMethod):
         self._last_time = intervals[-1].end
 
     def forecast(self, number: int, interval: Interval) -> None:
+        super().forecast(number, interval)
         particles, noise = self.particles, self.safeguards.noise
         self._noise_factor = noise.overall
         states, logs = free_forecast(
@@ -199,11 +206,14 @@ class EnsembleKalman(EnsembleMethod):
         particles.reweigh(logs)
         if np.isfinite(particles.log_weights).sum() < 2:
             raise BlowUp(f"all the members but one blew up by time {interval.end:g}")
+        if self.learner is not None:
+            self.learner.replace_the_dead()
         self._forecast, self.states = states, states[-1]
         if interval.sensors:
             self._inflate_by_the_given_factor(states)
 
     def assimilate(self, number: int, interval: Interval) -> FilterStep:
+        interval = self.with_biases(interval)
         assert interval.datum is not None
         lagged = self._lagged
         states = lagged.before(self._forecast)
@@ -250,7 +260,7 @@ class EnsembleKalman(EnsembleMethod):
         states += mean
 
     def _predicted(self, datum: Datum) -> np.ndarray:
-        return self.particles.predicted(datum.rows, self.states)
+        return datum.biased(self.particles.predicted(datum.rows, self.states))
 
     def _of_the_living(self, predicted: np.ndarray) -> np.ndarray:
         return predicted[:, np.isfinite(self.particles.log_weights)]
@@ -286,8 +296,12 @@ class EnsembleKalman(EnsembleMethod):
                 predicted = self._predicted(datum)
                 innovation = innovation_of(self._of_the_living(predicted), datum, near)
         # No taper of `P` both reaches all that a wide sensor sees and keeps `P` positive definite.
-        if self._perturbs and not (near and near.has_wide_sensors):
-            perturbed_update(states, predicted, datum, innovation, near, particles, stream)
+        perturbs = self._perturbs and not (near and near.has_wide_sensors)
+        errors = sensor_errors(datum, particles.size, stream) if perturbs else None
+        if self.learner is not None:
+            self.learner.update(number, datum, predicted, near, errors=errors)
+        if errors is not None:
+            perturbed_update(states, predicted, datum, innovation, near, particles, errors)
         else:
             transform_update(states, predicted, datum, None if near is None else near.fine, particles)
         return diagnostics
