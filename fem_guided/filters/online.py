@@ -1,6 +1,6 @@
 """The filters as users hold them, to feed them as the data arrive."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Literal, cast
 
@@ -88,7 +88,7 @@ class OnlineFilter(Running):
         -------
         FilterStep
             That of the latest time, with `time`, `mean`, `variance`, `diagnostics`, `extra`, `mean_error`,
-            `diagnosis` and `rejected`.
+            `diagnosis`, `rejected` and `parameters`.
         """
         data = Observations([time], [values], L, covariance, likelihood=likelihood)
         driver = self._driver
@@ -120,7 +120,7 @@ class ParticleFilter(OnlineFilter):
     ----------
     model, x0, dt, particles, seed, ensemble, guide, tempering, resampling, ess_threshold, lag, t0
         As for `particle_filter`.
-    guide_memory, localisation, inflation, outliers
+    guide_memory, localisation, inflation, outliers, priors
         Likewise.
     history : int
         How many observations the filter can go back, to take in a value that comes late. It keeps a copy of
@@ -170,6 +170,7 @@ class ParticleFilter(OnlineFilter):
         localisation: float | str | None = None,
         inflation: float | str | None = DEFAULT,
         outliers: str | None = DEFAULT,
+        priors: Mapping[str, Any] | None = None,
         history: int = 0,
     ) -> None:
         begin = partial(
@@ -189,6 +190,7 @@ class ParticleFilter(OnlineFilter):
             localisation=localisation,
             inflation=inflation,
             outliers=outliers,
+            priors=priors,
         )
         super().__init__(begin, seed, history)
 
@@ -198,7 +200,7 @@ class EnsembleKalmanFilter(OnlineFilter):
 
     Parameters
     ----------
-    model, x0, dt, members, seed, ensemble, inflation, outliers, localisation, analysis, lag, t0
+    model, x0, dt, members, seed, ensemble, inflation, outliers, localisation, analysis, lag, priors, t0
         As for `ensemble_kalman_filter`.
     history : int
         As for `ParticleFilter`.
@@ -230,6 +232,7 @@ class EnsembleKalmanFilter(OnlineFilter):
         localisation: float | str | None = None,
         analysis: str = "perturbed",
         lag: int = 0,
+        priors: Mapping[str, Any] | None = None,
         t0: float = 0.0,
         history: int = 0,
     ) -> None:
@@ -244,6 +247,7 @@ class EnsembleKalmanFilter(OnlineFilter):
             outliers=outliers,
             localisation=localisation,
             analysis=analysis,
+            priors=priors,
             lag=lag,
             t0=t0,
         )

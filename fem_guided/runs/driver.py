@@ -146,7 +146,7 @@ class Driver:
             self.show(interval, method.law(), is_prediction=False)
         self._has_changed = False
         self._done.append(without(interval, step.diagnostics.rejected))
-        step = self._counted([step])
+        step = self._counted([replace(step, parameters=method.parameter_draws())])
         self._inputs.remember_calls()
         self._is_broken = False
         self.setup.ranks.collect_garbage()
@@ -165,7 +165,8 @@ class Driver:
         law = self.method.law()
         parts = self._adaptive_parts()
         adaptation = adaptation_of(parts, self.setup.space) if parts else None
-        return replace(last_state_of(law, self.setup.space.size), adaptation=adaptation)
+        last = self.method.with_parameters(last_state_of(law, self.setup.space.size))
+        return replace(last, adaptation=adaptation)
 
     def resume(self, done: list[Interval], steps: list[FilterStep], own: Arrays, shared: Arrays) -> None:
         """Become the driver as it was after these intervals. The last of their steps gets its diagnosis."""
@@ -253,7 +254,8 @@ class _FilterRun:
         step = self._driver.assimilate(self._intervals[self.done])
         revised = self._driver.method.revised_steps()
         for i, new in zip(reversed(range(self.done)), reversed(revised), strict=False):
-            self.steps[i] = replace(new, diagnostics=self.steps[i].diagnostics)
+            old = self.steps[i]
+            self.steps[i] = replace(new, diagnostics=old.diagnostics, parameters=old.parameters)
         self.steps.append(step)
 
     def identity(self, record: dict[str, Any]) -> dict[str, Any]:

@@ -133,7 +133,7 @@ class Setup:
         times = [*interval.extra_times, interval.end]
         size = self.space.size
         for time, block in zip(times, states, strict=True):
-            block[:size] = self.stepper.constrained(time, block[:size])
+            block[:size] = (self.stepper.own or self.stepper).constrained(time, block[:size])
         return states
 
     def choose_guide(self, guide: Guide | None, intervals: Sequence[Interval]) -> Guide:
