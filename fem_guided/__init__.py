@@ -9,6 +9,7 @@ gridded                         xarray fields onto a mesh, and results back onto
 forecasts                       forecasts from a result, and checks of predictions against the data
 filters, smoothers, studies     the paper's algorithms, the Kalman family, and refinement studies
 localised                       the localised filter: patches, local weights and the sparse guide
+learning                        the priors of parameters, and how the ensemble filters learn them
 runs                            what all methods share: the problem, the filters' driver, checkpoints, results
 gradients                       the gradient of a path's log weight, by a backward sweep
 guides                          the guiding function, and the guided proposal
@@ -56,6 +57,7 @@ from .forecasts.validation import cross_validate, one_step_predictions
 from .forms.integrals import integral
 from .gridded.reading import from_grid, observations_from_grid
 from .gridded.writing import to_xarray
+from .learning.kinds import Bias, Drifting
 from .runs.ranks import InferenceWarning
 from .runs.simulation import simulate
 from .runtime.manifest import VERSION
@@ -70,6 +72,8 @@ __all__ = [
     "SPDE",
     "EnsembleKalmanFilter",
     "Gaussian",
+    "Bias",
+    "Drifting",
     "Nonlocal",
     "TimeSeries",
     "integral",
