@@ -219,6 +219,22 @@ def stored_guarded(count=4, **options):
     return fg.particle_filter(model, spiked, x0, dt=0.1, particles=16, seed=1, localisation="auto", **options)
 
 
+def stored_learning(count=4, **options):
+    """With a scalar that drifts, a field and a bias. It must never change."""
+    model, data, x0 = stored()
+    V, rate = model.V, fd.Constant(1.0)
+    source = fd.Function(V)
+    parameters = {"rate": rate, "source": source}
+    model = fg.SPDE(V, model.A, lambda t, x: source - rate * x, fg.Matern(V, 3.0, 2.0), parameters=parameters)
+    priors = {
+        "rate": fg.Drifting(stats.uniform(0, 2), 10.0),
+        "source": fg.Gaussian(0.0, fg.Matern(V, 1.0, 2.0)),
+        "bias": fg.Bias(stats.norm(0, 0.3), 0),
+    }
+    options |= {"members": 12, "seed": 1, "localisation": "auto", "priors": priors}
+    return fg.ensemble_kalman_filter(model, data[:count], x0, dt=0.1, **options)
+
+
 def stored_forced(count=3, **options):
     """With a series whose entries fall inside the steps. It must never change."""
     model, data, x0 = stored()
@@ -273,7 +289,7 @@ def digest(result):
     draws = (
         [*result.history.values(), result.log_weights]
         if hasattr(result, "history")
-        else [result.log_evidence]
+        else [result.log_evidence, *getattr(result, "parameters", {}).values()]
     )
     for estimate in getattr(result, "fields", {}).values():
         at_points = fg.point_values(estimate.mean.function_space(), np.linspace(0, 1.6, 5))

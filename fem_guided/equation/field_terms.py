@@ -48,16 +48,16 @@ def mode_terms(covariance: Covariance, space: Space, field: fd.Function) -> list
     return [read_terms(mode, space, field) for mode in covariance.modes]
 
 
-def boundary_terms(conditions: Conditions, space: Space, field: fd.Function) -> list[Term]:
-    """The terms whose sum is the part of the Dirichlet values that the field changes."""
-    if field not in conditions.depends_on:
+def boundary_terms(conditions: Conditions, space: Space, *fields: Any) -> list[Term]:
+    """The terms whose sum is the part of the Dirichlet values that these fields change."""
+    if conditions.depends_on.isdisjoint(fields):
         return []
     if conditions.slow_because or not space.is_nodal:
         raise NotPointwise("boundary values that are not compiled")
     terms = []
     for index, bc in enumerate(conditions.listed):
         value = boundary_value(bc)
-        if field not in terminals(value):
+        if terminals(value).isdisjoint(fields):
             continue
         covered = conditions._free([bc]) == 0
         owned = covered * conditions._free(conditions.listed[index + 1 :])  # later conditions prevail

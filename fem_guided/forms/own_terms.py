@@ -10,6 +10,9 @@ import scipy.sparse as sp
 import ufl
 
 from ..fem.space import Space
+from ..linalg.compiled import applied
+from ..linalg.node import sparse_node
+from ..linalg.own import TILE, Pattern
 from .c_code import NotPointwise
 from .field_derivative import FieldDerivative
 from .pointwise import Pointwise
@@ -68,7 +71,10 @@ class OwnTerms:
                 fields.append((next(samplings[entry.field]) @ values[entry.field]).T)
             else:  # a Function in the Real space
                 fields.append(np.outer(values[entry.field], np.full(own.points, not entry.order)))
-        own.constants, own.fields = np.concatenate(constants), np.ascontiguousarray(np.vstack(fields))
+        own.constants = np.concatenate(constants)
+        if len(fields) > 1:
+            own.fields = np.empty((sum(map(len, fields)), own.points))
+            np.concatenate(fields, out=own.fields)
         return own
 
 
@@ -93,13 +99,22 @@ class OwnMatrix:
             self._parts.append((term, jacobian))
             self.patterns.append(jacobian.matrix(np.zeros(term.slope_size())))
 
-    def entries(self, values: Columns, columns: int) -> list[np.ndarray]:
-        """For each of the patterns, its entries as (entry, column)."""
-        entries = []
-        for term, jacobian in self._parts:
+    def place_in(self, pattern: Pattern) -> None:
+        """Settle the order of the `entries`, as that of a pattern which holds the `patterns`."""
+        self._from_slopes = []
+        for (_, jacobian), own in zip(self._parts, self.patterns, strict=True):
+            weights = jacobian.from_slopes.tocoo()
+            rows = pattern.places(own)[weights.row]
+            matrix = sp.csr_array((weights.data, (rows, weights.col)), (pattern.size, weights.shape[1]))
+            self._from_slopes.append(sparse_node(matrix))
+
+    def entries(self, values: Columns) -> np.ndarray:
+        """Those of a tile's matrices, as (entry, particle)."""
+        parts = []
+        for (term, _), from_slopes in zip(self._parts, self._from_slopes, strict=True):
             own = self._terms.of(term, values)
             assert isinstance(own, PointTerm)
-            unread = np.empty((term.gather.shape[0], columns))  # the form is linear in the state
+            unread = np.empty((0, TILE))  # the form is linear in the state
             slopes = own.function.derivative(unread, own.points, own.fields, own.constants)
-            entries.append(jacobian.from_slopes @ slopes)
-        return entries
+            parts.append(applied(from_slopes, slopes))
+        return sum(parts[1:], parts[0])

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ..data.datum import Datum
-from ..equation.initial import Gaussian
+from ..equation.initial import Gaussian, constants_of
 from ..fem.places import DofPositions
 from ..fem.space import Space
 from ..guides.intervals import Interval
@@ -203,6 +203,10 @@ class Learner(Stateful):
             return shared
         setup = self._setup
         earlier = setup.start.x0
+        if constants_of(earlier).isdisjoint(self._in_model.values()):
+            quick = self._own.with_boundary_values(setup.t0, shared)
+            if quick is not None:
+                return quick
         states = []
         with together(setup.ranks.members):
             for label in self._particles.labels:
@@ -298,10 +302,11 @@ class Learner(Stateful):
             if self._has_place[row]:
                 own = between[self._biases[name]._among(datum)].max(axis=0, initial=float(tapers is None))
             self._scores[row, alive] += regression.change(scores[[row]], own)[0]
+        living = slice(None) if alive.all() else alive
         for name, values in self._coefficients.items():
             for rows in row_groups(len(values), sensors + len(alive)):
                 own = np.ones(sensors) if tapers is None else tapers.at(self._places[name].dofs[rows])
-                values[rows, alive] += regression.change(values[rows][:, alive], own)
+                values[rows, living] += regression.change(values[rows, living], own)
         self._publish()
         self.replace_the_dead()
 

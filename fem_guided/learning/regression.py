@@ -9,8 +9,12 @@ soon takes all the spread away. So the predictions are split as `y = B θ + e`, 
 
 The error of the estimate `B̂` adds `tr((C + Σ)⁻¹ C) / N` to `B̂ᵀ (C + Σ)⁻¹ B̂`, which is taken off to find `J`.
 The scalars are updated by `s`, and given the spread that is left after that. As the number `N` of particles
-grows this tends to the Kalman update. Whatever has a place, such as a field, has its covariance with `e`
-tapered as the state's is.
+grows this tends to the Kalman update.
+
+Whatever has a place, such as a field, has its covariance with `e` tapered as the state's is. A regression
+with `d` degrees of freedom fits the particles better than it does the truth, and no noise of the model gives
+a parameter back the spread that it loses so. Its deviations are therefore divided by `1 − d / N`, as in
+generalised cross-validation, though never beyond their size before the update.
 """
 
 from typing import NamedTuple
@@ -106,6 +110,7 @@ class Regression:
             gaps = gaps - axes @ (axes.T @ spread / (1 + variances**-0.5)) * np.sqrt(count - 1)
         else:
             gaps = gaps + (whitener @ _deviations(features.errors) - spread) * np.sqrt(count - 1)
+        self._leverages = np.sum((whitener.T @ (axes @ (axes.T @ rest / variances))) * self._rest, axis=1)
         self._pulls = whitener.T @ (axes @ (axes.T @ gaps / variances))
 
         # 3. Update the standardised scalars by the statistic `s`.
@@ -131,6 +136,11 @@ class Regression:
         sensor)."""
         deviations = _deviations(values)
         change = deviations @ self._basis.T @ self._changes
-        if tapers is not None:
-            change += (deviations @ self._rest.T * np.tile(tapers, self._blocks)) @ self._pulls
-        return change
+        if tapers is None:
+            return change
+        tapers = np.tile(tapers, self._blocks)
+        change += (deviations @ self._rest.T * tapers) @ self._pulls
+        after = values + change
+        factors = 1 / (1 - np.clip(tapers @ self._leverages / values.shape[1], 0, 0.5))
+        factors = np.clip(values.std(axis=1) / (after.std(axis=1) + 1e-300), 1, factors)
+        return change + (factors[:, None] - 1) * (after - after.mean(axis=1, keepdims=True))

@@ -97,9 +97,9 @@ class Pattern:
     def inverses(self, entries: np.ndarray) -> OwnOperator:
         """There is no pivoting, which a matrix with a positive definite symmetric part does not need."""
         upper = lower = _aligned_zeros(self.factor_size)
-        of_upper, of_lower = entries[self._in_upper], entries[self._in_lower]
+        of_upper, of_lower = entries.take(self._in_upper, axis=0), entries.take(self._in_lower, axis=0)
         upper[self._in_factors] = of_upper
-        if not np.all(abs(of_upper - of_lower) <= _ROUNDING * abs(upper[self._diagonals])):
+        if not np.all(abs(of_upper - of_lower) <= _ROUNDING * abs(upper.take(self._diagonals, axis=0))):
             lower = _aligned_zeros(self.factor_size)
             lower[self._in_factors] = of_lower
         count = len(self._order)

@@ -5,6 +5,7 @@ import numpy as np
 
 from ..fem.fields import scalar_parts
 from ..fem.space import Space
+from ..runtime.parallel import total
 
 
 class FieldSummaries:
@@ -30,7 +31,7 @@ class FieldSummaries:
     def of_block(self, values: np.ndarray) -> np.ndarray:
         """Return the summaries (summary, column) of each column of coefficients."""
         loads = self._space.mass() @ np.ascontiguousarray(values)
-        squares = self._space.inner(values, loads).diagonal()
+        squares = total(self._space.comm, np.einsum("ip,ip->p", values, loads))
         averages = self._space.inner(self._probes, loads) / self._squares[:, None]
         return np.vstack([averages, np.sqrt(squares / self._squares[0])])
 

@@ -1,7 +1,8 @@
 """The arguments of the time loop in `runtime/c/time_loop.h`, and the call to it."""
 
+import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +92,7 @@ class PackedSteps:
         packed: dict[Transition, PackedTransition] = {one: one.packed(local=one in local) for one in staged}
         self.work = max(one.work for one in packed.values())
         self._held = max(one.held for one in packed.values()) + (3 * padded(space.size) if local else 0)
+        self._local = {transition.dt for transition in local}
         self._is_split = space.comm.size > 1
         self._sparse = _sparse_guides(steps)
         self.steps = np.array([self._row(step, packed[step.transition]) for step in steps], dtype=_STEP)
@@ -100,6 +102,8 @@ class PackedSteps:
             max(len(step.conditioning and step.conditioning.open_sensors or ()) for step in steps)
         )
         self._size = space.size
+        self._sizes = np.array([step.transition.dt for step in steps])
+        self._alive: list[object] = []  # what it points to, beside the steps
         self._fields = steps[0].fields
         guide_bytes = max(
             0 if not isinstance(step.conditioning, Conditioning) else 2 * step.conditioning.basis.nbytes
@@ -108,6 +112,23 @@ class PackedSteps:
         # A step's guide is then read from main memory once for all the tiles, whose states are smaller.
         self._guide_is_worth_keeping = not self._is_split and _LARGE_GUIDE[0] < guide_bytes < _LARGE_GUIDE[1]
         self._times = [*self.steps["time"].tolist(), steps[-1].time + steps[-1].transition.dt]
+
+    def with_transitions(self, transitions: Mapping[float, Transition]) -> "PackedSteps":
+        """The same steps and guide, with these compiled transitions of the same scheme for each step size."""
+        new = copy.copy(self)
+        new.steps = self.steps.copy()
+        new._alive = [transitions]
+        for dt, transition in transitions.items():
+            assert isinstance(transition, StagedTransition)
+            packed = transition.packed(local=dt in self._local)
+            rows = np.flatnonzero(self._sizes == dt)
+            new.work = max(new.work, packed.work)
+            new.steps["transition"][rows] = packed.address
+            new.steps["lifts"][rows] = 0
+            if transition.lifts is not None:
+                new._alive.append(lifts := [transition.lifts(float(self._times[row])) for row in rows])
+                new.steps["lifts"][rows] = list(map(address, lifts))
+        return new
 
     def nonlinearity(self, stepper: Stepper) -> Nonlinearity | None:
         """None unless all of it is compiled."""

@@ -13,12 +13,13 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..equation.field_terms import boundary_terms
 from ..equation.timed_term import TimedTerm
 from ..fem.space import Space
 from ..forms.c_code import NotPointwise
@@ -103,15 +104,11 @@ class OwnParameters:
         width = 1 if self._tiles is None else TILE
 
         def run(own: slice, columns: np.ndarray, stepper: Stepper, transition_of: Callable) -> None:
-            transitions = {dt: transition_of(dt) for dt in sizes}
-            theirs = [
-                replace(step, transition=transitions[step.transition.dt], linearise=None)
-                for step in steps.steps
-            ]
+            theirs = steps.with_transitions({dt: transition_of(dt) for dt in sizes}, self._tiles is not None)
             count = own.stop - own.start
             terms = None if by_dof is None else np.ascontiguousarray(by_dof[:, columns])
             own_noise = noise[own] if count == width else noise[columns]
-            path, sums = Steps(theirs).advance(stepper, shift, start[:, columns], own_noise, record, terms)
+            path, sums = theirs.advance(stepper, shift, start[:, columns], own_noise, record, terms)
             states[..., own], logs[:, own] = path[..., :count], sums[:, :count]
             if by_dof is not None and terms is not None:
                 by_dof[:, own] = terms[:, :count]
@@ -128,13 +125,19 @@ class OwnParameters:
         return states, logs
 
     def _tile(self, tiles: "_Tiles", labels: np.ndarray) -> tuple[Stepper, Callable[[float], Transition]]:
-        values = {field: self.values[name][..., labels] for name, field in self._parameters.items()}
-        boundaries = []
-        if self._changed & self._assembler.in_boundary:
-            for label in labels.tolist():
-                with self.assigned(label):
-                    boundaries.append(self._assembler.conditions.assemble(self._assembler.t0))
-        return tiles.stepper(values), partial(tiles.transition, tiles.stiffness(values), boundaries)
+        values = self._columns(labels)
+        return tiles.stepper(values), partial(tiles.transition, values, tiles.stiffness(values))
+
+    def _columns(self, labels: Any) -> Columns:
+        return {field: self.values[name][..., labels] for name, field in self._parameters.items()}
+
+    def with_boundary_values(self, t: float, states: np.ndarray) -> np.ndarray | None:
+        """The held particles' states with their own Dirichlet values, or None if there is no quick way."""
+        boundary = self._shared.operators.boundary
+        if self._tiles is None or boundary is None or self._shared.restricts_states:
+            return None
+        own = self._tiles.boundary_values(self._columns(self._held), states.shape[1], t)
+        return boundary.free[:, None] * states + own
 
     def constrained(self, t: float, states: np.ndarray) -> np.ndarray:
         """Do what `Stepper.constrained` does, to the held particles with their own constraints."""
@@ -175,7 +178,6 @@ class _Tiles:
                 shared.has_compiled_drift and shared.amplitude_in_time.are_compiled
             ),
             "a parameter in M": bool(assembler.in_M & set(spaces)),
-            "bcs that are called at every step": in_boundary and bool(assembler.conditions.slow_because),
             "constraints, and a parameter in A or bcs": (in_A or in_boundary) and bool(operators.constraints),
             "a parameter in an A that only damps, which is faster in F": in_A and operators.rate is not None,
             "a parameter in A, and a split mesh or solver_parameters": in_A
@@ -184,8 +186,10 @@ class _Tiles:
         for obstacle, is_met in obstacles.items():
             if is_met:
                 raise NotPointwise(obstacle)
-        for term in (*shared.terms, *shared.amplitude_in_time.terms):
+        self._in_boundary = boundary_terms(assembler.conditions, space, *spaces)
+        for term in (*shared.terms, *shared.amplitude_in_time.terms, *self._in_boundary):
             self._terms.prepare(term.stretch if isinstance(term, TimedTerm) else term)
+        self._shifted = lru_cache(maxsize=2)(lambda h: space.fast(operators._shifted(h)))
         self._form = None
         if in_A:
             self._form = OwnMatrix(shared.model.A, space, self._terms)
@@ -194,7 +198,7 @@ class _Tiles:
             self._pattern = Pattern([mass, *self._form.patterns], free)
             if self._pattern.factor_size > _MOST_FACTOR_ENTRIES:
                 raise NotPointwise("a parameter in A, and factors too large to hold for several particles")
-            self._places = [self._pattern.places(pattern) for pattern in self._form.patterns]
+            self._form.place_in(self._pattern)
             self._mass = np.zeros((self._pattern.size, 1))
             self._mass[self._pattern.places(mass), 0] = mass.data
 
@@ -202,47 +206,46 @@ class _Tiles:
         """It serves the compiled loop alone."""
         own = partial(self._terms.of, values=values)
         stepper = copy(self._shared)
-        stepper.drift_in_time = _OwnTermsInTime(stepper.terms, own)
-        stepper.amplitude_in_time = _OwnTermsInTime(stepper.amplitude_in_time.terms, own)
+        if not stepper.assembler.in_F.isdisjoint(values):
+            stepper.drift_in_time = _OwnTermsInTime(stepper.terms, own)
+        if not stepper.assembler.in_G.isdisjoint(values):
+            stepper.amplitude_in_time = _OwnTermsInTime(stepper.amplitude_in_time.terms, own)
         return stepper
 
     def stiffness(self, values: Columns) -> np.ndarray | None:
         """The entries of the particles' `A`, or None if they share it."""
-        if self._form is None:
-            return None
-        entries = np.zeros((self._pattern.size, TILE))
-        for places, part in zip(self._places, self._form.entries(values, TILE), strict=True):
-            entries[places] += part
-        return entries
+        return None if self._form is None else self._form.entries(values)
 
-    def transition(self, stiffness: np.ndarray | None, boundaries: list[Any], dt: float) -> Transition:
-        """`boundaries` are those of the particles, or empty if they share one."""
+    def boundary_values(self, values: Columns, columns: int, t: float) -> np.ndarray:
+        boundary = self._shared.operators.boundary
+        assert boundary is not None
+        block = np.repeat(boundary.values(t)[:, None], columns, axis=1)
+        for term in (term.during(t) for term in self._in_boundary):
+            block += self._terms.of(term, values)(t, block) - term(t, block)  # neither reads the block
+        return block
+
+    def transition(self, values: Columns, stiffness: np.ndarray | None, dt: float) -> Transition:
         operators = self._shared.operators
         shared = operators.transition(dt)
         assert isinstance(shared, StagedTransition)
         stages, explicit, solve = shared.stages, shared.explicit, shared.solve
         if stiffness is not None:
             entries = self._mass - stages.implicit * stiffness
-            matrix: Any = self._pattern.matrices(entries)
+            matrix: Any = None if operators.boundary is None else self._pattern.matrices(entries)
             solve = Compiled(self._pattern.inverses(entries))
             if stages.explicit:
                 explicit = Compiled(self._pattern.matrices(self._mass + stages.explicit * stiffness))
-        elif boundaries:
-            matrix = operators._shifted(stages.implicit)
+        elif self._in_boundary:
+            matrix = self._shifted(stages.implicit)
         else:
             return shared
 
         def lifts(start: float) -> np.ndarray:
-            blocks = [
-                np.column_stack(
-                    [own.values(start + time) for own in boundaries or [operators.boundary] * TILE]
-                )
-                for time in stages.times[1:].tolist()
-            ]
+            blocks = [self.boundary_values(values, TILE, start + time) for time in stages.times[1:].tolist()]
             return np.array([block - solve @ (matrix @ block) for block in blocks])
 
         own = replace(shared, explicit=explicit, solve=solve, like=shared, has_own_lifts=True)
-        if boundaries or shared.lifts is not None:
+        if self._in_boundary or shared.lifts is not None:
             steady = None if operators.boundary is None or operators.boundary.varies else lifts(0.0)
             own = replace(own, lifts=lifts if steady is None else lambda start: steady)
         return own

@@ -3,7 +3,8 @@
 Hamiltonian chains need the gradient of a path's weight too, and take the loops of `sweeps.py`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from .compiled_loop import Nonlinearity, PackedSteps
 from .conditioning import Conditioning, LocalConditioning
 from .step import Step
 from .stepper import Stepper
+from .transition import Transition
 
 _BLOWN_UP = 1e150  # for the sum of squares of a state
 
@@ -34,6 +36,22 @@ class Steps:
     def _has_local_weights(self) -> bool:
         """Whether the loop gives each rank's share of the log weights. Kinds of conditioning do not mix."""
         return any(isinstance(step.conditioning, LocalConditioning) for step in self.steps)
+
+    def with_transitions(self, transitions: Mapping[float, Transition], are_compiled: bool) -> "Steps":
+        """The same steps and guide, with another model's transition for each step size. If both models
+        `are_compiled`, only the packed steps are changed, which is much quicker."""
+        if not are_compiled or not self.steps:
+            return Steps(
+                [
+                    replace(step, transition=transitions[step.transition.dt], linearise=None)
+                    for step in self.steps
+                ]
+            )
+        new = Steps(self.steps)
+        vars(new).update(
+            _packed=self._packed.with_transitions(transitions), _has_local_weights=self._has_local_weights
+        )
+        return new
 
     def compiled(self, stepper: Stepper) -> Nonlinearity | None:
         """`F` and `G` at these steps, or None if the compiled loop cannot take them or the steps."""

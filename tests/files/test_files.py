@@ -79,6 +79,7 @@ def test_what_earlier_releases_stored_still_opens(tmp_path, folder):
         ("filter", problems.stored_filter, 6),
         ("localised", problems.stored_localised, 6),
         ("guarded", problems.stored_guarded, 6),
+        ("learning", problems.stored_learning, 6),
         ("sampler", problems.stored_sampler, 70),
         ("field", problems.stored_field, 22),
     ]:
