@@ -91,8 +91,8 @@ def save(result: Any, path: str | os.PathLike[str], *, ensemble: Any = None) -> 
     """Write a result to a folder, for `load`. Call it on every rank of the run.
 
     The folder holds `result.json`, `fields.h5`, the kept draws in `kept-*.npy` and, for a sampler,
-    `draws.nc`. A filter that learns has `parameters.npy`. A result that is already there is replaced only once
-    the new one is whole.
+    `draws.nc`. A filter that learns has `parameters.npy`. A result that is already there is replaced only
+    once the new one is whole.
 
     Parameters
     ----------

@@ -102,9 +102,9 @@ def particle_filter(
         it in `result.rejected`. The default is as for `inflation`.
     priors : dict, optional
         The parameters that a localised filter is to learn, by name: a SciPy distribution for a Constant and a
-        `Gaussian` for a Function, either of which may be `Drifting`, or a `Bias` of some sensors. Each particle
-        then has its own values, which a Kalman step updates. See `parameters` and `fields` of the result. If
-        `x0` is a result that has draws of them, the filter goes on from those.
+        `Gaussian` for a Function, either of which may be `Drifting`, or a `Bias` of some sensors. Each
+        particle then has its own values, which a Kalman step updates. See `parameters` and `fields` of the
+        result. If `x0` is a result that has draws of them, the filter goes on from those.
     keep : int or "auto"
         The most draws to keep at each time, for the result's `quantile`, `exceedance` and `draws`. "auto"
         keeps as many as fit in 400 MB over all the ranks, but none if that is under 25 or if the mesh has

@@ -47,8 +47,8 @@ class Features(NamedTuple):
     ) -> "Features":
         """Values whose noise is not Gaussian are ranked among simulated ones, if they can be simulated.
 
-        A parameter that widens the predictions, or moves two modes apart, leaves their mean as it is. It shows
-        in their distances from the mean, which are added `with_sizes`.
+        A parameter that widens the predictions, or moves two modes apart, leaves their mean as it is. It
+        shows in their distances from the mean, which are added `with_sizes`.
         """
         own = cls(predicted, datum.target, datum.whitener, errors)
         if (datum.has_gaussian_noise and not with_sizes) or not datum.offers("sample"):

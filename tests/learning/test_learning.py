@@ -17,7 +17,7 @@ DT = 0.25
 
 
 class Linear:
-    """A source, a boundary value, a field of two modes and a bias, on all of which the data depend linearly."""
+    """The data depend linearly on a source, a boundary value, a field of two modes and a bias."""
 
     def __init__(self, comm=fd.COMM_WORLD, cells=12):
         self.V = V = fd.FunctionSpace(fd.UnitIntervalMesh(cells, comm=comm), "CG", 1)
@@ -43,7 +43,7 @@ class Linear:
         }
 
     def exact(self):
-        """The mean and the covariance of the five numbers, from the log evidence, which is quadratic in them."""
+        """The posterior's mean and covariance, from the log evidence, which is quadratic."""
 
         def log_evidence(theta):
             self.source.assign(theta[0]), self.edge.assign(theta[1])

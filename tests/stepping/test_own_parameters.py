@@ -27,20 +27,20 @@ def model_of(case):
     varying = -fd.exp(k) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
     rain = fg.TimeSeries([0.0, 0.15, 1.0], [1.0, 3.0, 0.0])
     cases = {
-        "F and G": lambda: dict(
-            A=diffusion,
-            F=[lambda t, x: a * rain(t) - k * x, lambda t, x: a * fg.integral(k * x * fd.dx) * v * fd.dx],
-            G=lambda t, x: 1 + a * fd.sin(x) + k,
-        ),
-        "bcs": lambda: dict(A=diffusion, bcs=fd.DirichletBC(V, a + k, 1)),
-        "symmetric A": lambda: dict(A=varying - a * u * v * fd.ds, bcs=fd.DirichletBC(V, 1.0, 1)),
-        "all, in stages": lambda: dict(
-            A=varying - a * u.dx(0) * v * fd.dx,
-            F=lambda t, x: a * fd.cos(x),
-            bcs=lambda t: fd.DirichletBC(V, a * t, 2),
-            scheme=fg.schemes.RungeKutta(order=3),
-        ),
-        "slow": lambda: dict(A=varying, F=lambda t, x: -a * x**3, scheme=fg.schemes.Implicit()),
+        "F and G": lambda: {
+            "A": diffusion,
+            "F": [lambda t, x: a * rain(t) - k * x, lambda t, x: a * fg.integral(k * x * fd.dx) * v * fd.dx],
+            "G": lambda t, x: 1 + a * fd.sin(x) + k,
+        },
+        "bcs": lambda: {"A": diffusion, "bcs": fd.DirichletBC(V, a + k, 1)},
+        "symmetric A": lambda: {"A": varying - a * u * v * fd.ds, "bcs": fd.DirichletBC(V, 1.0, 1)},
+        "all, in stages": lambda: {
+            "A": varying - a * u.dx(0) * v * fd.dx,
+            "F": lambda t, x: a * fd.cos(x),
+            "bcs": lambda t: fd.DirichletBC(V, a * t, 2),
+            "scheme": fg.schemes.RungeKutta(order=3),
+        },
+        "slow": lambda: {"A": varying, "F": lambda t, x: -a * x**3, "scheme": fg.schemes.Implicit()},
     }
     return fg.SPDE(V, Q=fg.Matern(V, 0.3, 2.0), parameters={"a": a, "k": k}, **cases[case]())
 
