@@ -38,7 +38,7 @@ def test_a_filters_result_comes_back_whole(tmp_path, result):
     assert loaded.settings == result.settings and loaded.diagnostics == result.diagnostics
     assert loaded.weights.tolist() == result.weights.tolist() and loaded.summary() == result.summary()
     head = json.loads((tmp_path / "run" / "result.json").read_text())
-    assert head["version"] == 4 and head["packages"]["numpy"] == np.__version__
+    assert head["version"] == 5 and head["packages"]["numpy"] == np.__version__
 
 
 @pytest.mark.parametrize("burn_in", [0, 40])
@@ -79,6 +79,7 @@ def test_what_earlier_releases_stored_still_opens(tmp_path, folder):
         ("filter", problems.stored_filter, 6),
         ("localised", problems.stored_localised, 6),
         ("guarded", problems.stored_guarded, 6),
+        ("learning", problems.stored_learning, 6),
         ("sampler", problems.stored_sampler, 70),
         ("field", problems.stored_field, 22),
     ]:

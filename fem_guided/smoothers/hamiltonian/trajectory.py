@@ -13,8 +13,8 @@ import numpy as np
 from ...equation.covariances import Root
 from ...fem.space import Space
 from ...gradients.weight import PathNoise
+from ...learning.fields import UnknownFields
 from ...runtime.parallel import total
-from ..fields import UnknownFields
 from .bounds import Bounds
 from .density import ChainPosition, EvaluatedPosition
 
