@@ -125,11 +125,11 @@ def parameters(
 
     Examples
     --------
-    Anything with `times`, and with `parameters` of the shape (time, draw), can be drawn:
-
-    >>> from types import SimpleNamespace
-    >>> draws = np.random.default_rng(1).normal(0.5, [[0.3], [0.2], [0.1]], (3, 100))
-    >>> result = SimpleNamespace(times=[1.0, 2.0, 3.0], parameters={"rate": draws})
+    >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    >>> rate = fd.Constant(1.0)
+    >>> model = fg.SPDE(V, F=lambda t, x: -rate * x, Q=fg.Matern(V, 0.1, 2.0), parameters={"rate": rate})
+    >>> data = fg.Observations([1.0, 2.0], [0.6, 0.37], fg.point_values(V, [0.5]), 0.001)
+    >>> result = fg.ensemble_kalman_filter(model, data, 1.0, dt=0.1, priors={"rate": stats.uniform(0, 2)})
     >>> fg.plot.parameters(result, truth={"rate": 0.5}).savefig("parameters.png")
     """
     results = list(results) if isinstance(results, (list, tuple)) else [results]

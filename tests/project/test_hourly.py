@@ -50,7 +50,7 @@ def test_each_run_learns_sets_a_spike_aside_saves_and_plots(tmp_path):
 
     assert [result.times.tolist() for result in results] == [[1, 2, 3, 4, 5, 6], [7], [8]]
     assert [result.rejected["value"].tolist() for result in results] == [[], [], [SPIKE]]
-    # One hour alone would leave a spread of 0.06 in the bias, so it must have been carried over.
+    # One reading alone would leave the bias as uncertain as the sensor's 0.05, so it was carried over.
     for name, truth, most in (("rate", RATE, 0.04), ("bias", BIAS, 0.04)):
         draws = results[-1].parameters[name][-1]
         assert abs(draws.mean() - truth) < 3.5 * draws.std() < 3.5 * most
