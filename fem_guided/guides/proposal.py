@@ -28,7 +28,7 @@ from .divided import divided_steps
 from .factors import SPARE_RANK, Factors, absorb, aligned, compress, condition
 from .fit import Fit
 from .intervals import Interval
-from .misread import warn_if_misread
+from .misread import warn_if_misread, without_readings_at_bounds
 from .recursion import Recursion
 from .stand_ins import followed
 
@@ -164,12 +164,15 @@ class Proposal:
             steps, g = self._pull_back_to_averages(interval, following)
         return averaging(steps, interval), g
 
+    def _as_the_guide_sees(self, datum: Datum) -> Datum:
+        return without_readings_at_bounds(followed(self.guide.pilot_fit, datum), self.stepper)
+
     def _pull_back_to_averages(self, interval: Interval, following: Factors) -> tuple[list[Step], Factors]:
         """A guide's own `pull_back` knows no averages, so here every guide takes the discrete recursion."""
         stepper = self.stepper
         guide = self.guide
         g = following.copy()
-        datum = interval.datum and followed(guide.pilot_fit, interval.datum)
+        datum = interval.datum and self._as_the_guide_sees(interval.datum)
         if datum is not None and len(datum.values):
             # Compression sees only what a column says of the state, and not what it says of an open average.
             rank = guide.rank or SPARE_RANK + len(datum.values)
@@ -189,7 +192,7 @@ class Proposal:
         team = self._team
         g = following.copy()
         if interval.datum is not None:
-            datum = followed(guide.pilot_fit, interval.datum)
+            datum = self._as_the_guide_sees(interval.datum)
             g = absorb(g, datum, stepper.operators, guide.rank, guide.tolerance, self._prior, team)
         sizes = step_sizes(interval.times)
         if not len(g.z):

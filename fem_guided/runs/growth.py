@@ -56,6 +56,7 @@ class GrowthCheck:
         self._first_scales = np.maximum(self._first_scales, largest_value)
         self._scales = np.maximum(self._scales, self._first_scales)
         sizes = self._sizes(state)
+        self._scales = np.where(self._scales > 0, self._scales, sizes)  # as when a bound has held it at zero
         grown = sizes > _SUSPICIOUS * self._scales
         if grown.any():
             self._check(time, sizes, grown)

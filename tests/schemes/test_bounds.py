@@ -87,6 +87,16 @@ def test_a_population_with_strong_noise_blows_up_only_without_them():
         assert states.min() >= 0 and 1 < states.max() < 20
 
 
+@pytest.mark.filterwarnings("error::fem_guided.InferenceWarning")
+def test_a_guide_lets_the_paths_rest_at_a_bound():
+    """The drift holds the state at 0 with a probability of 0.999, so the evidence is that of the noise."""
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(1, comm=fd.COMM_SELF), "DG", 0)
+    model = fg.SPDE(V, F=lambda t, x: fd.Constant(-5.0), Q=fg.WhiteNoise(V, 0.5), bounds=(0, None))
+    data = fg.Observations([0.2, 0.4, 0.6], np.zeros((3, 1)), fg.point_values(V, [0.5]), 0.05**2)
+    result = fg.particle_filter(model, data, 0.0, dt=0.1, particles=500, seed=1)
+    assert result.log_evidence == pytest.approx(-1.5 * np.log(2 * np.pi * 0.05**2), abs=0.02)
+
+
 def test_the_weights_are_exact_for_the_clipped_model():
     """A random walk that is clipped at 0, against importance sampling from the prior."""
     V = fd.FunctionSpace(fd.UnitIntervalMesh(1, comm=fd.COMM_SELF), "DG", 0)
