@@ -148,7 +148,7 @@ def assert_replicates_agree(results, answer, oracle_ess=np.inf, evidence=True):
         cases.append((np.exp([r.log_evidence - answer.log_evidence for r in results]), 1.0, 1.0, 0.15))
     for samples, expected, size, precision in cases:
         error = np.sqrt(samples.var(axis=0, ddof=1) / len(samples) + size**2 / oracle_ess)
-        quantile = stats.t.isf(0.0005 / np.size(expected), len(samples) - 1)
+        quantile = stats.t.isf(0.0005 / max(np.size(expected), 1), len(samples) - 1)  # a rank may own no rows
         assert np.all(abs(samples.mean(axis=0) - expected) <= quantile * error + 1e-9)
         assert np.all(error <= precision * size + 1e-9)
 

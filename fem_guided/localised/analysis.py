@@ -86,9 +86,8 @@ class LocalAnalysis:
             states = states if self._setup.kept else states[-1:]
         states = by_field(states, size)
         shared = self._share.of(states)
-        ancestors = matched(
-            ancestors, shared[-1 - self._interval.fields], near, self._share, self._setup.ranks.world
-        )
+        ends = shared[-1 - self._interval.fields if size else -1]  # a rank without rows has no averages
+        ancestors = matched(ancestors, ends, near, self._share, self._setup.ranks.world)
         join(shared, self._share.rows_of(near.patches.unity_by_dof), ancestors, None if is_final else weights)
         self._share.put_back(shared, states)
         self._after_a_change()

@@ -264,7 +264,8 @@ class ImplicitTransition(Transition):
         if key not in kept:
             if len(kept) >= max(_KEPT_ROWS / self.space.V.dim(), 2):
                 del kept[next(iter(kept))]
-            reference = np.zeros((self.space.size, 1)) if state is None else state[-self.space.size :, None]
+            size = self.space.size
+            reference = np.zeros((size, 1)) if state is None else state[len(state) - size :, None]
             kept[key] = state, self._linearised(nonlinear, time, self.with_boundary_values(time, reference))
         return kept[key][1] or self
 
