@@ -177,7 +177,7 @@ def assert_near(result, answer):
 
 def assert_below(errors, tolerances):
     """A failure says by what factor the worst entry exceeds its tolerance."""
-    worst = np.max(errors / (tolerances + 1e-9))
+    worst = np.max(errors / (tolerances + 1e-9), initial=0)
     assert worst <= 1, f"an error is {worst:.2f} times its tolerance"
 
 
