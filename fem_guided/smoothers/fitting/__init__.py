@@ -1,4 +1,4 @@
-"""A quick estimate of the parameters, by maximising the evidence.
+"""A quick estimate of the parameters, by maximising the evidence, or on a large domain from twin data.
 
 Start with `fit.py`, which is what users call.
 
@@ -6,4 +6,10 @@ evidence        the log evidence at any values of the parameters: exact, or by S
 coordinates     the parameters as points of the real line, where scales stay positive
 peak            a search by SciPy, and then quadratics fitted around what it found
 estimate        the result
+
+With `localisation`, the evidence is approximate and its peak is biased, so these take the place of the search:
+
+indirect            the values at which twin data sets look like the user's, and their errors
+twins               twin data sets, and the localised filter's evidence of them
+local_statistics    summaries of a data set that need no filter
 """

@@ -69,3 +69,10 @@ class Coordinates(FreeCoordinates):
         pairs = zip(self.axes, values, strict=True)
         log = sum(float(axis.law.logpdf(value)) for axis, value in pairs if axis.law is not None)
         return log if np.isfinite(log) else -np.inf
+
+    def free_log_priors(self, free: np.ndarray) -> np.ndarray:
+        """The log density of each coordinate. It is 0 for a parameter without a prior."""
+        triples = zip(self.axes, self.values(free), self.slopes(free), strict=True)
+        return np.array(
+            [0 if axis.law is None else axis.law.logpdf(value) + np.log(slope) for axis, value, slope in triples]
+        )

@@ -16,9 +16,9 @@ class Estimate(Mapping[str, float]):
     parameters, standard_errors : dict
         By name. The error is infinite for a parameter that is not identified, and NaN for one at a bound.
     covariance : ndarray
-        Of the parameters in their order, from the curvature at the peak.
+        Of the parameters in their order, from the curvature at the peak, or from the spread of twin data.
     log_evidence : float
-        At these values, without the priors.
+        At these values, without the priors. With `localisation` it is that filter's approximation.
     monte_carlo_errors, log_evidence_error : dict, float
         Of `parameters` and `log_evidence`; 0 if the evidence is exact.
     evaluations : int
@@ -54,6 +54,8 @@ class Estimate(Mapping[str, float]):
             how = (
                 f"± {self.log_evidence_error:.2g}, {settings['particles']} particles, seed {settings['seed']}"
             )
+        if "localisation" in settings:
+            how += ", of the localised filter"
         lines = [
             f"log evidence {self.log_evidence:.3f} ({how}), after {self.evaluations} evaluations",
             f"{'':{width}} {'estimate':>10} {'standard error':>15} {'Monte Carlo error':>18}",

@@ -24,7 +24,7 @@ from .coordinates import Coordinates
 
 _FEW_PARTICLES = 32  # for a search, unless a third of all is more
 _NEAREST = 7  # evaluations, by which the weights at a point are judged
-_REFUSALS = (ValueError, ArithmeticError, np.linalg.LinAlgError)  # of values that the model does not allow
+REFUSALS = (ValueError, ArithmeticError, np.linalg.LinAlgError)  # of values that the model does not allow
 
 
 class Evidence:
@@ -68,7 +68,7 @@ class Evidence:
             try:
                 nearby = values + sign * 1e-2 * np.where(values == 0, 1, values)
                 return self._is_linear_gaussian(nearby)
-            except _REFUSALS:
+            except REFUSALS:
                 continue
         return True
 
@@ -131,7 +131,7 @@ class Evidence:
         try:
             with np.errstate(all="ignore"):
                 log_evidence = self.at(values, draw, members)
-        except _REFUSALS:
+        except REFUSALS:
             log_evidence = -np.inf
         self.problem.ranks.collect_garbage()
         return log_evidence if np.isfinite(log_evidence) else -np.inf

@@ -1,6 +1,6 @@
 """Maximum likelihood, or the posterior's mode, with standard errors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from ...equation.held_values import is_constant
 from ...equation.spde import SPDE
 from ...guides.base import Guide
 from ...guides.proposal import GUIDE_MEMORY
+from ...localised.neighbourhoods import checked_localisation
 from ...runs import memory_estimates
 from ...runs.problem import Problem
 from ...runtime import checks
@@ -18,7 +19,9 @@ from ..smc import pieces_of
 from .coordinates import Axis, Coordinates
 from .estimate import Estimate
 from .evidence import Evidence, Objective
+from .indirect import indirect_estimate
 from .peak import Peak, exact_peak, noisy_peak, search
+from .twins import Twins
 
 _FAR_WORSE = 100.0  # in the log evidence
 _NOISY = 2.0  # the standard deviation of one log evidence, beyond which its bias may move the peak
@@ -39,6 +42,7 @@ def fit(
     guide: Guide | None = None,
     t0: float = 0.0,
     guide_memory: float = GUIDE_MEMORY,
+    localisation: float | str | None = None,
 ) -> Estimate:
     """The parameters that maximise the evidence `p(y | θ)`, times any priors, with standard errors.
 
@@ -62,6 +66,12 @@ def fit(
         As for `log_evidence`. They serve only if the evidence is not exact; with a guide it never is.
     ensemble : firedrake.Ensemble, optional
         Its members share the evaluations.
+    localisation : float or "auto", optional
+        For a domain on which one set of weights collapses. It is that of `particle_filter`, whose evidence is
+        then approximate and has a biased peak. So the estimate is where simulated data look like the given
+        ones, in their local statistics and in that evidence, and its errors come from their spread. With
+        priors it is about the posterior's median. It takes from 50 to some hundreds of runs of the filter.
+        A likelihood of your own needs its `sample` method.
 
     Returns
     -------
@@ -73,7 +83,8 @@ def fit(
     -----
     InferenceWarning
         If the peak is at a bound, a parameter is not identified, the search has not converged, or the
-        particles' weights have collapsed near the peak.
+        particles' weights have collapsed near the peak. With `localisation`, also if the data are unlike any
+        that the model simulates.
 
     Examples
     --------
@@ -93,15 +104,18 @@ def fit(
     problem.record(
         particles=checks.count("particles", particles), start=dict(zip(names, first.tolist(), strict=True))
     )
-    evidence = Evidence(problem, names, particles, checks.positive("guide_memory", guide_memory))
-    if guide is not None or not evidence.can_be_exact(first):
-        evidence.guide = problem.guide(guide, guide_memory)
-        pieces = pieces_of(problem.intervals)
-        memory_estimates.check_smc(
-            problem, evidence.guide, pieces, guide_memory, particles=particles, paths=False
-        )
-    problem.record(exact=evidence.guide is None)
-    estimate = _maximise(evidence, laws, first)
+    memory = checks.positive("guide_memory", guide_memory)
+    if (radius := checked_localisation(localisation)) is not None:
+        problem.record(exact=False, localisation=radius)
+        estimate = _from_twins(Twins(problem, names, particles, radius, guide, memory), laws, first)
+    else:
+        evidence = Evidence(problem, names, particles, memory)
+        if guide is not None or not evidence.can_be_exact(first):
+            evidence.guide = problem.guide(guide, memory)
+            pieces = pieces_of(problem.intervals)
+            memory_estimates.check_smc(problem, evidence.guide, pieces, memory, particles=particles, paths=False)
+        problem.record(exact=evidence.guide is None)
+        estimate = _maximise(evidence, laws, first)
     if estimate.diagnosis:
         problem.ranks.warn(estimate.diagnosis)
     return estimate
@@ -146,31 +160,44 @@ def _first_values(
     return np.array(list(values.values()))
 
 
-def _axis_without_prior(evidence: Evidence, j: int, first: np.ndarray, log_evidence: float) -> Axis:
-    """A scale is told by what its negative does."""
-    if first[j] > 0:
-        stepper = evidence.problem.stepper
-        mirrored = first.copy()
-        mirrored[j] *= -1
-        fall = log_evidence - evidence([mirrored], rough=True)[0]
-        in_operators = stepper.assembler.in_A | stepper.assembler.in_M
-        is_ill_posed = stepper.model.parameters[evidence.names[j]] in in_operators and fall > _FAR_WORSE
-        if fall == np.inf or abs(fall) < 1e-7 or is_ill_posed:
-            return Axis(lower=0.0)
-    return Axis(scale=abs(first[j]) or 1.0)
+def _coordinates(
+    problem: Problem,
+    names: list[str],
+    laws: Mapping[str, Any],
+    first: np.ndarray,
+    fall_at: Callable[[np.ndarray], float],
+) -> Coordinates:
+    """Without a prior, a scale is told by what its negative does. `fall_at` says how far the log evidence
+    lies below that at the first values."""
+    assembler = problem.stepper.assembler
+    axes = []
+    for j, name in enumerate(names):
+        axis = Axis.of_prior(laws[name], first[j]) if name in laws else Axis(scale=abs(first[j]) or 1.0)
+        if name not in laws and first[j] > 0:
+            fall = fall_at(np.where(np.arange(len(first)) == j, -first, first))
+            in_operators = problem.stepper.model.parameters[name] in assembler.in_A | assembler.in_M
+            if not np.isfinite(fall) or abs(fall) < 1e-7 or (in_operators and fall > _FAR_WORSE):
+                axis = Axis(lower=0.0)
+        axes.append(axis)
+    return Coordinates(axes)
+
+
+def _from_twins(twins: Twins, laws: Mapping[str, Any], first: np.ndarray) -> Estimate:
+    stream = twins.problem.stream.child("first")
+    log_evidence = twins.check(first, stream)
+
+    def fall_at(values: np.ndarray) -> float:
+        return log_evidence - twins.log_evidences(values[None], twins.observed[None], stream).item()
+
+    return indirect_estimate(twins, _coordinates(twins.problem, twins.names, laws, first, fall_at), first)
 
 
 def _maximise(evidence: Evidence, laws: Mapping[str, Any], first: np.ndarray) -> Estimate:
     problem = evidence.problem
     evidence.centre_on(first, afresh=True)
     log_evidence = problem.ranks.world.bcast(evidence.at(first, 0, problem.ranks.members))  # errors get out
-    coordinates = Coordinates(
-        [
-            Axis.of_prior(laws[name], first[j])
-            if name in laws
-            else _axis_without_prior(evidence, j, first, log_evidence)
-            for j, name in enumerate(evidence.names)
-        ]
+    coordinates = _coordinates(
+        problem, evidence.names, laws, first, lambda values: log_evidence - evidence([values], rough=True)[0]
     )
     objective = Objective(evidence, coordinates)
     free = search(objective, coordinates.free(first), log_evidence + coordinates.log_prior(first))
@@ -212,7 +239,13 @@ def _estimate(evidence: Evidence, coordinates: Coordinates, peak: Peak, at_bound
             f"{names[j]!r} is at its bound {bound:g}, and has no standard error: fix it there, or give a "
             "prior that reaches further."
         )
-    if unidentified.any():
+    collapse = evidence.trouble_near(values)
+    if unidentified.any() and (collapse or peak.noise > _NOISY):
+        troubles.append(
+            f"{[names[j] for j in np.flatnonzero(unidentified)]} have no standard errors: the evidence is too "
+            "uncertain to show whether the data determine them."
+        )
+    elif unidentified.any():
         troubles.append(
             f"{[names[j] for j in np.flatnonzero(unidentified)]} cannot be identified: the evidence is flat "
             "in them or in a combination, as far as can be seen. Fix one, give priors, or try another start."
@@ -220,8 +253,10 @@ def _estimate(evidence: Evidence, coordinates: Coordinates, peak: Peak, at_bound
     if not peak.converged:
         troubles.append("The search has not converged: call fit again with start= this estimate.")
     if peak.noise > _NOISY:
-        troubles.append(f"One log evidence is uncertain by {peak.noise:.2g}: use more particles.")
-    if collapse := evidence.trouble_near(values):
+        remedy = "" if collapse else ': use more particles, or on a large domain fit with localisation="auto"'
+        troubles.append(f"One log evidence is uncertain by {peak.noise:.2g}{remedy}.")
+    if collapse:
+        collapse = collapse.replace("particle_filter with localisation", "fit with localisation")
         troubles.append(f"The estimates and their errors may be far off, because near the peak {collapse}.")
     return Estimate(
         parameters=dict(zip(names, values.tolist(), strict=True)),
