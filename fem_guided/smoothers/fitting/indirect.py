@@ -20,12 +20,13 @@ from ...fem.places import DofPositions
 from .coordinates import Coordinates
 from .estimate import Estimate
 from .local_statistics import LocalStatistics, differences
+from .peak import Quadratic, stencil_of
 from .twins import Twins
 
 _FIRST_WIDTH = 0.35  # of the points
-_WIDEST = 0.6
-_WIDTH = 2.0  # the same, in standard errors
-_LONGEST_STEP = 3.0  # in widths
+_WIDEST = 0.5
+_WIDTH = 1.5  # the same, in standard errors; over more, the summaries are no longer linear
+_LONGEST_STEP = 3.5  # in widths
 _TETHER = 3.0  # the deviation of a prior around the points, which keeps a flat direction finite
 _UNDETERMINED = 1.2  # a standard error
 _LITTLE_GAIN = 0.9  # a standard error, as a share of the prior's
@@ -33,6 +34,8 @@ _POINTS = 80  # in a round of local statistics
 _TWINS_AT_A_POINT = 8  # the compiled loop steps so many at once
 _FULL_ROUNDS = 3  # how many rounds' worth of twins must lie near the estimate
 _MOST_ROUNDS = 12
+_NEWTON_STEPS = 4  # towards the peak of the filter's evidence, unless the points are still travelling
+_BEARABLE_NOISE = 3.0  # in one log evidence, for those steps
 _REPLICATES = 3  # of the log evidence at the estimate
 _BLOWN_UP = (
     "most simulations or runs of the filter fail near {}. Run simulate and particle_filter with those values "
@@ -147,12 +150,14 @@ class Design:
     def suits(self, posterior: Posterior) -> bool:
         """Whether the estimate lies well within the points, and they are about as wide as they should be."""
         step = posterior.mean - self.centre
-        is_near = step @ np.linalg.solve(posterior.covariance, step) < len(step)
-        return bool(is_near) and self.is_like(self.towards(posterior), np.inf, 2)
+        is_near = step @ np.linalg.solve(posterior.covariance, step) < 1 + len(step)
+        return bool(is_near) and self.is_like(self.towards(posterior), np.inf, 1.9)
 
 
 class _Summaries:
     """One kind of summary. It keeps the twins of earlier rounds, and uses those that the design holds."""
+
+    is_precise = False  # whether a single round is enough to set the design by
 
     def __init__(self, twins: Twins, coordinates: Coordinates, points: int, at_a_point: int) -> None:
         self.twins = twins
@@ -195,6 +200,7 @@ class _Summaries:
 class _Local(_Summaries):
     """The summaries of `local_statistics.py`."""
 
+    is_precise = True
     statistics: LocalStatistics
 
     def __init__(self, twins: Twins, coordinates: Coordinates) -> None:
@@ -270,12 +276,48 @@ def _follow(summaries: _Summaries, design: Design, earlier: _Outcome | None) -> 
             return earlier
         posterior = design.posterior(known + found, summaries.coordinates)
         converged = design.suits(posterior) and summaries.has_enough
-        design = design.towards(posterior)
+        if summaries.has_enough or summaries.is_precise:
+            design = design.towards(posterior)
+        elif not design.holds(posterior.mean):
+            design = replace(design, centre=design.towards(posterior).centre)
         if converged:
             break
     if not converged:
         posterior = replace(posterior, mean=design.centre)
     return _Outcome(known + found, posterior, design, converged)
+
+
+def _replicates(twins: Twins, values: np.ndarray, name: str, count: int) -> np.ndarray:
+    repeated = np.tile(twins.observed, (count, 1))
+    return twins.log_evidences(values[None], repeated, twins.problem.stream.child(name))[:, 0]
+
+
+def _around_the_peak(twins: Twins, coordinates: Coordinates, design: Design, known: Information) -> Design:
+    """Narrow the design by Newton steps on the filter's evidence of the data, which cost far less than twins.
+
+    The peak's bias does no harm, since twins follow. A noisy log evidence is tempered, so that the
+    design stays wide enough for differences to show.
+    """
+    size = len(design.centre)
+    stencil = 2 * np.vstack([np.zeros(size), stencil_of(size)])
+    for number in range(1, _MOST_ROUNDS + 1):
+        points = coordinates.values(design.centre + stencil @ design.frame.T)
+        (logs,) = twins.log_evidences(points, twins.observed[None], twins.problem.stream.child("peak"))
+        if not np.isfinite(logs).all():
+            design = replace(design, frame=design.frame / 2)
+            continue
+        noise = np.std([logs[0], *_replicates(twins, points[0], "noise", 2)], ddof=1)
+        logs /= np.fmax(noise / _BEARABLE_NOISE, 1)
+        quadratic = Quadratic.of(np.linalg.lstsq(Quadratic.features(stencil), logs)[0], design.frame)
+        inverse = np.linalg.inv(quadratic.frame(_TETHER))
+        precision = inverse.T @ inverse
+        found = Information(precision, quadratic.gradient + precision @ design.centre, 0 * precision)
+        posterior = design.posterior(known + found, coordinates)
+        is_done = design.suits(posterior) or (number >= _NEWTON_STEPS and design.holds(posterior.mean))
+        design = design.towards(posterior)
+        if is_done:
+            break
+    return design
 
 
 def indirect_estimate(twins: Twins, coordinates: Coordinates, first: np.ndarray) -> Estimate:
@@ -287,9 +329,11 @@ def indirect_estimate(twins: Twins, coordinates: Coordinates, first: np.ndarray)
     outcome = _follow(local, start, None)
     is_unusual = local.statistics.is_unusual
     if is_unusual or not outcome.converged:
-        outcome = _follow(_Scores(twins, coordinates, None), start, None)
+        design = _around_the_peak(twins, coordinates, start, Information.none(size))
+        outcome = _follow(_Scores(twins, coordinates, None), design, None)
     else:
-        outcome = _follow(_Scores(twins, coordinates, local.statistics), outcome.design, outcome)
+        design = _around_the_peak(twins, coordinates, outcome.design, outcome.found)
+        outcome = _follow(_Scores(twins, coordinates, local.statistics), design, outcome)
     return _estimate(twins, coordinates, outcome, is_unusual)
 
 
@@ -321,8 +365,7 @@ def _estimate(twins: Twins, coordinates: Coordinates, outcome: _Outcome, is_unus
             "The data are unlike any that the model simulates, so the estimate rests on the filter's "
             "evidence alone, and its errors may be too small. Check the model with one_step_predictions."
         )
-    repeated = np.tile(twins.observed, (_REPLICATES, 1))
-    log_evidences = twins.log_evidences(values[None], repeated, twins.problem.stream.child("estimate"))
+    log_evidences = _replicates(twins, values, "estimate", _REPLICATES)
     return Estimate(
         parameters=dict(zip(twins.names, values.tolist(), strict=True)),
         standard_errors=dict(zip(twins.names, np.sqrt(covariance.diagonal()).tolist(), strict=True)),

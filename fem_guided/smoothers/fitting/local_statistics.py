@@ -14,9 +14,9 @@ from ...fem.geometry import search_tree
 from ...fem.places import DofPositions
 
 _NEIGHBOURS = 4
-_LEVELS = np.linspace(-2.5, 2.5, 21)  # of the values, in mean deviations
-_LEVEL_WIDTH = 0.25
-_WIDTHS = np.array([0.04, 0.12, 0.36, 1.0, 3.0])  # of the differences, in the same unit
+_LEVELS = np.linspace(-2.4, 2.4, 13)  # of the values, in mean deviations
+_LEVEL_WIDTH = 0.4
+_WIDTHS = np.array([0.08, 0.3, 1.0, 3.0])  # of the differences, in the same unit
 _FOLDS = 10
 _RIDGES = np.geomspace(1e-3, 10, 9)  # against the statistics' variances, which are 1
 _UNUSUAL = 1.5  # times the greatest leverage among the twins

@@ -120,7 +120,7 @@ class Peak:
     converged: bool
 
 
-def _stencil(size: int) -> np.ndarray:
+def stencil_of(size: int) -> np.ndarray:
     """Points at the distance 1 that, with the origin, determine a quadratic. Each has its opposite."""
     axes = np.eye(size)
     half = [*axes, *((one + other) / np.sqrt(2) for one, other in combinations(axes, 2))]
@@ -142,7 +142,7 @@ def _split(curvature: np.ndarray, redraws: Sequence[np.ndarray] = ()) -> tuple[n
 def exact_peak(objective: Objective, centre: np.ndarray) -> Peak:
     """Newton's method, with differences over a twentieth of a standard deviation."""
     size = len(centre)
-    stencil = _stencil(size)
+    stencil = stencil_of(size)
     features = Quadratic.features(np.vstack([np.zeros(size), stencil]))
     frame = 0.005 * np.eye(size)
     (value,) = objective([centre])
@@ -197,7 +197,7 @@ def noisy_peak(objective: Objective, centre: np.ndarray, generator: np.random.Ge
             objective.centre_on(centre, afresh=False)
             learnt_at = centre
         rotation = np.linalg.qr(generator.standard_normal((size, size)))[0]
-        stencil = np.tile(_stencil(size) @ rotation, (2 if size == 1 else 1, 1))
+        stencil = np.tile(stencil_of(size) @ rotation, (2 if size == 1 else 1, 1))
         new = centre + radius * np.vstack([np.zeros((2, size)), stencil]) @ frame.T
         points = np.vstack([points, new])
         values = np.append(values, objective(list(new)))
