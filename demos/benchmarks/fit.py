@@ -90,6 +90,6 @@ common.table(
     ],
 )
 common.say(
-    f"A fit took {seconds.mean():.0f} CPU seconds and {evaluations.mean():.0f} runs of the filter on average, "
-    f"and at most {seconds.max():.0f} seconds. {warned.sum()} of {truths} warned."
+    f"A fit took {seconds.mean():.0f} CPU seconds and {evaluations.mean():.0f} runs of the filter on "
+    f"average, and at most {seconds.max():.0f} seconds. {warned.sum()} of {truths} warned."
 )

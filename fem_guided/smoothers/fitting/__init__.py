@@ -7,9 +7,12 @@ coordinates     the parameters as points of the real line, where scales stay pos
 peak            a search by SciPy, and then quadratics fitted around what it found
 estimate        the result
 
-With `localisation`, the evidence is approximate and its peak is biased, so these take the place of the search:
+With `localisation`, the evidence is approximate and its peak is biased, so these replace the search:
 
 indirect            the values at which twin data sets look like the user's, and their errors
 twins               twin data sets, and the localised filter's evidence of them
+design              the values of the parameters at which twins are simulated
+summaries           rounds of twins, reduced to local statistics or to the filter's scores
+regression          the likelihood that a regression of those summaries gives
 local_statistics    summaries of a data set that need no filter
 """

@@ -74,5 +74,8 @@ class Coordinates(FreeCoordinates):
         """The log density of each coordinate. It is 0 for a parameter without a prior."""
         triples = zip(self.axes, self.values(free), self.slopes(free), strict=True)
         return np.array(
-            [0 if axis.law is None else axis.law.logpdf(value) + np.log(slope) for axis, value, slope in triples]
+            [
+                0 if axis.law is None else axis.law.logpdf(value) + np.log(slope)
+                for axis, value, slope in triples
+            ]
         )

@@ -70,7 +70,7 @@ def fit(
         For a domain on which one set of weights collapses. It is that of `particle_filter`, whose evidence is
         then approximate and has a biased peak. So the estimate is where simulated data look like the given
         ones, in their local statistics and in that evidence, and its errors come from their spread. With
-        priors it is about the posterior's median. It takes from 50 to some hundreds of runs of the filter.
+        priors it is about the posterior's median. It usually takes 50 to 400 runs of the filter.
         A likelihood of your own needs its `sample` method.
 
     Returns
@@ -113,7 +113,9 @@ def fit(
         if guide is not None or not evidence.can_be_exact(first):
             evidence.guide = problem.guide(guide, memory)
             pieces = pieces_of(problem.intervals)
-            memory_estimates.check_smc(problem, evidence.guide, pieces, memory, particles=particles, paths=False)
+            memory_estimates.check_smc(
+                problem, evidence.guide, pieces, memory, particles=particles, paths=False
+            )
         problem.record(exact=evidence.guide is None)
         estimate = _maximise(evidence, laws, first)
     if estimate.diagnosis:
@@ -242,8 +244,8 @@ def _estimate(evidence: Evidence, coordinates: Coordinates, peak: Peak, at_bound
     collapse = evidence.trouble_near(values)
     if unidentified.any() and (collapse or peak.noise > _NOISY):
         troubles.append(
-            f"{[names[j] for j in np.flatnonzero(unidentified)]} have no standard errors: the evidence is too "
-            "uncertain to show whether the data determine them."
+            f"{[names[j] for j in np.flatnonzero(unidentified)]} have no standard errors: the evidence is "
+            "too uncertain to show whether the data determine them."
         )
     elif unidentified.any():
         troubles.append(
