@@ -60,8 +60,7 @@ def test_a_linear_model_with_gaps_agrees_with_the_exact_fit():
     data.values[2] = data.values[1, 5:9] = np.nan
     data = fg.Observations(data.times, data.values, L, noise**2)
     exact = fg.fit(model, data, 0.0, dt=0.25)
-    estimate = fg.fit(model, data, 0.0, start={"speed": -0.3, "noise": 0.9}, **QUICK | {"particles": 100})
-    print(exact, estimate)
+    estimate = fg.fit(model, data, 0.0, start={"speed": -0.3, "noise": 0.9}, **QUICK)
     for name, error in exact.standard_errors.items():
         assert 0.7 * error < estimate.standard_errors[name] < 2 * error
         assert abs(estimate[name] - exact[name]) < 1.5 * estimate.standard_errors[name]
@@ -81,7 +80,6 @@ def test_counts_that_average_over_time_under_another_scheme():
     estimate = fg.fit(model, data, 0.0, **QUICK)
     best = counts.mean() / np.exp(0.5)
     error = best / np.sqrt(counts.sum())
-    print(best, error, estimate)
     assert estimate["exposure"] == pytest.approx(best, abs=0.7 * error)
     assert estimate.standard_errors["exposure"] == pytest.approx(error, rel=0.3)
 
@@ -101,7 +99,6 @@ def test_a_users_step_with_bounds_and_a_prior():
     estimate = fg.fit(model, data, 0.0, priors={"source": stats.norm(3.0, 0.4)}, **QUICK)
     precision = 0.4**-2 + 0.2**-2
     mean = (3 * 0.4**-2 + 4 * values.mean() * 0.2**-2) / precision
-    print(mean, precision**-0.5, estimate)
     assert estimate["source"] == pytest.approx(mean, abs=0.7 * precision**-0.5)
     assert estimate.standard_errors["source"] == pytest.approx(precision**-0.5, rel=0.3)
     assert float(source) == 3
@@ -142,7 +139,8 @@ def test_what_cannot_be_simulated_is_refused():
 
 
 def test_a_plain_fit_whose_weights_collapse_points_to_localisation():
-    model, data = noisy_ring(idle=fd.Constant(1.0))
+    """Of three parameters that do nothing, some will show no curvature, whatever the noise."""
+    model, data = noisy_ring(**{name: fd.Constant(1.0) for name in "abc"})
     with pytest.warns(fg.InferenceWarning, match='collapsed.* fit with localisation="auto"'):
         estimate = fg.fit(model, data, 0.0, dt=0.25, guide=fg.guides.Unguided(), particles=20, seed=1)
     assert "too uncertain to show" in estimate.diagnosis
