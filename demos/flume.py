@@ -26,7 +26,7 @@ import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy import integrate, linalg, optimize
+from scipy import integrate, linalg, optimize, stats
 
 import fem_guided as fg
 
@@ -37,6 +37,7 @@ parser.add_argument(
     "--held-out", type=int, nargs=2, default=[4, 6], choices=range(2, 7), help="two of the gauges (4 6)"
 )
 parser.add_argument("--output", type=Path, default=Path("output"), help="the folder to write to (output)")
+parser.add_argument("--fit", action="store_true", help="first fit the noise and the viscosity, which is slow")
 parser.add_argument("--seed", type=int, default=1)
 parser.add_argument("--quick", action="store_true", help="a small size, to see that it runs")
 parser.add_argument("--mesh-ranks", type=int, default=1, help="ranks to a mesh; the rest share the work (1)")
@@ -105,13 +106,14 @@ for wave, knot in zip(waves, knots, strict=True):
 incoming = fg.TimeSeries(knots, waves)
 
 
-def boussinesq(nonlinear: bool, noise: float) -> fg.SPDE:
+def boussinesq(nonlinear: bool, noise: float, viscosity: float) -> fg.SPDE:
     """A zone on the left relaxes the state to the incoming waves, and one on the right absorbs them."""
     level, velocity, slope = fd.TrialFunctions(V)
     a, b, c = fd.TestFunctions(V)
     making = 6 * fd.min_value(fd.max_value((1 - X) / 8, 0), 1) ** 2
     absorbing = 6 * fd.max_value((X - 42) / 10, 0) ** 2
-    beta, viscosity = 0.2, 0.002
+    parameters = {"noise": fd.Constant(noise), "viscosity": fd.Constant(viscosity)}
+    beta = 0.2
 
     def dispersion(w: Any) -> Any:
         return (h * w).dx(0) * (h * b).dx(0) / 2 - w.dx(0) * (h**2 * b).dx(0) / 6
@@ -124,25 +126,36 @@ def boussinesq(nonlinear: bool, noise: float) -> fg.SPDE:
     M = (level * a + velocity * b + (1 + beta) * dispersion(velocity)) * fd.dx
     propagation = h * velocity * a.dx(0) - GRAVITY * (slope * b + beta * dispersion(slope))
     damping = (making + absorbing) * (level * a + velocity * b)
-    damping += viscosity * (level.dx(0) * a.dx(0) + velocity.dx(0) * b.dx(0))
+    damping += parameters["viscosity"] * (level.dx(0) * a.dx(0) + velocity.dx(0) * b.dx(0))
     A = (propagation - damping + (level.dx(0) - slope) * c) * fd.dx
     return fg.SPDE(
         V,
         A,
         F,
-        fg.Matern.from_range(V, [noise, 0.0, 0.0], 1.0, 1.5),
+        fg.Matern.from_range(V, [parameters["noise"], 0.0, 0.0], 1.0, 1.5),
+        parameters=parameters,
         M=M,
         scheme=fg.schemes.RungeKutta(order=3),
     )
 
 
-model = boussinesq(nonlinear=True, noise=0.006)
+values = {"noise": 0.006, "viscosity": 0.002}
+model = boussinesq(nonlinear=True, **values)
 if options.data is None:
     _, twin = fg.simulate(
         model, 0.0, times, gauges(range(6)), GAUGE_VARIANCE, t0=start, dt=dt, seed=options.seed
     )
     levels[rows, 1:] = twin.values[:, 1:]
 data = fg.Observations(times, levels[rows][:, used], gauges(used), GAUGE_VARIANCE)
+
+# The noise and the viscosity may be fitted to the gauges that are not held out.
+if options.fit:
+    priors = {"noise": stats.lognorm(1.0, scale=0.006), "viscosity": stats.lognorm(1.0, scale=0.002)}
+    search: dict[str, Any] = {"localisation": "auto", "particles": 32, "seed": options.seed}
+    estimate = fg.fit(model, data, 0.0, t0=start, dt=dt, priors=priors, ensemble=ensemble, **search)
+    PETSc.Sys.Print(estimate.summary(), "\n")
+    values = estimate.parameters
+    model = boussinesq(nonlinear=True, **values)
 
 
 # Each method gives the mean and the variance of the held-out gauges' readings, as (time, gauge).
@@ -208,7 +221,9 @@ methods: dict[str, Any] = {
         filtered, fg.particle_filter, model, particles=size, localisation="auto"
     ),
     **{f"EnKF, radius {radius:g}": partial(enkf, model, localisation=radius) for radius in radii},
-    "linear model, EnKF": partial(enkf, boussinesq(nonlinear=False, noise=0.012), localisation=12.0),
+    "linear model, EnKF": partial(
+        enkf, boussinesq(False, 2 * values["noise"], values["viscosity"]), localisation=12.0
+    ),
     "space-time kriging": kriged,
 }
 

@@ -41,6 +41,7 @@ STUDIES = {
     "calibration": ("uniform ranks", "calibration.png"),  # it fails unless they are
 }
 BENCHMARKS = {
+    "fit": "intervals that cover",
     "filter_speed": "times NumPy",
     "sampler_speed": "times NumPy",
     "speed_2d": "Firedrake loop",
