@@ -49,6 +49,7 @@ BENCHMARKS = {
     "shares": "undivided",
     "localised": "four times",
     "wrong_models": "adaptive LETKF",
+    "parameters": "log conductivity",
     "published": "sparse",
     "diagnosis": "standard error",
     "exact_default": "coverage",

@@ -24,7 +24,7 @@ from ..runs.row_shares import row_groups
 from ..runs.same_mesh import CoefficientMap
 from ..runs.samples import FieldDraws, LastState, in_label_order
 from ..runtime import checks
-from ..runtime.parallel import together
+from ..runtime.parallel import together, total
 from ..runtime.random import Stream
 from ..runtime.state import Stateful
 from ..stepping.own_parameters import OwnParameters
@@ -256,6 +256,21 @@ class Learner(Stateful):
             return interval
         biases = sum(np.outer(bias._among(datum), self._values[name]) for name, bias in self._biases.items())
         return replace(interval, datum=replace(datum, biases=np.asarray(biases)))
+
+    @property
+    def bears_resampling(self) -> bool:
+        """Whether patches may resample the states at no great cost. That parts them from their parameters,
+        whose errors the states have absorbed if those are fields or biases."""
+        return not self._fields and not self._biases
+
+    def given_the_scalars(self, states: np.ndarray) -> np.ndarray:
+        """This member's states (row, particle), less their regression on the scalars that have no place."""
+        particles = self._particles
+        alive = np.isfinite(particles.log_weights)
+        scores = self._scores[~self._has_place]
+        deviations = (scores - scores[:, alive].mean(axis=1, keepdims=True)) * alive
+        own = np.linalg.qr(deviations.T)[0][particles.labels]
+        return states - total(particles.members, states @ own) @ own.T
 
     def resample(self, ancestors: np.ndarray) -> None:
         """Each particle takes the parameters of its ancestor."""

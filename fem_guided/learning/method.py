@@ -41,6 +41,11 @@ class LearningMethod(EnsembleMethod):
     def with_biases(self, interval: Interval) -> Interval:
         return interval if self.learner is None else self.learner.with_biases(interval)
 
+    def for_trials(self, states: np.ndarray) -> np.ndarray:
+        """The forecast from which to choose a radius. An unknown scalar correlates the whole domain, and
+        would make that far too wide for the time when the scalar is known."""
+        return states if self.learner is None else self.learner.given_the_scalars(states)
+
     def parameter_draws(self) -> dict[str, np.ndarray]:
         return {} if self.learner is None else self.learner.draws()
 

@@ -258,11 +258,12 @@ class LocalisedFilter(LearningMethod):
         is_gaussian = datum.has_gaussian_noise
         if self.tuner.is_due and predicted is not None and is_gaussian and self.setup.stepper.has_drift:
             self.guided.choice = with_modes_of(predicted[:, :PILOT_PATHS], self.guided.choice)
+        may_resample = self.learner is None or self.learner.bears_resampling
         self.tuner.observe(
             datum,
-            None if free is None else free.states[-1],
+            self.for_trials(free.states[-1]) if free is not None and self.tuner.is_due else None,
             self.setup.stream.child(number),
-            tries_weights=is_gaussian and not self.guided.choice.two_modes and self.learner is None,
+            tries_weights=is_gaussian and not self.guided.choice.two_modes and may_resample,
             trusts_the_model=self.safeguards.noise.is_as_given,
         )
 

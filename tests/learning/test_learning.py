@@ -248,3 +248,46 @@ def test_a_split_mesh_learns_the_same_on_every_rank():
     mean, covariance = Linear(fd.COMM_SELF, cells=96).exact()
     np.testing.assert_array_equal(*fd.COMM_WORLD.allgather(result.parameters["edge"]))
     assert abs(result.parameters["edge"][-1].mean() - mean[1]) < 3 * np.sqrt(covariance[1, 1])
+
+
+def test_particles_that_blow_up_leave_their_parameters_to_the_others():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
+    c = fd.Constant(0.0)
+    blows_up = lambda t, x: fd.conditional(c > 1, 1e200, c)  # noqa: E731
+    model = fg.SPDE(V, F=blows_up, Q=fg.Matern(V, 0.1, 2.0), parameters={"c": c})
+    data = fg.Observations([1.0], [np.nan], fg.point_values(V, [0.5]), 0.01)
+    for run in (fg.ensemble_kalman_filter, fg.particle_filter):
+        result = run(model, data, 0.0, dt=0.5, localisation="auto", priors={"c": stats.norm(0, 1)}, seed=1)
+        assert 0.9 < result.parameters["c"].max() < 1
+
+
+@pytest.mark.filterwarnings("ignore::fem_guided.PerformanceWarning")
+def test_each_particle_starts_from_its_own_x0_and_meets_its_own_constraint():
+    """The second component is `c` times the first, which starts at `level`."""
+    mesh = fd.UnitIntervalMesh(4)
+    V = fd.VectorFunctionSpace(mesh, "CG", 1, dim=2)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    c, level = fd.Constant(1.0), fd.Function(fd.FunctionSpace(mesh, "R", 0))
+    A, M = (c * u[0] - u[1]) * v[1] * fd.dx, u[0] * v[0] * fd.dx
+    model = fg.SPDE(V, A, Q=fg.Matern(V, [1e-6, 0], 2.0), M=M, parameters={"c": c, "level": level})
+    first, second = (fg.point_values(V, [0.5], component=j) for j in range(2))
+    priors = {"c": stats.uniform(1, 1), "level": stats.norm(1, 0.2)}
+    data = fg.Observations([1.0], [1.2], second, 0.01)
+    result = fg.ensemble_kalman_filter(model, data, [level, 0], dt=1.0, members=10, priors=priors, seed=1)
+    firsts, seconds = (result.draws(L, at=0).values[:, 0] for L in (first, second))
+    np.testing.assert_allclose(seconds, result.parameters["c"][0] * firsts)
+    assert np.corrcoef(firsts, result.parameters["level"][0])[0, 1] > 0.95
+
+
+def test_an_online_filter_follows_a_change_of_the_constants_that_it_does_not_learn():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
+    c, switch = fd.Function(fd.FunctionSpace(V.mesh(), "R", 0)), fd.Constant(1.0)
+    model = fg.SPDE(V, F=lambda t, x: switch * c, Q=fg.Matern(V, 1e-6, 2.0), parameters={"c": c})
+    L = fg.point_values(V, [0.5])
+    online = fg.ParticleFilter(
+        model, 0.0, dt=0.5, particles=10, localisation="auto", priors={"c": stats.norm(0, 1)}, seed=1
+    )
+    online.update(1.0, [np.nan], L, 0.01)
+    switch.assign(3.0)
+    step = online.update(2.0, [np.nan], L, 0.01)
+    np.testing.assert_allclose([L(x)[0] for x in online.particles], 4 * step.parameters["c"], atol=1e-4)

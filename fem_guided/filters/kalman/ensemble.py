@@ -269,7 +269,8 @@ class EnsembleKalman(LearningMethod):
         radius = self.localisation.given_radius
         if self.tuner is not None:
             trusts = self.safeguards.noise.is_as_given
-            self.tuner.observe(datum, self.states, stream, tries_weights=False, trusts_the_model=trusts)
+            states = self.for_trials(self.states) if self.tuner.is_due else None
+            self.tuner.observe(datum, states, stream, tries_weights=False, trusts_the_model=trusts)
             radius = self.tuner.radius
         return None if radius is None else self.localisation.around(datum, radius)
 
