@@ -209,7 +209,7 @@ class Learner(Stateful):
                 return quick
         states = []
         with together(setup.ranks.members):
-            for label in self._particles.labels:
+            for label in self._particles.labels.tolist():
                 with self._own.assigned(label):
                     start = Start(earlier, self._own.stepper())
                     if isinstance(earlier, EarlierDraws):
