@@ -198,7 +198,7 @@ def test_what_cannot_be_loaded_is_named(tmp_path, result):
     with pytest.raises(ValueError, match="fields.h5 is missing or damaged"):
         fg.load(tmp_path)
     head = tmp_path / "result.json"
-    head.write_text(head.read_text().replace('"version": 4', '"version": 99'))
+    head.write_text(head.read_text().replace('"version": 5', '"version": 99'))
     with pytest.raises(ValueError, match="version 99.*upgrade"):
         fg.load(tmp_path)
 
