@@ -291,3 +291,20 @@ def test_an_online_filter_follows_a_change_of_the_constants_that_it_does_not_lea
     switch.assign(3.0)
     step = online.update(2.0, [np.nan], L, 0.01)
     np.testing.assert_allclose([L(x)[0] for x in online.particles], 4 * step.parameters["c"], atol=1e-4)
+
+
+def test_guided_particles_with_their_own_matrices_agree_with_the_slow_path():
+    V = fd.FunctionSpace(fd.IntervalMesh(16, 4.0), "CG", 1)
+    u, v, c = fd.TrialFunction(V), fd.TestFunction(V), fd.Constant(0.0)
+    A = -(0.1 * u.dx(0) * v.dx(0) + c * u.dx(0) * v) * fd.dx
+    data = fg.Observations([0.5, 1.0], [[0.5, 0.1], [0.8, 0.3]], fg.point_values(V, [1.0, 2.0]), 0.01)
+
+    def draws(compiled):
+        bcs = fd.DirichletBC(V, 1.0, 1)
+        model = fg.SPDE(V, A, Q=fg.Matern(V, 0.5, 2.0), bcs=bcs, parameters={"c": c}, compiled=compiled)
+        options = {"particles": 10, "localisation": 3.0, "priors": {"c": stats.uniform(0, 2)}, "seed": 1}
+        return fg.particle_filter(model, data, 0.0, dt=0.25, **options).parameters["c"]
+
+    with pytest.warns(fg.PerformanceWarning, match="built anew"):
+        slow = draws(False)
+    np.testing.assert_allclose(draws(True), slow, atol=1e-6)
