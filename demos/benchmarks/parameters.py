@@ -110,12 +110,13 @@ def chaos() -> None:
             arrays = [[values(fs[half]) for fs in (each.mean, each.variance, truth)] for each in results]
             draws = results[1].parameters["growth"][-1]
             scores = [fg.scores.gaussian_crps(*own) for own in arrays]
-            rows[name].append([*scores, fg.scores.coverage(*arrays[1]), draws.mean() - 1, draws.std(ddof=1)])
+            coverage = fg.scores.coverage(arrays[1][0], arrays[1][1], arrays[1][2])
+            rows[name].append([*scores, coverage, draws.mean() - 1, draws.std(ddof=1)])
     lines = []
     for name, own in rows.items():
-        known, learnt, coverage, errors, spreads = np.transpose(own)
+        known, learnt, coverages, errors, spreads = np.transpose(own)
         figures = [f"{known.mean():.4f}", f"{learnt.mean():.4f}", f"{learnt.mean() / known.mean():.2f}"]
-        figures += [f"{coverage.mean():.2f}", f"{np.sqrt(np.mean(errors**2)):.4f}", f"{spreads.mean():.4f}"]
+        figures += [f"{coverages.mean():.2f}", f"{np.sqrt(np.mean(errors**2)):.4f}", f"{spreads.mean():.4f}"]
         lines.append([name, *figures, runs.cost(name)])
     heads = ["CRPS, true model", "CRPS, learnt", "ratio", "coverage", "coefficient's error", "its spread"]
     common.table(["chaos, second half", *heads, "CPU time"], lines)
