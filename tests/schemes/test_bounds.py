@@ -117,6 +117,7 @@ def test_each_component_has_its_own_and_the_constraints_still_hold(ranks):
     case = features.make("drift_in_a_constraint", problems.graded_interval(3), bounds=[(0.4, 0.7), None])
     result = fg.ensemble_kalman_filter(*case.arguments, dt=0.1, members=30, seed=1)
     concentration = np.array([state.subfunctions[0].dat.data_ro for state in result.particles])
+    concentration = np.hstack(fd.COMM_WORLD.allgather(concentration))
     assert concentration.min() >= 0.4 and concentration.max() == 0.7
     if ranks == 1:
         assert abs(case.residual(stacked(result.particles).T)).max() < 1e-10
