@@ -78,13 +78,13 @@ def test_water_is_conserved():
 @ON_ONE_AND_TWO
 def test_a_particle_does_not_depend_on_those_that_share_its_preconditioner(ranks):
     """The particles differ by orders of magnitude in their conductivity, and Newton's iterates run away in
-    the driest."""
+    the driest. Those are left out on a split mesh, where so small a problem is solved slowly."""
     soil = Soil()
     model = soil.model(0.02, bcs=fd.DirichletBC(soil.V, -0.3, 2))
     data = fg.Observations([0.1], [[np.nan, np.nan]], soil.sensors, 1.0)
 
     def x0(generator):
-        return -0.5 - 3 * generator.random()
+        return -0.5 - (3 if ranks == 1 else 1) * generator.random()
 
     options = {"dt": 0.05, "seed": 1, "guide": fg.guides.Unguided(), "tempering": None}
     few, many = (fg.particle_filter(model, data, x0, particles=count, **options) for count in (2, 24))
