@@ -116,8 +116,9 @@ class Datum:
         for window in set(self.windows.tolist()) - set(self.extension.field_of):
             raise ValueError(
                 f"the reading at time {self.time:g} is an average from time {self.time - window:g}, which is "
-                "before the path starts. Start it earlier, or leave that reading out. An online filter must "
-                "be given such a reading in one call with those that lie in its window"
+                "before the path starts. Start it earlier, or leave that reading out. A run that goes on, "
+                "from a result or by update, starts at its last observation. So give readings whose windows "
+                "overlap in one call, such as an online filter's run"
             )
         return np.array([self.extension.field_of[window] for window in self.windows.tolist()], dtype=int)
 

@@ -9,12 +9,22 @@ import numpy as np
 from ..equation.held_values import is_constant
 from ..equation.initial import Gaussian, constants_of
 from ..runtime import checks
+from .kinds import Bias, Drifting
 
 _RESERVED = {"path", "x0", "log weight", "chain", "draw"}
 _MANY_DECADES = 1e3  # the ratio of the quartiles' distances from a bound
 _FAR_WIDER = 50.0  # the interquartile range, over the size of the first value
 _NARROWEST = 1e-6  # the least share of that range which is kept
 _ABSURD = 1e30  # a factor from the first value
+
+
+def refuse_what_only_filters_learn(priors: Mapping[str, Any]) -> None:
+    for name, prior in priors.items():
+        if isinstance(prior, (Bias, Drifting)):
+            raise TypeError(
+                f"the prior of {name!r} is an fg.{type(prior).__name__}, which only the localised filter and "
+                "the ensemble Kalman filter take"
+            )
 
 
 class Priors:
@@ -30,6 +40,7 @@ class Priors:
         self, priors: Mapping[str, Any] | None, constants: Mapping[str, Any], others: Sequence[str] = ()
     ) -> None:
         priors = dict(priors or {})
+        refuse_what_only_filters_learn(priors)
         for name in priors:
             if name not in constants and name not in others:
                 raise ValueError(

@@ -102,8 +102,8 @@ class Driver:
         if self.count and data.times[0] < self.time:
             raise ValueError(
                 f"times must be strictly increasing, but {data.times[0]} follows {self.time}. To take in a "
-                "late value by update, give the filter a history= that reaches back to it. A change of the "
-                "model's Constants or Functions empties that history"
+                "late value by update, give the filter a history= longer than the number of observations "
+                "since then. A change of the model's Constants or Functions empties that history"
             )
         self.follow_changes()
         fields = self.setup.fields

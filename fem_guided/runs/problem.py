@@ -103,12 +103,21 @@ class Setup:
         self.ranks.agree("keep", self.kept)
         self.kept_bytes = 8.0 * self.space.size * times * self.kept / self.ranks.members.size
 
+    def _warn_of_dropped_parameters(self, origin: Origin) -> None:
+        dropped = sorted({*origin.last.scalars, *origin.last.fields} - set(self.settings.get("learnt", ())))
+        if dropped:
+            self.ranks.warn(
+                f"x0 holds draws of {dropped}, which this run does not use. To go on from them, give their "
+                "priors to the localised filter or to the ensemble Kalman filter"
+            )
+
     def cut(self, data: Observations, begin: float, extra_times: Any, forecasts: bool) -> list[Interval]:
         """The time grid from `begin`. With `forecasts`, extra times may follow the last observation."""
         if self.space.mesh_snapshot.has_moved():
             raise ValueError("the mesh has moved since this run began; move it first, and start a new run")
         if self.origin is not None and isinstance(data, Observations):
             _check_follows(data, self.origin)
+            self._warn_of_dropped_parameters(self.origin)
         observations = list(each_datum(data, self.space.V, begin))
         clock = None if data.clock is None else data.clock.to_json()
         self.ranks.agree("the observations", [clock, *map(fingerprint, observations)])

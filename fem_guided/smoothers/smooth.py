@@ -144,7 +144,8 @@ def smooth(
     target = TargetDensity(problem, Priors(priors, model.parameters), guide_memory)
     if problem.start.is_sampled:
         raise TypeError(
-            "smooth needs the density of x0, not a sampler: give fg.Gaussian(mean, covariance, log_density)"
+            "smooth needs the density of x0, which a sampler or a result with draws lacks. Give "
+            "fg.Gaussian(mean, covariance, log_density), or the result of a Kalman filter"
         )
     iterations = checks.count("iterations", iterations)
     burn_in = iterations // 3 if burn_in is None else checks.count("burn_in", burn_in, 0)

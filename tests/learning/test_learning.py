@@ -202,6 +202,15 @@ def test_restarts_saved_results_and_the_online_form_agree(linear, tmp_path):
     np.testing.assert_allclose(linear.L(later.fields["field"].mean), linear.L(whole.fields["field"].mean))
 
 
+def test_a_run_that_cannot_use_what_was_learnt_says_so(linear):
+    first = linear.run(linear.data[:2])
+    with pytest.warns(fg.InferenceWarning, match=r"draws of \['bias', 'edge', 'field', 'source'\]"):
+        fg.ensemble_kalman_filter(linear.model, linear.data[2:3], first, dt=DT, members=8, seed=1)
+    for method, options in ((fg.fit, {}), (fg.smooth, {"iterations": 2})):
+        with pytest.raises(TypeError, match="fg.Bias, which only the localised filter"):
+            method(linear.model, linear.data, 0.0, dt=DT, priors={"bias": linear.priors["bias"]}, **options)
+
+
 def test_what_a_filter_cannot_learn_is_refused():
     V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
     constants = {name: fd.Constant(1.0) for name in ("rate", "sigma", "noise", "both")}

@@ -10,7 +10,7 @@ from ...equation.held_values import is_constant
 from ...equation.spde import SPDE
 from ...guides.base import Guide
 from ...guides.proposal import GUIDE_MEMORY
-from ...learning.priors import Priors
+from ...learning.priors import Priors, refuse_what_only_filters_learn
 from ...localised.neighbourhoods import checked_localisation
 from ...runs import memory_estimates
 from ...runs.problem import Problem
@@ -99,6 +99,7 @@ def fit(
     """
     problem = Problem("fit", model, data, x0, dt=dt, t0=t0, seed=seed, ensemble=ensemble)
     laws = dict(priors or {})
+    refuse_what_only_filters_learn(laws)
     names = _names(model, parameters, laws)
     first = _first_values(model, names, laws, start)
     problem.record(
