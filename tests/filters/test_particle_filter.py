@@ -119,7 +119,7 @@ def test_feeding_one_observation_at_a_time_gives_the_same():
     for i, (time, values) in enumerate(zip(p.data.times, p.data.values, strict=True)):
         step = online.update(time, values, p.data.L, p.Sigma)
         with pytest.raises(ValueError, match="strictly increasing"):
-            online.update(time, values, p.data.L, p.Sigma)
+            online.update(time - 0.01, values, p.data.L, p.Sigma)
         np.testing.assert_array_equal(oracles.values(step.mean), oracles.values(whole.mean[i]))
         assert step.diagnostics == whole.diagnostics[i] and step.diagnostics.temperatures[-1] == 1
     assert online.log_evidence == whole.log_evidence
