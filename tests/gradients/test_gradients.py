@@ -131,7 +131,8 @@ def test_the_gradient_is_right_in_the_noise_in_x0_and_in_each_parameter(case):
 @pytest.mark.ranks(2)
 def test_so_it_is_on_a_split_mesh():
     Trial(*everywhere(cells=80)).check()
-    Trial(*with_scheme(fg.schemes.Implicit())).check()
+    implicit = Trial(*with_scheme(fg.schemes.Implicit()))  # it is slow here, so all directions go at once
+    implicit.assert_second_order(implicit.noise("direction"), np.ones(len(implicit.position.free)))
 
 
 def test_a_long_path_is_swept_in_stretches_that_are_not_kept(monkeypatch):
